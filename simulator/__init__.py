@@ -1,0 +1,1 @@
+"""Time-series simulation of differentially private optimal power flow."""

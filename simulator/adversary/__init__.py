@@ -1,0 +1,1 @@
+"""Observers, attacks and audits."""

@@ -1,0 +1,1 @@
+"""The SimPy loop, events and sweeps."""

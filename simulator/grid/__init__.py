@@ -1,0 +1,1 @@
+"""The feeder, its physics, and one reader per format."""

@@ -1,0 +1,123 @@
+"""A radial feeder, in the units that users meet."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from simulator.arrays import Bools, Floats, Ints
+from simulator.errors import InputError, listing, suggest
+
+MAX_NODES = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Series that come with a feeder, each (step, node), as mean power over the step."""
+
+    start: int  # seconds since 1970, UTC
+    step_seconds: int
+    timezone: str
+    load_p: Floats  # MW consumed
+    load_q: Floats  # Mvar consumed, net of any uncontrolled generation
+    solar_p: Floats  # MW of uncontrolled generation
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """A tree whose node 0 is the substation. Line `i` feeds node `i + 1` and bears its name.
+
+    Parents need not come before their children. A missing limit is infinite.
+    """
+
+    name: str
+    nodes: tuple[str, ...]
+    parent: Ints  # (node,), -1 at the substation
+    root_voltage: float  # per unit
+
+    # (line,). Impedances are per unit on 1 MVA, so that r times MW is a per-unit drop.
+    resistance: Floats
+    reactance: Floats
+    rating: Floats  # MVA
+    tap: Floats  # an ideal transformer divides the parent's voltage by this, before the impedance
+
+    # (node,), at nominal load.
+    load_p: Floats  # MW consumed; β is a fraction of this
+    load_q: Floats  # Mvar consumed, net of any uncontrolled generation
+    solar_p: Floats  # MW of uncontrolled generation
+    shunt_p: Floats  # MW drawn at 1 per unit by shunts and transformer iron
+    shunt_q: Floats  # Mvar drawn at 1 per unit; cables and capacitors are negative
+    v_min: Floats  # per-unit magnitude
+    v_max: Floats
+
+    # (node,). Entry 0 is the substation, whose reactive power is free of `tan_phi`.
+    # A node with no DER has zero for all of these.
+    p_min: Floats  # MW
+    p_max: Floats
+    q_min: Floats  # Mvar
+    q_max: Floats
+    tan_phi: Floats
+    cost: Floats  # $/MWh
+
+    notes: tuple[str, ...] = ()  # each starts with "read: ", "assumed: " or "ignored: "
+    files: tuple[Path, ...] = ()  # the files that were read
+    profiles: Profiles | None = field(default=None, repr=False)
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        return self.nodes[1:]
+
+    @property
+    def net_load_p(self) -> Floats:
+        """Nominal load less uncontrolled generation, (node,) in MW."""
+        return self.load_p - self.solar_p
+
+    @property
+    def has_der(self) -> Bools:
+        """Which nodes, the substation aside, have a controllable DER."""
+        present = (self.p_min != 0) | (self.p_max != 0)
+        present[0] = False
+        return present
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.nodes)}
+
+    def index(self, node: str, where: str) -> int:
+        """The position of a node. `where` opens the error for a name that the feeder lacks."""
+        if node not in self._positions:
+            raise InputError(
+                f"{where}: feeder {self.name} has no node {node!r}.{suggest(node, self.nodes)} "
+                f"Its nodes are {listing(self.nodes)}."
+            )
+        return self._positions[node]
+
+    @cached_property
+    def depth(self) -> Ints:
+        """The number of lines between each node and the substation."""
+        depth = np.zeros(len(self.nodes), dtype=int)
+        above = self.parent.copy()
+        while (below_root := above >= 0).any():
+            depth += below_root
+            above[below_root] = self.parent[above[below_root]]
+        return depth
+
+
+LINE_ARRAYS = {"resistance": "pu on 1 MVA", "reactance": "pu on 1 MVA", "rating": "MVA", "tap": "1"}
+NODE_ARRAYS = {
+    "parent": "index into node",
+    "load_p": "MW",
+    "load_q": "Mvar",
+    "solar_p": "MW",
+    "shunt_p": "MW",
+    "shunt_q": "Mvar",
+    "v_min": "pu",
+    "v_max": "pu",
+    "p_min": "MW",
+    "p_max": "MW",
+    "q_min": "Mvar",
+    "q_max": "Mvar",
+    "tan_phi": "1",
+    "cost": "$/MWh",
+}

@@ -1,0 +1,1 @@
+"""Load patterns, meter files and the time axis."""

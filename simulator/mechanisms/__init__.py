@@ -1,0 +1,1 @@
+"""The dispatch programs and their certified reuse. Nothing here knows of files."""

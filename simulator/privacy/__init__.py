@@ -1,0 +1,1 @@
+"""Gaussian curves, calibration, the ledger and budgets. Nothing here knows of grids."""
