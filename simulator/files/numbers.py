@@ -1,0 +1,91 @@
+"""Numbers as people type them: decimal points or commas, and grouped thousands."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from simulator.arrays import Floats
+from simulator.errors import InputError
+
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+)
+
+
+def _form(mark: str, groups: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} ']\d{{3}})+|\d+)"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)",
+        re.ASCII | re.IGNORECASE,
+    )
+
+
+_FORMS = {".": _form(".", ","), ",": _form(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", ", '"),
+    ",": str.maketrans(",", ".", ". '"),
+}
+
+
+def to_number(text: str, mark: str) -> float:
+    """The value of `text` with `mark` as its decimal mark, or NaN if it is no such number."""
+    text = text.translate(_TYPOGRAPHY)
+    return float(text.translate(_PLAIN[mark])) if _FORMS[mark].fullmatch(text) else np.nan
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that the cells settle, if any. "0,5" settles it; "1,234" and "12" do not."""
+    votes = dict.fromkeys(_FORMS, 0)
+    for cell in cells:
+        text = cell.translate(_TYPOGRAPHY)
+        fits = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
+        if len(fits) == 1:
+            votes[fits[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def to_numbers(
+    cells: Sequence[str],
+    place: Callable[[int], str],
+    *,
+    decimal: str | None,
+    usual: str | None,
+) -> Floats:
+    """The values of one column's trimmed cells, with NaN for the empty ones.
+
+    The mark is `decimal` if the user gave one, else the one that these cells settle, else the
+    `usual` one in their file. `place` words where a cell is.
+    """
+    mark = decimal or decimal_mark(cells) or usual
+    values = np.array([to_number(cell, mark or ".") for cell in cells], dtype=float)
+    for index, cell in enumerate(cells):
+        if cell and np.isnan(values[index]):
+            other = "." if mark == "," else ","
+            if np.isnan(to_number(cell, other)):
+                raise InputError(
+                    f"{place(index)}: {cell!r} is not a number. Write digits only, with no unit."
+                )
+            raise InputError(
+                f"{place(index)}: {cell!r} does not fit the decimal mark {mark!r}. Use one mark "
+                f'throughout, or set decimal = "{other}".'
+            )
+        if cell and mark is None and values[index] != to_number(cell, ","):
+            raise InputError(
+                f"{place(index)}: {cell!r} could be {values[index]:g} or {to_number(cell, ','):g}, "
+                'and no other number settles it. Set decimal = "." or decimal = ",".'
+            )
+    return values
+
+
+def usual_mark(cells: Sequence[str], delimiter: str) -> str | None:
+    """The mark for columns that do not settle their own, from a sample of the whole file.
+
+    "1.234" alone reads as a fraction, except between semicolons: those come from countries
+    where it is a thousand.
+    """
+    settled = decimal_mark(cells)
+    if settled or delimiter == ";":
+        return settled
+    commas = any("," in cell and _FORMS[","].fullmatch(cell) for cell in cells)
+    return None if commas else "."
