@@ -1,0 +1,95 @@
+"""Tables whose headers carry their units, such as `load_mw` or `load_kw`."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from simulator.arrays import Bools, Floats
+from simulator.errors import InputError, listing, suggest
+from simulator.files.table import Table
+
+_KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
+_REMARK = re.compile(r"#.*|(note|comment)s?")
+
+
+def locate(folder: Path, written: str) -> Path:
+    """A path as a scenario gives it: relative to `folder`, from ~, or with Windows separators."""
+    path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
+    forward = folder / written.replace("\\", "/")
+    return forward if not path.exists() and forward.exists() else path
+
+
+def spellings(name: str) -> dict[str, float]:
+    """The headers that may stand for a column, each with the divisor that gives its unit."""
+    kilo = {name.removesuffix(mega) + k: 1e3 for mega, k in _KILO.items() if name.endswith(mega)}
+    return {name: 1.0, **kilo}
+
+
+def check_columns(
+    table: Table, where: str, required: Sequence[str], optional: Sequence[str]
+) -> list[str]:
+    """Refuse unknown, missing and doubled columns. Returns a note on any column of remarks."""
+    known = [header for name in (*required, *optional) for header in spellings(name)]
+    remarks = [column for column in table.columns if _REMARK.fullmatch(column)]
+    for column in table.columns:
+        if column not in known and column not in remarks:
+            raise InputError(
+                f"{where}: unknown column {column!r}.{suggest(column, known)} The columns are "
+                f"{', '.join((*required, *optional))}. Start a header with # to skip its column."
+            )
+    for name in (*required, *optional):
+        found = [header for header in spellings(name) if table.has(header)]
+        if len(found) > 1:
+            raise InputError(f"{where}: {' and '.join(found)} give the same thing. Keep one.")
+        if not found and name in required:
+            raise InputError(
+                f"{where}: there is no column {name!r}. Add it; {', '.join(required)} are required."
+            )
+    return [f"ignored: the column {column!r} of {where}" for column in remarks]
+
+
+def quantity(table: Table, name: str, blank: float | Floats = np.nan) -> Floats:
+    """A column in the unit of `name`, with `blank` where a cell or the whole column is absent."""
+    values = np.full(len(table), np.nan)
+    for header, divisor in spellings(name).items():
+        if table.has(header):
+            values = table.numbers(header, blank=np.nan) / divisor
+    return np.where(np.isnan(values), blank, values)
+
+
+def node_positions(
+    table: Table, column: str, nodes: Sequence[str], blank: int | None = None
+) -> list[int]:
+    """Where in `nodes` each cell of a column points. An empty cell gives `blank`, if set."""
+    position = {name: at for at, name in enumerate(nodes)}
+    if blank is not None:
+        position[""] = blank
+    found = []
+    for row, cell in enumerate(table.text(column)):
+        # pandas writes 7 as 7.0 once its column has a blank.
+        name = cell if cell in position else re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+        if name not in position:
+            raise InputError(
+                f"{table.place(row)}: {column} is {cell!r}, which is not a node."
+                f"{suggest(cell, nodes)} The nodes are {listing(nodes)}."
+            )
+        found.append(position[name])
+    return found
+
+
+def refuse_repeats(table: Table, keys: Sequence[object], problem: str) -> None:
+    """Raise for the first row whose key an earlier row has. `problem` follows that key."""
+    seen = set()
+    for row, key in enumerate(keys):
+        if key in seen:
+            raise InputError(f"{table.place(row)}: node {key} {problem}")
+        seen.add(key)
+
+
+def refuse_rows(table: Table, wrong: Bools | Sequence[bool], problem: str) -> None:
+    """Raise for the first row that is marked."""
+    if len(rows := np.flatnonzero(wrong)):
+        raise InputError(f"{table.place(int(rows[0]))}: {problem}")
