@@ -1,0 +1,133 @@
+"""What every mechanism is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+from simulator.arrays import Bools, Floats, Ints
+from simulator.errors import InfeasibleError, listing
+
+
+class Status(IntEnum):
+    """What became of a step. The values are stored in run files."""
+
+    RELEASED = 0  # within every limit, with every customer's noise
+    VIOLATED = 1  # released with its noise, but breaks a limit
+    DRAWS_EXHAUSTED = 2  # no draw was feasible: non-private fallback
+    NO_PLAN = 3  # no plan meets the limits: non-private fallback
+    SHORT_NOISE = 4  # a protected flow would get less than its σ: non-private fallback
+    SATURATED = 5  # a masking DER could not follow its noise
+    BUDGET_SPENT = 6  # a customer's budget allowed no draw, so they are unprotected
+    CANNOT_PROTECT = 7  # an event left a customer's noise with no DER to carry it
+
+
+FALLBACKS = (Status.DRAWS_EXHAUSTED, Status.NO_PLAN, Status.SHORT_NOISE)
+
+# Standard normals for the steps of a batch, (step, node), given the number of the draw.
+Normals = Callable[[int], Floats]
+
+
+class CannotProtectError(InfeasibleError):
+    """Whatever the loads, no dispatch can carry the noise of these customers."""
+
+    def __init__(self, nodes: tuple[str, ...], customers: Ints, cause: str) -> None:
+        names = listing(repr(nodes[customer]) for customer in customers)
+        super().__init__(f"cannot protect customer{'s' * (len(customers) > 1)} {names}: {cause}")
+        self.customers = customers
+
+
+@dataclass(frozen=True, eq=False)
+class Reactive:
+    """How reactive load relates to net active load, (node,). All of it is public."""
+
+    ratio: Floats  # load_q = offset + ratio·load_p, unless metered
+    offset: Floats  # Mvar
+    metered: Bools  # a secret of its own
+
+    def of(self, load_p: Floats) -> Floats:
+        return self.offset + self.ratio * load_p
+
+
+@dataclass(frozen=True, eq=False)
+class Protection:
+    """The noise of one draw, (node,). It is zero where nobody is protected."""
+
+    beta: Floats  # β, MW
+    sigma: Floats  # σ, MW
+    sigma_q: Floats  # Mvar, for reactive load that is metered apart and masked
+    reserve: Floats  # z: a masking DER's room, or the least z of every chance constraint
+    reactive: Reactive
+
+    @property
+    def protected(self) -> Bools:
+        return self.sigma > 0
+
+    @property
+    def mu(self) -> float:
+        """The largest β/σ of any customer."""
+        return float(np.max(self.beta[self.protected] / self.sigma[self.protected], initial=0))
+
+    def without(self, nodes: Ints | Bools) -> "Protection":
+        keep = np.ones(len(self.sigma))
+        keep[nodes] = 0
+        return replace(
+            self, beta=self.beta * keep, sigma=self.sigma * keep, sigma_q=self.sigma_q * keep
+        )
+
+
+@dataclass
+class Release:
+    """A batch of steps. Those whose status is in FALLBACKS hold no dispatch to use."""
+
+    # (step, node). The grid sees `drawn`: load less DER output.
+    output_p: Floats  # of the DERs; column 0 is zero
+    output_q: Floats
+    drawn_p: Floats
+    drawn_q: Floats
+    planned_p: Floats  # DER output before the noise
+
+    # (step,)
+    status: Ints
+    draws: Ints
+    expected_cost: Floats  # $/h
+    gap: Floats  # the plan's proved distance from the optimum, over its cost
+    violation: Floats  # the worst breach of a limit, MW
+    floor: Floats  # the step's δ floor, or 1 where the mechanism bounds it no better
+
+    details: dict[str, Floats] = field(default_factory=dict)  # more of the plan, by dataset name
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The distribution of one release. Arrays are (node,); a flow's entry 0 is the substation."""
+
+    expected_cost: float
+    cost_std: float
+    cvar: float
+    mean: dict[str, Floats]  # generation_p, flow_p, flow_q, voltage
+    std: dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Releases as `output_p + normals @ response`, one for each load that was asked."""
+
+    planned: Bools  # (load,)
+    output_p: Floats  # (load, node)
+    response: Callable[[int], Floats]  # (noise, node) in MW, for the load of this index
+
+
+class Mechanism(Protocol):
+    """Each call is a function of its arguments alone. Loads are (step, node)."""
+
+    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+        """Plan each step, and draw until it is feasible or has had `limit` draws."""
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        """Describe the first draw at one load. Raises InfeasibleError if there is no plan."""
+
+    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation | None:
+        """The plans to measure leaks on, or None if measuring has nothing to add."""

@@ -1,0 +1,197 @@
+"""The paper's Algorithm 1: DER output is affine in the noise, and limits hold by chance."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from simulator.arrays import Bools, Floats, Ints
+from simulator.errors import InfeasibleError, InputError, listing
+from simulator.grid.feeder import Feeder
+from simulator.mechanisms.base import (
+    CannotProtectError,
+    Linearisation,
+    Moments,
+    Normals,
+    Protection,
+    Release,
+    Status,
+)
+from simulator.mechanisms.conic import ConicSolver, Outcome
+from simulator.mechanisms.deterministic import Deterministic, as_release
+from simulator.mechanisms.direct import solve_policies
+from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.options import MechanismOptions
+from simulator.mechanisms.policy import Penalty, PolicySpace, cost_function, tail_factor
+from simulator.mechanisms.reuse import Plans, plan_policies
+from simulator.mechanisms.sampling import draw_until_feasible
+
+MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes a minute
+MEASURING_GAP = 1e-7
+
+
+class ChanceConstrained:
+    def __init__(
+        self,
+        limits: Limits,
+        protection: Protection,
+        options: MechanismOptions,
+        penalty: Penalty | None = None,
+        noisy: Bools | None = None,
+    ) -> None:
+        """`noisy` picks the lines that get noise of their own; by default, all protected ones."""
+        feeder = limits.feeder
+        self.limits, self.protection, self.options = limits, protection, options
+        lines = np.flatnonzero(protection.protected if noisy is None else noisy)
+        _refuse_impossible(limits, protection, len(lines), options)
+        eta = np.array([options.eta_generator, options.eta_voltage, options.eta_flow])
+        z = np.maximum(-ndtri(eta), protection.reserve.max())[limits.kind]
+        published = options.balance == "published"
+        if published and len(set(feeder.tan_phi[limits.ders])) > 1:
+            raise InputError('mechanism.balance = "published" needs one tanφ for all DERs.')
+        if penalty is not None and penalty.weight == 0:
+            penalty = None
+        self.space = PolicySpace(limits, lines, protection.sigma[lines], z, penalty, published)
+        self.solver = ConicSolver(self.space)
+
+    @cached_property
+    def anchor(self) -> Outcome:
+        """The solve at nominal load. It is public, and every batch starts from it."""
+        feeder = self.limits.feeder
+        return self.solver.solve(np.r_[feeder.net_load_p, feeder.load_q], self.limits.der_rows)
+
+    def plan(self, inputs: Floats, gap: float | None = None) -> Plans:
+        if self.options.reuse:
+            return plan_policies(self.solver, inputs, gap or self.options.gap, self.anchor)
+        return solve_policies(self.solver, inputs, self.anchor.rows)
+
+    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        plans = self.plan(inputs)
+        mean = limits.state(plans.output, inputs)
+        flow_std, u_std = np.zeros_like(load_p), np.zeros_like(load_p)
+        mixture_of, position = np.zeros((2, len(inputs)), dtype=int)
+        floor = np.ones(len(inputs))
+        for number, mixture in enumerate(plans.mixtures):
+            steps = mixture.steps
+            flow_std[steps], u_std[steps] = mixture.std(limits.flow_p), mixture.std(limits.voltage)
+            mixture_of[steps], position[steps] = number, np.arange(len(steps))
+            stds = np.array([policy.std for policy in mixture.policies])
+            floor[steps] = self._floor(mean[steps], mixture.weights, stds)
+        short = plans.feasible & self._falls_short(flow_std).any(axis=1)
+
+        def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
+            noise, output = normals(draw)[steps][:, self.space.lines], plans.output[steps]
+            order = np.argsort(mixture_of[steps], kind="stable")
+            numbers, starts = np.unique(mixture_of[steps][order], return_index=True)
+            for number, part in zip(numbers, np.split(order, starts[1:]), strict=True):
+                output[part] += plans.mixtures[number].respond(noise[part], position[steps[part]])
+            return output, limits.violation(limits.state(output, inputs[steps]))
+
+        ready = np.flatnonzero(plans.feasible & ~short)
+        draws = draw_until_feasible(attempt, plans.output, ready, limit)
+        release = as_release(limits, inputs, plans, draws.output)
+        draws.mark(release, self.options.on_infeasible == "resample")
+        release.status[short] = Status.SHORT_NOISE
+        voltage_std = u_std / (2 * np.sqrt(np.maximum(mean[:, limits.voltage], 1e-12)))
+        details = {"flow_p_std": flow_std[:, 1:], "voltage_std": voltage_std}
+        return replace(release, floor=floor, details=details)
+
+    def _falls_short(self, flow_std: Floats) -> Bools:
+        return flow_std < self.protection.sigma * (1 - 1e-12)
+
+    def _floor(self, mean: Floats, weights: Floats, stds: Floats) -> Floats:
+        """Bound the chance that the first draw is refused, at this load or at a neighbour.
+
+        The neighbour's draw that gives the same own flow lies at most μ away, so a limit z
+        standard deviations off is broken by one of the two with probability Φ(μ − z) at most.
+        The neighbour is taken to keep the policy, as the paper does, and to come no more than
+        2β nearer to any limit; its own chance constraints hold whatever it does.
+        """
+        limits, z, mu = self.limits, self.space.z, self.protection.mu
+        nearer, far = 2 * self.protection.beta.max(), max(z.max(), mu) + 3.5
+        widest = stds.max(axis=0)
+        noisy = far * widest > limits.tolerance
+        rows, excess = limits.excess(mean, np.where(noisy, nearer + far * widest, -np.inf))
+        std = np.maximum(weights @ stds[:, rows], 1e-300)
+        distance = np.maximum((-excess - nearer) / std, z[rows]) + limits.tolerance / 2 / std
+        close = distance < far
+        chance = np.zeros_like(distance)
+        chance[close] = ndtr(mu - distance[close])
+        return np.minimum(chance.sum(axis=1) + len(z) * ndtr(mu - far), 1.0)
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        outcome = self.solver.solve(inputs[0], self.anchor.rows)
+        if outcome.output is None or outcome.policy is None:
+            Deterministic(limits, self.options).require_plan(load_p, load_q)
+            raise InfeasibleError(
+                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome.rows)}. "
+                "Lower their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
+            )
+        mean = limits.state(outcome.output[None], inputs)[0]
+        std = np.linalg.norm(outcome.policy.state, axis=0)
+        if (short := self._falls_short(std[limits.flow_p])).any():
+            names = (repr(limits.feeder.nodes[node]) for node in np.flatnonzero(short))
+            raise InfeasibleError(
+                f"the plan leaves less noise than σ on the protected lines {listing(names)}. "
+                "Add them to mechanism.noisy_lines."
+            )
+        mean[limits.voltage] = np.sqrt(np.maximum(mean[limits.voltage], 1e-12))
+        std[limits.voltage] /= 2 * mean[limits.voltage]
+        cost = float(limits.cost(outcome.output[None], inputs)[0])
+        spread = float(np.linalg.norm(outcome.policy.state @ cost_function(limits)))
+        cvar = cost + spread * tail_factor(self.options.tail)
+        return Moments(cost, spread, cvar, self._by_name(mean), self._by_name(std))
+
+    def _by_name(self, state: Floats) -> dict[str, Floats]:
+        limits = self.limits
+        generation = limits.at_nodes(state[None, : len(limits.ders)])[0]
+        generation[0] = state[limits.flow_p.start]
+        return {
+            "generation_p": generation,
+            "flow_p": state[limits.flow_p],
+            "flow_q": state[limits.flow_q],
+            "voltage": state[limits.voltage],
+        }
+
+    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation:
+        plans = self.plan(np.hstack([load_p, load_q]), min(self.options.gap, MEASURING_GAP))
+        mixes = {
+            int(step): (mixture.policies, weights)
+            for mixture in plans.mixtures
+            for step, weights in zip(mixture.steps, mixture.weights, strict=True)
+        }
+
+        def response(step: int) -> Floats:
+            policies, weights = mixes[step]
+            return self.limits.at_nodes(np.tensordot(weights, [p.output for p in policies], 1))
+
+        return Linearisation(plans.feasible, self.limits.at_nodes(plans.output), response)
+
+
+def _refuse_impossible(
+    limits: Limits, protection: Protection, noises: int, options: MechanismOptions
+) -> None:
+    feeder = limits.feeder
+    if len(limits.ders) * noises > MAX_POLICY_ENTRIES:
+        raise InputError(
+            f"{options.kind} is too large to solve here: {len(limits.ders):,} DERs times "
+            f"{noises:,} noisy lines is over the limit of {MAX_POLICY_ENTRIES:,}. Use "
+            'mechanism.kind = "masked", which is an LP at any size, or protect fewer customers.'
+        )
+    movable = np.zeros(len(feeder.nodes))
+    movable[limits.ders] = limits.upper > limits.lower
+    stranded = np.flatnonzero(protection.protected & (limits.grid.subtree @ movable == 0))
+    if len(stranded):
+        raise CannotProtectError(
+            feeder.nodes,
+            stranded,
+            "no DER at or below their node can make the noise. Add one under [ders], or leave "
+            "them out of privacy.customers.",
+        )
+
+
+def build(feeder: Feeder, protection: Protection, options: MechanismOptions) -> ChanceConstrained:
+    return ChanceConstrained(Limits(feeder), protection, options)

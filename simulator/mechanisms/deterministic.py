@@ -1,0 +1,88 @@
+"""The non-private optimal power flow, the paper's (1). Other mechanisms build on it."""
+
+import numpy as np
+
+from simulator.arrays import Floats, Ints
+from simulator.errors import InfeasibleError, listing
+from simulator.grid.feeder import Feeder
+from simulator.mechanisms.base import Moments, Normals, Protection, Release, Status
+from simulator.mechanisms.direct import solve_dispatch
+from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.options import MechanismOptions
+from simulator.mechanisms.reuse import Plans, plan_dispatch
+from simulator.mechanisms.sampling import sample_moments
+
+
+class Deterministic:
+    def __init__(
+        self,
+        limits: Limits,
+        options: MechanismOptions,
+        within: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        """`within` narrows the DERs' range, (DER,) in MW."""
+        self.limits, self.options = limits, options
+        self.within = within or (limits.lower, limits.upper)
+
+    def plan(self, inputs: Floats) -> Plans:
+        if self.options.reuse:
+            return plan_dispatch(self.limits, inputs, self.options.gap, *self.within)
+        return solve_dispatch(self.limits, inputs, *self.within)
+
+    def dispatch(self, load_p: Floats, load_q: Floats) -> Release:
+        inputs = np.hstack([load_p, load_q])
+        return as_release(self.limits, inputs, self.plan(inputs))
+
+    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+        return self.dispatch(load_p, load_q)
+
+    def require_plan(self, load_p: Floats, load_q: Floats, given: str = "even with no noise") -> None:
+        """Raise InfeasibleError, naming the limits that break, if this one load has no plan."""
+        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        plans = self.plan(inputs)
+        if not plans.feasible[0]:
+            excess = limits.values(limits.state(plans.output, inputs))[0] - limits.bound
+            order = np.argsort(-excess)
+            broken = limits.describe(order[excess[order] > limits.tolerance])
+            raise InfeasibleError(
+                f"no dispatch is feasible, {given}. The nearest one breaks {listing(broken)}, "
+                f"by up to {excess.max():.3g} MW. Widen those limits, or change the DERs or loads."
+            )
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        self.require_plan(load_p, load_q)
+        return sample_moments(self.limits, self.dispatch(load_p, load_q), self.options.tail)
+
+    def linearise(self, load_p: Floats, load_q: Floats) -> None:
+        return None
+
+
+def as_release(
+    limits: Limits, inputs: Floats, plans: Plans, output: Floats | None = None
+) -> Release:
+    """The release of plans with no draws yet. `output`, (step, DER), replaces the planned one."""
+    nodes, steps = len(limits.feeder.nodes), len(inputs)
+    planned = limits.at_nodes(plans.output)
+    output_p = planned.copy() if output is None else limits.at_nodes(output)
+    output_q = output_p * limits.feeder.tan_phi
+    violation = np.zeros(steps)
+    if output is None and not plans.feasible.all():
+        broken = ~plans.feasible
+        violation[broken] = limits.violation(limits.state(plans.output[broken], inputs[broken]))
+    return Release(
+        output_p=output_p,
+        output_q=output_q,
+        drawn_p=inputs[:, :nodes] - output_p,
+        drawn_q=inputs[:, nodes : 2 * nodes] - output_q,
+        planned_p=planned,
+        status=np.where(plans.feasible, Status.RELEASED, Status.NO_PLAN),
+        draws=np.zeros(steps, dtype=int),
+        expected_cost=plans.cost,
+        gap=plans.gap,
+        violation=violation,
+        floor=np.ones(steps),
+    )
+
+
+def build(feeder: Feeder, protection: Protection, options: MechanismOptions) -> Deterministic:
+    return Deterministic(Limits(feeder), options)

@@ -1,0 +1,66 @@
+"""The `[mechanism]` section, and the registry of mechanisms."""
+
+import importlib
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from simulator.errors import suggest
+from simulator.settings import Settings
+
+if TYPE_CHECKING:
+    from simulator.grid.feeder import Feeder
+    from simulator.mechanisms.base import Mechanism, Protection
+
+# Each module has a function `build`. They load on first use, since they import the solvers.
+KINDS = {
+    "deterministic": "deterministic",
+    "chance-constrained": "chance_constrained",
+    "total-variance": "total_variance",
+    "target-variance": "target_variance",
+    "cvar": "cvar",
+    "output-perturbation": "output_perturbation",
+    "masked": "masked",
+}
+
+
+def _known_kind(kind: str) -> str:
+    if kind not in KINDS:
+        raise ValueError(
+            f"{kind!r} is not a mechanism.{suggest(kind, KINDS)} Choose from {', '.join(KINDS)}"
+        )
+    return kind
+
+
+Eta = Annotated[float, Field(gt=0, le=0.5)]
+
+
+class MechanismOptions(Settings):
+    kind: Annotated[str, AfterValidator(_known_kind)] = "chance-constrained"
+    eta_generator: Eta = 0.01
+    eta_voltage: Eta = 0.02
+    eta_flow: Eta = 0.10
+    psi: float = Field(default=1e5, ge=0)
+    theta: float = Field(default=0.7, ge=0, le=1)
+    tail: float = Field(default=0.1, gt=0, lt=1)  # ϱ
+    noisy_lines: tuple[str, ...] | None = None
+    balance: Literal["conserving", "published"] = "conserving"
+    on_infeasible: Literal["resample", "record"] = "resample"
+    max_draws: int = Field(default=10, ge=1, le=1_000)
+    reuse: bool = True
+    gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
+
+    @property
+    def draw_limit(self) -> int:
+        """The most draws that one step can take."""
+        return self.max_draws if self.on_infeasible == "resample" and self.kind != "masked" else 1
+
+
+def build_mechanism(
+    feeder: "Feeder", protection: "Protection", options: MechanismOptions
+) -> "Mechanism":
+    """The mechanism for this feeder and noise. With nobody protected, every kind is (1)."""
+    kind = options.kind if protection.protected.any() else "deterministic"
+    module = importlib.import_module(f"simulator.mechanisms.{KINDS[kind]}")
+    mechanism: Mechanism = module.build(feeder, protection, options)
+    return mechanism

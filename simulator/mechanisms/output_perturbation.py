@@ -1,0 +1,74 @@
+"""The paper's Algorithm 2: perturb the protected lines' optimal flows, then solve (1) again."""
+
+import numpy as np
+
+from simulator.arrays import Floats, Ints
+from simulator.grid.feeder import Feeder
+from simulator.mechanisms.base import (
+    CannotProtectError,
+    Linearisation,
+    Moments,
+    Normals,
+    Protection,
+    Release,
+)
+from simulator.mechanisms.deterministic import Deterministic, as_release
+from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.options import MechanismOptions
+from simulator.mechanisms.sampling import draw_until_feasible, sample_moments, sample_release
+
+
+class OutputPerturbation:
+    def __init__(self, feeder: Feeder, protection: Protection, options: MechanismOptions) -> None:
+        self.options = options
+        self.lines = np.flatnonzero(protection.protected)
+        self.sigma = protection.sigma[self.lines]
+        self.limits = limits = Limits(feeder)
+        self.free = Deterministic(limits, options)
+        self.pinned = Deterministic(Limits(feeder, self.lines), options)
+
+        # A flow moves apart from the protected flows below it only if a DER lies between them.
+        below = limits.grid.subtree[self.lines][:, limits.ders].toarray()
+        depth = below * feeder.depth[self.lines, None]
+        own = (depth == depth.max(axis=0)) & (below > 0)
+        if len(stuck := self.lines[~own.any(axis=1)]):
+            raise CannotProtectError(
+                feeder.nodes,
+                stuck,
+                "no DER lies between their line and the next protected ones, so no dispatch can "
+                "give their flow its own noise. Add one under [ders], or leave them out of "
+                "privacy.customers.",
+            )
+        # The least change of DER output that moves each protected flow by 1 MW, (line, DER).
+        self.carry = -np.linalg.pinv(below).T
+
+    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        plans = self.free.plan(inputs)
+        flows = limits.state(plans.output, inputs)[:, limits.flow_p][:, self.lines]
+
+        def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
+            noise = normals(draw)[steps][:, self.lines] * self.sigma
+            again = self.pinned.plan(np.hstack([inputs[steps], flows[steps] + noise]))
+            # An infeasible draw is shown with its perturbed flows, whatever limit that breaks.
+            forced = plans.output[steps] + noise @ self.carry
+            output = np.where(again.feasible[:, None], again.output, forced)
+            return output, limits.violation(limits.state(output, inputs[steps]))
+
+        draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
+        release = as_release(limits, inputs, plans, draws.output)
+        draws.mark(release, self.options.on_infeasible == "resample")
+        return release
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        self.free.require_plan(load_p, load_q)
+        return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
+
+    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation:
+        """True of the protected lines' active flows only; the second solve moves the rest."""
+        plans = self.free.plan(np.hstack([load_p, load_q]))
+        response = self.limits.at_nodes(self.sigma[:, None] * self.carry)
+        return Linearisation(plans.feasible, self.limits.at_nodes(plans.output), lambda _: response)
+
+
+build = OutputPerturbation

@@ -1,0 +1,90 @@
+"""Drawing: keyed noise, re-sampling, and the moments of a sample."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.arrays import Floats, Ints
+from simulator.grid.feeder import Feeder
+from simulator.mechanisms.base import Mechanism, Moments, Normals, Release, Status
+from simulator.mechanisms.limits import Limits
+
+_PAGE = 256  # steps that share a generator
+_NOISE_STREAM = 0x6E6F697365  # keeps the noise apart from other uses of the seed
+SAMPLE = 2_000
+
+
+def keyed_normals(seed: int, first: int, stop: int, nodes: int) -> Normals:
+    """Noise for steps `first` to `stop - 1` that depends on (seed, step, draw, node) alone."""
+    key = np.random.SeedSequence([seed, _NOISE_STREAM]).generate_state(2, np.uint64)
+    pages = range(first // _PAGE, (stop - 1) // _PAGE + 1)
+
+    def normals(draw: int) -> Floats:
+        values = np.empty((len(pages), _PAGE, nodes))
+        for page, out in zip(pages, values, strict=True):
+            bits = np.random.Philox(key=key, counter=[0, 0, page, draw])
+            np.random.Generator(bits).standard_normal(out=out)
+        return values.reshape(-1, nodes)[first % _PAGE :][: stop - first]
+
+    return normals
+
+
+@dataclass(frozen=True)
+class Draws:
+    output: Floats  # (step, DER), of each step's last draw
+    count: Ints
+    violation: Floats
+
+    def mark(self, release: Release, resample: bool) -> None:
+        release.draws, release.violation = self.count, self.violation
+        release.status[self.violation > 0] = Status.DRAWS_EXHAUSTED if resample else Status.VIOLATED
+
+
+def draw_until_feasible(
+    attempt: Callable[[Ints, int], tuple[Floats, Floats]], planned: Floats, steps: Ints, limit: Ints
+) -> Draws:
+    """`attempt(steps, draw)` gives the DER output and the violation of one draw of those steps."""
+    output, count = planned.copy(), np.zeros(len(planned), dtype=int)
+    violation = np.zeros(len(planned))
+    draw = 0
+    while len(steps):
+        output[steps], violation[steps] = attempt(steps, draw)
+        draw += 1
+        count[steps] = draw
+        steps = steps[(violation[steps] > 0) & (limit[steps] > draw)]
+    return Draws(output, count, violation)
+
+
+def sample_release(mechanism: Mechanism, load_p: Floats, load_q: Floats) -> Release:
+    """One draw each of many copies of one load. Draws come in opposite pairs."""
+    half = keyed_normals(0, 0, SAMPLE // 2, load_p.shape[1])
+    return mechanism.release(
+        np.repeat(load_p, SAMPLE, axis=0),
+        np.repeat(load_q, SAMPLE, axis=0),
+        lambda draw: np.vstack([half(draw), -half(draw)]),
+        np.ones(SAMPLE, dtype=int),
+    )
+
+
+def generation_cost(feeder: Feeder, output_p: Floats, substation_p: Floats) -> Floats:
+    return output_p @ feeder.cost + substation_p * feeder.cost[0]
+
+
+def sample_moments(limits: Limits, release: Release, tail: float) -> Moments:
+    state = limits.grid.state(release.drawn_p, release.drawn_q)
+    cost = generation_cost(limits.feeder, release.output_p, state.flow_p[:, 0])
+    series = {
+        "generation_p": np.column_stack([state.flow_p[:, 0], release.output_p[:, 1:]]),
+        "flow_p": state.flow_p,
+        "flow_q": state.flow_q,
+        "voltage": state.voltage,
+    }
+    return Moments(
+        expected_cost=float(cost.mean()),
+        cost_std=float(cost.std()),
+        cvar=float(np.sort(cost)[-math.ceil(tail * len(cost)) :].mean()),
+        mean={name: values.mean(axis=0) for name, values in series.items()},
+        std={name: values.std(axis=0) for name, values in series.items()},
+    )
