@@ -8,6 +8,13 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.errors import InputError
 
+# How exports and spreadsheets spell a reading that they do not have.
+BLANKS = frozenset(
+    spelling
+    for word in ("", "-", "--", "–", "?", "NA", "N/A", "#N/A", "NaN", "Null", "None")
+    for spelling in (word, word.lower(), word.upper())
+)
+
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
 )
@@ -32,6 +39,10 @@ def to_number(text: str, mark: str) -> float:
     """The value of `text` with `mark` as its decimal mark, or NaN if it is no such number."""
     text = text.translate(_TYPOGRAPHY)
     return float(text.translate(_PLAIN[mark])) if _FORMS[mark].fullmatch(text) else np.nan
+
+
+def is_number(text: str) -> bool:
+    return not (np.isnan(to_number(text, ".")) and np.isnan(to_number(text, ",")))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

@@ -63,7 +63,8 @@ def _choose(book: Any, path: Path, sheet: str | None) -> list[Any]:
 
 
 def _rows(page: Any, data: bytes, path: Path, mark: str) -> list[list[str]]:
-    rows, valueless = [], set()
+    rows = []
+    valueless: set[str] = set()
     for cells in page.iter_rows():
         row = [_text(cell.value, mark) for cell in cells]
         valueless.update(

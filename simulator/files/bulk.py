@@ -1,0 +1,147 @@
+"""Large tables, read by pandas once every row is known to fit the header.
+
+Left to itself, pandas pads short rows and cuts long ones without a word.
+"""
+
+import csv
+import io
+import warnings
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from simulator.arrays import Ints
+from simulator.errors import InputError
+from simulator.files.delimited import Delimited, trim
+
+_CHUNK_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
+_NEWLINE, _QUOTE = b'\n"'
+
+
+def read_columns(
+    table: Delimited,
+    after: int,
+    texts: Sequence[int],
+    numbers: Sequence[int],
+    mark: str | None,
+    blanks: Collection[str],
+) -> tuple[pd.DataFrame, Ints, list[int]]:
+    """Columns by position, from the rows below line `after`; each row's line; lines of remarks.
+
+    The `texts` come as categories. So does any of the `numbers` that holds more than `blanks`
+    and plain numbers with the decimal `mark`, and all of them if `mark` is None.
+    """
+    stream = io.BytesIO(table.data)
+    for _ in range(after):
+        stream.readline()
+    data, start, lines, remarks = _even_rows(table, stream.tell(), after + 1)
+
+    def read(texts: Sequence[int], numbers: Sequence[int]) -> pd.DataFrame:
+        stream = io.BytesIO(data)
+        stream.seek(start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # those are read again
+            return pd.read_csv(
+                stream,
+                sep=table.delimiter,
+                header=None,
+                names=range(len(table.header)),
+                usecols=[*texts, *numbers],
+                dtype=dict.fromkeys(texts, "category"),
+                decimal=mark or ".",
+                keep_default_na=False,
+                na_values={column: list(blanks) for column in numbers},
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
+
+    if not len(lines):
+        raise InputError(f"{table.label} has no rows below its header. Export the data again.")
+    try:
+        frame = read(texts, numbers) if mark else read([*texts, *numbers], [])
+        unread = [column for column in numbers if frame[column].dtype.kind not in "fiu"]
+        if mark and unread:
+            frame = pd.concat([frame.drop(columns=unread), read(unread, [])], axis="columns")
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{table.label} cannot be split into cells ({error}). Check its quotes."
+        ) from None
+    if len(frame) != len(lines):
+        raise InputError(
+            f"{table.label} has a stray quote inside a cell. Remove it, or save the file again "
+            "from a spreadsheet program."
+        )
+    return frame, lines, remarks
+
+
+def _even_rows(table: Delimited, start: int, line: int) -> tuple[bytes, int, Ints, list[int]]:
+    """Text in which every row from some offset on has the header's width, and that offset."""
+    data = table.data if table.data.endswith(b"\n") else table.data + b"\n"
+    ends, lines, odd = _scan(table, data, start, line)
+    if not len(odd):
+        return data, start, lines, []
+    view, keep = memoryview(data), np.ones(len(ends), dtype=bool)
+    pieces: list[bytes | memoryview] = []
+    remarks, done = [], start
+    for row in odd.tolist():
+        begin = int(ends[row - 1]) if row else start
+        pieces.append(view[done:begin])
+        done = int(ends[row])
+        record = data[begin:done]
+        filled = record.rstrip(table.delimiter.encode() + b" \t\n")
+        if not filled or _is_remark(filled, table.delimiter):
+            keep[row] = False
+            remarks += [int(lines[row])] if filled else []
+        else:
+            pieces.append(_fitted(table, record, filled, int(lines[row])))
+    return b"".join([*pieces, view[done:]]), 0, lines[keep], remarks
+
+
+def _is_remark(filled: bytes, delimiter: str) -> bool:
+    text = filled.lstrip(b'" ')
+    return text.startswith(b"#") or (text[:1].isalpha() and delimiter.encode() not in text)
+
+
+def _fitted(table: Delimited, record: bytes, filled: bytes, line: int) -> bytes:
+    delimiter, gaps = table.delimiter.encode(), len(table.header) - 1
+    if b'"' not in record and filled.count(delimiter) <= gaps <= record.count(delimiter):
+        return filled + delimiter * (gaps - filled.count(delimiter)) + b"\n"
+    try:
+        raw = next(csv.reader([record.decode()], delimiter=table.delimiter, skipinitialspace=True))
+    except csv.Error:
+        raise InputError(f"{table.place(line)} has a stray quote. Remove it.") from None
+    cells = [trim(cell) for cell in raw]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=table.delimiter, lineterminator="\n")
+    writer.writerow(table.fitted(cells, line) if any(cells) else [""] * (gaps + 1))
+    return text.getvalue().encode()
+
+
+def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, Ints, Ints]:
+    """Where each row ends, its line, and which rows have the wrong number of delimiters."""
+    none = np.empty(0, dtype=np.int64)
+    ends, lines, odd, rows = [none], [none], [none], 0
+    while start < len(data):
+        stop = data.find(b"\n", start + _CHUNK_BYTES) + 1 or len(data)
+        quotes = data.count(b'"', start, stop) if data.find(b'"', start, stop) >= 0 else 0
+        while quotes % 2 and stop < len(data):  # a quoted cell runs on
+            more = data.find(b"\n", stop) + 1
+            quotes, stop = quotes + data.count(b'"', stop, more), more
+        chunk = np.frombuffer(data, np.uint8, stop - start, start)
+        breaks = np.flatnonzero(chunk == _NEWLINE)
+        delimiters = chunk == ord(table.delimiter)
+        closing = np.arange(len(breaks))
+        if quotes:
+            outside = ~np.logical_xor.accumulate(chunk == _QUOTE)
+            delimiters &= outside
+            closing = closing[outside[breaks]]
+        if quotes % 2:
+            opened = line + (closing[-1] + 1 if len(closing) else 0)
+            raise InputError(f"{table.place(opened)}: a quote is never closed. Remove it.")
+        counts = np.diff(np.searchsorted(np.flatnonzero(delimiters), breaks[closing]), prepend=0)
+        ends.append(start + breaks[closing] + 1)
+        lines.append(line + closing)
+        odd.append(rows + np.flatnonzero(counts != len(table.header) - 1))
+        start, line, rows = stop, line + len(breaks), rows + len(closing)
+    return np.concatenate(ends), np.concatenate(lines), np.concatenate(odd)

@@ -1,0 +1,86 @@
+"""From clock times to instants, across changes to and from daylight saving."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from simulator.arrays import Bools, Ints
+from simulator.loads.axis import known_timezone
+
+DAY = 86_400
+EPOCH = datetime(1970, 1, 1)
+_FIXED = re.compile(r"(?:UTC|GMT)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Instants:
+    """What each of some clock times means in a zone, in seconds since 1970."""
+
+    early: Ints
+    late: Ints  # differs from `early` where the clock shows the time twice
+    skipped: Bools  # the clock never shows the time
+
+
+def fixed_offset(text: str) -> int | None:
+    """Seconds east of UTC in "+10:00", "-0330" or "UTC+1"."""
+    match = _FIXED.fullmatch(text.strip())
+    if not match:
+        return None
+    return int(f"{match[1]}1") * (int(match[2]) * 3_600 + int(match[3] or 0) * 60)
+
+
+def zone_named(name: str) -> tzinfo:
+    """An IANA zone, or a fixed offset for a meter that ignores daylight saving."""
+    offset = fixed_offset(name)
+    return ZoneInfo(known_timezone(name)) if offset is None else timezone(timedelta(seconds=offset))
+
+
+def standard_offset(zone: tzinfo, wall: int) -> str:
+    """The zone's winter time in the year of `wall`, spelled for `zone_named`."""
+    year = (EPOCH + timedelta(seconds=wall)).year
+    moments = (datetime(year, month, 1, tzinfo=zone) for month in (1, 7))
+    return max(moments, key=_lateness).isoformat()[19:]
+
+
+def _lateness(moment: datetime) -> timedelta:
+    return -(moment.utcoffset() or timedelta())
+
+
+def instants(wall: Ints, zone: tzinfo) -> Instants:
+    """Place clock times, given as seconds since 00:00 on 1970-01-01 by that clock."""
+
+    def offset(seconds: int, fold: int = 0) -> int:
+        moment = (EPOCH + timedelta(seconds=int(seconds))).replace(tzinfo=zone, fold=fold)
+        return -int(_lateness(moment).total_seconds())
+
+    # Only on the days when clocks change does each time need a look-up of its own.
+    day, days = pd.factorize(wall // DAY)
+    opening = np.array([offset(d * DAY - 1) for d in days], dtype=np.int64)
+    closing = np.array([offset(d * DAY + DAY, 1) for d in days], dtype=np.int64)
+    before, after = opening[day], opening[day]
+    changing = np.flatnonzero((opening != closing)[day])
+    before[changing] = [offset(seconds) for seconds in wall[changing]]
+    after[changing] = [offset(seconds, 1) for seconds in wall[changing]]
+    return Instants(wall - before, wall - after, before < after)
+
+
+def second_pass(wall: Ints, series: Ints, *, newest_first: bool) -> Bools:
+    """Which rows of a repeated hour come after the clocks went back. Rows are in file order.
+
+    A series that steps back once holds the hour as two blocks. Otherwise the hour is
+    interleaved, and the first row with each time is the earlier.
+    """
+    second = np.zeros(len(wall), dtype=bool)
+    rows = pd.DataFrame({"series": series, "night": (wall + DAY // 2) // DAY})
+    for members in rows.groupby(["series", "night"]).indices.values():
+        ordered = members[::-1] if newest_first else members
+        back = np.flatnonzero(np.diff(wall[ordered]) < 0)
+        if len(back) == 1:
+            second[ordered[back[0] + 1 :]] = True
+        else:
+            second[ordered] = pd.Index(wall[ordered]).duplicated()
+    return second

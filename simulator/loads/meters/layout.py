@@ -1,0 +1,205 @@
+"""Which column of a meter file holds what."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+from simulator.errors import InputError, listing
+from simulator.files.delimited import fold
+from simulator.files.numbers import is_number
+from simulator.loads.meters.dates import is_clock, parse_clock, split_stamp
+from simulator.loads.meters.days import DayColumns, day_columns
+from simulator.loads.meters.options import MeterOptions, as_tuple
+from simulator.loads.meters.source import Source
+from simulator.loads.meters.units import is_unit, split_unit
+
+_START_WORDS = {"start", "starting", "begin", "beginning", "from", "van", "von", "début"}
+_END_WORDS = {"end", "ending", "ended", "to", "until", "tot", "bis", "ende", "eind", "fin"}
+_TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|tijd|datum|^ts?$")
+_HOUR_NAME = re.compile(r"(hour|hr|time|uur|stunde|heure|hora)([ _]?(ending|beginning|start|end))?")
+_CUSTOMER_NAME = re.compile(
+    r"(customer|client|consumer|household|house|home|meter|node|bus|site|user|klant|kunde)"
+    r"[ _-]?(id|no\.?|nr|number|name)?|id|name|ean|nmi|mpan|lclid"
+)
+_UNIT_NAMES = {"unit", "units", "uom", "eenheid", "einheit", "unité", "unidad"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Column positions by role."""
+
+    time: tuple[int, ...]  # one column, or a date and a clock time
+    customer: int | None
+    unit: int | None
+    filters: tuple[int, ...]
+    day: DayColumns | None
+    spare: tuple[int, ...]  # the rest, where the readings are
+
+    @property
+    def texts(self) -> list[int]:
+        roles = (*self.time, self.customer, self.unit, *self.filters)
+        return sorted({column for column in roles if column is not None})
+
+
+def find_layout(source: Source, options: MeterOptions, wanted: Collection[str]) -> Layout:
+    named = (options.column, options.subtract, options.reactive_column)
+    values = {source.position(name) for names in named for name in as_tuple(names)}
+    keys = [*(options.where or {}), *(options.subtract_where or {})]
+    filters = tuple(dict.fromkeys(map(source.position, keys)))
+    time = _time_columns(source, options, values)
+    spare = [at for at in range(len(source.header)) if at not in time]
+    day = day_columns(source, options, time, spare)
+    taken = values | set(day.columns if day else ())
+    free = [at for at in spare if at not in taken]
+    unit = next((at for at in free if _holds_units(source, at)), None)
+    customer = _customer_column(source, options, wanted, free, bool(taken), filters)
+    layout = Layout(time, customer, unit, filters, day, ())
+    for column in values.intersection(layout.texts):
+        raise InputError(
+            f"{source.label}: column {source.header[column]!r} cannot hold both the readings and "
+            "their time, customer or kind. Name another in `column`."
+        )
+    texts = set(layout.texts)
+    return Layout(time, customer, unit, filters, day, tuple(c for c in spare if c not in texts))
+
+
+def stamp_side(header: str) -> str | None:
+    """The side of the interval, "start" or "end", if a time column's name gives it."""
+    words = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).casefold()))
+    words |= {word.removesuffix("time").removesuffix("date") for word in words}
+    return "start" if words & _START_WORDS else "end" if words & _END_WORDS else None
+
+
+def match_names(
+    label: str, have: Sequence[str], wanted: Collection[str], *, headers: bool
+) -> dict[str, int]:
+    """Where each wanted name is in `have`: exactly, or else ignoring case, spaces and a unit."""
+    forms: list[Callable[[str], str]] = [str, _squeeze]
+    if headers:
+        forms.append(lambda name: _squeeze(split_unit(name)[0]))
+    found: dict[str, int] = {}
+    for level, form in enumerate(forms):
+        used, places, askers = set(found.values()), defaultdict(list), defaultdict(list)
+        for at, name in enumerate(have):
+            if name and at not in used:
+                places[form(name)].append(at)
+        for name in dict.fromkeys(wanted):
+            if name not in found:
+                askers[_squeeze(name) if level else name].append(name)
+        for key in askers.keys() & places.keys():
+            if len(places[key]) > 1 or len(askers[key]) > 1:
+                raise InputError(
+                    f"{label}: {listing(repr(have[at]) for at in places[key])} cannot be matched "
+                    f"one to one with {listing(map(repr, askers[key]))}. Name each exactly as its "
+                    "node, once."
+                )
+            found[askers[key][0]] = places[key][0]
+    return {name: found[name] for name in wanted if name in found}
+
+
+def _squeeze(name: str) -> str:
+    return fold(name).replace(" ", "")
+
+
+def _time_columns(source: Source, options: MeterOptions, values: set[int]) -> tuple[int, ...]:
+    if options.time_column is not None:
+        return tuple(map(source.position, as_tuple(options.time_column)))
+    header = source.header
+    free = [at for at in range(len(header)) if at not in values]
+    dated = [at for at in free if _holds_dates(source, at)]
+    if not dated:
+        named = [at for at in free if _TIME_NAME.search(fold(header[at]))]
+        if len(named) != 1:
+            raise InputError(
+                f"{source.label}: no column of dates was found among {listing(map(repr, header))}. "
+                'Name it, as in time_column = "Time", with a `time_format` if its form is unusual.'
+            )
+        return (named[0],)
+    clocks = [at for at in free if _holds_clocks(source, at)]
+    candidates = []
+    for at in dated:
+        parts = filter(None, map(split_stamp, source.cells(at)))
+        timed = any(clock.strip("0:") for _, clock in parts)
+        clock = [c for c in clocks if stamp_side(header[c]) == stamp_side(header[at])] or clocks
+        nearest = sorted(clock, key=lambda c: (c < at, stamp_side(header[c]) == "end", abs(c - at)))
+        columns = (at,) if timed or not clock else (at, nearest[0])
+        exact = any(_has_offset(cell) for cell in source.cells(at)) or "utc" in fold(header[at])
+        rank = (timed or bool(clock), stamp_side(header[at]) != "end", exact)
+        candidates.append(((*rank, stamp_side(header[at]) == "start"), columns))
+    top = max(rank for rank, _ in candidates)
+    best = [columns for rank, columns in candidates if rank == top]
+    if len({tuple(tuple(source.cells(at)) for at in columns) for columns in best}) > 1:
+        names = [header[columns[0]] for columns in best]
+        raise InputError(
+            f"{source.label}: several columns hold dates: {listing(map(repr, names))}. Choose the "
+            f'time of the readings, as in time_column = "{names[0]}".'
+        )
+    return best[0]
+
+
+def _holds_dates(source: Source, column: int) -> bool:
+    cells = source.cells(column)
+    if not any(map(split_stamp, cells[:3])) or _CUSTOMER_NAME.fullmatch(
+        fold(source.header[column])
+    ):
+        return False
+    return source.mostly(column, split_stamp)
+
+
+def _holds_clocks(source: Source, column: int) -> bool:
+    if _HOUR_NAME.fullmatch(fold(source.header[column])):
+        return source.mostly(column, lambda cell: parse_clock(cell) or is_clock(cell))
+    return any(map(is_clock, source.cells(column)[:3])) and source.mostly(column, is_clock)
+
+
+def _has_offset(cell: str) -> bool:
+    parts = split_stamp(cell)
+    clock = parse_clock(parts[1]) if parts else None
+    return clock is not None and clock[1] is not None
+
+
+def _holds_units(source: Source, column: int) -> bool:
+    cells = source.cells(column)
+    if fold(source.header[column]) in _UNIT_NAMES:  # may also be a flat's number
+        return any(map(is_unit, cells)) or not any(re.search(r"\d", cell) for cell in cells)
+    return bool(cells) and all(len(cell) > 1 and is_unit(cell) for cell in cells)
+
+
+def _customer_column(
+    source: Source,
+    options: MeterOptions,
+    wanted: Collection[str],
+    free: list[int],
+    known: bool,
+    filters: tuple[int, ...],
+) -> int | None:
+    """`known` says that the readings' columns are known already, and not among the `free`."""
+    if options.customer_column is not None:
+        return source.position(options.customer_column)
+    nodes = set(map(_squeeze, wanted))
+    sought = nodes if options.customer is None else {_squeeze(options.customer)}
+    ranks = {}
+    for at in free if known or len(free) > 1 else ():
+        cells, name = source.cells(at), source.header[at]
+        if _squeeze(name) in nodes or not cells:
+            continue
+        named = at not in filters and bool(_CUSTOMER_NAME.fullmatch(fold(name)))
+        if named and any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in cells):
+            continue
+        if named or not is_number(cells[0]):
+            ranks[at] = (
+                any(_squeeze(cell) in sought for cell in cells),
+                named,
+                len(set(cells)) > 1,
+            )
+    best = max(ranks, key=ranks.__getitem__, default=None)
+    if best is not None and any(ranks[best][:2]):
+        return best
+    if options.customer is not None:
+        raise InputError(
+            f"{source.label}: `customer` is set, but no column of customers was found among "
+            f'{listing(map(repr, source.header))}. Name it, as in customer_column = "Meter". If '
+            f'each customer has a column, use column = "{options.customer}" instead.'
+        )
+    return None

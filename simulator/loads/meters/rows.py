@@ -1,0 +1,166 @@
+"""Choosing the rows of a meter file: by content, by filter and by customer."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from simulator.arrays import Bools, Ints
+from simulator.errors import InputError, listing, suggest
+from simulator.files.delimited import fold
+from simulator.loads.meters.layout import Layout, match_names
+from simulator.loads.meters.options import MeterOptions, Names, as_tuple
+from simulator.loads.meters.source import Body, Labels, Source
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that hold wanted readings."""
+
+    body: Body
+    customers: tuple[str, ...] | None  # node names, if the rows were matched to nodes
+    customer: Ints  # of each row, as a position in `customers`
+    register: Ints  # rows that differ in a filtered column are added up, not duplicates
+    subtracted: Bools | None
+
+
+def choose_rows(
+    source: Source,
+    body: Body,
+    layout: Layout,
+    options: MeterOptions,
+    wanted: Collection[str],
+    notes: list[str],
+) -> Rows:
+    body = _without_furniture(source, body, layout, notes)
+    if options.where:
+        kept = _matching(source, body, options.where, "where", notes)
+        if options.subtract_where:
+            minus = _matching(source, body, options.subtract_where, "subtract_where", notes)
+            if (kept & minus).any():
+                raise InputError(
+                    f"{body.place(int((kept & minus).argmax()))} matches both `where` and "
+                    "`subtract_where`. Narrow one of them."
+                )
+            kept |= minus
+        if not kept.all():
+            notes.append(f"ignored: {len(kept) - kept.sum():,} rows that `where` leaves out")
+        body = _keep(body, kept)
+    customers, customer = None, np.zeros(len(body), dtype=np.int32)
+    if layout.customer is not None:
+        labels = body.labels(layout.customer)
+        if "" in labels.values and len(labels.values) > 1:
+            place = body.place(labels.first_row(labels.values.index("")), layout.customer)
+            raise InputError(f"{place}: the customer is blank. Fill it in on every row.")
+        where = f"{source.label}, column {source.header[layout.customer]!r}"
+        found, customers = _choose_customers(where, labels, options, wanted, notes)
+        positions = np.full(len(labels.values), -1, dtype=np.int32)
+        positions[found] = np.arange(len(found))
+        customer = positions[labels.codes]
+        if len(found) < len(labels.values):
+            body, customer = _keep(body, customer >= 0), customer[customer >= 0]
+    register = np.zeros(len(body), dtype=np.int32)
+    for column in layout.filters:
+        labels = body.labels(column)
+        kinds = pd.factorize(np.array([fold(value) for value in labels.values], dtype=object))[0]
+        register = pd.factorize(register.astype(np.int64) * len(kinds) + kinds[labels.codes])[0]
+    subtracted = None
+    if options.subtract_where and options.where:
+        subtracted = ~_matching(source, body, options.where, "where", [])
+    return Rows(body, customers, customer, register, subtracted)
+
+
+def _keep(body: Body, kept: Bools) -> Body:
+    return body if kept.all() else replace(body, frame=body.frame[kept], lines=body.lines[kept])
+
+
+def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[str]) -> Body:
+    """Drop empty rows, repeats of the header, and totals below the last reading."""
+    column = layout.time[0]
+    labels = body.labels(column)
+    undated = np.array([not re.search(r"\d", value) for value in labels.values])[labels.codes]
+    if not undated.any():
+        return body
+    if undated.all():
+        raise InputError(
+            f"{body.place(0, column)}: {labels[0]!r} is not a time, nor is any cell below it. "
+            "Name the column of times in `time_column`."
+        )
+    last = len(body) - 1 - int(np.argmin(undated[::-1]))
+    rows = np.flatnonzero(undated)
+    suspects = body.frame.iloc[rows].astype(object)
+    for row, cells in zip(rows.tolist(), suspects.itertuples(index=False), strict=True):
+        texts = [str(cell).strip() for cell in cells if not pd.isna(cell)]
+        words = [text for text in texts if text[:1].isalpha() or text.startswith("#")]
+        if not any(texts):
+            continue
+        if words and set(map(fold, words)) <= set(map(fold, source.header)):
+            notes.append(f"ignored: a repeat of the header at {body.place(row)}")
+        elif labels[row].startswith("#") or (row > last and (labels[row] or _is_total(words))):
+            notes.append(f"ignored: {words[0] if words else labels[row]!r} at {body.place(row)}")
+        else:
+            what = f"{labels[row]!r} is not a time" if labels[row] else "the time is blank"
+            raise InputError(f"{body.place(row, column)}: {what}. Fill it in, or remove the row.")
+    return _keep(body, ~undated)
+
+
+def _is_total(words: list[str]) -> bool:
+    return any(fold(word).startswith(("total", "sum")) for word in words)
+
+
+def _matching(
+    source: Source, body: Body, filters: dict[str, Names], key: str, notes: list[str]
+) -> Bools:
+    """The rows that match a pattern in every filtered column. In a pattern, * is any text."""
+    kept = np.ones(len(body), dtype=bool)
+    for name, patterns in filters.items():
+        labels = body.labels(source.position(name))
+        hits = np.zeros(len(labels.values), dtype=bool)
+        for pattern in as_tuple(patterns):
+            form = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
+            own = [bool(form.fullmatch(fold(value))) for value in labels.values]
+            if not any(own):
+                raise InputError(
+                    f"{source.label}: no row has {pattern!r} in column {name!r}, which holds "
+                    f"{listing(map(repr, labels.values))}. In `{key}`, name a whole value, or end "
+                    f'with a star, as in "{pattern.rstrip("*")}*".{suggest(pattern, labels.values)}'
+                )
+            hits |= own
+        shown = listing(repr(value) for value, hit in zip(labels.values, hits, strict=True) if hit)
+        verb = "adding" if key == "where" else "subtracting"
+        notes.append(f"read: {verb} the rows where {name!r} is {shown}")
+        kept &= hits[labels.codes]
+    if not kept.any():
+        raise InputError(f"{source.label}: no row meets every condition in `{key}`. Remove one.")
+    return kept
+
+
+def _choose_customers(
+    place: str, labels: Labels, options: MeterOptions, wanted: Collection[str], notes: list[str]
+) -> tuple[list[int], tuple[str, ...] | None]:
+    """The codes of the customers to keep, and their nodes unless they make one series."""
+    have = labels.values
+    sought = wanted if options.customer is None else [options.customer]
+    found = match_names(place, have, sought, headers=False)
+    if not found and len(have) == 1 and options.customer is None:
+        return [0], None
+    if not found and options.customer is not None:
+        raise InputError(
+            f"{place} has no customer {options.customer!r}. It holds {listing(map(repr, have))}."
+            + suggest(options.customer, have)
+        )
+    if not found:
+        raise InputError(
+            f"{place}: none of the customers ({listing(map(repr, have))}) is named as a node "
+            f'({listing(map(repr, wanted))}). Rename them, or pick one: customer = "{have[0]}".'
+        )
+    used = set(found.values())
+    others = [repr(name) for code, name in enumerate(have) if code not in used]
+    if options.customer is not None:
+        notes.append(f"read: the rows of customer {options.customer!r}, out of {len(have):,}")
+        return list(used), None
+    if others:
+        notes.append(f"ignored: customers that match no node: {listing(others)}")
+    return list(found.values()), tuple(found)
