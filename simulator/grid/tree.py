@@ -28,11 +28,13 @@ class Branch:
     impedance: complex
     rating: float = np.inf
     tap: float = 1.0
+    shift: float = 0.0  # degrees; in a tree it turns voltages and changes no magnitude or flow
 
     def reversed(self) -> "Branch":
         """The same two-port seen from its other end."""
         impedance = self.impedance * (self.tap * self.tap)
-        return Branch(self.label, self.end, self.start, impedance, self.rating, 1 / self.tap)
+        tap, shift = 1 / self.tap, -self.shift
+        return Branch(self.label, self.end, self.start, impedance, self.rating, tap, shift)
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,8 @@ def build_feeder(network: Network) -> Feeder:
     """Root the network at its source, which comes first. Other nodes keep their order."""
     count = len(network.nodes)
     check_size(count, network.where)
-    root = _only_source(network)
     _check_names(network)
-    feeding = _orient(network, root)
+    root, feeding = orient(network)
 
     order = root_first(count, root)
     position = np.argsort(order)
@@ -93,40 +94,6 @@ def root_first(count: int, root: int) -> Ints:
     return np.r_[root, np.delete(np.arange(count), root)]
 
 
-def merge_parallel(branches: Sequence[Branch], where: str) -> tuple[list[Branch], list[str]]:
-    """Replace branches that join the same two nodes by one. Also returns notes."""
-    groups: dict[frozenset[int], list[Branch]] = {}
-    for branch in branches:
-        if not 0 < branch.tap < np.inf:
-            raise InputError(f"{where}: {branch.label} has a ratio of {branch.tap:g}; use above 0.")
-        group = groups.setdefault(frozenset((branch.start, branch.end)), [])
-        group.append(branch.reversed() if group and branch.start != group[0].start else branch)
-    merged = [_equivalent(group, where) for group in groups.values()]
-    joined = [one.label for one, many in zip(merged, groups.values(), strict=True) if len(many) > 1]
-    notes = [f"read: parallel branches as one line each: {listing(joined)}"] if joined else []
-    return merged, notes
-
-
-def _equivalent(group: list[Branch], where: str) -> Branch:
-    first = group[0]
-    if len(group) == 1:
-        return first
-    label = " with ".join(branch.label for branch in group)
-    if any(abs(branch.tap / first.tap - 1) > 1e-9 for branch in group):
-        raise InputError(
-            f"{where}: {label} are in parallel at different ratios, so a current circulates "
-            "between them, which a radial model cannot show. Give them one tap position."
-        )
-    if solid := [branch.rating for branch in group if branch.impedance == 0]:
-        return Branch(label, first.start, first.end, 0j, sum(solid), first.tap)
-    admittance = sum(1 / branch.impedance for branch in group)
-    if admittance == 0:
-        raise InputError(f"{where}: the impedances of {label} cancel. Take one out of service.")
-    # Flow divides by admittance, and the first branch to fill up limits the group.
-    rating = min(branch.rating * abs(branch.impedance * admittance) for branch in group)
-    return Branch(label, first.start, first.end, 1 / admittance, rating, first.tap)
-
-
 def _only_source(network: Network) -> int:
     sources = list(dict.fromkeys(network.sources))
     if not sources:
@@ -148,8 +115,9 @@ def _check_names(network: Network) -> None:
         )
 
 
-def _orient(network: Network, root: int) -> dict[int, Branch]:
-    """The branch that feeds each node, pointing away from the root."""
+def orient(network: Network) -> tuple[int, dict[int, Branch]]:
+    """The root, and the branch that feeds each other node, pointing away from the root."""
+    root = _only_source(network)
     touching: list[list[int]] = [[] for _ in network.nodes]
     for number, branch in enumerate(network.branches):
         touching[branch.start].append(number)
@@ -174,7 +142,7 @@ def _orient(network: Network, root: int) -> dict[int, Branch]:
             f"{network.nodes[root]} to node {listing(network.nodes[node] for node in cut_off)}. "
             "Connect these nodes, or take them out."
         )
-    return feeding
+    return root, feeding
 
 
 def _loop(network: Network, feeding: dict[int, Branch], closing: Branch) -> InputError:

@@ -19,7 +19,7 @@ def locate(folder: Path, written: str) -> Path:
     """A path as a scenario gives it: relative to `folder`, from ~, or with Windows separators."""
     path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
     forward = folder / written.replace("\\", "/")
-    return forward if not path.exists() and forward.exists() else path
+    return forward if not os.path.lexists(path) and os.path.lexists(forward) else path
 
 
 def spellings(name: str) -> dict[str, float]:

@@ -100,7 +100,9 @@ def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools
         "no line feeds the substation, so it has no rating or tap. Limit it with p_max_mw, or add "
         "a node above it for the transformer.",
     )
-    refuse_rows(table, tap <= 0, "tap must be a per-unit ratio such as 1.025, or blank.")
+    refuse_rows(
+        table, (tap < 0.5) | (tap > 2), "tap must be a per-unit ratio such as 1.025, or blank."
+    )
     branches = []
     for row in np.flatnonzero(~is_root).tolist():
         impedance = complex(r_ohm[row], x_ohm[row]) / float(kv[row]) ** 2

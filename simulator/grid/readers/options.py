@@ -19,16 +19,18 @@ class FeederOptions(Settings):
     root_voltage: float | None = Field(default=None, ge=0.5, le=1.5)
     substation_cost: float | None = None  # $/MWh
     export: bool | None = None  # whether active power may leave through the substation
+    import_limit_mw: float | None = Field(default=None, ge=0)
     rating_scale: float = Field(default=1.0, gt=0, le=1e6)
     load_scale: float = Field(default=1.0, gt=0, le=1e6)
+    all_taps: bool = False  # apply the tap positions that pandapower passes over
 
 
 def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
     """The feeder with the section's overrides, each of them noted."""
     root_voltage = options.root_voltage or feeder.root_voltage
-    v_min, v_max, cost, p_min = (
+    v_min, v_max, cost, p_min, p_max = (
         np.array(array, dtype=float)
-        for array in (feeder.v_min, feeder.v_max, feeder.cost, feeder.p_min)
+        for array in (feeder.v_min, feeder.v_max, feeder.cost, feeder.p_min, feeder.p_max)
     )
     if options.v_min is not None:
         v_min[:] = options.v_min
@@ -37,6 +39,8 @@ def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
     v_min[0], v_max[0] = min(v_min[0], root_voltage), max(v_max[0], root_voltage)
     if options.substation_cost is not None:
         cost[0] = options.substation_cost
+    if options.import_limit_mw is not None:
+        p_max[0] = options.import_limit_mw
     if options.export is False:
         p_min[0] = max(p_min[0], 0.0)
     elif options.export and p_min[0] >= 0:
@@ -57,6 +61,7 @@ def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
         v_max=v_max,
         cost=cost,
         p_min=p_min,
+        p_max=p_max,
         rating=feeder.rating * options.rating_scale,
         load_p=feeder.load_p * scale,
         load_q=feeder.load_q * scale,

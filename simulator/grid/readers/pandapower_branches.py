@@ -1,0 +1,212 @@
+"""pandapower's lines, transformers, impedances and switches as π sections on 1 MVA."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simulator.arrays import Bools, Floats
+from simulator.grid.readers.elements import Buses, Elements, Net
+from simulator.grid.tree import Branch
+
+Complexes = NDArray[np.inexact[Any]]
+
+_SWITCH_TYPE = {"line": "l", "trafo": "t"}
+_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "switch": ("bus", "element"),
+}
+
+
+@dataclass(frozen=True)
+class BranchSettings:
+    frequency: float  # Hz
+    t_model: bool  # a transformer's magnetising branch sits between its windings
+    switch_rx_ratio: float
+    all_taps: bool  # apply a tap position even if the transformer names no kind of tap changer
+
+
+@dataclass(frozen=True)
+class _Sections:
+    """An ideal tap, a shunt admittance, an impedance and another shunt admittance, in a row."""
+
+    impedance: Complexes
+    near: Complexes
+    far: Complexes
+    rating: Floats
+    tap: Floats | float = 1.0
+    shift: Floats | float = 0.0
+
+
+def read_branches(
+    net: Net, buses: Buses, settings: BranchSettings, notes: list[str]
+) -> tuple[list[Branch], Complexes]:
+    """The closed branches, and the MVA that all energised ones draw at each node at 1 per unit."""
+    branches: list[Branch] = []
+    admittance = np.zeros(buses.count, dtype=complex)
+    for elements, sections in _sections(net, buses, settings, notes):
+        start, end = (buses.nodes_of(elements, column) for column in _ENDS[elements.kind])
+        at_start, at_end = (_connected(net, buses, elements, key) for key in _ENDS[elements.kind])
+        closed = at_start & at_end
+        z, near, far = sections.impedance, sections.near, sections.far
+        tap, shift = (np.zeros(len(elements)) + value for value in (sections.tap, sections.shift))
+        # A branch that is open at one end still draws its charging current at the other.
+        from_start = (near + np.where(closed, 0, far / (1 + z * far))) / tap**2
+        from_end = far + np.where(closed, 0, near / (1 + z * near))
+        np.add.at(admittance, start[at_start], from_start[at_start])
+        np.add.at(admittance, end[at_end], from_end[at_end])
+        branches += [
+            Branch(elements.labels[i], start[i], end[i], z[i], sections.rating[i], tap[i], shift[i])
+            for i in np.flatnonzero(closed).tolist()
+        ]
+        if not closed.all():
+            notes.append(f"read: open at a switch, {elements.names(~closed)}")
+    if admittance.any():
+        notes.append("read: line charging and transformer magnetising, as shunts at the nodes")
+    return branches, np.conj(admittance)
+
+
+def switches_of(net: Net, element_type: str, where: str) -> Elements:
+    """The switches to a bus ("b"), a line ("l") or a transformer ("t")."""
+    switches = Elements.of(net, "switch", where)
+    types = np.array(switches.text("et"), dtype=str)
+    switches.refuse(~np.isin(types, ("b", "l", "t", "t3")), "et must be b, l, t or t3.")
+    return switches.only(types == element_type)
+
+
+def _sections(
+    net: Net, buses: Buses, settings: BranchSettings, notes: list[str]
+) -> Iterator[tuple[Elements, _Sections]]:
+    def in_service(kind: str) -> Elements:
+        elements = Elements.of(net, kind, buses.table.where)
+        ends = np.array([buses.nodes_of(elements, column) >= 0 for column in _ENDS[kind]])
+        # As in pandapower, a line to a bus out of service is a line with an open end.
+        on = elements.flag("in_service", True) & (ends.any(0) if kind == "line" else ends.all(0))
+        if not on.all():
+            notes.append(f"ignored: out of service, {elements.names(~on)}")
+        return elements.only(on)
+
+    lines, trafos, impedances = in_service("line"), in_service("trafo"), in_service("impedance")
+    yield lines, _lines(lines, buses, settings.frequency)
+    yield trafos, _transformers(trafos, buses, settings, notes)
+    yield impedances, _impedances(impedances)
+    switches = switches_of(net, "b", buses.table.where)
+    switches = switches.only(switches.flag("closed", True) & (switches.number("z_ohm", 0.0) > 0))
+    yield switches, _switches(switches, buses, settings.switch_rx_ratio)
+
+
+def _connected(net: Net, buses: Buses, elements: Elements, column: str) -> Bools:
+    """Whether the end of each element that `column` names is closed onto a bus in service."""
+    live = buses.nodes_of(elements, column) >= 0
+    if elements.kind not in _SWITCH_TYPE:
+        return live
+    switches = switches_of(net, _SWITCH_TYPE[elements.kind], elements.where)
+    switches = switches.only(~switches.flag("closed", True))
+    opened = set(zip(switches.number("element"), switches.number("bus"), strict=True))
+    ends = zip(elements.frame.index, elements.number(column), strict=True)
+    return live & np.array([end not in opened for end in ends], dtype=bool)
+
+
+def _allowed(elements: Elements) -> Floats:
+    """The multiple of one unit's rating that the element may carry."""
+    loading = elements.number("max_loading_percent", 100.0) / 100
+    share = elements.positive("parallel", 1.0) * elements.positive("df", 1.0)
+    return share * np.where(loading == 0, np.inf, loading)
+
+
+def _lines(lines: Elements, buses: Buses, frequency: float) -> _Sections:
+    kv = buses.kv_of(lines, "from_bus")
+    length, parallel = lines.number("length_km"), lines.positive("parallel", 1.0)
+    lines.refuse(length < 0, "length_km is negative. Give 0 or more.")
+    ohms = (lines.number("r_ohm_per_km") + 1j * lines.number("x_ohm_per_km")) * length / parallel
+    susceptance = 2 * np.pi * frequency * lines.number("c_nf_per_km", 0.0) * 1e-9
+    siemens = (lines.number("g_us_per_km", 0.0) * 1e-6 + 1j * susceptance) * length * parallel
+    current = lines.number("max_i_ka", 0.0)
+    rating = np.sqrt(3) * kv * np.where(current == 0, np.inf, current) * _allowed(lines)
+    return _Sections(ohms / kv**2, siemens * kv**2 / 2, siemens * kv**2 / 2, rating)
+
+
+def _transformers(
+    trafos: Elements, buses: Buses, settings: BranchSettings, notes: list[str]
+) -> _Sections:
+    high, low, shift = _tapped_voltages(trafos, settings.all_taps, notes)
+    high, low = high / buses.kv_of(trafos, "hv_bus"), low / buses.kv_of(trafos, "lv_bus")
+    size, parallel = trafos.positive("sn_mva"), trafos.positive("parallel", 1.0)
+    total, real = trafos.number("vk_percent") / 100, trafos.number("vkr_percent") / 100
+    trafos.refuse(np.abs(real) > np.abs(total), "vkr_percent is above vk_percent. Correct one.")
+    z = (real + 1j * np.sign(total) * np.sqrt(total**2 - real**2)) * low**2 / (size * parallel)
+    iron, no_load = trafos.number("pfe_kw", 0.0) / 1e3, trafos.number("i0_percent", 0.0) / 100
+    y = (iron - 1j * np.sqrt(np.maximum((no_load * size) ** 2 - iron**2, 0))) * parallel / low**2
+    near = far = y / 2
+    if settings.t_model:
+        upper = z.real * trafos.number("leakage_resistance_ratio_hv", 0.5)
+        upper = upper + 1j * z.imag * trafos.number("leakage_reactance_ratio_hv", 0.5)
+        lower = z - upper
+        z = z + upper * lower * y
+        solid = z == 0
+        near, far = (np.where(solid, y / 2, y * arm / (z + solid)) for arm in (lower, upper))
+    return _Sections(z, near, far, size * _allowed(trafos), high / low, shift)
+
+
+def _tapped_voltages(
+    trafos: Elements, all_taps: bool, notes: list[str]
+) -> tuple[Floats, Floats, Floats]:
+    """Each winding's rated kV at its tap position, and the phase shift in degrees."""
+    trafos.refuse(
+        trafos.flag("tap_dependency_table") | trafos.flag("tap_dependent_impedance"),
+        "its values come from a table by tap position, which is not read. Enter the values at "
+        "its present position, and set tap_dependency_table to False.",
+    )
+    kv = {"hv": trafos.positive("vn_hv_kv"), "lv": trafos.positive("vn_lv_kv")}
+    shift = trafos.number("shift_degree", 0.0)
+    for tap in ("tap", "tap2"):
+        steps = np.nan_to_num(
+            trafos.number(f"{tap}_pos", np.nan) - trafos.number(f"{tap}_neutral", np.nan)
+        )
+        change = steps * trafos.number(f"{tap}_step_percent", 0.0) / 100
+        degrees = trafos.number(f"{tap}_step_degree", 0.0)
+        kind = np.array(trafos.text(f"{tap}_changer_type"), dtype=str)
+        ideal = (kind == "Ideal") | trafos.flag(f"{tap}_phase_shifter")
+        # Before version 3, pandapower had no kinds of tap changer and applied every tap.
+        untyped_applies = all_taps or f"{tap}_changer_type" not in trafos.frame
+        applied = np.isin(kind, ("Ratio", "Symmetrical")) | (untyped_applies & ~ideal)
+        if (skipped := (change != 0) & ~applied & ~ideal).any():
+            notes.append(
+                f"ignored: the tap position of {trafos.names(skipped)}, as in pandapower, since "
+                "it has no tap_changer_type; feeder.all_taps = true applies it"
+            )
+        factor = 1 + change * applied * np.exp(1j * np.radians(degrees))
+        ideal_turn = np.where(degrees != 0, steps * degrees, np.degrees(change))
+        turn = np.where(ideal, ideal_turn, np.angle(factor, deg=True))
+        side = np.array(trafos.text(f"{tap}_side"), dtype=str)
+        for winding, direction in (("hv", 1), ("lv", -1)):
+            kv[winding] = kv[winding] * np.where(side == winding, np.abs(factor), 1)
+            shift = shift + direction * turn * (side == winding)
+    return kv["hv"], kv["lv"], shift
+
+
+def _impedances(elements: Elements) -> _Sections:
+    size = elements.positive("sn_mva")
+    forward, backward = (
+        elements.number(f"r{way}_pu") + 1j * elements.number(f"x{way}_pu") for way in ("ft", "tf")
+    )
+    elements.refuse(
+        ~np.isclose(forward, backward, atol=0),
+        "its impedance differs by direction, which cannot be modelled. Make the two equal.",
+    )
+    near, far = (
+        (elements.number(f"g{end}_pu", 0.0) + 1j * elements.number(f"b{end}_pu", 0.0)) * size
+        for end in "ft"
+    )
+    return _Sections(forward / size, near, far, np.full(len(elements), np.inf))
+
+
+def _switches(switches: Elements, buses: Buses, rx_ratio: float) -> _Sections:
+    direction = (rx_ratio + 1j) / abs(rx_ratio + 1j)
+    impedance = switches.number("z_ohm") * direction / buses.kv_of(switches) ** 2
+    none = np.zeros(len(switches), dtype=complex)
+    return _Sections(impedance, none, none, np.full(len(switches), np.inf))
