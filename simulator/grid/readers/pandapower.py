@@ -48,8 +48,9 @@ def read_net(net: Net, name: str, where: str, all_taps: bool = False) -> Feeder:
 
     branches, shunt = read_branches(net, buses, _settings(net, where, all_taps), notes)
     branches, parallel_notes = merge_parallel(nodes, sources, branches, where)
+    limited = gens.flag("controllable") & np.isfinite(gens.number("max_p_mw", np.nan))
     gens.refuse(
-        ~gens.flag("slack") & ~gens.flag("controllable"),
+        ~gens.flag("slack") & ~limited,
         "it is a second source that holds a voltage, which cannot be modelled. Replace it by an "
         "sgen, or set controllable and its limits to dispatch it as a DER.",
     )
