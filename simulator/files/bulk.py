@@ -5,17 +5,19 @@ Left to itself, pandas pads short rows and cuts long ones without a word.
 
 import csv
 import io
-import warnings
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.files.delimited import Delimited, trim
 
 _CHUNK_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
+_CHUNK_CELLS = 6_000_000  # pandas sorts the categories of each chunk, and its own are small
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -37,32 +39,41 @@ def read_columns(
         stream.readline()
     data, start, lines, remarks = _even_rows(table, stream.tell(), after + 1)
 
-    def read(texts: Sequence[int], numbers: Sequence[int]) -> pd.DataFrame:
+    def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
+        """The columns, without those of the `numbers` that pandas cannot read as such."""
         stream = io.BytesIO(data)
         stream.seek(start)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # those are read again
-            return pd.read_csv(
-                stream,
-                sep=table.delimiter,
-                header=None,
-                names=range(len(table.header)),
-                usecols=[*texts, *numbers],
-                dtype=dict.fromkeys(texts, "category"),
-                decimal=mark or ".",
-                keep_default_na=False,
-                na_values={column: list(blanks) for column in numbers},
-                skipinitialspace=True,
-                skip_blank_lines=False,
-            )
+        reader = pd.read_csv(
+            stream,
+            sep=table.delimiter,
+            header=None,
+            names=range(len(table.header)),
+            usecols=[*texts, *numbers],
+            dtype=dict.fromkeys(texts, object),  # "category" turns 007 into 7 in pandas 3.1
+            decimal=mark or ".",
+            keep_default_na=False,
+            na_values={column: list(blanks) for column in numbers},
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            chunksize=max(1, _CHUNK_CELLS // len(table.header)),
+        )
+        with reader:
+            chunks = list(reader)
+        columns = {at: union_categoricals([chunk[at] for chunk in chunks]) for at in texts}
+        for at in numbers:
+            parts = [chunk[at].to_numpy() for chunk in chunks]
+            if all(part.dtype.kind in "fiu" for part in parts):
+                columns[at] = np.concatenate(parts, dtype=float)
+        return columns
 
     if not len(lines):
         raise InputError(f"{table.label} has no rows below its header. Export the data again.")
     try:
-        frame = read(texts, numbers) if mark else read([*texts, *numbers], [])
-        unread = [column for column in numbers if frame[column].dtype.kind not in "fiu"]
-        if mark and unread:
-            frame = pd.concat([frame.drop(columns=unread), read(unread, [])], axis="columns")
+        columns = read(texts, numbers) if mark else read([*texts, *numbers], [])
+        if unread := [at for at in numbers if at not in columns]:
+            columns |= read(unread, [])
+        frame = pd.DataFrame(columns, copy=False)
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{table.label} cannot be split into cells ({error}). Check its quotes."

@@ -47,10 +47,11 @@ class Delimited:
         """One cell for each column of the header. Only empty, unnamed cells may differ."""
         width, named = len(self.header), _extent(self.header)
         if len(cells) < named or any(cells[width:]):
+            count = len(cells) if len(cells) < named else _extent(cells)
             raise InputError(
-                f"{self.place(line)} has {max(_extent(cells), min(len(cells), named))} cells, but "
-                f"the header on {self.line_word} {self.header_line} has {named}. Give each row "
-                f"one cell a column, and put quotes round any cell that holds {self.delimiter!r}."
+                f"{self.place(line)} ends at column {count}, but the header on {self.line_word} "
+                f"{self.header_line} ends at column {named}. Give each row one cell a column, and "
+                f"put quotes round any cell that holds {self.delimiter!r}."
             )
         return cells[:width] + [""] * (width - len(cells))
 
@@ -63,7 +64,7 @@ def trim(cell: str) -> str:
 
 def fold(name: str) -> str:
     """The form in which names are compared: letter case and stray spaces do not count."""
-    return " ".join(unicodedata.normalize("NFC", trim(name)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", trim(name)).casefold().split())
 
 
 def missing_column(label: str, name: str, columns: Sequence[str]) -> InputError:

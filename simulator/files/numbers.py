@@ -69,6 +69,7 @@ def to_numbers(
     `usual` one in their file. `place` words where a cell is.
     """
     mark = decimal or decimal_mark(cells) or usual
+    doubtful = not decimal and (mark is None or usual not in (None, mark))
     values = np.array([to_number(cell, mark or ".") for cell in cells], dtype=float)
     for index, cell in enumerate(cells):
         if cell and np.isnan(values[index]):
@@ -81,10 +82,10 @@ def to_numbers(
                 f"{place(index)}: {cell!r} does not fit the decimal mark {mark!r}. Use one mark "
                 f'throughout, or set decimal = "{other}".'
             )
-        if cell and mark is None and values[index] != to_number(cell, ","):
+        if doubtful and abs((point := to_number(cell, ".")) - (comma := to_number(cell, ","))) > 0:
             raise InputError(
-                f"{place(index)}: {cell!r} could be {values[index]:g} or {to_number(cell, ','):g}, "
-                'and no other number settles it. Set decimal = "." or decimal = ",".'
+                f"{place(index)}: {cell!r} could be {point:g} or {comma:g}, and the other numbers "
+                'do not settle it. Set decimal = "." or decimal = ",".'
             )
     return values
 

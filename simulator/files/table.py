@@ -1,5 +1,6 @@
 """Small CSV, TSV and xlsx tables, read as text so that nothing is changed on the way in."""
 
+import logging
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -79,6 +80,12 @@ def read_table(
     rows = {
         line: source.fitted(cells, line) for line, cells in source.rows() if not _is_comment(cells)
     }
+    last = max(rows, default=None)
+    if last and len(rows) > 1 and fold(rows[last][0]).rstrip(":") in ("total", "totals"):
+        logging.getLogger("simulator").warning(
+            "%s was left out as a row of totals. If it is data, move it up.", source.place(last)
+        )
+        del rows[last]
     columns: dict[str, tuple[str, ...]] = {}
     for at, name in enumerate(map(fold, source.header)):
         cells = tuple(row[at] for row in rows.values())

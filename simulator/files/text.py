@@ -107,7 +107,10 @@ def _from_unmarked(data: bytes, path: Path) -> bytes:
     try:
         data.decode()
     except UnicodeDecodeError as error:
-        text = _decode(data, path, "windows-1252")
+        # A file whose accents are mostly good UTF-8 is damaged, not in another encoding.
+        rough = data.decode(errors="replace")
+        damaged = 2 * rough.count("\ufffd") <= len(rough) - len(rough.encode("ascii", "ignore"))
+        text = _decode(data, path, "utf-8" if damaged else "windows-1252")
         logging.getLogger("simulator").warning(
             "%s is not UTF-8, so it was read as Windows-1252: line %d has %r. If that is not "
             "what was typed, save the file as UTF-8 or set its `encoding`.",

@@ -2,53 +2,64 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 
 from simulator.files.numbers import BLANKS, is_number
 from simulator.loads.meters.dates import split_stamp
 from simulator.loads.meters.units import is_unit
 
-_NO_NAME = re.compile(r"|-|[(\[].*|.*(yy|hh:).*", re.IGNORECASE)  # beside units, under the time
-
-
-def is_unit_row(row: list[str]) -> bool:
-    return any(map(is_unit, row)) and not any(cell[:1].isdigit() for cell in row)
+# What a row of units has under a column with no unit.
+_NO_UNIT = re.compile(r"|-|[(\[].*|.*(yy|hh:).*", re.IGNORECASE)
+_TIME_WITHIN = 50  # columns from the left
 
 
 def find_header(rows: list[list[str]]) -> tuple[int, int]:
-    """The row above the first reading. Readings are rows with a date where the later rows have."""
-    shapes = [[at for at, cell in enumerate(row[:50]) if _is_stamp(cell)] for row in rows]
-    for sign in (2, 1):
-        counts = Counter(at for shape in shapes[len(rows) // 2 :] for at in shape)
-        if counts:
-            column = counts.most_common(1)[0][0]
-            dated = [column in shape for shape in shapes]
-            # A title can hold a date too, but then the header follows before the readings do.
-            first = dated.index(True)
-            for at in range(first + 1, len(rows) - 1):
-                wordy = not dated[at] and dated[at + 1] and _is_header(rows[at], rows[at + 1])
-                if wordy and sum(dated[:at]) <= 3 and rows[at] not in rows[:first]:
-                    first = at + 1
-            above = [at for at in range(first) if not rows[at][0].startswith("# ")] or [first - 1]
-            if len(above) > 1 and is_unit_row(rows[above[-1]]) and _names(rows, above[-2:]):
-                above.pop()
-            return max(above[-1], 0), sign
-        # Times in a form that needs `time_format`, or as numbers: look for any rows of numbers.
-        shapes = [[at for at, cell in enumerate(row[:1]) if cell[:1].isdigit()] for row in rows]
+    """The row above the first reading, and how sure that is: 2, 1 or 0."""
+    # Times that are numbers, or that need `time_format`, are at least likely to come first.
+    for sign, first in (
+        (2, _first_reading(rows, lambda at, cell: split_stamp(cell) is not None)),
+        (1, _first_reading(rows, lambda at, cell: at == 0 and cell[:1].isdigit())),
+    ):
+        if first is None:
+            continue
+        above = [at for at in range(first) if not rows[at][0].startswith("# ")]
+        while len(above) > 1 and _is_below_header(rows[above[-1]], rows[above[-2]]):
+            above.pop()
+        return (above[-1] if above else max(first - 1, 0)), sign
     return 0, 0
 
 
-def _is_stamp(cell: str) -> bool:
-    return len(cell) > 5 and split_stamp(cell) is not None
+def is_unit_row(row: list[str]) -> bool:
+    if all(map(_NO_UNIT.fullmatch, row)):
+        return True
+    return any(map(is_unit, row)) and not any(cell[:1].isdigit() for cell in row)
 
 
-def _is_header(row: list[str], below: list[str]) -> bool:
-    """Whether `row` has a word over a number of the row below."""
+def _first_reading(rows: list[list[str]], is_time: Callable[[int, str], bool]) -> int | None:
+    """The first row with a time in the column where the later rows have theirs."""
+    times = [[at for at, c in enumerate(row[:_TIME_WITHIN]) if is_time(at, c)] for row in rows]
+    counts = Counter(at for found in times[len(rows) // 2 :] for at in found)
+    if not counts:
+        return None
+    column = counts.most_common(1)[0][0]
+    dated = [at for at, found in enumerate(times) if column in found]
+    # A title can hold a date too, but then it has no number, and the header is still to come.
+    for at in dated:
+        if any(is_number(cell) for c, cell in enumerate(rows[at]) if c != column):
+            titled = at - 1 not in dated and _has_words_over_numbers(rows[at - 1], rows[at])
+            return at if titled else dated[0]
+    return dated[0]
+
+
+def _has_words_over_numbers(row: list[str], below: list[str]) -> bool:
     pairs = zip(row, below, strict=False)
-    return any(a not in BLANKS and not is_number(a) and is_number(b) for a, b in pairs)
+    return any(a not in BLANKS and is_number(b) for a, b in pairs)
 
 
-def _names(rows: list[list[str]], pair: list[int]) -> bool:
-    """Whether the first of two rows names the columns for which the second gives units."""
-    names, units = (rows[at] for at in pair)
-    named = all(at < len(names) and names[at] for at, cell in enumerate(units) if is_unit(cell))
-    return named and all(is_unit(cell) or _NO_NAME.fullmatch(cell) for cell in units)
+def _is_below_header(row: list[str], above: list[str]) -> bool:
+    """Whether `row`, just over the readings, gives units, or is a reading with a faulty time."""
+    if len(above) < len(row) or not all(a for a, b in zip(above[1:], row[1:], strict=False) if b):
+        return False
+    if all(is_unit(cell) or _NO_UNIT.fullmatch(cell) for cell in row):
+        return True
+    return any(re.search(r"[.,]\d*[1-9]", cell) and is_number(cell) for cell in row)

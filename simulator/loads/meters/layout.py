@@ -3,7 +3,8 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from simulator.errors import InputError, listing
 from simulator.files.delimited import fold
@@ -53,15 +54,17 @@ def find_layout(source: Source, options: MeterOptions, wanted: Collection[str]) 
     taken = values | set(day.columns if day else ())
     free = [at for at in spare if at not in taken]
     unit = next((at for at in free if _holds_units(source, at)), None)
-    customer = _customer_column(source, options, wanted, free, bool(taken), filters)
-    layout = Layout(time, customer, unit, filters, day, ())
+    layout = Layout(time, None, unit, filters, day, tuple(free))
+    layout = replace(
+        layout, customer=_customer_column(source, options, wanted, layout, bool(taken))
+    )
     for column in values.intersection(layout.texts):
         raise InputError(
             f"{source.label}: column {source.header[column]!r} cannot hold both the readings and "
             "their time, customer or kind. Name another in `column`."
         )
     texts = set(layout.texts)
-    return Layout(time, customer, unit, filters, day, tuple(c for c in spare if c not in texts))
+    return replace(layout, spare=tuple(at for at in spare if at not in texts))
 
 
 def stamp_side(header: str) -> str | None:
@@ -99,7 +102,8 @@ def match_names(
 
 
 def _squeeze(name: str) -> str:
-    return fold(name).replace(" ", "")
+    """Without case and spaces, or the ".0" that a whole number gains in a column of floats."""
+    return re.sub(r"^(\d+)\.0$", r"\1", fold(name).replace(" ", ""))
 
 
 def _time_columns(source: Source, options: MeterOptions, values: set[int]) -> tuple[int, ...]:
@@ -110,6 +114,9 @@ def _time_columns(source: Source, options: MeterOptions, values: set[int]) -> tu
     dated = [at for at in free if _holds_dates(source, at)]
     if not dated:
         named = [at for at in free if _TIME_NAME.search(fold(header[at]))]
+        clocks = [at for at in named if _holds_clocks(source, at)]
+        if len(named) == 2 and len(clocks) == 1:
+            return tuple(sorted(named, key=clocks.__contains__))
         if len(named) != 1:
             raise InputError(
                 f"{source.label}: no column of dates was found among {listing(map(repr, header))}. "
@@ -166,26 +173,33 @@ def _holds_units(source: Source, column: int) -> bool:
     return bool(cells) and all(len(cell) > 1 and is_unit(cell) for cell in cells)
 
 
+def _counts_or_measures(source: Source, column: int, time: tuple[int, ...]) -> bool:
+    """Whether a column named "id" or "house" numbers the rows, or holds readings."""
+    cells = source.cells(column)
+    if not all(map(is_number, cells)):
+        return False
+    if any(re.search(r"[.,]\d*[1-9]", cell) for cell in cells):
+        return True
+    stamps = [[row[at] for at in time] for row in source.sample]
+    changes = sum(a != b for a, b in pairwise(cells))
+    return all(a < b for a, b in pairwise(stamps)) and 2 * changes > len(cells)
+
+
 def _customer_column(
-    source: Source,
-    options: MeterOptions,
-    wanted: Collection[str],
-    free: list[int],
-    known: bool,
-    filters: tuple[int, ...],
+    source: Source, options: MeterOptions, wanted: Collection[str], layout: Layout, known: bool
 ) -> int | None:
-    """`known` says that the readings' columns are known already, and not among the `free`."""
+    """`known` says that the readings' columns are known already, and not among the spare."""
     if options.customer_column is not None:
         return source.position(options.customer_column)
     nodes = set(map(_squeeze, wanted))
     sought = nodes if options.customer is None else {_squeeze(options.customer)}
     ranks = {}
-    for at in free if known or len(free) > 1 else ():
+    for at in layout.spare if known or len(layout.spare) > 1 else ():
         cells, name = source.cells(at), source.header[at]
         if _squeeze(name) in nodes or not cells:
             continue
-        named = at not in filters and bool(_CUSTOMER_NAME.fullmatch(fold(name)))
-        if named and any(is_number(cell) and re.search(r"[.,]\d*[1-9]", cell) for cell in cells):
+        named = at not in layout.filters and bool(_CUSTOMER_NAME.fullmatch(fold(name)))
+        if named and _counts_or_measures(source, at, layout.time):
             continue
         if named or not is_number(cells[0]):
             ranks[at] = (

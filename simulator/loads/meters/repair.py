@@ -76,8 +76,8 @@ def _merge(
             )
             raise InputError(
                 f"{records.place(row)} repeats the time {line.clock(line.step_of[row])} of "
-                f"{records.place(earlier).rpartition(', ')[2]}; the file has "
-                f"{repeated.sum():,} such duplicates.{advice}"
+                f"{records.place(earlier).rpartition(', ')[2]} "
+                f"(duplicates in all: {repeated.sum():,}).{advice}"
             )
         groups = frame.groupby(level=0)
         how = options.duplicates

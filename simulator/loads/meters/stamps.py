@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ def read_stamps(
 
 
 def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
-    """A date column and a clock column as one. Unless `plain`, a date's own midnight is cut."""
+    """A date column and a clock column as one. If `plain`, both stay as typed."""
     dates = body.labels(columns[0])
     if len(columns) == 1:
         return dates
@@ -93,10 +93,17 @@ def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
     if "" in clocks.values:
         place = body.place(clocks.first_row(clocks.values.index("")), columns[1])
         raise InputError(f"{place}: the time is blank. Fill it in, or remove the row.")
-    days = [text if plain else re.sub(r"[T ]0?0:00(:00)?$", "", text) for text in dates.values]
+    days = dates.values if plain else [_date_alone(text) for text in dates.values]
     count = len(clocks.values)
     codes, pairs = pd.factorize(dates.codes.astype(np.int64) * count + clocks.codes)
     return Labels(codes, [f"{days[p // count]} {clocks.values[p % count]}" for p in pairs.tolist()])
+
+
+def _date_alone(text: str) -> str:
+    """A date without the midnight that a spreadsheet adds, or from a spreadsheet's day number."""
+    if re.fullmatch(r"[3-5][0-9]{4}", text):
+        return f"{EPOCH + timedelta(days=int(text) - _SPREADSHEET_1970):%Y-%m-%d}"
+    return re.sub(r"[T ]0?0:00(:00)?$", "", text)
 
 
 def _formatted(labels: Labels, form: str, place: Place) -> Stamps:

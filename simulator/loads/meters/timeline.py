@@ -13,7 +13,14 @@ import pandas as pd
 from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.loads.axis import duration_seconds, duration_text
-from simulator.loads.meters.clock import DAY, instants, second_pass, standard_offset, zone_named
+from simulator.loads.meters.clock import (
+    DAY,
+    fixed_offset,
+    instants,
+    second_pass,
+    standard_offset,
+    zone_named,
+)
 from simulator.loads.meters.layout import stamp_side
 from simulator.loads.meters.options import MeterOptions
 from simulator.loads.meters.stamps import Stamps
@@ -46,9 +53,10 @@ def file_zone(
     if not np.isnan(stamps.offset).any():
         notes.append("read: times with their own UTC offsets")
         return options.timezone or timezone
-    stated = _UTC_IN_NAME.search(" ".join(names))
+    zones = {match[0].upper() for match in _UTC_IN_NAME.finditer(" ".join(names))}
+    stated = zones.pop() if len(zones) == 1 else None
     if options.timezone or stated:
-        name = options.timezone or (stated[0].upper() if stated and stated[1] else "UTC")
+        name = options.timezone or (stated if stated and fixed_offset(stated) else "UTC")
         notes.append(f"read: clock times in {name}")
         return name
     notes.append(f"assumed: clock times are in {timezone}, as in the scenario (`timezone`)")

@@ -29,7 +29,7 @@ def _family(base: str) -> dict[str, Unit]:
 # By the key that sets them.
 UNITS = {"unit": _family("W"), "reactive_unit": _family("var")}
 
-_POWER = r"[kmg]?(?:w|var|va)(?:[ ·*.-]?h(?:/h)?)?"
+_POWER = r"(?:k ?|[mg])?(?:w|var|va)(?:[ ·*.-]?h(?:/h)?)?"
 _ALONE = re.compile(rf"[(\[]?\s*({_POWER}|k?v|a|m3|m³|%)\s*[)\]]?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _WORD = re.compile(rf"(?<![^\W_])({_POWER})(?![^\W_])", re.IGNORECASE)

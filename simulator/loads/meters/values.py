@@ -99,8 +99,8 @@ def settle_blanks(
     if options.blanks == "refuse":
         row = int(blank.any(axis=1).argmax())
         raise InputError(
-            f"{body.place(row, columns.all[blank[row].argmax()])}: the reading is blank, as are "
-            f'{blank.sum():,} in all. Set blanks = "zero" if a blank means no use, or '
+            f"{body.place(row, columns.all[blank[row].argmax()])}: the reading is blank "
+            f'({blank.sum():,} in all). Set blanks = "zero" if a blank means no use, or '
             'blanks = "gap" with gaps = "interpolate" if it means no reading.'
         )
     if options.blanks == "zero":
