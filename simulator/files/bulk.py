@@ -17,7 +17,7 @@ from simulator.errors import InputError
 from simulator.files.delimited import Delimited, trim
 
 _CHUNK_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
-_CHUNK_CELLS = 6_000_000  # pandas sorts the categories of each chunk, and its own are small
+_CHUNK_CELLS = 6_000_000  # each chunk makes its own copy of a text that repeats
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -58,13 +58,15 @@ def read_columns(
             low_memory=False,
             chunksize=max(1, _CHUNK_CELLS // len(table.header)),
         )
+        parts: dict[int, list[Any]] = {at: [] for at in (*texts, *numbers)}
         with reader:
-            chunks = list(reader)
-        columns = {at: union_categoricals([chunk[at] for chunk in chunks]) for at in texts}
+            for chunk in reader:
+                for at, cells in chunk.items():
+                    parts[at].append(_categories(cells) if at in texts else cells.to_numpy())
+        columns = {at: union_categoricals(parts[at]) for at in texts}
         for at in numbers:
-            parts = [chunk[at].to_numpy() for chunk in chunks]
-            if all(part.dtype.kind in "fiu" for part in parts):
-                columns[at] = np.concatenate(parts, dtype=float)
+            if all(part.dtype.kind in "fiu" for part in parts[at]):
+                columns[at] = np.concatenate(parts.pop(at), dtype=float)
         return columns
 
     if not len(lines):
@@ -84,6 +86,11 @@ def read_columns(
             "from a spreadsheet program."
         )
     return frame, lines, remarks
+
+
+def _categories(cells: pd.Series) -> pd.Categorical:
+    codes, texts = pd.factorize(cells.to_numpy())
+    return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
 
 
 def _even_rows(table: Delimited, start: int, line: int) -> tuple[bytes, int, Ints, list[int]]:

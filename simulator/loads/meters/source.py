@@ -58,7 +58,15 @@ class Body:
 
     def labels(self, column: int) -> Labels:
         """The column as trimmed text. Every value occurs, and none is listed twice."""
-        codes, found = pd.factorize(self.frame[column])
+        cells = self.frame[column]
+        if isinstance(cells.dtype, pd.CategoricalDtype) and not cells.hasnans:
+            codes, found = cells.array.codes, cells.array.categories
+            used = np.zeros(len(found), dtype=bool)
+            used[codes] = True
+            if not used.all():
+                codes, found = (np.cumsum(used) - 1)[codes], found[used]
+        else:
+            codes, found = pd.factorize(cells)
         texts = [trim(text) for text in _as_text(found)]
         if codes.min(initial=0) < 0:
             texts.append("")

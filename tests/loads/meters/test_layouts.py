@@ -109,6 +109,12 @@ def test_exact_names_match_first(read):
     assert readings.power[0].tolist() == [2, 1, 3]
 
 
+def test_customers_are_text(read):
+    rows = [f"{time},{name},{at}" for time in (T0, T1) for at, name in enumerate(["007", "7"])]
+    readings = read("\n".join(["time,meter,load", *rows]), wanted=["7", "007"])
+    assert readings.power.tolist() == [[1, 0], [1, 0]]
+
+
 def test_columns_are_added_and_subtracted(read):
     text = f"time,low (kWh),high (Wh),pv_kW,q (kvar)\n{T0},1,500,4,3\n2024-01-15 00:30,0,250,0,1\n"
     keys = {"column": ["low (kWh)", "high (Wh)"], "subtract": "pv_kW"}
