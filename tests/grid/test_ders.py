@@ -63,6 +63,11 @@ def test_a_table_outranks_the_rule_which_fills_its_blanks():
     assert (alone.p_max[3], alone.q_max[3], alone.cost[3]) == (0, 0, 0)
 
 
+def test_a_name_matches_however_its_accent_is_stored(tmp_path):
+    path = edited("ders.csv", tmp_path, ("ü", "u\N{COMBINING DIAERESIS}"))
+    assert place(read("village.csv"), file=str(path)).p_max[1] == 0.08
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

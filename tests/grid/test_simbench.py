@@ -23,8 +23,8 @@ def feeder():
 
 
 def test_a_code_reads_as_the_simbench_package_builds_it(feeder, net):
-    assert_same_feeder(feeder, read("unused", net))
-    assert_matches_power_flow(feeder, net, net.bus.name)
+    assert_matches_power_flow(read("unused", net), net, net.bus.name)
+    assert_same_feeder(feeder, read("unused", {**net, "storage": net.storage.assign(p_mw=0.0)}))
 
 
 def test_profiles_match_the_simbench_package(feeder, net):

@@ -41,8 +41,8 @@ def test_node_table_as_a_german_spreadsheet_saves_it(tmp_path, encoding):
 
 
 def test_kilowatts_remarks_and_parents_that_pandas_made_floats(tmp_path):
-    columns = {"node": [1, 2], "parent": [None, 1], "kv": 0.4, "r_ohm": [0, 0.1], "x_ohm": 0}
-    pd.DataFrame({**columns, "load_kw": [0, 7], "# street": "Mill"}).to_csv(tmp_path / "a.csv")
+    columns = {"node": [1.0, 2.0], "parent": [None, 1], "kv": 0.4, "r_ohm": [0, 0.1], "x_ohm": 0}
+    pd.DataFrame({**columns, "Load (kW)": [0, 7], "# street": "Mill"}).to_csv(tmp_path / "a.csv")
     feeder = read(tmp_path / "a.csv")
     assert parents(feeder) == {"2": "1"}
     assert feeder.load_p.tolist() == [0, 0.007]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from simulator.errors import InputError, listing, suggest
 from simulator.files.table import Table
 
 _KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
-_REMARK = re.compile(r"#.*|(note|comment)s?")
+_WHOLE = re.compile(r"^(\d+)[.,]0+$")  # pandas writes 7 as 7.0 once its column has a blank
+_REMARK = re.compile(r"#.*|(note|comment|remark|description)s?")
 
 
 def locate(folder: Path, written: str) -> Path:
@@ -28,6 +30,11 @@ def spellings(name: str) -> dict[str, float]:
     return {name: 1.0, **kilo}
 
 
+def _plain(header: str) -> str:
+    """A header such as "load (kw)" as "load_kw"."""
+    return "_".join(re.findall(r"[^\s_()\[\]-]+", header))
+
+
 def check_columns(
     table: Table, where: str, required: Sequence[str], optional: Sequence[str]
 ) -> list[str]:
@@ -35,18 +42,18 @@ def check_columns(
     known = [header for name in (*required, *optional) for header in spellings(name)]
     remarks = [column for column in table.columns if _REMARK.fullmatch(column)]
     for column in table.columns:
-        if column not in known and column not in remarks:
+        if _plain(column) not in known and column not in remarks:
             raise InputError(
                 f"{where}: unknown column {column!r}.{suggest(column, known)} The columns are "
                 f"{', '.join((*required, *optional))}. Start a header with # to skip its column."
             )
     for name in (*required, *optional):
-        found = [header for header in spellings(name) if table.has(header)]
+        found = [column for column in table.columns if _plain(column) in spellings(name)]
         if len(found) > 1:
             raise InputError(f"{where}: {' and '.join(found)} give the same thing. Keep one.")
         if not found and name in required:
             raise InputError(
-                f"{where}: there is no column {name!r}. Add it; {', '.join(required)} are required."
+                f"{where}: there is no column {name!r}. The table needs {', '.join(required)}."
             )
     return [f"ignored: the column {column!r} of {where}" for column in remarks]
 
@@ -54,23 +61,37 @@ def check_columns(
 def quantity(table: Table, name: str, blank: float | Floats = np.nan) -> Floats:
     """A column in the unit of `name`, with `blank` where a cell or the whole column is absent."""
     values = np.full(len(table), np.nan)
-    for header, divisor in spellings(name).items():
-        if table.has(header):
-            values = table.numbers(header, blank=np.nan) / divisor
+    for column in table.columns:
+        if divisor := spellings(name).get(_plain(column)):
+            values = table.numbers(column, blank=np.nan) / divisor
     return np.where(np.isnan(values), blank, values)
+
+
+def node_names(table: Table, column: str) -> list[str]:
+    """The column that defines the nodes. If every name is like 7.0, it is read as 7."""
+    names = [_composed(cell) for cell in table.text(column)]
+    if all(map(_WHOLE.fullmatch, names)):
+        names = [_WHOLE.sub(r"\1", name) for name in names]
+    refuse_rows(table, [not name for name in names], "the node has no name. Give it one.")
+    refuse_repeats(table, names, "is listed twice. Give each node one row.")
+    return names
+
+
+def _composed(name: str) -> str:
+    """macOS may store ü as u and a mark, which looks the same and compares unequal."""
+    return unicodedata.normalize("NFC", name)
 
 
 def node_positions(
     table: Table, column: str, nodes: Sequence[str], blank: int | None = None
 ) -> list[int]:
     """Where in `nodes` each cell of a column points. An empty cell gives `blank`, if set."""
-    position = {name: at for at, name in enumerate(nodes)}
+    position = {_composed(name): at for at, name in enumerate(nodes)}
     if blank is not None:
         position[""] = blank
     found = []
-    for row, cell in enumerate(table.text(column)):
-        # pandas writes 7 as 7.0 once its column has a blank.
-        name = cell if cell in position else re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+    for row, cell in enumerate(map(_composed, table.text(column))):
+        name = cell if cell in position else _WHOLE.sub(r"\1", cell)
         if name not in position:
             raise InputError(
                 f"{table.place(row)}: {column} is {cell!r}, which is not a node."

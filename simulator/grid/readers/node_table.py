@@ -11,9 +11,9 @@ from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import (
     check_columns,
+    node_names,
     node_positions,
     quantity,
-    refuse_repeats,
     refuse_rows,
 )
 from simulator.grid.tree import Branch, Network, build_feeder
@@ -31,9 +31,7 @@ def read_node_table(path: Path, encoding: str | None = None) -> Feeder:
     table = read_table(path, expect=("node", "parent"), encoding=encoding)
     check_size(len(table), str(path))
     ignored = check_columns(table, str(path), _REQUIRED, _OPTIONAL)
-    nodes = table.text("node")
-    refuse_rows(table, [not name for name in nodes], "the node has no name. Give it one.")
-    refuse_repeats(table, nodes, "is listed twice. Give each node one row, with one parent.")
+    nodes = node_names(table, "node")
     parents = node_positions(table, "parent", nodes, blank=-1)
     is_root = np.array(parents) < 0
     if not is_root.any():

@@ -34,8 +34,13 @@ _INSTEAD = {
 
 # Values that overflow or have no meaning become NaN or infinite, and `build_feeder` names them.
 @np.errstate(all="ignore")
-def read_net(net: Net, name: str, where: str, all_taps: bool = False) -> Feeder:
-    """Read a net as pandapower's power flow does, with the limits and costs of its OPF."""
+def read_net(
+    net: Net, name: str, where: str, *, all_taps: bool = False, idle_storage: bool = False
+) -> Feeder:
+    """Read a net as pandapower's power flow does, with the limits and costs of its OPF.
+
+    With `idle_storage`, a storage unit's power scales its profile but is 0 at nominal load.
+    """
     notes = _check_tables(net, where)
     buses = _fuse_buses(net, where)
     check_size(buses.count, where)
@@ -61,7 +66,8 @@ def read_net(net: Net, name: str, where: str, all_taps: bool = False) -> Feeder:
     }
     values |= {"shunt_p": shunt.real, "shunt_q": shunt.imag}
     for injection in injections:
-        values[injection.key] += buses.total(injection.elements, injection.values)
+        if not (idle_storage and injection.elements.kind == "storage"):
+            values[injection.key] += buses.total(injection.elements, injection.values)
     demand = complex(
         (values["load_p"] + values["shunt_p"] - values["solar_p"]).sum(),
         (values["load_q"] + values["shunt_q"]).sum(),

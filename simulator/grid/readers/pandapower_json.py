@@ -80,6 +80,8 @@ def _table(value: dict[str, Any], where: str) -> pd.DataFrame:
             frame = pd.DataFrame(body)
         else:
             frame = pd.DataFrame(body["data"], index=body["index"], columns=body["columns"])
+        if not all(isinstance(label, str | int | float) for label in (*frame.index, *frame)):
+            raise TypeError
         numbered = pd.to_numeric(frame.index, errors="coerce")
         return frame if pd.isna(numbered).any() else frame.set_axis(numbered)
     except (KeyError, TypeError, ValueError):

@@ -56,9 +56,12 @@ def read_simbench(code: str, all_taps: bool = False) -> Feeder:
         for kind, (file, key, _) in _INJECTIONS.items()
         if len(net.get(kind, ()))
     }
-    feeder = read_net(net, code, f"SimBench {code}", all_taps)
-    note = "ignored: SimBench's study cases, measurements and automatic tap control"
-    return replace(feeder, notes=(*feeder.notes, note))
+    # SimBench lists storage at full discharge, which overloads lines in some grids.
+    feeder = read_net(net, code, f"SimBench {code}", all_taps=all_taps, idle_storage=True)
+    notes = ["ignored: SimBench's study cases, measurements and automatic tap control"]
+    if "storage" in net["profiles"]:
+        notes.append("assumed: at nominal load, storage is idle and generators give full power")
+    return replace(feeder, notes=(*feeder.notes, *notes))
 
 
 def _parse_code(code: str) -> tuple[list[str], str, bool]:
@@ -124,7 +127,9 @@ def _elements(folder: Path, table: str, subnets: Sequence[str]) -> pd.DataFrame:
 
 def _typed(folder: Path, table: str, subnets: Sequence[str]) -> pd.DataFrame:
     types = pd.read_csv(folder / f"{table}Type.csv", sep=";", index_col="id")
-    return _elements(folder, table, subnets).join(types, on="type", rsuffix="_of_type")
+    return _elements(folder, table, subnets).join(
+        types.drop(columns="type", errors="ignore"), on="type"
+    )
 
 
 def _network(folder: Path, subnets: Sequence[str], keep_switches: bool) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def _read_object(given: object, options: FeederOptions) -> Feeder:
         from simulator.grid.readers.pandapower import read_net
 
         name = str(given.get("name") or "net")
-        return read_net(given, name, f"pandapower {name}", options.all_taps)
+        return read_net(given, name, f"pandapower {name}", all_taps=options.all_taps)
     raise InputError(
         f"The feeder is a {type(given).__name__}. Pass a Feeder or a pandapower net, "
         "or name a file in feeder.source."
@@ -112,7 +112,9 @@ def _read_path(path: Path, options: FeederOptions) -> Feeder:
         from simulator.grid.readers.pandapower import read_net
         from simulator.grid.readers.pandapower_json import read_net_json
 
-        feeder = read_net(read_net_json(path, encoding), path.stem, str(path), options.all_taps)
+        feeder = read_net(
+            read_net_json(path, encoding), path.stem, str(path), all_taps=options.all_taps
+        )
         return replace(feeder, files=(path,))
     if suffix == ".m":
         return read_matpower(path, encoding)

@@ -10,7 +10,7 @@ from simulator.errors import InputError, listing
 from simulator.files.table import Table, read_table
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers.columns import node_positions, refuse_repeats, refuse_rows
+from simulator.grid.readers.columns import node_names, node_positions, refuse_repeats, refuse_rows
 from simulator.grid.tree import Branch, Network, build_feeder
 
 _BASE_MVA = 100.0
@@ -29,17 +29,15 @@ def read_three_files(folder: Path, encoding: str | None = None) -> Feeder:
     tables = [_read(path, encoding) for path in paths]
     nodes, lines, generators = tables
     check_size(len(nodes), str(paths[0]))
-    node_names = nodes.text("index")
-    refuse_rows(nodes, [not name for name in node_names], "the node has no index. Give it one.")
-    refuse_repeats(nodes, node_names, "is listed twice. Give each node one row.")
-    root = node_names.index("0") if "0" in node_names else 0
+    names = node_names(nodes, "index")
+    root = names.index("0") if "0" in names else 0
 
     squared = {key: nodes.numbers(key) for key in ("v_min", "v_max")}
     for key, bound in squared.items():
         refuse_rows(nodes, bound < 0, f"{key} bounds the squared voltage, so give 0 or more.")
     notes = [
         f"read: {listing(FILE_NAMES)}, per unit on {_BASE_MVA:g} MVA with squared voltage bounds",
-        f"assumed: node {node_names[root]} is the substation, and holds 1 pu",
+        f"assumed: node {names[root]} is the substation, and holds 1 pu",
         f"assumed: lower generator limits are 0, the substation's too, and tan φ is {_TAN_PHI}",
     ]
     for path, table in zip(paths, tables, strict=True):
@@ -50,14 +48,14 @@ def read_three_files(folder: Path, encoding: str | None = None) -> Feeder:
         Network(
             name=folder.resolve().name,
             where=str(folder),
-            nodes=node_names,
+            nodes=names,
             sources=[root],
-            branches=_branches(lines, node_names),
+            branches=_branches(lines, names),
             values={
                 "load_p": nodes.numbers("d_p") * _BASE_MVA,
                 "load_q": nodes.numbers("d_q") * _BASE_MVA,
                 **{key: np.sqrt(bound) for key, bound in squared.items()},
-                **_generators(generators, node_names, root, paths[2]),
+                **_generators(generators, names, root, paths[2]),
             },
             notes=notes,
             files=paths,
