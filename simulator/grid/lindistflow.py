@@ -39,6 +39,8 @@ class LinDistFlow:
         self.gain = np.exp(self.subtree.T @ np.r_[0.0, -2 * np.log(feeder.tap)])
         self.drop_p = np.r_[0.0, 2 * feeder.resistance] / self.gain
         self.drop_q = np.r_[0.0, 2 * feeder.reactance] / self.gain
+        # About how far u falls at each node for each MVA drawn there.
+        self.reach = self.gain * (self.subtree.T @ np.hypot(self.drop_p, self.drop_q))
 
     def response(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
         """The change in the state when each node draws this much more, (step, node)."""

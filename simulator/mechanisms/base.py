@@ -61,6 +61,21 @@ class Protection:
     reserve: Floats  # z: a masking DER's room, or the least z of every chance constraint
     reactive: Reactive
 
+    @classmethod
+    def at(
+        cls,
+        nodes: Ints,
+        beta: Floats,
+        sigma: Floats,
+        q_share: Floats,
+        reserve: Floats,
+        reactive: Reactive,
+    ) -> "Protection":
+        """From values for these nodes only. `q_share` is σ of reactive load over that of active."""
+        by_node = np.zeros((4, len(reactive.ratio)))
+        by_node[:, nodes] = beta, sigma, sigma * q_share, reserve
+        return cls(by_node[0], by_node[1], by_node[2], by_node[3], reactive)
+
     @property
     def protected(self) -> Bools:
         return self.sigma > 0
@@ -125,6 +140,9 @@ class Mechanism(Protocol):
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         """Plan each step, and draw until it is feasible or has had `limit` draws."""
+
+    def require_plan(self, load_p: Floats, load_q: Floats) -> object:
+        """Raise InfeasibleError, naming the limits or customers, if this one load has no plan."""
 
     def moments(self, load_p: Floats, load_q: Floats) -> Moments:
         """Describe the first draw at one load. Raises InfeasibleError if there is no plan."""

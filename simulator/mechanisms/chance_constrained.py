@@ -23,7 +23,7 @@ from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.direct import solve_policies
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.policy import Penalty, PolicySpace, cost_function, tail_factor
+from simulator.mechanisms.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
 from simulator.mechanisms.reuse import Plans, plan_policies
 from simulator.mechanisms.sampling import draw_until_feasible
 
@@ -38,12 +38,13 @@ class ChanceConstrained:
         protection: Protection,
         options: MechanismOptions,
         penalty: Penalty | None = None,
-        noisy: Bools | None = None,
+        noise: Floats | None = None,
     ) -> None:
-        """`noisy` picks the lines that get noise of their own; by default, all protected ones."""
+        """`noise` is the σ put on each node's line; by default, its own customer's."""
         feeder = limits.feeder
         self.limits, self.protection, self.options = limits, protection, options
-        lines = np.flatnonzero(protection.protected if noisy is None else noisy)
+        noise = protection.sigma if noise is None else noise
+        lines = np.flatnonzero(noise)
         _refuse_impossible(limits, protection, len(lines), options)
         eta = np.array([options.eta_generator, options.eta_voltage, options.eta_flow])
         z = np.maximum(-ndtri(eta), protection.reserve.max())[limits.kind]
@@ -52,7 +53,7 @@ class ChanceConstrained:
             raise InputError('mechanism.balance = "published" needs one tanφ for all DERs.')
         if penalty is not None and penalty.weight == 0:
             penalty = None
-        self.space = PolicySpace(limits, lines, protection.sigma[lines], z, penalty, published)
+        self.space = PolicySpace(limits, lines, noise[lines], z, penalty, published)
         self.solver = ConicSolver(self.space)
 
     @cached_property
@@ -92,7 +93,7 @@ class ChanceConstrained:
         ready = np.flatnonzero(plans.feasible & ~short)
         draws = draw_until_feasible(attempt, plans.output, ready, limit)
         release = as_release(limits, inputs, plans, draws.output)
-        draws.mark(release, self.options.on_infeasible == "resample")
+        draws.mark(release, self.options)
         release.status[short] = Status.SHORT_NOISE
         voltage_std = u_std / (2 * np.sqrt(np.maximum(mean[:, limits.voltage], 1e-12)))
         details = {"flow_p_std": flow_std[:, 1:], "voltage_std": voltage_std}
@@ -121,7 +122,7 @@ class ChanceConstrained:
         chance[close] = ndtr(mu - distance[close])
         return np.minimum(chance.sum(axis=1) + len(z) * ndtr(mu - far), 1.0)
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+    def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         outcome = self.solver.solve(inputs[0], self.anchor.rows)
         if outcome.output is None or outcome.policy is None:
@@ -130,7 +131,6 @@ class ChanceConstrained:
                 f"no private plan is feasible: {self.solver.explain(inputs[0], outcome.rows)}. "
                 "Lower their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
             )
-        mean = limits.state(outcome.output[None], inputs)[0]
         std = np.linalg.norm(outcome.policy.state, axis=0)
         if (short := self._falls_short(std[limits.flow_p])).any():
             names = (repr(limits.feeder.nodes[node]) for node in np.flatnonzero(short))
@@ -138,10 +138,16 @@ class ChanceConstrained:
                 f"the plan leaves less noise than σ on the protected lines {listing(names)}. "
                 "Add them to mechanism.noisy_lines."
             )
+        return outcome.output[None], outcome.policy
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        output, policy = self.require_plan(load_p, load_q)
+        mean, std = limits.state(output, inputs)[0], np.linalg.norm(policy.state, axis=0)
         mean[limits.voltage] = np.sqrt(np.maximum(mean[limits.voltage], 1e-12))
         std[limits.voltage] /= 2 * mean[limits.voltage]
-        cost = float(limits.cost(outcome.output[None], inputs)[0])
-        spread = float(np.linalg.norm(outcome.policy.state @ cost_function(limits)))
+        cost = float(limits.cost(output, inputs)[0])
+        spread = float(np.linalg.norm(policy.state @ cost_function(limits)))
         cvar = cost + spread * tail_factor(self.options.tail)
         return Moments(cost, spread, cvar, self._by_name(mean), self._by_name(std))
 

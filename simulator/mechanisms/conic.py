@@ -14,7 +14,7 @@ from simulator.mechanisms.policy import Policy, PolicySpace
 from simulator.mechanisms.programs import chance_program, feed_to_output
 
 _SOLVED = ("Solved", "AlmostSolved")
-_INFEASIBLE = ("PrimalInfeasible", "AlmostPrimalInfeasible")
+_INFEASIBLE = "PrimalInfeasible"
 
 
 @dataclass(frozen=True)
@@ -103,27 +103,28 @@ class _Compiled:
         cones += [clarabel.SecondOrderConeT(size) for size in dims.soc]
         nothing = sparse.csc_matrix((len(data["c"]),) * 2)
         self.problem = (nothing, data["c"], sparse.csc_matrix(data["A"]), self.b, cones)
-        self.solver = clarabel.DefaultSolver(*self.problem, _settings(careful=False))
+        self.effort = int(space.penalty is not None and space.penalty.weight > 10 * limits.price)
+        self.solver = clarabel.DefaultSolver(*self.problem, _settings(self.effort))
 
     def solve(self, inputs: Floats) -> Outcome:
         limits, rows = self.space.limits, self.rows
         self.b[self.loaded] = rows.right_side(inputs) / limits.unit
         self.solver.update(b=self.b)
         solution = self.solver.solve()
-        if str(solution.status) not in (_SOLVED[0], _INFEASIBLE[0]):
-            solution = clarabel.DefaultSolver(*self.problem, _settings(careful=True)).solve()
+        for effort in range(self.effort + 1, 4):
+            if str(solution.status) not in (*_SOLVED, _INFEASIBLE):
+                solution = clarabel.DefaultSolver(*self.problem, _settings(effort)).solve()
         status = str(solution.status)
-        if status not in _SOLVED + _INFEASIBLE:
+        if status not in (*_SOLVED, _INFEASIBLE):
             return Outcome(rows.index, None)
 
         # Loads enter b alone, so the duals stay feasible and -b·z stays a bound.
         duals = np.array(solution.z)
         slope = duals[self.loaded] @ rows.inputs / limits.unit
         constant = float(-self.b @ duals - slope @ inputs)
-        if status in _INFEASIBLE:
+        if status == _INFEASIBLE:
             doubt = 1e-7 * float(duals[self.loaded].sum())
-            proved = status == _INFEASIBLE[0]
-            return Outcome(rows.index, Cut(constant - doubt, slope) if proved else None)
+            return Outcome(rows.index, Cut(constant - doubt, slope))
         x = np.array(solution.x) * limits.unit
         feed = x[self.feed].reshape(len(self.space.lines), -1)
         dollars = limits.unit * limits.price
@@ -135,14 +136,22 @@ class _Compiled:
         )
 
 
-def _settings(careful: bool) -> clarabel.DefaultSettings:
-    """A penalty of ψ = 1e5 dwarfs the cost, so the gap is closed further than by default."""
+def _settings(effort: int) -> clarabel.DefaultSettings:
+    """Effort 0 is quick, 1 is precise, and 2 and 3 are for when those fail.
+
+    A penalty of ψ = 1e5 dwarfs the cost, so it starts at 1: the usual eight digits of its
+    objective would leave the cost with three.
+    """
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.presolve_enable = False  # it would forbid updating b
     settings.max_threads = 1
-    settings.tol_gap_abs, settings.tol_gap_rel = 1e-7, 1e-10
-    settings.iterative_refinement_enable = careful
-    if careful:
+    settings.iterative_refinement_enable = effort > 0
+    if effort in (1, 2):
+        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-7, 1e-11, 1e-11
+    if effort >= 2:
         settings.max_step_fraction = 0.9
+    # "Almost solved" must still be good enough to certify other steps.
+    settings.reduced_tol_gap_abs, settings.reduced_tol_gap_rel = 1e-5, 1e-8
+    settings.reduced_tol_feas = 1e-9 if effort in (1, 2) else 1e-8
     return settings

@@ -36,7 +36,9 @@ class Deterministic:
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         return self.dispatch(load_p, load_q)
 
-    def require_plan(self, load_p: Floats, load_q: Floats, given: str = "even with no noise") -> None:
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, given: str = "even with no noise"
+    ) -> None:
         """Raise InfeasibleError, naming the limits that break, if this one load has no plan."""
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.plan(inputs)

@@ -9,6 +9,7 @@ from simulator.mechanisms.conic import ConicSolver
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.policy import Mixture
 from simulator.mechanisms.programs import DispatchProgram
+from simulator.mechanisms.progress import reached
 from simulator.mechanisms.reuse import Plans, relative_gap
 
 
@@ -17,6 +18,7 @@ def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats)
     program = DispatchProgram(limits, rows, lower, upper)
     output = np.zeros((len(inputs), len(limits.ders)))
     for step, given in enumerate(inputs):
+        reached(step)
         while True:
             program.right_side.value = np.r_[rows.right_side(given) / limits.unit, 0]
             program.problem.solve(solver=cp.HIGHS, warm_start=False)
@@ -29,7 +31,9 @@ def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats)
             rows = limits.rows(np.union1d(rows.index, more))
             program = DispatchProgram(limits, rows, lower, upper)
     feasible = limits.violation(limits.state(output, inputs)) == 0
-    return Plans(output, feasible, limits.cost(output, inputs), np.zeros(len(inputs)), [], len(inputs))
+    return Plans(
+        output, feasible, limits.cost(output, inputs), np.zeros(len(inputs)), [], len(inputs)
+    )
 
 
 def solve_policies(solver: ConicSolver, inputs: Floats, rows: Ints) -> Plans:
@@ -38,6 +42,7 @@ def solve_policies(solver: ConicSolver, inputs: Floats, rows: Ints) -> Plans:
     feasible, excess = np.zeros(len(inputs), dtype=bool), np.zeros(len(inputs))
     mixtures = []
     for step, given in enumerate(inputs):
+        reached(step)
         outcome = solver.solve(given, rows)
         rows = outcome.rows
         if outcome.output is not None and outcome.policy is not None and outcome.cut is not None:

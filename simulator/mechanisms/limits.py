@@ -87,8 +87,7 @@ class Limits:
         )
         p, q, u, pins = self.flow_p.start, self.flow_q.start, self.voltage.start, self.voltage.stop
         root, fed = np.zeros(1, dtype=int), np.arange(1, nodes)
-        reach = grid.gain * (grid.subtree.T @ np.hypot(grid.drop_p, grid.drop_q))
-        per_u = 1 / np.maximum(reach[1:], 1e-7 / self.unit)
+        per_u = 1 / np.maximum(grid.reach[1:], 1e-7 / self.unit)
         groups: list[list[Any]] = []
 
         def add(kind: int, text: str, node: Ints, bound: Any, *terms: tuple[Any, Any]) -> None:

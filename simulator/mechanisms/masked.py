@@ -48,7 +48,10 @@ class Masked:
                 f"must keep {reserve_p[first]:.3g} MW and {reserve_q[first]:.3g} Mvar free either "
                 "way. Lower β, raise ε, or enlarge it; `dpopf budget` finds the largest β.",
             )
-        within = np.maximum(lower[limits.ders], limits.lower), np.minimum(upper[limits.ders], limits.upper)
+        within = (
+            np.maximum(lower[limits.ders], limits.lower),
+            np.minimum(upper[limits.ders], limits.upper),
+        )
         self.planner = Deterministic(limits, options, within)
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
@@ -87,9 +90,12 @@ class Masked:
         release.details["masked_load_p"] = masked_p
         return release
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
         Deterministic(self.limits, self.options).require_plan(load_p, load_q)
         self.planner.require_plan(load_p, load_q, "once the DERs keep their reserves for masking")
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        self.require_plan(load_p, load_q)
         return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
 
     def linearise(self, load_p: Floats, load_q: Floats) -> None:

@@ -43,7 +43,7 @@ class MechanismOptions(Settings):
     psi: float = Field(default=1e5, ge=0)
     theta: float = Field(default=0.7, ge=0, le=1)
     tail: float = Field(default=0.1, gt=0, lt=1)  # ϱ
-    noisy_lines: tuple[str, ...] | None = None
+    noisy_lines: tuple[str, ...] | None = Field(default=None, min_length=1)
     balance: Literal["conserving", "published"] = "conserving"
     on_infeasible: Literal["resample", "record"] = "resample"
     max_draws: int = Field(default=10, ge=1, le=1_000)

@@ -57,11 +57,14 @@ class OutputPerturbation:
 
         draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
         release = as_release(limits, inputs, plans, draws.output)
-        draws.mark(release, self.options.on_infeasible == "resample")
+        draws.mark(release, self.options)
         return release
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
         self.free.require_plan(load_p, load_q)
+
+    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+        self.require_plan(load_p, load_q)
         return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
 
     def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation:

@@ -19,6 +19,7 @@ from simulator.mechanisms.conic import ConicSolver, Cut, Outcome
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.policy import Mixture, Policy
 from simulator.mechanisms.programs import BREACH_PRICE
+from simulator.mechanisms.progress import reached
 from simulator.mechanisms.simplex import Simplex, Vertex
 
 _POLICIES = 40  # more of them slow the LP more than they save in conic solves
@@ -75,6 +76,7 @@ class _Batch:
         while self.open[step:].any():
             step += int(self.open[step:].argmax())
             self.settle_step(step)
+            reached(step)
         cost = self.base + self.output @ self.limits.premium
         return Plans(self.output, self.feasible, cost, self.gap, self.mixtures(), self.solves)
 

@@ -10,6 +10,7 @@ from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Moments, Normals, Release, Status
 from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.options import MechanismOptions
 
 _PAGE = 256  # steps that share a generator
 _NOISE_STREAM = 0x6E6F697365  # keeps the noise apart from other uses of the seed
@@ -37,9 +38,13 @@ class Draws:
     count: Ints
     violation: Floats
 
-    def mark(self, release: Release, resample: bool) -> None:
+    def mark(self, release: Release, options: MechanismOptions) -> None:
+        """A step that a budget cut short keeps its last draw, which is still private."""
         release.draws, release.violation = self.count, self.violation
-        release.status[self.violation > 0] = Status.DRAWS_EXHAUSTED if resample else Status.VIOLATED
+        release.status[self.violation > 0] = Status.VIOLATED
+        if options.on_infeasible == "resample":
+            exhausted = (self.violation > 0) & (self.count >= options.max_draws)
+            release.status[exhausted] = Status.DRAWS_EXHAUSTED
 
 
 def draw_until_feasible(

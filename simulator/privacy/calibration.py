@@ -36,6 +36,11 @@ class Promise:
     def draws(self) -> int:
         return 1 if self.steps is None else self.steps * self.draws_per_step
 
+    @property
+    def budgets(self) -> list[Budget]:
+        """Those that span more than one draw, and so are checked before each."""
+        return [self.target] * (self.steps is not None) + ([self.cap] if self.cap else [])
+
 
 @dataclass(frozen=True)
 class Calibration:
