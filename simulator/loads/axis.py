@@ -89,3 +89,16 @@ def instant(moment: datetime, timezone: str) -> int:
                 f"clocks in {timezone} skip or repeat {moment:%Y-%m-%d %H:%M}; add the UTC offset"
             )
     return int(moment.timestamp())
+
+
+def span_steps(span: int | str, step_seconds: int) -> int:
+    """A number of steps, or a duration that is a whole number of them. Raises ValueError."""
+    if isinstance(span, int) or span.strip().lstrip("-").isdecimal():
+        steps, spare = int(span), 0
+    else:
+        steps, spare = divmod(duration_seconds(span), step_seconds)
+    if spare or steps < 1:
+        raise ValueError(
+            f"{span!r} must be a whole number of {duration_text(step_seconds)} steps, 1 or more"
+        )
+    return steps

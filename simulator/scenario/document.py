@@ -1,0 +1,135 @@
+"""Reading a scenario from a file, a bundled name or a dict, with overrides."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simulator.errors import InputError, suggest
+from simulator.files.text import read_text
+from simulator.scenario.bundled import bundled_scenarios
+from simulator.scenario.problems import validate
+from simulator.scenario.schema import Scenario
+
+ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_MAX_BYTES = 10_000_000
+_PATH_KEYS = ("source", "file")
+
+
+@dataclass(frozen=True)
+class Document:
+    scenario: Scenario
+    name: str
+    origin: str  # what messages call it
+    folder: Path  # what its paths are relative to
+    feeder_object: object | None  # given from Python in place of a source
+
+
+def read_document(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Document:
+    """`overrides` maps dotted keys such as "privacy.epsilon" or "loads.0.scale" to values."""
+    if isinstance(source, Mapping):
+        data, name, origin, folder = _copy(source), "scenario", "the scenario", Path()
+    else:
+        path, bundled = Path(source), bundled_scenarios()
+        name, origin, folder = path.stem, str(path), path.parent
+        if not path.is_file() and str(source) in bundled:
+            path = bundled[str(source)]
+        elif not path.exists():
+            near = [*bundled, *(str(other) for other in path.parent.glob("*.toml"))]
+            raise InputError(
+                f"{path} is neither a file nor a bundled scenario.{suggest(str(path), near)} "
+                "`dpopf scenarios` lists the bundled ones."
+            )
+        data = _parse(path)
+    for key, value in (overrides or {}).items():
+        _override(data, key, _copy(value))
+    given = None
+    if isinstance(feeder := data.get("feeder"), dict):
+        if not isinstance(feeder.get("source", ""), str | int | float | list):
+            given, feeder["source"] = feeder["source"], "an object from Python"
+    return Document(validate(data, origin), name, origin, folder, given)
+
+
+def parse_overrides(settings: list[str]) -> dict[str, Any]:
+    """Read `--set` arguments. A value is TOML, or else text."""
+    overrides = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write section.key=value, as in privacy.epsilon=0.5")
+        overrides[key.strip()] = parse_value(text)
+    return overrides
+
+
+def parse_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is too large for a scenario. Give the .toml file that names it.")
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()[:100]
+        if re.search("[“”‘’]", line):
+            fix = 'Replace the curly quotes with straight ones (").'
+        elif "\\" in line:
+            fix = "Write paths with / or in single quotes, since \\ starts an escape."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            fix = "Write numbers with a decimal point."
+        elif "\xa0" in line:
+            fix = "Replace the no-break space with a plain one."
+        else:
+            fix = 'Write each key once, as key = value, with text in "quotes".'
+        raise InputError(f"{path} is not valid TOML: {error}: `{line}`. {fix}") from None
+
+
+def _copy(value: Any) -> Any:
+    """Copy the containers, so that overrides leave the caller's alone."""
+    if type(value) is dict:
+        return {key: _copy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. A value of None removes it."""
+    parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."\[\]]+)', key)]
+    if not parts:
+        raise InputError(f"cannot set {key!r}: write section.key, as in privacy.epsilon")
+    # A path typed on the command line is looked for where the user stands, first.
+    if parts[-1] in _PATH_KEYS and isinstance(value, str) and os.path.exists(value):  # noqa: PTH110
+        value = str(Path(value).resolve())
+    holder: Any = data
+    for depth, part in enumerate(parts):
+        slot: str | int = part
+        if isinstance(holder, list):
+            if not part.isdecimal() or int(part) > len(holder):
+                raise InputError(
+                    f"cannot set {key}: {parts[depth - 1]} is a list of {len(holder)}. Put the "
+                    f"entry's number, from 0, after it, as in {parts[depth - 1]}.0.{parts[-1]}"
+                )
+            slot = int(part)
+            if slot == len(holder):
+                holder.append({})
+        elif not isinstance(holder, dict):
+            raise InputError(f"cannot set {key}: {parts[depth - 1]} is a value, not a section")
+        elif part not in holder:
+            holder[part] = [] if depth == 0 and part in ("loads", "events") else {}
+        if depth < len(parts) - 1:
+            holder = holder[slot]
+        elif value is None:
+            del holder[slot]
+        else:
+            holder[slot] = value

@@ -1,0 +1,105 @@
+"""Reporting everything that is wrong with a scenario at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from simulator.errors import InputError, suggest
+from simulator.scenario.schema import Scenario
+
+
+class Problems:
+    def __init__(self, origin: str) -> None:
+        self.origin = origin
+        self.found: list[str] = []
+
+    def add(self, text: str) -> None:
+        if text not in self.found:
+            self.found.append(text)
+
+    @contextmanager
+    def collect(self, place: str = "") -> Iterator[None]:
+        """Note bad input met in the block, and carry on after it."""
+        try:
+            yield
+        except ValueError as error:
+            text = str(error)
+            self.add(text if text.startswith(place) else f"{place}: {text}")
+
+    def raise_any(self) -> None:
+        if len(self.found) == 1:
+            raise InputError(f"{self.origin}: {self.found[0]}")
+        if self.found:
+            lines = "".join(f"\n  - {text}" for text in self.found)
+            raise InputError(f"{self.origin} has {len(self.found)} problems:{lines}")
+
+
+def validate(data: dict[str, Any], origin: str) -> Scenario:
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        problems = Problems(origin)
+        for detail in error.errors():
+            problems.add(_explain(dict(detail)))
+    problems.raise_any()
+    raise AssertionError("pydantic reported no error")
+
+
+def _explain(detail: dict[str, Any]) -> str:
+    place, model = _locate(detail["loc"])
+    kind, given, key = detail["type"], detail["input"], str(detail["loc"][-1])
+    if kind == "extra_forbidden":
+        homes = [name for name, part in _sections() if key in part.model_fields]
+        hint = suggest(key, model.model_fields)
+        if homes and (not hint or model is Scenario):
+            hint = f" It belongs under [{homes[0]}]."
+        elif key in Scenario.model_fields and not hint:
+            hint = " It belongs at the top of the file, above the first [section]."
+        keys = f" The keys here are {', '.join(model.model_fields)}."
+        return f"{place}: unknown key.{hint or keys}"
+    if kind == "missing":
+        return f"{place}: is required; add it."
+    if kind == "tuple_type" and place in ("loads", "events"):
+        return f"{place}: write each entry under [[{place}]], with double brackets."
+    message = detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    message = message.replace("a valid tuple", "a list").replace("Tuple", "the list").rstrip(".")
+    if kind == "model_type":
+        message = f"should be a section, written [{place}]"
+    if kind == "literal_error" and isinstance(given, str):
+        choices = detail["ctx"]["expected"].split("'")[1::2]
+        return f"{place}: {message}, not {given!r}.{suggest(given, choices)}"
+    if place.endswith(("epsilon", "delta")) and given == 0:
+        message = "is zero, which no noise can meet and which allows no release; give more"
+    shown = isinstance(given, str | int | float) and repr(given) not in message
+    return f"{place}: {message}" + (f" (it is {given!r})." if shown else ".")
+
+
+def _locate(location: tuple[str | int, ...]) -> tuple[str, type[BaseModel]]:
+    """The key as users write it, and the section that holds its last part."""
+    place, holder = "", Scenario
+    inner: type[BaseModel] | None = Scenario
+    free_key = False
+    for part in location:
+        if isinstance(part, int):
+            place += f"[{part}]"
+        elif free_key:
+            place, free_key = f"{place}.{part}", False
+        elif inner is not None:
+            place, holder = f"{place}.{part}", inner  # type: ignore[assignment]
+            field = inner.model_fields.get(part)
+            free_key = field is not None and str(field.annotation).startswith("dict[")
+            inner = _model_in(field.annotation) if field else None
+    return place.lstrip("."), holder
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)
+
+
+def _sections() -> list[tuple[str, type[BaseModel]]]:
+    models = {name: _model_in(field.annotation) for name, field in Scenario.model_fields.items()}
+    return [(name, model) for name, model in models.items() if model]

@@ -1,0 +1,148 @@
+"""From the `[privacy]` section to each customer's β, noise, reserve and budgets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.arrays import Floats, Ints
+from simulator.errors import InputError, listing
+from simulator.grid.feeder import Feeder
+from simulator.loads.axis import TimeAxis, span_steps
+from simulator.mechanisms.base import Protection, Reactive
+from simulator.mechanisms.limits import Limits
+from simulator.privacy.budget import Budget
+from simulator.privacy.calibration import (
+    Calibration,
+    Promise,
+    calibrate,
+    calibrate_masked,
+    reserve_for_limits,
+)
+from simulator.scenario.problems import Problems
+from simulator.scenario.schema import Privacy, Scenario, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Customers:
+    """Those who have a column in the ledger. Each array is (customer,)."""
+
+    nodes: Ints
+    beta: Floats  # MW, until an event changes it
+    beta_q_share: Floats  # Mvar of reactive β for each MW of β; 0 unless it is masked apart
+    promises: tuple[Promise, ...]
+    calibrations: tuple[Calibration, ...]
+    reserve: Floats  # z
+    reactive: Reactive
+
+    def protection(self, beta: Floats | None = None) -> Protection:
+        """The noise for these β, by default the scenario's."""
+        beta = self.beta if beta is None else beta
+        sigma = beta * [terms.sigma_per_beta for terms in self.calibrations]
+        return Protection.at(
+            self.nodes, beta, sigma, self.beta_q_share, self.reserve, self.reactive
+        )
+
+
+def plan_protection(
+    scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, problems: Problems
+) -> Customers:
+    privacy, kind = scenario.privacy, scenario.mechanism.kind
+    if privacy is None:
+        nobody = np.zeros(0)
+        return Customers(nobody.astype(int), nobody, nobody, (), (), nobody, reactive)
+    nodes, beta = _betas(scenario, privacy, feeder, problems)
+    apart = reactive.metered[nodes] & (kind == "masked")
+    share = np.zeros(len(nodes))
+    promises, calibrations = [], []
+    for k, node in enumerate(nodes):
+        name = feeder.nodes[node]
+        if apart[k]:
+            nominal = abs(feeder.load_q[node] / feeder.load_p[node]) if feeder.load_p[node] else 0
+            share[k] = nominal or 1.0
+        if name in privacy.beta_mvar:
+            if not (apart[k] and beta[k]):
+                problems.add(
+                    f"privacy.beta_mvar.{name}: it applies only to a masked customer whose "
+                    'reactive load is "metered"; remove it.'
+                )
+            share[k] = privacy.beta_mvar[name] / (beta[k] or 1)
+        own = privacy.per_customer.get(name)
+        with problems.collect(f"privacy.per_customer.{name}" if own else "privacy"):
+            promises.append(promise := _promise(scenario, privacy, own or Terms(), axis))
+            if kind == "masked":
+                calibrations.append(calibrate_masked(promise, 1 + int(apart[k])))
+            else:
+                calibrations.append(calibrate(promise, privacy.calibration == "classical"))
+    budgeted = any(terms.allowances for terms in calibrations)
+    if budgeted and kind == "output-perturbation":
+        problems.add(
+            "privacy: output-perturbation has no bound on its δ floor, so it cannot keep to a "
+            'budget. Use scope = "draw" with no cap, or another mechanism.'
+        )
+    problems.raise_any()
+
+    reserve = np.array([terms.reserve for terms in calibrations])
+    if budgeted and kind != "masked":
+        mu, floor = max(c.mu for c in calibrations), min(c.floor for c in calibrations)
+        reserve[:] = reserve_for_limits(mu, floor, max(len(Limits(feeder).bound), 1))
+    return Customers(nodes, beta, share, tuple(promises), tuple(calibrations), reserve, reactive)
+
+
+def _betas(
+    scenario: Scenario, privacy: Privacy, feeder: Feeder, problems: Problems
+) -> tuple[Ints, Floats]:
+    """The customers, among them any whom only a later event protects, and their β."""
+
+    def find(names: Iterable[str], place: str) -> list[int]:
+        found = []
+        for name in names:
+            with problems.collect():
+                if (node := feeder.index(name, place)) == 0:
+                    raise InputError(f"{place}: {name!r} is the substation; name a customer.")
+                found.append(node)
+        return found
+
+    beta = np.maximum(feeder.load_p, 0) * (privacy.beta_fraction or 0)
+    beta[0] = 0
+    stated = find(privacy.beta_mw, "privacy.beta_mw")
+    beta[stated] = [privacy.beta_mw[feeder.nodes[node]] for node in stated]
+    changing = {e.node for e in scenario.events if e.kind == "beta" and e.node in feeder.lines}
+    later = find(changing, "events")
+    if privacy.customers is not None:
+        chosen = find(privacy.customers, "privacy.customers")
+        if unlisted := [feeder.nodes[node] for node in stated if node not in chosen]:
+            problems.add(f"privacy.beta_mw: add {listing(unlisted)} to privacy.customers too.")
+        if zero := [feeder.nodes[node] for node in chosen if not beta[node] and node not in later]:
+            problems.add(
+                f"privacy.customers: β is zero for {listing(zero)}, who would get no noise. "
+                "Give each a β in privacy.beta_mw."
+            )
+        beta[np.setdiff1d(np.arange(len(beta)), chosen)] = 0
+    nodes = np.union1d(np.flatnonzero(beta), later).astype(int)
+    for key in ("per_customer", "beta_mvar"):
+        for node in find(getattr(privacy, key), f"privacy.{key}"):
+            if node not in nodes:
+                problems.add(f"privacy.{key}: {feeder.nodes[node]!r} has no β; give it one.")
+    for node in find(scenario.mechanism.noisy_lines or (), "mechanism.noisy_lines"):
+        if node not in nodes:
+            problems.add(f"mechanism.noisy_lines: {feeder.nodes[node]!r} has no β; give it one.")
+    return nodes, beta[nodes]
+
+
+def _promise(scenario: Scenario, common: Privacy, own: Terms, axis: TimeAxis) -> Promise:
+    """A customer's own keys come before the section's. A window alone implies its scope."""
+    scoped = own if own.scope or own.window else common
+    scope = scoped.scope or ("window" if scoped.window else "draw")
+    span = scoped.window or (common.window if scope == "window" else None)
+    if (scope == "window") != (span is not None):
+        raise InputError('`window`, such as "1d", goes with scope = "window", which needs it.')
+    window = None if span is None else span_steps(span, axis.step_seconds)
+    target = Budget(own.epsilon or common.epsilon, own.delta or common.delta, window)
+    cap = None
+    if stated := own.cap or common.cap:
+        length = None if stated.window is None else span_steps(stated.window, axis.step_seconds)
+        cap = Budget(stated.epsilon, stated.delta, length)
+    steps = {"draw": None, "window": window, "run": axis.steps}[scope]
+    most = scenario.mechanism.draw_limit
+    return Promise(target, steps, min(common.draws_per_step or most, most), cap)

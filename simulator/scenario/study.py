@@ -1,0 +1,151 @@
+"""A scenario with all its inputs read: everything that a run needs, and nothing on disk."""
+
+import hashlib
+import logging
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simulator.errors import InputError
+from simulator.grid.ders import place_ders
+from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
+from simulator.grid.readers import read_feeder
+from simulator.loads.axis import TimeAxis
+from simulator.loads.sources import Loads
+from simulator.mechanisms.base import Mechanism
+from simulator.mechanisms.options import build_mechanism
+from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.load_plan import LoadPlan, plan_loads
+from simulator.scenario.problems import Problems
+from simulator.scenario.protection import Customers, plan_protection
+from simulator.scenario.schema import Scenario
+from simulator.scenario.timeline import Change, plan_changes
+
+_BLOCK_ENTRIES = 1_100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    origin: str
+    scenario: Scenario
+    seed: int
+    feeder: Feeder
+    loads: Loads
+    customers: Customers
+    changes: tuple[Change, ...]
+    notes: tuple[str, ...]  # what was read, assumed and ignored
+    files: tuple[Path, ...]  # the inputs, the scenario's own file among them
+    fingerprint: dict[str, str]  # a digest of each input, by what to call it
+
+    @property
+    def axis(self) -> TimeAxis:
+        return self.loads.axis
+
+    @property
+    def customer_names(self) -> tuple[str, ...]:
+        return tuple(self.feeder.nodes[node] for node in self.customers.nodes)
+
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """The stretches that are planned and saved together. Reuse starts afresh in each."""
+        nodes = len(self.feeder.nodes)
+        length = int(np.clip(2 ** int(np.log2(_BLOCK_ENTRIES / nodes)), 128, 8_192))
+        length = self.scenario.run.checkpoint_steps or length
+        for first in range(0, self.axis.steps, length):
+            yield first, min(first + length, self.axis.steps)
+
+    def mechanism(self) -> Mechanism:
+        """The mechanism before any event. Refuses customers whom it could never protect."""
+        with self.blamed():
+            return build_mechanism(
+                self.feeder, self.customers.protection(), self.scenario.mechanism
+            )
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the scenario's name before the message of any bad input met in the block."""
+        try:
+            yield
+        except InputError as error:
+            error.args = (f"{self.origin}: {error}",)
+            raise
+
+
+def load_study(
+    source: ScenarioSource, overrides: Mapping[str, Any] | None = None, seed: int | None = None
+) -> Study:
+    """Read and check a scenario. `seed` serves if it has none; otherwise the system gives one."""
+    return build_study(read_document(source, overrides), seed)
+
+
+def build_study(document: Document, seed: int | None = None) -> Study:
+    scenario, problems = document.scenario, Problems(document.origin)
+    if scenario.seed is not None or seed is None:
+        seed = secrets.randbits(63) if scenario.seed is None else scenario.seed
+    with problems.collect():
+        feeder = read_feeder(scenario.feeder, document.folder, document.feeder_object)
+        if scenario.ders is not None:
+            feeder = place_ders(feeder, scenario.ders, document.folder)
+    problems.raise_any()
+    plan = plan_loads(scenario, feeder, document.folder, seed, problems)
+    axis = plan.loads.axis
+    changes = plan_changes(scenario, feeder, axis, problems)
+    customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
+    problems.raise_any()
+
+    notes = [*feeder.notes, *plan.notes]
+    notes += [
+        f"ignored: the {change.kind} at {change.node} from step {change.at}, after the run's end"
+        for change in changes
+        if change.at >= axis.steps
+    ]
+    privacy = scenario.privacy
+    if privacy and privacy.calibration == "classical" and scenario.mechanism.kind == "masked":
+        note = "privacy.calibration, since masking chooses σ and its reserve together"
+        logging.getLogger("simulator").warning("ignoring %s", note)
+        notes.append(f"ignored: {note}")
+    return Study(
+        document.name,
+        document.origin,
+        scenario,
+        seed,
+        feeder,
+        plan.loads,
+        customers,
+        changes,
+        tuple(notes),
+        (Path(document.origin), *feeder.files, *plan.files),
+        _fingerprint(scenario, feeder, plan),
+    )
+
+
+def _fingerprint(scenario: Scenario, feeder: Feeder, plan: LoadPlan) -> dict[str, str]:
+    """Digests of what was read, so that moving the files changes nothing."""
+
+    def digest(*parts: Any) -> str:
+        hasher = hashlib.sha256()
+        for part in parts:
+            is_array = isinstance(part, np.ndarray)
+            hasher.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
+        return hasher.hexdigest()
+
+    def file_digest(path: Path) -> str:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    paths = {"feeder": {"source"}, "ders": {"file"}, "loads": {"__all__": {"file"}}}
+    sections = scenario.model_dump(mode="json", exclude={"description": True, **paths})  # type: ignore[arg-type]
+    found = {f"the scenario's {name}": digest(section) for name, section in sections.items()}
+    for number, path in enumerate((*feeder.files, *plan.files), start=1):
+        found[f"input file {number}, {path.name}"] = file_digest(path)
+    arrays = (getattr(feeder, name) for name in (*LINE_ARRAYS, *NODE_ARRAYS))
+    found["the feeder"] = digest(feeder.nodes, feeder.root_voltage, *arrays)
+    found["the load data"] = digest(
+        *(part for r in plan.readings for part in (r.axis, r.names, r.power, r.reactive))
+    )
+    return found
