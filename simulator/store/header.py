@@ -1,0 +1,85 @@
+"""The part of a run file that is known before the first step."""
+
+import io
+import json
+from typing import Any
+
+import h5py
+import numpy as np
+
+from simulator._version import __version__
+from simulator.arrays import Floats
+from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS
+from simulator.scenario.study import Study
+from simulator.store.labels import add_scale, label
+from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION
+
+
+def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> bytes:
+    """The bytes of an HDF5 file with no steps yet. `scripted`: Python code can steer the run."""
+    feeder, axis, customers = study.feeder, study.axis, study.customers
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update(
+            format=FORMAT,
+            format_version=FORMAT_VERSION,
+            package_version=__version__,
+            complete=False,
+            name=study.name,
+            start=axis.start,
+            step_seconds=axis.step_seconds,
+            planned_steps=axis.steps,
+            timezone=axis.timezone,
+        )
+        node, line = add_scale(file, "node", feeder.nodes), add_scale(file, "line", feeder.lines)
+        customer = add_scale(file, CUSTOMER, study.customer_names)
+
+        grid = file.create_group("feeder")
+        grid.attrs.update(name=feeder.name, root_voltage=feeder.root_voltage)
+        for scale, arrays in ((node, NODE_ARRAYS), (line, LINE_ARRAYS)):
+            for name, units in arrays.items():
+                label(grid.create_dataset(name, data=getattr(feeder, name)), units, [scale])
+        for name, units in (("ratio", "Mvar/MW"), ("offset", "Mvar"), ("metered", "1")):
+            values = getattr(customers.reactive, name).astype(float)
+            label(grid.create_dataset(f"reactive_{name}", data=values), units, [node])
+
+        ledger = file["ledger"]
+        ledger.attrs["settings"] = json.dumps(_public_settings(study))
+        for name, values in {
+            "mu_per_draw": np.array([terms.mu for terms in customers.calibrations]),
+            "reserve": customers.reserve,
+            "beta_q_share": customers.beta_q_share,
+        }.items():
+            label(ledger.create_dataset(name, data=values), "1", [customer])
+
+        truth = file.create_group("truth")
+        truth.attrs.update(
+            seed=study.seed,
+            scenario=study.scenario.model_dump_json(exclude_unset=True),
+            fingerprint=json.dumps(study.fingerprint),
+            scripted=int(scripted),
+        )
+        if exposure:
+            group, scales = truth.create_group("exposure"), {"node": node}
+            for name, (dimensions, units) in EXPOSURE.items():
+                dataset = group.create_dataset(name, data=exposure[name])
+                for dimension, size in zip(dimensions, dataset.shape, strict=True):
+                    if dimension not in scales:
+                        scales[dimension] = add_scale(group, dimension, np.arange(size))
+                label(dataset, units, [scales[dimension] for dimension in dimensions])
+    return image.getvalue()
+
+
+def _public_settings(study: Study) -> dict[str, Any]:
+    """What an attacker may know of the scenario: no seed, and nothing of the loads."""
+    scenario = study.scenario
+    promises = zip(study.customer_names, study.customers.promises, strict=True)
+    return {
+        "mechanism": scenario.mechanism.model_dump(mode="json"),
+        "privacy": scenario.privacy and scenario.privacy.model_dump(mode="json"),
+        "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
+        "events": [vars(change) for change in study.changes],
+        "budgets": {
+            name: [vars(budget) for budget in promise.budgets] for name, promise in promises
+        },
+    }

@@ -1,0 +1,22 @@
+"""Units and dimension scales, in the form that xarray reads."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import h5py
+import numpy as np
+
+
+def add_scale(parent: h5py.Group, name: str, values: Any) -> h5py.Dataset:
+    """A coordinate, which xarray reads as a dimension of that name."""
+    if isinstance(values, tuple):
+        values = np.array(values, dtype=h5py.string_dtype())
+    scale = parent.create_dataset(name, data=values)
+    scale.make_scale(name.rpartition("/")[2])
+    return scale
+
+
+def label(dataset: h5py.Dataset, units: str, scales: Sequence[h5py.Dataset]) -> None:
+    dataset.attrs["units"] = units
+    for dimension, scale in zip(dataset.dims, scales, strict=True):
+        dimension.attach_scale(scale)
