@@ -1,0 +1,132 @@
+"""What processes and callbacks see of a run, and the changes that they can make to it."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import simpy
+
+from simulator.engine.conditions import Conditions
+from simulator.errors import InputError, listing
+from simulator.mechanisms.base import Status
+from simulator.scenario.study import Study
+from simulator.scenario.timeline import Change, check_target
+from simulator.store.layout import SERIES
+
+
+@dataclass
+class Controls:
+    """What the loop reads before each step."""
+
+    conditions: Conditions
+    stopped: str = ""  # why, once the run is to end
+
+
+class Simulation:
+    """A running simulation. SimPy's time `env.now` counts steps.
+
+    A change holds from the next step to be released: the current one if a process makes it, the
+    following one if a callback does.
+    """
+
+    def __init__(self, study: Study, controls: Controls) -> None:
+        self.env = simpy.Environment()
+        self.feeder = study.feeder
+        self._study, self._controls = study, controls
+
+    def set_der(self, node: str, available: bool) -> None:
+        """Take the DER at a node out of service, or put it back."""
+        at = {check_target(self.feeder, "outage", str(node), "set_der")}
+        outages = self._controls.conditions.outages
+        self._change(outages=outages - at if available else outages | at)
+
+    def set_rating(self, line: str, factor: float) -> None:
+        """Rate a line at this multiple of the feeder's figure."""
+        node = check_target(self.feeder, "derating", str(line), "set_rating")
+        others = {pair for pair in self._controls.conditions.deratings if pair[0] != node}
+        own = {(node, _amount(factor, "set_rating"))} - {(node, 1.0)}
+        self._change(deratings=frozenset(others | own))
+
+    def set_beta(self, customer: str, beta_mw: float) -> None:
+        """Give a customer a new β. Zero leaves them unprotected."""
+        names = self._study.customer_names
+        if str(customer) not in names:
+            raise InputError(
+                f"set_beta: {customer!r} is not in the ledger, which has {listing(names)}. "
+                "Give them a β under [privacy]."
+            )
+        beta = list(self._controls.conditions.beta)
+        beta[names.index(str(customer))] = _amount(beta_mw, "set_beta")
+        self._change(beta=tuple(beta))
+
+    def stop(self, reason: str = "a process or callback stopped it") -> None:
+        """End the run cleanly. The file holds the steps released so far."""
+        self._controls.stopped = reason or "stopped"
+
+    def _change(self, **changes: Any) -> None:
+        self._controls.conditions = replace(self._controls.conditions, **changes)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One release, as a callback sees it."""
+
+    simulation: Simulation
+    number: int
+    _series: dict[str, Any]
+    _row: int
+
+    @property
+    def time(self) -> pd.Timestamp:
+        seconds = self.simulation._study.axis.seconds(self.number, self.number + 1)[0]
+        return pd.Timestamp(seconds, unit="s", tz="UTC")
+
+    @property
+    def status(self) -> Status:
+        return Status(self["status"])
+
+    def __getitem__(self, name: str) -> Any:
+        """This step's row of a run file's series, such as "flow_p", "cost" or "ledger/draws"."""
+        paths = [
+            path for path in SERIES if f"/{path}".endswith(f"/{name}") and path in self._series
+        ]
+        if not paths:
+            raise KeyError(f"a step has no {name!r}; it has {', '.join(self._series)}")
+        study, row = self.simulation._study, self._series[paths[0]][self._row]
+        if (scale := SERIES[paths[0]].columns) is None:
+            return row.item()
+        names = {"node": study.feeder.nodes, "line": study.feeder.lines}
+        return pd.Series(row, list(names.get(scale, study.customer_names)), name=name, copy=True)
+
+
+Process = Callable[[Simulation], Generator[simpy.Event, Any, Any]]
+Callback = Callable[[Step], Any]
+
+
+def follow(simulation: Simulation, changes: list[Change]) -> Generator[simpy.Event, Any, None]:
+    """The process for a scenario's events of one kind at one node, in order."""
+    env, study = simulation.env, simulation._study
+
+    def apply(change: Change, active: bool) -> None:
+        if change.kind == "outage":
+            simulation.set_der(change.node, not active)
+        elif change.kind == "derating":
+            simulation.set_rating(change.node, change.value if active else 1.0)
+        else:
+            usual = study.customers.beta[study.customer_names.index(change.node)]
+            simulation.set_beta(change.node, change.value if active else usual)
+
+    for change in changes:
+        yield env.timeout(change.at - env.now)
+        apply(change, True)
+        if change.until is not None:
+            yield env.timeout(change.until - env.now)
+            apply(change, False)
+
+
+def _amount(value: float, place: str) -> float:
+    if not 0 <= value < math.inf:
+        raise InputError(f"{place}: {value} is not usable; give a finite number, 0 or more.")
+    return float(value)
