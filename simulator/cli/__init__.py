@@ -1,1 +1,5 @@
 """Arguments in, one call, text out."""
+
+from simulator.cli.main import main
+
+__all__ = ["main"]

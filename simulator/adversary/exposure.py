@@ -1,0 +1,137 @@
+"""How much one release tells each observer about each customer, and how sure that figure is.
+
+An observer of the paper's mechanisms sees m(d) + Cξ. The leak between loads d and d′ is the norm
+of the least w with Cσw = m(d) − m(d′), and is infinite if there is none. A run stores m and C
+for some of its steps and their neighbours, so measuring needs no solver.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.adversary.observers import Observer
+from simulator.arrays import Floats
+from simulator.grid.lindistflow import LinDistFlow
+from simulator.store.layout import EXPOSURE
+from simulator.store.public import starting_protection
+from simulator.store.reader import Run
+
+PROVED, CLAIMED, MEASURED, UNMEASURED = "proved", "claimed by the paper", "measured", "not measured"
+
+# Stored plans are exact to about this share of β, so sensors are given at least that much noise.
+# A change that no noise covers then comes out as a very large μ, which is read as infinite.
+_RESOLUTION = 1e-5
+_UNCOVERED_MU = 100.0
+_USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the time
+_SLACK = 1e-3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    basis: str
+    mu: float  # of one release
+    measured_mu: float | None = None
+
+    @property
+    def protected(self) -> bool:
+        return self.mu < _USELESS_MU
+
+    def __str__(self) -> str:
+        return f"μ {self.mu:.3g} {self.basis}" if self.protected else "no protection"
+
+
+class Exposure:
+    def __init__(self, run: Run) -> None:
+        self.run, self.kind = run, run.settings["mechanism"]["kind"]
+        self.grid = LinDistFlow(run.feeder)
+        self.protection = starting_protection(run)
+        self.promised = dict(
+            zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True)
+        )
+        group = run.hdf5.get("truth/exposure")
+        self._stored = {name: group[name][()] for name in EXPOSURE} if group else {}
+        self.samples = len(self._stored.get("step", ()))
+        self._last: tuple[Observer, list[tuple[Floats, Floats, Floats]]] | None = None
+
+    def verdict(self, customer: str, observer: Observer) -> Verdict:
+        if customer not in self.promised or self.kind == "deterministic":
+            return Verdict(PROVED, math.inf)
+        promised = self.promised[customer]
+        if self.kind == "masked":
+            return Verdict(PROVED, promised)
+        measured = self.measure(customer, observer)
+        if observer.sensors == (("flow_p", self.run.nodes.index(customer)),):
+            # Sensor noise can only help, so the claim stands unless a measurement breaks it.
+            if measured is None or measured <= promised * (1 + _SLACK):
+                return Verdict(CLAIMED, promised, measured)
+        elif measured is None:
+            return Verdict(UNMEASURED, math.inf)
+        return Verdict(MEASURED, measured, measured)
+
+    def flags(self, customer: str) -> list[str]:
+        """Where the paper's assumptions fail for this customer, at the sampled loads."""
+        if not self._is_measured(customer):
+            return []
+        node, pair = self.run.nodes.index(customer), self._neighbours(customer)
+        shift = self._stored["shift_p"][:, pair].reshape(-1, len(self.run.nodes))
+        found = []
+        if np.isnan(shift).any():
+            found.append("a neighbouring load has no feasible plan")
+        moved = np.abs(self.grid.response(np.nan_to_num(shift), 0 * np.nan_to_num(shift)).flow_p)
+        if (ratio := moved[:, node].max() / self.protection.beta[node]) > 1 + _SLACK:
+            found.append(f"the sensitivity is above β: the own flow moves by {ratio:.3g} β")
+        if (change := np.nan_to_num(self._stored["std_change"][:, pair]).max()) > _SLACK:
+            found.append(f"the noise policy changes with the secret: a flow's std by {change:.1%}")
+        return found
+
+    def measure(self, customer: str, observer: Observer) -> float | None:
+        """The largest leak μ over the sampled steps and both neighbours, if it can be measured."""
+        if not self._is_measured(customer):
+            return None
+        noisy = self.protection.protected
+        if self.kind == "output-perturbation" and not all(
+            quantity == "flow_p" and noisy[node] for quantity, node in observer.sensors
+        ):
+            return None
+        pair, worst = self._neighbours(customer), 0.0
+        for sample, (whiten, basis, spread) in enumerate(self._noise_seen_by(observer)):
+            shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
+            change = self._readings(observer, *shifts) * whiten
+            along = change @ basis.T
+            across = change - along @ basis
+            squared = (along**2 / (spread**2 + 1)).sum(axis=1) + (across**2).sum(axis=1)
+            worst = math.inf if np.isnan(squared).any() else max(worst, math.sqrt(squared.max()))
+        return worst if worst < _UNCOVERED_MU else math.inf
+
+    def _noise_seen_by(self, observer: Observer) -> list[tuple[Floats, Floats, Floats]]:
+        """For each sample: one over the sensors' own noise, and the SVD of Cσ in those units."""
+        if self._last is None or self._last[0] != observer:
+            grid, beta = self.grid, self.protection.beta
+            nodes = [node for _, node in observer.sensors]
+            is_voltage = [quantity == "voltage" for quantity, _ in observer.sensors]
+            per_mw = np.where(is_voltage, np.maximum(grid.reach[nodes], 1e-12), 1.0)
+            factors = []
+            for response, squared in zip(
+                self._stored["response"], self._stored["squared_voltage"], strict=True
+            ):
+                own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[nodes])), 1)
+                whiten = 1 / np.maximum(own, _RESOLUTION * beta[beta > 0].min() * per_mw)
+                seen = self._readings(observer, -response, -response * self.run.feeder.tan_phi)
+                _, spread, basis = np.linalg.svd(seen * whiten, full_matrices=False)
+                factors.append((whiten, basis, spread))
+            self._last = observer, factors
+        return self._last[1]
+
+    def _readings(self, observer: Observer, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        """The change in the readings, with voltages squared so that it is linear."""
+        change = self.grid.response(drawn_p, drawn_q)
+        flows = change.flow_p[:, 1:], change.flow_q[:, 1:]
+        return observer.read(self.run.feeder, *flows, change.squared_voltage)
+
+    def _is_measured(self, customer: str) -> bool:
+        return bool(self.samples and self.run.settings["beta_mw"].get(customer))
+
+    def _neighbours(self, customer: str) -> slice:
+        first = 2 * self.run.customers.index(customer)
+        return slice(first, first + 2)

@@ -1,0 +1,39 @@
+"""Show the privacy that runs have spent, and against whom it holds."""
+
+from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack
+
+from simulator.cli.shared import add_partial, add_sensor_noise, show
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="several are composed by customer")
+    parser.add_argument("--delta", type=float, metavar="D", help="default: the scenario's δ")
+    parser.add_argument(
+        "--window", metavar="N", help="the worst window of N steps, or of a time such as 1d"
+    )
+    parser.add_argument(
+        "--observer",
+        action="append",
+        metavar="O",
+        help="a named observer, or sensors such as flow_p:7,voltage:8; may be repeated",
+    )
+    add_sensor_noise(parser)
+    add_partial(parser)
+
+
+def execute(args: Namespace) -> None:
+    from simulator.adversary.observers import OBSERVERS
+    from simulator.report.statement import privacy_statement, statement_text
+    from simulator.store.reader import open_run
+
+    with ExitStack() as stack:
+        statement = privacy_statement(
+            [stack.enter_context(open_run(path, partial=args.partial)) for path in args.runs],
+            args.delta,
+            int(args.window) if str(args.window).isdecimal() else args.window,
+            observers=args.observer or tuple(OBSERVERS),
+            power_noise=args.power_noise,
+            voltage_noise=args.voltage_noise,
+        )
+    show(args, statement, statement_text)

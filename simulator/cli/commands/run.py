@@ -1,0 +1,23 @@
+"""Simulate a scenario and write its run file."""
+
+from argparse import ArgumentParser, Namespace
+
+from simulator.cli.shared import add_scenario, overrides, show
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_scenario(parser)
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: outputs/NAME.h5")
+    parser.add_argument("--resume", action="store_true", help="carry on from the last checkpoint")
+    parser.add_argument("--force", action="store_true", help="replace FILE once the run is whole")
+    parser.set_defaults(after_interrupt="Finished checkpoints are kept; add --resume to carry on.")
+
+
+def execute(args: Namespace) -> None:
+    from simulator.engine.runner import run
+    from simulator.report.summary import summarise, summary_text
+
+    with run(
+        args.scenario, args.output, overrides=overrides(args), force=args.force, resume=args.resume
+    ) as result:
+        show(args, summarise(result), summary_text)

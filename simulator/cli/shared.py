@@ -1,0 +1,60 @@
+"""The arguments and the output that commands have in common."""
+
+import json
+import math
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def add_scenario(parser: ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a .toml file, or a bundled name")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a scenario key, as in privacy.epsilon=0.5; may be repeated",
+    )
+
+
+def overrides(args: Namespace) -> dict[str, Any]:
+    from simulator.scenario.document import parse_overrides
+
+    return parse_overrides(args.set)
+
+
+def add_partial(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--partial", action="store_true", help="read the steps that an unfinished run has saved"
+    )
+
+
+def add_sensor_noise(parser: ArgumentParser) -> None:
+    for name, unit in (("power", "MW"), ("voltage", "PU")):
+        parser.add_argument(
+            f"--{name}-noise",
+            type=float,
+            default=0.0,
+            metavar=unit,
+            help=f"standard deviation of the observer's {name} sensors (default 0)",
+        )
+
+
+def show(args: Namespace, result: Result, as_text: Callable[[Result], str]) -> None:
+    print(json.dumps(_strict(result), indent=2, allow_nan=False) if args.json else as_text(result))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity or NaN: they become "inf" and null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

@@ -1,0 +1,216 @@
+"""The privacy statement of one run or several: what was spent, and against whom it holds."""
+
+import logging
+import math
+import os
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+from simulator.adversary.exposure import CLAIMED, MEASURED, PROVED, UNMEASURED, Exposure, Verdict
+from simulator.adversary.observers import OBSERVERS, resolve_observer
+from simulator.errors import InputError, listing
+from simulator.privacy.gaussian import epsilon_at
+from simulator.privacy.ledger import compose
+from simulator.report.text import number, paragraph, table
+from simulator.store.reader import Run, open_run, spending, stated_delta
+
+RunSource = Run | str | os.PathLike[str]
+
+_CONFIDENCE = (PROVED, CLAIMED, MEASURED, UNMEASURED)
+_COLUMNS = {
+    "β MW": "beta_mw",
+    "draws": "draws",
+    "ε exact": "epsilon",
+    "ε linear": "epsilon_linear",
+    "δ linear": "delta_linear",
+    "δ floor": "delta_floor",
+}
+
+
+def privacy_statement(
+    runs: RunSource | Sequence[RunSource],
+    delta: float | None = None,
+    window: int | str | None = None,
+    *,
+    observers: Sequence[str] = tuple(OBSERVERS),
+    power_noise: float = 0.0,
+    voltage_noise: float = 0.0,
+) -> dict[str, Any]:
+    """Compose runs by customer name. The result is what `dpopf privacy --json` prints.
+
+    With a window, each run contributes its own worst one. `delta` defaults to the smallest that
+    the scenarios state.
+    """
+    sources = [runs] if isinstance(runs, Run | str | os.PathLike) else runs
+    with ExitStack() as stack:
+        opened = [s if isinstance(s, Run) else stack.enter_context(open_run(s)) for s in sources]
+        if not opened:
+            raise InputError("give at least one run file.")
+        delta = min(map(stated_delta, opened)) if delta is None else delta
+        epsilon_at(delta, 0.0)
+        return _statement(opened, delta, window, observers, (power_noise, voltage_noise))
+
+
+def _statement(
+    runs: list[Run],
+    delta: float,
+    window: int | str | None,
+    observers: Sequence[str],
+    noise: tuple[float, float],
+) -> dict[str, Any]:
+    spent = compose([spending(run, window) for run in runs])
+    exposures = [Exposure(run) for run in runs]
+    warnings = []
+    void: set[str] = set()
+    for one, other in combinations(runs, 2):
+        shared = set(one.customers) & set(other.customers)
+        if shared and one.seed is not None and one.seed == other.seed:
+            void |= shared
+            warnings.append(
+                f"{one.path} and {other.path} have the same seed, so they share noise. Comparing "
+                "them can cancel it, and the composed figures do not hold. Use different seeds."
+            )
+        elif shared and None in (one.seed, other.seed):
+            warnings.append(
+                f"cannot tell whether {one.path} and {other.path} share noise: no seed."
+            )
+    for warning in warnings:
+        logging.getLogger("simulator").warning(warning)
+
+    customers: dict[str, dict[str, Any]] = {}
+    for name, amount in spent.items():
+        bare = sum(run.steps for run in runs if name in run.nodes and name not in run.customers)
+        amount = replace(amount, unprotected_steps=amount.unprotected_steps + bare)
+        customers[name] = dict(amount.statement(delta))
+        customers[name] |= {
+            "guaranteed": customers[name]["guaranteed"] and name not in void,
+            "beta_mw": min(r.settings["beta_mw"][name] for r in runs if name in r.customers),
+            "flags": list(dict.fromkeys(flag for e in exposures for flag in e.flags(name))),
+            "observers": {},
+        }
+    for spec in observers:
+        for name, entry in customers.items():
+            seen = [e for e in exposures if name in e.run.nodes]
+            verdicts = [
+                e.verdict(name, resolve_observer(spec, e.run.feeder, name, *noise)) for e in seen
+            ]
+            entry["observers"][spec] = _against(
+                entry, verdicts, [e.promised.get(name) for e in seen], delta
+            )
+    loaded = (
+        name
+        for run in runs
+        for name, load in zip(run.nodes, run.feeder.load_p, strict=True)
+        if load
+    )
+    return {
+        "runs": [str(run.path) for run in runs],
+        "mechanisms": list(dict.fromkeys(exposure.kind for exposure in exposures)),
+        "steps": sum(run.steps for run in runs),
+        "delta": delta,
+        "window": window,
+        "measured_steps": sum(exposure.samples for exposure in exposures),
+        "shared_noise": bool(void),
+        "warnings": warnings,
+        "customers": customers,
+        "unprotected": [name for name in dict.fromkeys(loaded) if name not in customers],
+    }
+
+
+def _against(
+    entry: dict[str, Any], verdicts: list[Verdict], promised: list[float | None], delta: float
+) -> dict[str, Any]:
+    """The runs' weakest verdict. A measurement can worsen the ledger's ε, never better it."""
+    worst = max(verdicts, key=lambda verdict: verdict.mu)
+    if worst.protected:
+        worst = replace(worst, basis=max((v.basis for v in verdicts), key=_CONFIDENCE.index))
+    factor = max(
+        1.0, *(v.mu / mu if mu else math.inf for v, mu in zip(verdicts, promised, strict=True))
+    )
+    return {
+        "verdict": str(worst),
+        "basis": worst.basis,
+        "protected": worst.protected,
+        "mu": worst.mu,
+        "measured_mu": worst.measured_mu,
+        "epsilon": epsilon_at(delta, entry["mu"] * factor) if worst.protected else math.inf,
+    }
+
+
+def guarantee_text(entry: dict[str, Any]) -> str:
+    """One customer's line of the ledger, in words."""
+    if entry["unprotected_steps"]:
+        return f"nothing is guaranteed: {entry['unprotected_steps']:,} unprotected steps"
+    if entry["delta_total"] >= 1:
+        return "nothing is guaranteed: the δ floor reaches 1"
+    if not entry["guaranteed"]:
+        return "nothing is guaranteed" + (": shared noise" if entry["epsilon"] < math.inf else "")
+    return f"(ε, δ) = ({number(entry['epsilon'], 5)}, {number(entry['delta_total'])})"
+
+
+def coverage(statement: dict[str, Any]) -> dict[str, str]:
+    """For each observer, a phrase: how many customers one release protects, on what basis."""
+    entries = list(statement["customers"].values())
+    phrases = {}
+    for spec in entries[0]["observers"] if entries else ():
+        seen = [entry["observers"][spec] for entry in entries]
+        counts = Counter(v["basis"] if v["protected"] else "no protection" for v in seen)
+        if len(counts) == 1:
+            phrases[spec] = next(iter(counts))
+        else:
+            phrases[spec] = ", ".join(f"{basis} for {n}" for basis, n in counts.most_common())
+    return phrases
+
+
+def statement_text(statement: dict[str, Any]) -> str:
+    customers, window = statement["customers"], statement["window"]
+    bare = f"No protection, since they get no noise: {listing(statement['unprotected'], 20)}."
+    if not customers:
+        return paragraph(f"Nobody is protected in this run. {bare}")
+    scope = (
+        f"all {statement['steps']:,} steps" if window is None else f"the worst window of {window}"
+    )
+    scope += " steps" if str(window).isdecimal() else ""
+    ledger = table(
+        ["customer", *_COLUMNS, "spotted", "guarantee"],
+        [
+            [name, *map(e.get, _COLUMNS.values()), f"{e['detection_rate']:.1%}", guarantee_text(e)]
+            for name, e in customers.items()
+        ],
+    )
+    specs = list(next(iter(customers.values()))["observers"])
+    verdicts = table(
+        ["customer", *specs],
+        [[name, *(v["verdict"] for v in e["observers"].values())] for name, e in customers.items()],
+    )
+    notes = [
+        "spotted: how often the best test detects a change of β, at 1% false alarms.",
+        "ε linear, δ linear: the paper's rule, which adds up the ε and δ of every draw.",
+    ]
+    if "masked" in statement["mechanisms"]:
+        notes.append("The masked mechanism's figures are proved, for anyone who watches the grid.")
+    if set(statement["mechanisms"]) - {"masked", "deterministic"}:
+        notes.append(
+            "The figures of the paper's mechanisms are claimed by the paper, for an observer of "
+            "the customer's own active flow only."
+        )
+        notes.append(
+            f"measured: by solving at the neighbouring loads on {statement['measured_steps']} "
+            "steps. That is a measurement, not a proof. What was not measured counts as no "
+            "protection."
+        )
+    notes += [f"Customer {name}: {flag}." for name, e in customers.items() for flag in e["flags"]]
+    notes += [bare] * bool(statement["unprotected"])
+    return "\n\n".join(
+        [
+            f"Privacy spent over {scope}, at δ = {statement['delta']:g} plus the floor",
+            ledger,
+            "What one release leaks to each observer (μ: lower is safer)",
+            verdicts,
+            "\n".join(map(paragraph, notes)),
+        ]
+    )

@@ -1,0 +1,214 @@
+"""A run in a few lines: what it cost, what went wrong, and what it protects."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+from simulator.errors import listing
+from simulator.loads.axis import duration_text
+from simulator.mechanisms.base import Status
+from simulator.report.statement import coverage, guarantee_text, privacy_statement
+from simulator.report.text import labelled, money, number
+from simulator.store.reader import Run, spending
+
+STATUS_WORDS = {
+    Status.RELEASED: "feasible",
+    Status.VIOLATED: "infeasible but released with their noise",
+    Status.DRAWS_EXHAUSTED: "with no feasible draw (unprotected)",
+    Status.NO_PLAN: "with no feasible plan (unprotected)",
+    Status.SHORT_NOISE: "whose plan had too little noise (unprotected)",
+    Status.SATURATED: "with a saturated DER (counted in δ)",
+    Status.BUDGET_SPENT: "past a budget (unprotected)",
+    Status.CANNOT_PROTECT: "with no DER for a customer's noise (unprotected)",
+}
+
+
+def summarise(run: Run) -> dict[str, Any]:
+    """The result is what `dpopf run --json` prints."""
+    statuses: Counter[int] = Counter()
+    sums: dict[str, float] = defaultdict(float)
+    gap = 0.0
+    for span in run.blocks():
+        status, draws = run.array("steps/status", *span), run.array("steps/draws", *span)
+        statuses.update(dict(enumerate(np.bincount(status).tolist())))
+        for name in ("cost", "expected_cost", "nonprivate_cost", "draws"):
+            sums[name] += float(run.array(f"steps/{name}", *span).sum())
+        sums["resampled"] += int((draws > 1).sum())
+        sums["violating"] += int((run.array("steps/violation", *span) > 0).sum())
+        gap = max(gap, float(run.array("steps/gap", *span).max()))
+    steps = max(run.steps, 1)
+    return {
+        "name": run.name,
+        "path": str(run.path),
+        "mechanism": run.settings["mechanism"]["kind"],
+        "feeder": run.feeder.name,
+        "nodes": len(run.nodes),
+        "steps": run.steps,
+        "step": duration_text(run.axis.step_seconds),
+        "stopped": run.stopped,
+        "cost": sums["cost"] / steps,
+        "expected_cost": sums["expected_cost"] / steps,
+        "nonprivate_cost": sums["nonprivate_cost"] / steps,
+        "largest_gap": gap,
+        "statuses": {status.name.lower(): statuses[status] for status in Status},
+        "violating_steps": int(sums["violating"]),
+        "resampled_steps": int(sums["resampled"]),
+        "draws": int(sums["draws"]),
+        "infeasible": run.hdf5["truth"].attrs["infeasible"] if "truth" in run else "",
+        "privacy": privacy_statement(run),
+        "budgets": _budgets(run),
+        "ac": _ac_errors(run) if "ac" in run and run.steps else None,
+    }
+
+
+def _budgets(run: Run) -> list[dict[str, Any]]:
+    """Each distinct budget, with the most that any of its customers spent against it."""
+    holders = defaultdict(list)
+    for name, budgets in run.settings["budgets"].items():
+        for budget in budgets:
+            holders[budget["epsilon"], budget["delta"], budget["window"]].append(name)
+    spent = {window: spending(run, window) for window in {key[2] for key in holders}}
+    found = []
+    for (epsilon, delta, window), names in holders.items():
+        entries = [spent[window][name].statement(delta) for name in names]
+        found.append(
+            {
+                "epsilon": epsilon,
+                "delta": delta,
+                "window": window,
+                "customers": names,
+                "spent_epsilon": max(entry["epsilon_within_delta"] for entry in entries),
+                "detection_rate": max(entry["detection_rate"] for entry in entries),
+            }
+        )
+    return found
+
+
+def _ac_errors(run: Run) -> dict[str, Any]:
+    worst: dict[str, float] = defaultdict(float)
+    broken = {"voltage": np.zeros(len(run.nodes), int), "rating": np.zeros(len(run.lines), int)}
+    losses, diverged, steps = 0.0, 0, 0
+    for span in run.blocks():
+        for name in ("voltage", "flow_p", "flow_q"):
+            error = np.abs(run.array(f"ac/{name}", *span) - run.array(f"observed/{name}", *span))
+            worst[name] = max(worst[name], float(np.nan_to_num(error).max()))
+        lost = run.array("ac/losses", *span)
+        losses, diverged = losses + float(np.nansum(lost)), diverged + int(np.isnan(lost).sum())
+        breaches = {kind: run.array(f"ac/{kind}_breach", *span) > 0 for kind in broken}
+        for kind, breach in breaches.items():
+            broken[kind] += breach.sum(axis=0)
+        steps += int(np.hstack(list(breaches.values())).any(axis=1).sum())
+    return {
+        "largest_voltage_error_pu": worst["voltage"],
+        "largest_flow_p_error_mw": worst["flow_p"],
+        "largest_flow_q_error_mvar": worst["flow_q"],
+        "losses_mwh": losses * run.axis.step_hours,
+        "diverged_steps": diverged,
+        "steps_broken_in_ac_only": steps,
+        "voltage_breaches": _counts(run.nodes, broken["voltage"]),
+        "rating_breaches": _counts(run.lines, broken["rating"]),
+    }
+
+
+def _counts(names: tuple[str, ...], counts: Any) -> dict[str, int]:
+    return {names[k]: int(counts[k]) for k in np.argsort(-counts, kind="stable") if counts[k]}
+
+
+def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """The summary as (label, sentence) pairs."""
+    cost, plain = summary["cost"], summary["nonprivate_cost"]
+    share = f" ({(cost - plain) / abs(plain):+.2%})" if plain else ""
+    counts = [
+        f"{count:,} {STATUS_WORDS[Status[name.upper()]]}"
+        for name, count in summary["statuses"].items()
+        if count
+    ]
+    lines = [
+        (
+            "Run",
+            f"{summary['name']}: {summary['mechanism']} on {summary['feeder']} "
+            f"({summary['nodes']:,} nodes), {summary['steps']:,} steps of {summary['step']}",
+        )
+    ]
+    if summary["stopped"]:
+        lines.append(("Stopped", f"after {summary['steps']:,} steps: {summary['stopped']}"))
+    if summary["steps"]:
+        lines += [
+            ("Cost", f"{money(cost)}/h against {money(plain)}/h for non-private dispatch{share}"),
+            (
+                "Steps",
+                f"{', '.join(counts)}; {summary['violating_steps']:,} break a limit; "
+                f"{summary['resampled_steps']:,} re-sampled, {summary['draws']:,} draws in all",
+            ),
+        ]
+    if summary["infeasible"]:
+        lines.append(("Infeasible", f"first {summary['infeasible']}"))
+    lines += _privacy_lines(summary)
+    if summary["ac"]:
+        lines.append(("AC check", _ac_text(summary["ac"])))
+    return [*lines, ("File", summary["path"])]
+
+
+def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    statement = summary["privacy"]
+    customers = statement["customers"]
+    if not customers or summary["mechanism"] == "deterministic":
+        return [("Privacy", "no protection: nobody gets noise")]
+    name, worst = max(
+        customers.items(), key=lambda item: (not item[1]["guaranteed"], item[1]["epsilon"])
+    )
+    text = (
+        f"whole run, worst of {len(customers):,} customer{'s' * (len(customers) > 1)} ({name}): "
+        f"ε = {number(worst['epsilon'], 5)} at δ = {statement['delta']:g} "
+        f"(linear rule: {number(worst['epsilon_linear'], 5)}), δ floor {number(worst['delta_floor'])}; "
+    )
+    if worst["guaranteed"]:
+        text += (
+            f"a change of β is spotted {worst['detection_rate']:.1%} of the time at 1% false alarms"
+        )
+    else:
+        text += guarantee_text(worst)
+    lines = [("Privacy", text)]
+    for budget in summary["budgets"]:
+        span = f"any {budget['window']:,} steps" if budget["window"] else "the whole run"
+        spent = budget["spent_epsilon"]
+        outcome = f"spent ε = {number(spent)}, floor included" if spent < np.inf else "not kept"
+        lines.append(
+            (
+                "Budget",
+                f"({budget['epsilon']:g}, {budget['delta']:g}) over {span} for "
+                f"{listing(budget['customers'], 4)}: {outcome}",
+            )
+        )
+    groups = defaultdict(list)
+    for observer, phrase in coverage(statement).items():
+        groups[phrase].append(observer)
+    against = "; ".join(f"{', '.join(names)}: {phrase}" for phrase, names in groups.items())
+    if statement["measured_steps"]:
+        against += f" (one release; measured on {statement['measured_steps']} steps)"
+    lines.append(("Against", against))
+    if flagged := [name for name, entry in customers.items() if entry["flags"]]:
+        doubt = f"the paper's assumptions fail for {listing(flagged)}; `dpopf privacy` says how"
+        lines.append(("Flags", doubt))
+    if statement["unprotected"]:
+        lines.append(("No noise", f"no protection for {listing(statement['unprotected'])}"))
+    return lines
+
+
+def _ac_text(ac: dict[str, Any]) -> str:
+    text = (
+        f"LinDistFlow is off by up to {ac['largest_voltage_error_pu']:.2g} pu and "
+        f"{ac['largest_flow_p_error_mw']:.2g} MW; losses {number(ac['losses_mwh'])} MWh; "
+        f"{ac['steps_broken_in_ac_only']:,} steps break a limit in AC only"
+    )
+    for key, what in (("voltage_breaches", "voltage at"), ("rating_breaches", "rating of")):
+        if ac[key]:
+            text += f"; {what} {listing(ac[key], 5)}"
+    return text + (
+        f"; {ac['diverged_steps']:,} steps have no AC solution" * bool(ac["diverged_steps"])
+    )
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    return labelled(summary_lines(summary))
