@@ -5,7 +5,9 @@ Left to itself, pandas pads short rows and cuts long ones without a word.
 
 import csv
 import io
-from collections.abc import Collection, Sequence
+import os
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,9 @@ from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.files.delimited import Delimited, trim
 
-_CHUNK_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
-_CHUNK_CELLS = 6_000_000  # each chunk makes its own copy of a text that repeats
+_SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
+_PARSE_BYTES = 1 << 25  # large enough to repay what pandas spends on setting up each column
+_MOST_THREADS = 4
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -41,32 +44,31 @@ def read_columns(
 
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
-        stream = io.BytesIO(data)
-        stream.seek(start)
-        reader = pd.read_csv(
-            stream,
-            sep=table.delimiter,
-            header=None,
-            names=range(len(table.header)),
-            usecols=[*texts, *numbers],
-            dtype=dict.fromkeys(texts, object),  # "category" turns 007 into 7 in pandas 3.1
-            decimal=mark or ".",
-            keep_default_na=False,
-            na_values={column: list(blanks) for column in numbers},
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-            chunksize=max(1, _CHUNK_CELLS // len(table.header)),
-        )
-        parts: dict[int, list[Any]] = {at: [] for at in (*texts, *numbers)}
-        with reader:
-            for chunk in reader:
-                for at, cells in chunk.items():
-                    parts[at].append(_categories(cells) if at in texts else cells.to_numpy())
-        columns = {at: union_categoricals(parts[at]) for at in texts}
+
+        def parse(block: tuple[int, int, int]) -> dict[int, Any]:
+            frame = pd.read_csv(
+                io.BytesIO(data[block[0] : block[1]]),
+                sep=table.delimiter,
+                header=None,
+                names=range(len(table.header)),
+                usecols=[*texts, *numbers],
+                dtype=dict.fromkeys(texts, object),  # "category" turns 007 into 7 in pandas 3.1
+                decimal=mark or ".",
+                keep_default_na=False,
+                na_values=dict.fromkeys(numbers, blanks),
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+            )
+            cells = {at: column.to_numpy() for at, column in frame.items()}
+            return cells | {at: _categories(cells[at]) for at in texts}
+
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            parts = list(pool.map(parse, _blocks(data, start, _PARSE_BYTES)))
+        columns = {at: union_categoricals([part[at] for part in parts]) for at in texts}
         for at in numbers:
-            if all(part.dtype.kind in "fiu" for part in parts[at]):
-                columns[at] = np.concatenate(parts.pop(at), dtype=float)
+            if all(part[at].dtype.kind in "fiu" for part in parts):
+                columns[at] = np.concatenate([part[at] for part in parts], dtype=float)
         return columns
 
     if not len(lines):
@@ -88,8 +90,8 @@ def read_columns(
     return frame, lines, remarks
 
 
-def _categories(cells: pd.Series) -> pd.Categorical:
-    codes, texts = pd.factorize(cells.to_numpy())
+def _categories(cells: np.ndarray) -> pd.Categorical:
+    codes, texts = pd.factorize(cells)
     return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
 
 
@@ -136,17 +138,24 @@ def _fitted(table: Delimited, record: bytes, filled: bytes, line: int) -> bytes:
     return text.getvalue().encode()
 
 
-def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, Ints, Ints]:
-    """Where each row ends, its line, and which rows have the wrong number of delimiters."""
-    none = np.empty(0, dtype=np.int64)
-    ends, lines, odd, rows = [none], [none], [none], 0
+def _blocks(data: bytes, start: int, size: int) -> Iterator[tuple[int, int, int]]:
+    """Where runs of whole rows of about `size` bytes start and stop, and their count of quotes."""
     while start < len(data):
-        stop = data.find(b"\n", start + _CHUNK_BYTES) + 1 or len(data)
+        stop = data.find(b"\n", start + size) + 1 or len(data)
         quotes = data.count(b'"', start, stop) if data.find(b'"', start, stop) >= 0 else 0
         while quotes % 2 and stop < len(data):  # a quoted cell runs on
             more = data.find(b"\n", stop) + 1
             quotes, stop = quotes + data.count(b'"', stop, more), more
-        chunk = np.frombuffer(data, np.uint8, stop - start, start)
+        yield start, stop, quotes
+        start = stop
+
+
+def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, Ints, Ints]:
+    """Where each row ends, its line, and which rows have the wrong number of delimiters."""
+    none = np.empty(0, dtype=np.int64)
+    ends, lines, odd, rows = [none], [none], [none], 0
+    for begin, stop, quotes in _blocks(data, start, _SCAN_BYTES):
+        chunk = np.frombuffer(data, np.uint8, stop - begin, begin)
         breaks = np.flatnonzero(chunk == _NEWLINE)
         delimiters = chunk == ord(table.delimiter)
         closing = np.arange(len(breaks))
@@ -158,8 +167,8 @@ def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, I
             opened = line + (closing[-1] + 1 if len(closing) else 0)
             raise InputError(f"{table.place(opened)}: a quote is never closed. Remove it.")
         counts = np.diff(np.searchsorted(np.flatnonzero(delimiters), breaks[closing]), prepend=0)
-        ends.append(start + breaks[closing] + 1)
+        ends.append(begin + breaks[closing] + 1)
         lines.append(line + closing)
         odd.append(rows + np.flatnonzero(counts != len(table.header) - 1))
-        start, line, rows = stop, line + len(breaks), rows + len(closing)
+        line, rows = line + len(breaks), rows + len(closing)
     return np.concatenate(ends), np.concatenate(lines), np.concatenate(odd)

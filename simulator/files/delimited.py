@@ -18,7 +18,7 @@ HeaderFinder = Callable[[list[list[str]]], tuple[int, int]]
 
 _DELIMITERS = "\t;,|"  # a tie goes to the earlier: decimal commas also split every row evenly
 _SAMPLE_ROWS = 100
-_SAMPLE_CELLS = 100_000
+_SAMPLE_CELLS = 30_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 

@@ -66,7 +66,10 @@ class Body:
             if not used.all():
                 codes, found = (np.cumsum(used) - 1)[codes], found[used]
         else:
-            codes, found = pd.factorize(cells)
+            try:
+                codes, found = pd.factorize(cells)
+            except TypeError:  # a DataFrame can hold lists and the like
+                codes, found = pd.factorize(cells.map(str))
         texts = [trim(text) for text in _as_text(found)]
         if codes.min(initial=0) < 0:
             texts.append("")

@@ -82,8 +82,8 @@ def test_what_surrounds_the_readings_is_passed_over(read, text):
 
 
 def test_a_file_read_in_many_chunks(read, monkeypatch):
-    monkeypatch.setattr(bulk, "_CHUNK_BYTES", 50)
-    monkeypatch.setattr(bulk, "_CHUNK_CELLS", 40)
+    monkeypatch.setattr(bulk, "_SCAN_BYTES", 50)
+    monkeypatch.setattr(bulk, "_PARSE_BYTES", 300)
     times = pd.date_range("2024-01-15", periods=150, freq="h")
     rows = [f'{time};"x;\ny";{at},5' for at, time in enumerate(times)]
     rows[140] = rows[140].replace("140,5", "1.140,5")
