@@ -95,13 +95,18 @@ class Exposure:
         ):
             return None
         pair, worst = self._neighbours(customer), 0.0
+        new_policy = (self._stored["std_change"][:, pair] > _SLACK).any(axis=1)
         for sample, (whiten, basis, spread) in enumerate(self._noise_seen_by(observer)):
             shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
             change = self._readings(observer, *shifts) * whiten
             along = change @ basis.T
             across = change - along @ basis
             squared = (along**2 / (spread**2 + 1)).sum(axis=1) + (across**2).sum(axis=1)
-            worst = math.inf if np.isnan(squared).any() else max(worst, math.sqrt(squared.max()))
+            # Noise that fills only part of the sensors' space moves that part when it changes.
+            thin = (spread > _UNCOVERED_MU).sum() < len(whiten) and not observer.noise.all()
+            if np.isnan(squared).any() or (thin and new_policy[sample]):
+                return math.inf
+            worst = max(worst, math.sqrt(squared.max()))
         return worst if worst < _UNCOVERED_MU else math.inf
 
     def _noise_seen_by(self, observer: Observer) -> list[tuple[Floats, Floats, Floats]]:

@@ -69,7 +69,7 @@ def budget(
         _with_terms(study, privacy.model_copy(update={"cap": None}), spread) if allowed else None
     )
 
-    customers = {}
+    customers: dict[str, dict[str, Any]] = {}
     for k, name in enumerate(study.customer_names):
         customers[name] = asked[name] | {"beta_mw": float(study.customers.beta[k])}
         customers[name] |= _lifetime(lasting, k, chosen=(epsilon, delta) != (None, None))

@@ -106,7 +106,7 @@ class Dispatcher:
         if not self.budgets.binding:
             return len(draws)
         left = self.budgets.draws_left(self.price, np.outer(draws, active)[:, :, None] * self.price)
-        changed = (left[:, active] < np.maximum(draws, 1)[:, None]).any(axis=1)
+        changed: Any = (left[:, active] < np.maximum(draws, 1)[:, None]).any(axis=1)
         changed |= left[:, broke].any(axis=1)
         changed[0] = False  # the first step was drawn within its own limit
         return int(changed.argmax()) or len(draws)

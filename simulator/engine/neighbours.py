@@ -48,7 +48,7 @@ def measure_exposure(study: Study, mechanism: Mechanism) -> dict[str, Floats]:
         response = plans.response(0)
         std = flow_std(response)
         std_change = np.full(count, np.nan)
-        for k in np.flatnonzero(plans.planned[1:]):
+        for k in np.flatnonzero(plans.planned[1:]).tolist():
             difference = np.abs(flow_std(plans.response(k + 1)) - std)
             std_change[k] = (difference / np.maximum(std, std.max() / 100)).max()
         samples.append(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 
 # Up to this many nodes a dense product beats a sparse one.
@@ -60,7 +60,8 @@ class LinDistFlow:
 def _subtree_matrix(feeder: Feeder) -> sparse.csr_array:
     """Entry (i, j) is 1 where node j is node i or lies below it."""
     count = len(feeder.nodes)
-    below = above = np.arange(count)
+    below: Ints = np.arange(count)
+    above = below
     rows, columns = [], []
     while len(below):
         rows.append(above)

@@ -101,12 +101,12 @@ class Limits:
         each = np.arange(ders)
         add(GENERATOR, "the lower limit of the DER at {}", self.ders, -self.lower, (each, -1.0))
         add(GENERATOR, "the upper limit of the DER at {}", self.ders, self.upper, (each, 1.0))
-        for name, column, low, high in (
+        for name, at, low, high in (
             ("active", p, feeder.p_min, feeder.p_max),
             ("reactive", q, feeder.q_min, feeder.q_max),
         ):
-            add(GENERATOR, f"the substation's lower {name} limit", root, -low[0], (column, -1.0))
-            add(GENERATOR, f"the substation's upper {name} limit", root, high[0], (column, 1.0))
+            add(GENERATOR, f"the substation's lower {name} limit", root, -low[0], (at, -1.0))
+            add(GENERATOR, f"the substation's upper {name} limit", root, high[0], (at, 1.0))
         low_u, high_u = np.maximum(feeder.v_min[1:], 0) ** 2, feeder.v_max[1:] ** 2
         add(VOLTAGE, "the lower voltage limit at {}", fed, -low_u * per_u, (u + fed, -per_u))
         add(VOLTAGE, "the upper voltage limit at {}", fed, high_u * per_u, (u + fed, per_u))

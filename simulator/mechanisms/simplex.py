@@ -1,6 +1,7 @@
 """A small LP on HiGHS whose right-hand side changes, and the reuse of its basis."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -25,7 +26,8 @@ class Simplex:
         count = len(matrix)
         self._rows = np.arange(count, dtype=np.int32)
         self._no_floor = np.full(count, -np.inf)
-        self._highs = highs = highspy.Highs()
+        highs: Any = highspy.Highs()  # its type stubs lag behind it
+        self._highs = highs
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("presolve", "off")
         highs.setOptionValue("solver", "simplex")

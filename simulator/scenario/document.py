@@ -17,6 +17,7 @@ from simulator.scenario.schema import Scenario
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _MAX_BYTES = 10_000_000
+_TOML_VALUES = (str, int, float, list)
 _PATH_KEYS = ("source", "file")
 
 
@@ -48,9 +49,9 @@ def read_document(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     for key, value in (overrides or {}).items():
         _override(data, key, _copy(value))
     given = None
-    if isinstance(feeder := data.get("feeder"), dict):
-        if not isinstance(feeder.get("source", ""), str | int | float | list):
-            given, feeder["source"] = feeder["source"], "an object from Python"
+    feeder = data.get("feeder")
+    if isinstance(feeder, dict) and not isinstance(feeder.get("source", ""), _TOML_VALUES):
+        given, feeder["source"] = feeder["source"], "an object from Python"
     return Document(validate(data, origin), name, origin, folder, given)
 
 
