@@ -60,12 +60,12 @@ class ChanceConstrained:
     def anchor(self) -> Outcome:
         """The solve at nominal load. It is public, and every batch starts from it."""
         feeder = self.limits.feeder
-        return self.solver.solve(np.r_[feeder.net_load_p, feeder.load_q], self.limits.der_rows)
+        return self.solver.first_solve(np.r_[feeder.net_load_p, feeder.load_q])
 
     def plan(self, inputs: Floats, gap: float | None = None) -> Plans:
         if self.options.reuse:
             return plan_policies(self.solver, inputs, gap or self.options.gap, self.anchor)
-        return solve_policies(self.solver, inputs, self.anchor.rows)
+        return solve_policies(self.solver, inputs, self.anchor)
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
@@ -124,11 +124,11 @@ class ChanceConstrained:
 
     def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
-        outcome = self.solver.solve(inputs[0], self.anchor.rows)
+        outcome = self.solver.solve(inputs[0], self.anchor.rows, self.anchor.responding)
         if outcome.output is None or outcome.policy is None:
             Deterministic(limits, self.options).require_plan(load_p, load_q)
             raise InfeasibleError(
-                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome.rows)}. "
+                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome)}. "
                 "Lower their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
             )
         std = np.linalg.norm(outcome.policy.state, axis=0)

@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Floats
 from simulator.errors import DpopfError
-from simulator.mechanisms.conic import ConicSolver
+from simulator.mechanisms.conic import ConicSolver, Outcome
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.policy import Mixture
 from simulator.mechanisms.programs import DispatchProgram
@@ -36,15 +36,14 @@ def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats)
     )
 
 
-def solve_policies(solver: ConicSolver, inputs: Floats, rows: Ints) -> Plans:
+def solve_policies(solver: ConicSolver, inputs: Floats, outcome: Outcome) -> Plans:
     limits = solver.space.limits
     output = np.zeros((len(inputs), len(limits.ders)))
     feasible, excess = np.zeros(len(inputs), dtype=bool), np.zeros(len(inputs))
     mixtures = []
     for step, given in enumerate(inputs):
         reached(step)
-        outcome = solver.solve(given, rows)
-        rows = outcome.rows
+        outcome = solver.solve(given, outcome.rows, outcome.responding)
         if outcome.output is not None and outcome.policy is not None and outcome.cut is not None:
             output[step], feasible[step] = outcome.output, True
             objective = outcome.output @ limits.premium + outcome.policy.penalty

@@ -32,7 +32,7 @@ def _known_kind(kind: str) -> str:
     return kind
 
 
-Eta = Annotated[float, Field(gt=0, le=0.5)]
+Eta = Annotated[float, Field(gt=0, lt=0.5)]
 
 
 class MechanismOptions(Settings):

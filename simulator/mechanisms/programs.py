@@ -12,7 +12,7 @@ from scipy import sparse
 
 from simulator.arrays import Floats, Ints
 from simulator.mechanisms.limits import Limits, Rows
-from simulator.mechanisms.policy import PolicySpace
+from simulator.mechanisms.policy import Penalty, PolicySpace
 
 # The price of breaking a limit by one unit, over the dearest generator's. Where the limits
 # cannot all hold, it yields the dispatch that breaks them least.
@@ -45,65 +45,58 @@ class DispatchProgram:
 class ChanceProgram:
     problem: cp.Problem
     output: cp.Variable  # (DER,), the mean
-    feed: cp.Variable  # (DER, noise): the response of the flow into each DER's node
+    feed: cp.Variable  # (responding DER, group): the response of the flow into the DER's node
     limits: cp.Constraint  # the first inequality; the only place where loads enter
-    noise: cp.Constraint  # each noisy line carries its σ
-
-
-def feed_to_output(limits: Limits) -> sparse.csr_array:
-    """The matrix that turns responses of the flows into DERs' nodes into DER responses.
-
-    A DER makes what flows on to the next DERs below it, less what flows into its own node.
-    With those flows as the variables, each line's response has a few terms, not a subtree's.
-    """
-    parent, ders = limits.feeder.parent, limits.ders
-    position = np.full(len(parent), -1)
-    position[ders] = np.arange(len(ders))
-    above = parent[ders]
-    while (climbing := (above > 0) & (position[above] < 0)).any():
-        above = np.where(climbing, parent[above], above)
-    nested = np.flatnonzero(position[above] >= 0)
-    shape = (len(ders), len(ders))
-    onward = sparse.csr_array((np.ones(len(nested)), (position[above[nested]], nested)), shape)
-    return sparse.csr_array(onward - sparse.eye_array(len(ders)))
+    noise: cp.Constraint  # the only equality: each group's lines carry its σ
+    to_output: sparse.csr_array  # (DER, responding DER), from `feed` to the DERs' responses
+    to_noise: Floats  # (noise, group), from a group's response to that of each of its noises
+    cones: Floats  # (cone, DER): what each second-order cone is the norm of
 
 
 def chance_program(
-    space: PolicySpace, rows: Rows, right_side: Floats, elastic: bool = False
+    space: PolicySpace, rows: Rows, responding: Ints, right_side: Floats, elastic: bool = False
 ) -> ChanceProgram:
     """The paper's (5), plus the penalty that makes it (6), (7) or (9).
 
+    Only the DERs at the positions `responding` answer the noise. Noisy lines with the same of
+    those below them are best answered alike, so each such group is one noise of their joint σ.
     If `elastic`, it minimises the breach of the limits instead, to explain an infeasible plan.
     """
     limits, penalty = space.limits, None if elastic else space.penalty
-    to_output = feed_to_output(limits)
-    output = cp.Variable(len(limits.ders))
-    feed = cp.Variable((len(limits.ders), len(space.lines)))
+    to_output = _feed_to_output(limits, responding)
+    first, group = np.arange(len(space.lines)), np.arange(len(space.lines))
+    if not space.published:
+        first, group = _distinct(space.below[:, responding])
+    sigma = np.sqrt(np.bincount(group, space.sigma**2))
+    to_noise = (group[:, None] == np.arange(len(sigma))) * np.outer(space.sigma, 1 / sigma)
 
-    functions = limits.matrix[rows.index].toarray()
-    if penalty is not None:
-        functions = np.vstack([functions, penalty.functions])
-    directions = functions @ limits.response(to_output.T.toarray()).T
+    output = cp.Variable(len(limits.ders))
+    feed = cp.Variable((len(responding), len(sigma)))
     responses: cp.Expression = feed
     if space.published:
         surplus = 2 * cp.sum(cp.multiply(space.aside.T, to_output @ feed), axis=0, keepdims=True)
         responses = cp.vstack([feed, surplus])
-        directions = np.column_stack([directions, functions @ space.imbalance])
-    distinct, multiple = _share_norms(directions)
-    norm = cp.Variable(distinct.shape[0])
+        cones_to = sparse.block_diag([to_output, [[1.0]]], format="csr")
+    else:
+        cones_to = to_output
+    cones, multiple = _share_norms(_directions(space, rows, penalty))
+    on_feed = cones @ cones_to
+    on_feed[np.abs(on_feed) < 1e-12] = 0
+    live = np.flatnonzero(on_feed.any(axis=1))
+    norm = cp.Variable(len(live))
+    multiple = multiple[:, live]
 
     count = len(rows.index)
-    margin = sparse.diags_array(space.z[rows.index]) @ multiple[:count] @ norm
-    left = sparse.csr_array(rows.output) @ output + margin
+    margin = sparse.csr_array(sparse.diags_array(space.z[rows.index]) @ multiple[:count])
+    left = sparse.csr_array(rows.output) @ output + margin @ norm
     objective = limits.premium / limits.price @ output
     if elastic:
         breach = cp.Variable(count)
         left, objective = left - breach, cp.sum(breach)
     within = left <= right_side / limits.unit
-    noise = cp.sum(cp.multiply(-(space.below @ to_output).T, feed), axis=0) == (
-        space.sigma / limits.unit
-    )
-    constraints = [noise, within, cp.SOC(norm, distinct @ responses, axis=1)]
+    carried = -space.below[first] @ to_output
+    noise = cp.sum(cp.multiply(carried.T, feed), axis=0) == sigma / limits.unit
+    constraints = [noise, within, cp.SOC(norm, sparse.csr_array(on_feed[live]) @ responses, axis=1)]
     if elastic:
         constraints.append(breach >= 0)
     if penalty is not None:
@@ -111,10 +104,43 @@ def chance_program(
         constraints += [over >= 0, over >= multiple[count:] @ norm - penalty.allowed / limits.unit]
         objective += penalty.weight / limits.price * cp.sum(over)
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    return ChanceProgram(problem, output, feed, within, noise)
+    return ChanceProgram(problem, output, feed, within, noise, to_output, to_noise, cones[live])
 
 
-def _share_norms(directions: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _feed_to_output(limits: Limits, responding: Ints) -> sparse.csr_array:
+    """A DER makes what flows on to the next DERs below it, less what flows into its own node.
+
+    With those flows as the variables, each line's response has a few terms, not a subtree's.
+    """
+    parent, nodes = limits.feeder.parent, limits.ders[responding]
+    position = np.full(len(parent), -1)
+    position[nodes] = responding
+    above = parent[nodes]
+    while (climbing := (above > 0) & (position[above] < 0)).any():
+        above = np.where(climbing, parent[above], above)
+    nested, each = np.flatnonzero(position[above] >= 0), np.arange(len(nodes))
+    entries = np.r_[np.ones(len(nested)), -np.ones(len(nodes))]
+    places = np.r_[position[above[nested]], responding], np.r_[nested, each]
+    return sparse.csr_array((entries, places), (len(limits.ders), len(nodes)))
+
+
+def _directions(space: PolicySpace, rows: Rows, penalty: Penalty | None) -> Floats:
+    """Each limit, then each term of the penalty, as a function of the DERs' responses.
+
+    Under the published rule a last column holds its share of the substation's imbalance.
+    """
+    limits, directions = space.limits, rows.output
+    if penalty is not None:
+        states = limits.response(np.eye(len(limits.ders)))
+        directions = np.vstack([directions, penalty.functions @ states.T])
+    if space.published:
+        shares = limits.matrix[rows.index] @ space.imbalance
+        extra = [] if penalty is None else penalty.functions @ space.imbalance
+        directions = np.column_stack([directions, np.r_[shares, extra]])
+    return directions
+
+
+def _share_norms(directions: Floats) -> tuple[Floats, sparse.csr_array]:
     """Distinct directions, and the matrix that gives each row's norm from theirs.
 
     Upper and lower limits share a cone. So do all 12 sides of a line if tanφ is uniform.
@@ -122,10 +148,14 @@ def _share_norms(directions: Floats) -> tuple[sparse.csr_array, sparse.csr_array
     size = np.abs(directions).max(axis=1)
     live = np.flatnonzero(size > 1e-12)
     unit = directions[live] / size[live, None]
-    unit[np.abs(unit) < 1e-12] = 0
-    leading = unit[np.arange(len(unit)), np.argmax(unit != 0, axis=1)]
+    leading = unit[np.arange(len(unit)), np.argmax(np.abs(unit) > 1e-9, axis=1)]
     unit *= np.sign(leading)[:, None]
-    _, first, which = np.unique(unit.round(11) + 0.0, True, True, axis=0)
-    which_norm: Ints = which.ravel()
-    multiple = sparse.csr_array((size[live], (live, which_norm)), (len(directions), len(first)))
-    return sparse.csr_array(unit[first]), multiple
+    first, which = _distinct(unit.round(11) + 0.0)
+    return unit[first], sparse.csr_array((size[live], (live, which)), (len(directions), len(first)))
+
+
+def _distinct(rows: Floats) -> tuple[Ints, Ints]:
+    """Where each distinct row first stands, and which of them each row is."""
+    numbers: dict[bytes, int] = {}
+    which = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+    return np.unique(which, return_index=True)[1], which

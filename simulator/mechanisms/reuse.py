@@ -224,7 +224,7 @@ class _PolicyBatch(_Batch):
     def __init__(self, solver: ConicSolver, inputs: Floats, gap: float, anchor: Outcome) -> None:
         limits = solver.space.limits
         super().__init__(limits, inputs, gap, limits.lower, limits.upper)
-        self.solver = solver
+        self.solver, self.responding = solver, anchor.responding
         self.policies: list[Policy] = []
         self.last_used: dict[Policy, int] = {}
         self.followers: dict[tuple[Policy, ...], list[tuple[Ints, Floats]]] = {}
@@ -237,7 +237,7 @@ class _PolicyBatch(_Batch):
         if vertex is not None and self.accept(step, vertex):
             return
         self.solves += 1
-        outcome = self.solver.solve(self.inputs[step], self.rows.index)
+        outcome = self.solver.solve(self.inputs[step], self.rows.index, self.responding)
         # Often the known policies were good enough, and only the bound was missing.
         same_lp = len(outcome.rows) == len(self.rows.index)
         self.learn(outcome, step)
@@ -263,6 +263,7 @@ class _PolicyBatch(_Batch):
 
     def learn(self, outcome: Outcome, step: int) -> None:
         self.hold(outcome.rows)
+        self.responding = outcome.responding
         if outcome.cut is not None:
             value = outcome.cut.at(self.inputs[step:])
             if outcome.policy is None:
