@@ -43,7 +43,9 @@ def _first_reading(rows: list[list[str]], is_time: Callable[[int, str], bool]) -
         return None
     column = counts.most_common(1)[0][0]
     dated = [at for at, found in enumerate(times) if column in found]
-    # A title can hold a date too, but then it has no number, and the header is still to come.
+    # A title can hold a date too, but then it opens the file alone or has no number.
+    if len(dated) > 1 and dated[0] == 0 and dated[1] > 1 and not any(map(is_number, rows[1])):
+        del dated[0]
     for at in dated:
         if any(is_number(cell) for c, cell in enumerate(rows[at]) if c != column):
             titled = at - 1 not in dated and _has_words_over_numbers(rows[at - 1], rows[at])

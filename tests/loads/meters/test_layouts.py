@@ -73,6 +73,7 @@ def test_a_dataframe_keeps_its_zone_and_is_left_as_it_was(read):
         f"time,a\n{T0},1\ntime,a\n# again\n{T1},2",
         f"From,2024-01-15\nTo,2024-01-16\ntime,a [MW]\n{T0},1\n{T1},2\n",
         f'time,a,note\n{T0},1,"x,\ny"\n{T1},2,\n',
+        f"2024-02-01,1234\ntime,a\n{T0},1\n{T1},2\n",
         f"id,time,a\n1,{T0},1\n2,{T1},2\n",
         f"sep=;\ntime;a\n{T0};1\n{T1};2\n",
     ],
