@@ -1,0 +1,117 @@
+"""All that an attack is given: an observer's readings, and what is public."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simulator.adversary.observers import Observer, resolve_observer
+from simulator.adversary.sensing import States, read_blocks, stored_states
+from simulator.arrays import Floats
+from simulator.errors import InputError
+from simulator.grid.feeder import Feeder
+from simulator.loads.axis import TimeAxis
+from simulator.mechanisms.base import Protection
+from simulator.store.public import starting_protection
+from simulator.store.reader import Run, open_run
+
+RunSource = Run | str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Read-only copies, with no way back to the run, its seed or the customer's load."""
+
+    readings: Floats  # (step, sensor), in MW, Mvar and per unit
+    observer: Observer
+    customer: str
+    axis: TimeAxis
+    feeder: Feeder
+    protection: Protection  # β, σ and the reactive rule, before any event
+    settings: dict[str, Any]  # the scenario's mechanism, privacy, events and budgets
+    # (step, node), if the attacker knows them. The customer's own column is NaN.
+    other_load_p: Floats | None = None
+    other_load_q: Floats | None = None
+
+    @property
+    def sensors(self) -> list[str]:
+        """The columns of `readings`, such as "flow_p:7"."""
+        return self.observer.labels(self.feeder)
+
+    @property
+    def node(self) -> int:
+        """The customer's position in the feeder's arrays."""
+        return self.feeder.nodes.index(self.customer)
+
+
+def observe(
+    run: RunSource,
+    observer: str | Sequence[str],
+    customer: str,
+    *,
+    others_known: bool = False,
+    power_noise: float = 0.0,
+    voltage_noise: float = 0.0,
+    ac: bool = False,
+    seed: int = 0,
+) -> View:
+    """What an observer has to attack a customer with. `seed` is that of the sensor noise."""
+    with opened(run) as source:
+        sensors = watching(source, observer, str(customer), power_noise, voltage_noise)
+        states = stored_states(source, ac)
+        return view_of(source, sensors, str(customer), states, others_known, seed)
+
+
+@contextmanager
+def opened(run: RunSource) -> Iterator[Run]:
+    """The run, which is closed afterwards only if it was given as a path."""
+    if isinstance(run, Run):
+        if not run.hdf5:
+            raise InputError(f"{run.path} has been closed. Open it again, or give its path.")
+        yield run
+    else:
+        with open_run(run) as source:
+            yield source
+
+
+def watching(
+    run: Run, observer: str | Sequence[str], customer: str, power_noise: float, voltage_noise: float
+) -> Observer:
+    """The observer, once the run and the customer are known to be fit for an attack."""
+    if not run.steps:
+        raise InputError(f"{run.path} has no steps to attack: {run.stopped or 'none are saved'}.")
+    if run.feeder.index(customer, f"{run.path}: customer") == 0:
+        raise InputError(f"{run.path}: {customer!r} is the substation; name a customer.")
+    return resolve_observer(observer, run.feeder, customer, power_noise, voltage_noise)
+
+
+def view_of(
+    run: Run, observer: Observer, customer: str, states: States, others_known: bool, seed: int
+) -> View:
+    others = [run.array(f"truth/load_{part}") for part in "pq"] if others_known else []
+    for load in others:
+        load[:, run.nodes.index(customer)] = np.nan
+    view = View(
+        np.concatenate(list(read_blocks(run, observer, states, seed))),
+        observer,
+        customer,
+        run.axis,
+        deepcopy(replace(run.feeder, name="feeder")),  # its name may come from a path
+        starting_protection(run),
+        deepcopy(run.settings),
+        *others,
+    )
+    _freeze(view)
+    return view
+
+
+def _freeze(value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif is_dataclass(value):
+        for field in fields(value):
+            _freeze(getattr(value, field.name))
