@@ -18,6 +18,9 @@ from simulator.errors import InputError, suggest
 # Each module has `infer(view)`, which is the attack, and `score(found, nonprivate, truth)`.
 ATTACKS = {
     "reconstruction": "reconstruction",
+    "periodicity": "periodicity",
+    "events": "events",
+    "distinguishing": "distinguishing",
 }
 
 OwnAttack = Callable[[View], ArrayLike]

@@ -19,7 +19,7 @@ from simulator.adversary.sensing import (
     sensitivities,
 )
 from simulator.adversary.view import View
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.grid.lindistflow import LinDistFlow
 
 _SPREAD = 0.25  # of a load, over its nominal value
@@ -34,7 +34,7 @@ class Estimate:
     load: Floats  # (step,), MW
     noise: float  # the variance that fresh noise adds to it at each step, MW²
     stretch: float = 1.0  # undoes the pull towards the prior that this noise called for
-    exact: bool = False  # no other load and no DER has any effect on it
+    isolated: bool = False  # other loads and the DERs have next to no effect on it
 
 
 def estimate(view: View) -> dict[str, Estimate]:
@@ -63,7 +63,7 @@ class _Model:
 
         size = np.abs(feeder.load_p) + np.abs(feeder.solar_p)
         self.total = float(size.sum()) or 1.0
-        typical = self.total / max(np.count_nonzero(size), 1)
+        typical = self.total / max(int(np.count_nonzero(size)), 1)
         size[self.node] = size[self.node] or typical
         self.spread = _SPREAD * np.maximum(size, 1e-3 * typical)
         self.spread_q = reactive.metered * np.maximum(
@@ -104,8 +104,8 @@ class _Model:
         stray = effects @ weights
         stray[self.node] -= self.own
         load = self._apply(weights, self.seen - self._at_nominal((low + high) / 2))
-        exact = bool(np.linalg.norm(stray) < 1e-6 * self.own)
-        return Estimate(load, float(np.sum((self.noise @ weights) ** 2)), exact=exact)
+        isolated = bool(np.linalg.norm(stray) < 0.1 * self.own)
+        return Estimate(load, float(np.sum((self.noise @ weights) ** 2)), isolated=isolated)
 
     def linear(self) -> Estimate:
         """DERs keep the plan and the noise policy that they have at nominal load."""
@@ -126,7 +126,7 @@ class _Model:
         change_q = self.spread_q * rng.standard_normal(shape)
         change_q += view.protection.reactive.ratio * change_p
         target = np.repeat(change_p[:, self.node], 2)
-        others = [np.zeros(shape)] * 2
+        others: list[Floats] = [np.zeros(shape)] * 2
         if self.known is not None:
             steps = rng.integers(len(self.seen), size=_TRAINING_LOADS)
             others = [load[steps] for load in self.known]
@@ -158,7 +158,7 @@ class _Model:
         )
 
     @staticmethod
-    def _summary(load_p: Floats, near: np.ndarray) -> Floats:
+    def _summary(load_p: Floats, near: Ints) -> Floats:
         return np.column_stack([load_p[:, near], load_p.sum(axis=1)])
 
     def _nominal_plan(self) -> tuple[Floats, Floats]:

@@ -26,7 +26,7 @@ def unsmoothed(view: View) -> Floats:
     """The series that other attacks search. It is chosen without the truth."""
     estimates, nominal = _estimates(view), view.feeder.net_load_p[view.node]
     one = estimates["balance"]
-    if not one.exact:
+    if not one.isolated:
         one = estimates.get("learned", estimates["linear"])
     return np.asarray(nominal + one.stretch * (one.load - nominal))
 
