@@ -1,7 +1,12 @@
+from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+import simulator
+from simulator.grid.readers import FeederOptions, read_feeder
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -14,3 +19,24 @@ def shared():
     if not (folder / "feeder15").is_dir():
         pytest.skip("../shared, with the published feeder and the real meter files, is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def published(shared):
+    """The paper's feeder, as its authors publish it."""
+    return read_feeder(FeederOptions(source="feeder15"), shared)
+
+
+@pytest.fixture(scope="session")
+def radial15():
+    return read_feeder(FeederOptions(source="radial15"), Path())
+
+
+@pytest.fixture
+def simulate(tmp_path):
+    """Run a scenario into a fresh file, and close it when the test ends."""
+    with ExitStack() as stack:
+        files = (tmp_path / f"run{number}.h5" for number in count())
+        yield lambda data, **options: stack.enter_context(
+            simulator.run(data, next(files), **options)
+        )

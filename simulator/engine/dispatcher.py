@@ -93,12 +93,18 @@ class Dispatcher:
         if self.budgets.binding:
             self.budgets.charge(draws[:, :, None] * self.price)
 
-    def explain(self, conditions: Conditions, load_p: Floats, load_q: Floats) -> str:
-        """Why this one load has no plan, or "" if it has one."""
-        try:
-            self._regime(conditions, conditions.beta).mechanism.require_plan(load_p, load_q)
-        except InfeasibleError as error:
-            return str(error)
+    def explain(
+        self, conditions: Conditions, first: int, status: Ints, load_p: Floats, load_q: Floats
+    ) -> str:
+        """Why one of the earliest of these steps had no plan, or "" if all had one."""
+        masked = self.options.kind == "masked"
+        failures = (Status.NO_PLAN, Status.VIOLATED if masked else Status.SHORT_NOISE)
+        for row in np.flatnonzero(np.isin(status, failures))[:4]:
+            mechanism = self._regime(conditions, conditions.beta).mechanism
+            try:
+                mechanism.require_plan(load_p[row, None], load_q[row, None])
+            except InfeasibleError as error:
+                return f"at step {first + row:,}, {error}"
         return ""
 
     def _affordable(self, draws: Ints, active: Bools, broke: Bools) -> int:

@@ -16,7 +16,6 @@ from simulator.engine.conditions import Conditions
 from simulator.engine.dispatcher import BudgetSpentError, Dispatcher, Series
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, follow
 from simulator.loads.sources import LoadBlock
-from simulator.mechanisms.base import Status
 from simulator.mechanisms.progress import reporting
 from simulator.scenario.study import Study
 from simulator.store.checkpoints import Checkpoints, Stretch
@@ -96,11 +95,11 @@ class Loop:
             used = yield from self._release(batch, step)
             parts.append({path: values[:used] for path, values in batch.items()})
             self.dispatcher.charge(parts[-1]["ledger/draws"])
-            failed = np.isin(parts[-1]["steps/status"], (Status.NO_PLAN, Status.SHORT_NOISE))
-            if failed.any() and not self.explained:
-                self.explained, at = True, int(failed.argmax())
-                if why := self.dispatcher.explain(conditions, load_p[at, None], load_q[at, None]):
-                    notes["infeasible"] = f"at step {step + at:,}, {why}"
+            status = parts[-1]["steps/status"]
+            if not self.explained and (
+                why := self.dispatcher.explain(conditions, step, status, load_p, load_q)
+            ):
+                self.explained, notes["infeasible"] = True, why
             # Work that was thrown away shortens the next look ahead; work that was used doubles it.
             look = 2 * look if step + used == end else max(_SHORTEST_LOOK, 2 * used)
             look = min(look, stop - first)

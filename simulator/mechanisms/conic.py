@@ -15,7 +15,6 @@ from simulator.mechanisms.programs import chance_program
 
 _SOLVED = ("Solved", "AlmostSolved")
 _INFEASIBLE = "PrimalInfeasible"
-_FEW_DERS = 20  # up to here, finding which DERs to leave out costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,9 @@ class ConicSolver:
     def first_solve(self, inputs: Floats) -> Outcome:
         """Solve from nothing. The outcome keeps only the DERs that proved useful."""
         space, limits = self.space, self.space.limits
-        responding = np.arange(len(limits.ders))
         spread_priced = space.penalty is not None and len(space.penalty.functions) > 1
-        if len(responding) <= _FEW_DERS or space.published or spread_priced:
-            return self.solve(inputs, limits.der_rows, responding)
+        if space.published or spread_priced:
+            return self.solve(inputs, limits.der_rows, np.arange(len(limits.ders)))
         movable = np.flatnonzero(limits.upper > limits.lower)
         nodes = limits.ders[movable]
         needed = movable[limits.grid.subtree[nodes][:, nodes].sum(axis=1) == 1]

@@ -22,7 +22,7 @@ from simulator.mechanisms.programs import BREACH_PRICE
 from simulator.mechanisms.progress import reached
 from simulator.mechanisms.simplex import Simplex, Vertex
 
-_POLICIES = 40  # more of them slow the LP more than they save in conic solves
+_POLICIES = 160  # more of them slow the LP more than they save in conic solves
 _LONGEST_PAUSE = 32
 
 

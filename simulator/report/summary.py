@@ -143,7 +143,7 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ),
         ]
     if summary["infeasible"]:
-        lines.append(("Infeasible", f"first {summary['infeasible']}"))
+        lines.append(("Infeasible", f"for example {summary['infeasible']}"))
     lines += _privacy_lines(summary)
     if summary["ac"]:
         lines.append(("AC check", _ac_text(summary["ac"])))
@@ -161,7 +161,8 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     text = (
         f"whole run, worst of {len(customers):,} customer{'s' * (len(customers) > 1)} ({name}): "
         f"ε = {number(worst['epsilon'], 5)} at δ = {statement['delta']:g} "
-        f"(linear rule: {number(worst['epsilon_linear'], 5)}), δ floor {number(worst['delta_floor'])}; "
+        f"(linear rule: {number(worst['epsilon_linear'], 5)}), "
+        f"δ floor {number(worst['delta_floor'])}; "
     )
     if worst["guaranteed"]:
         text += (

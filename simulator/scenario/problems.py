@@ -53,10 +53,10 @@ def _explain(detail: dict[str, Any]) -> str:
     if kind == "extra_forbidden":
         homes = [name for name, part in _sections() if key in part.model_fields]
         hint = suggest(key, model.model_fields)
-        if homes and (not hint or model is Scenario):
-            hint = f" It belongs under [{homes[0]}]."
-        elif key in Scenario.model_fields and not hint:
+        if key in Scenario.model_fields:
             hint = " It belongs at the top of the file, above the first [section]."
+        elif homes and (not hint or model is Scenario):
+            hint = f" It belongs under [{homes[0]}]."
         keys = f" The keys here are {', '.join(model.model_fields)}."
         return f"{place}: unknown key.{hint or keys}"
     if kind == "missing":

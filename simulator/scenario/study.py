@@ -26,7 +26,7 @@ from simulator.scenario.protection import Customers, plan_protection
 from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
 
-_BLOCK_ENTRIES = 1_100_000
+_BLOCK_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,11 @@ class Study:
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """The stretches that are planned and saved together. Reuse starts afresh in each."""
-        nodes = len(self.feeder.nodes)
-        length = int(np.clip(2 ** int(np.log2(_BLOCK_ENTRIES / nodes)), 128, 8_192))
-        length = self.scenario.run.checkpoint_steps or length
+        options, nodes = self.scenario.mechanism, len(self.feeder.nodes)
+        most = min(_BLOCK_ENTRIES / nodes, 32_768 if options.reuse else 512)
+        if options.kind not in ("deterministic", "masked"):  # each step may keep its own policy
+            most = min(most, _POLICY_ENTRIES / nodes / max(len(self.customers.nodes), 1))
+        length = self.scenario.run.checkpoint_steps or max(2 ** int(np.log2(most)), 128)
         for first in range(0, self.axis.steps, length):
             yield first, min(first + length, self.axis.steps)
 

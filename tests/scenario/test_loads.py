@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import simulator
+from simulator import InputError
+from simulator.loads.patterns import periodic
+from simulator.scenario.study import load_study
+from tests.support import scenario
+
+TIMES = pd.date_range("2024-05-01", periods=8, freq="30min", tz="UTC")
+FRAME = pd.DataFrame({"3": np.arange(8.0) + 1, "7": np.full(8, 500.0)}, TIMES)
+
+
+def loads(*entries, **sections):
+    study = load_study(scenario(loads=list(entries), **sections))
+    return study.loads.block(0, study.axis.steps), study
+
+
+def test_a_pattern_scales_the_nominal_load_and_other_nodes_keep_theirs(radial15):
+    block, _ = loads(
+        {"nodes": ["7"], "pattern": "periodic", "reactive": "fixed"},
+        {"nodes": [3], "pattern": "constant", "scale": 2},
+    )
+    assert block.load_p[:, 7] == pytest.approx(2.35 * periodic(np.arange(48)))
+    assert (block.load_q[:, 7] == radial15.load_q[7]).all()
+    assert block.load_q[:, 3] == pytest.approx(2 * radial15.load_q[3])
+    assert (block.load_p[:, 5] == radial15.load_p[5]).all()
+
+
+def test_an_entry_with_no_nodes_takes_those_that_the_others_leave(radial15):
+    own = {
+        "nodes": ["7"],
+        "pattern": "periodic",
+        "components": [{"amplitude": 1, "frequency": 0.5}],
+    }
+    block, _ = loads(own, {"pattern": "constant", "scale": 0.5})
+    assert block.load_p[:, 7] == pytest.approx(2.35 * np.sin(0.5 * np.arange(48)))
+    assert block.load_p[0, :7] == pytest.approx(radial15.load_p[:7] / 2)
+
+
+def test_a_dataframe_is_matched_by_node_name_and_gives_the_time_axis():
+    block, study = loads({"data": FRAME, "unit": "kW"}, time=None)
+    assert (study.axis.start, study.axis.step_seconds) == (TIMES[0].timestamp(), 1_800)
+    assert block.load_p[:, [3, 7]] == pytest.approx(FRAME.to_numpy() / 1_000)
+
+
+@pytest.mark.parametrize("step", ["5min", "20min", "1h"])
+def test_energy_is_the_same_at_any_step(radial15, step):
+    data = scenario(loads=[{"data": FRAME, "unit": "MWh"}], time={"step": step})
+    others = 4 * (radial15.load_p.sum() - radial15.load_p[[3, 7]].sum())
+    assert simulator.check(data)["energy_mwh"] == pytest.approx(36 + 4_000 + others)
+
+
+def test_one_meter_can_be_scaled_staggered_and_repeated_over_many_nodes(radial15):
+    entry = {"data": FRAME, "column": "3", "unit": "kW", "nodes": ["1", "5"], "scale": "mean"}
+    block, _ = loads(entry | {"stagger": "1h", "repeat": True}, time={"steps": 16})
+    shape = np.tile(FRAME["3"] / 4.5, 2)
+    assert block.load_p[:, 1] == pytest.approx(shape * radial15.load_p[1])
+    assert block.load_p[:, 5] == pytest.approx(np.roll(shape, -2) * radial15.load_p[5])
+
+
+def test_data_that_ends_too_soon_is_refused():
+    with pytest.raises(InputError, match=r"covers .* but the run needs"):
+        loads({"data": FRAME, "unit": "kW"}, time={"steps": 9})
+
+
+def test_a_node_that_the_data_lacks_is_refused():
+    with pytest.raises(InputError, match="no series for the nodes 9"):
+        loads({"data": FRAME, "unit": "kW", "nodes": ["3", "7", "9"]}, time=None)
+
+
+def test_paths_are_relative_to_the_scenario_file(tmp_path):
+    FRAME.to_csv(tmp_path / "meters.csv")
+    path = tmp_path / "mine.toml"
+    path.write_text('feeder.source = "radial15"\n[[loads]]\nfile = "meters.csv"\nunit = "MW"\n')
+    assert simulator.check(path)["energy_mwh_by_node"]["3"] == pytest.approx(18)
+
+
+def test_beta_follows_the_nominal_load_and_never_the_steps():
+    _, study = loads({"pattern": "household", "scale": 3})
+    assert study.customers.beta == pytest.approx(0.1 * study.feeder.load_p[1:])
