@@ -1,0 +1,107 @@
+"""What all plots share: colours, a figure that needs no pyplot, and users' names as plain text."""
+
+import io
+import unicodedata
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from simulator.errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+INK, GREY, RULE = "#1f2933", "#7b8794", "#e4e7eb"
+BLUE, PALE_BLUE, RED, AMBER, GREEN, PURPLE = (
+    "#1f6fb2",
+    "#cfe2f3",
+    "#c23b2e",
+    "#e9a820",
+    "#12876f",
+    "#8a5fb0",
+)
+PALETTE = (BLUE, RED, GREEN, PURPLE, AMBER, GREY)
+
+# Narrow enough to read on a phone. A desktop shows two or three beside each other.
+SIZE = (5.2, 3.4)
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE, **shared: Any
+) -> tuple["Figure", list["Axes"]]:
+    """A figure and its axes, row by row. `shared` goes to `Figure.subplots`."""
+    module = require("matplotlib.figure", "report", "plotting")
+    figure = module.Figure(size, facecolor="white", layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for axes in panels:
+        axes.set_facecolor("white")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
+        axes.grid(color=RULE, linewidth=0.6)
+        axes.set_axisbelow(True)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set(color=INK, size=9.5)
+            axis.get_offset_text().set(color=INK, size=9)
+        axes.ticklabel_format(useOffset=False)
+    return figure, panels
+
+
+def short(name: str, most: int = 20) -> str:
+    """A user's name on one line, cut in the middle to about `most` Latin letters' width."""
+    text = "".join(letter if letter.isprintable() else " " for letter in name)
+    if any(unicodedata.east_asian_width(letter) in "WF" for letter in text):
+        most = max(most // 2, 3)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+
+
+# Text properties that keep a `$` or a backslash from being read as mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def title(axes: "Axes", text: str) -> None:
+    axes.set_title(text, loc="left", color=INK, size=10.5, weight="bold", **LITERAL)
+
+
+def legend(figure: "Figure", columns: int = 3) -> None:
+    """One legend under the figure, with each label of its axes once."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    if not entries:
+        return
+    made = figure.legend(
+        list(entries.values()),
+        list(entries),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        labelcolor=INK,
+        columnspacing=1.3,
+        handlelength=1.6,
+        handletextpad=0.5,
+    )
+    for text in made.get_texts():
+        text.set(**LITERAL)
+
+
+def png(figure: "Figure") -> bytes:
+    return _saved(figure, format="png", dpi=150, metadata={"Software": None})
+
+
+def svg(figure: "Figure") -> bytes:
+    """Text stays text, so the browser's fonts draw the scripts that matplotlib's lack."""
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "dpopf"}):
+        return _saved(figure, format="svg", metadata=dict.fromkeys(("Creator", "Date")))
+
+
+def _saved(figure: "Figure", **options: Any) -> bytes:
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, **options)
+    return image.getvalue()
