@@ -74,9 +74,10 @@ def write_run(
         if earlier and earlier.finished:
             return
         _check_runnable(study, path)
+        fresh = earlier is None or not checkpoints.saved()
         # One thread: the matrices are small, and sums then round the same way on any machine.
         with threadpool_limits(1):
-            _simulate(study, checkpoints, earlier is None, processes, callbacks, progress)
+            _simulate(study, checkpoints, fresh, processes, callbacks, progress)
         checkpoints.assemble(path, complete=True)
         checkpoints.clear()
 

@@ -1,15 +1,20 @@
-"""Writing an HDF5 file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all, with one writer at a time."""
 
 import io
 import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
+from filelock import FileLock, Timeout
+
+from simulator.errors import InputError
+
+_LOCK_TRIES = 5
 
 
 class _Sink(io.FileIO):
@@ -19,7 +24,8 @@ class _Sink(io.FileIO):
     all went well, and the failure is raised when it has let go.
     """
 
-    failure: BaseException | None = None
+    failure: OSError | None = None
+    interrupted = False
 
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
@@ -39,29 +45,45 @@ class _Sink(io.FileIO):
             return size or 0
 
     def check(self) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
         if self.failure:
             raise self.failure
 
+    def sync(self) -> None:
+        self.check()
+        os.fsync(self.fileno())
+
 
 @contextmanager
-def replacing(path: Path, scratch: Path) -> Iterator[_Sink]:
-    """Write to `scratch`, and move it over `path` once it is safely on the disk."""
+def replacing(path: Path, scratch: Path, durable: bool = True) -> Iterator[_Sink]:
+    """Write to `scratch`, and move it over `path` once it is whole.
+
+    A `durable` file is on the disk by then, so that it also survives a power cut.
+    """
     try:
         with _Sink(scratch, "w+") as sink:
             try:
                 yield sink
             finally:
                 sink.check()
-            os.fsync(sink.fileno())
+            if durable:
+                sink.sync()
         scratch.replace(path)
-        with suppress(OSError):  # Windows cannot open a folder
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        if durable:
+            _sync_folder(path.parent)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _sync_folder(path: Path) -> None:
+    with suppress(OSError):  # Windows cannot open a folder
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 @contextmanager
@@ -69,12 +91,13 @@ def hdf5_on(sink: _Sink) -> Iterator[h5py.File]:
     """The sink as an HDF5 file: a new one, or the one that was already written to it.
 
     HDF5 calls back into Python to write, and does not survive an exception there. So Ctrl-C
-    counts as a failed write, to be raised by the sink's next `check`.
+    waits, to be raised by the sink's next `check`.
     """
 
     def interrupt(*_: object) -> None:
-        sink.failure = KeyboardInterrupt()
+        sink.interrupted = True
 
+    sink.check()
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if ours:
@@ -85,3 +108,59 @@ def hdf5_on(sink: _Sink) -> Iterator[h5py.File]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def stamp(path: Path) -> list[int] | None:
+    """What tells a file from another of the same name, and lasts through a rename."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return None
+    return [status.st_size, status.st_mtime_ns]
+
+
+@contextmanager
+def only_writer(folder: Path, output: Path) -> Iterator[None]:
+    """Hold the lock of a folder, which exists for as long as it is locked or holds anything."""
+    path = folder / "writer.lock"
+    lock = FileLock(path)
+    try:
+        _acquire(lock, path)
+    except Timeout:
+        raise InputError(
+            f"another process is writing {output}. Wait for it, or choose another place with -o."
+        ) from None
+    except OSError as error:
+        cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"cannot write {output}: {error.filename or folder}: {cause}. "
+            "Choose another place with -o."
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _acquire(lock: FileLock, path: Path) -> None:
+    """A writer that leaves removes the lock's file, and a lock on a removed file bars nobody.
+
+    So the lock counts only if its name meant one file both before and after it was taken.
+    """
+    for left in reversed(range(_LOCK_TRIES)):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("ab") as before, ExitStack() as undo:
+                lock.acquire(timeout=0)
+                undo.callback(lock.release)
+                if os.path.samestat(os.fstat(before.fileno()), path.stat()):
+                    undo.pop_all()
+                    return
+        except (FileNotFoundError, FileExistsError):
+            if not left:
+                raise
+    raise Timeout(str(path))

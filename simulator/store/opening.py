@@ -1,5 +1,7 @@
 """Telling a run file from one that is missing, damaged, foreign or too new."""
 
+import stat
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -8,29 +10,55 @@ import numpy as np
 from simulator.errors import InputError
 from simulator.store.layout import FORMAT, FORMAT_VERSION
 
+# What h5py raises, and what reading its answers raises, when a file's bytes are wrong.
+UNREADABLE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
+
+_FIX = "Give a file that `dpopf run` wrote."
+
 
 def open_file(path: Path) -> h5py.File:
     """The HDF5 file, if it is a run file of a format that this version knows."""
-    if not path.is_file():
-        cause = "is a folder" if path.exists() else "does not exist"
-        raise InputError(f"{path} {cause}. Give a file that `dpopf run` wrote.")
-    try:
-        if not h5py.is_hdf5(path):
-            raise InputError(f"{path} is not an HDF5 file. Give a file that `dpopf run` wrote.")
-        file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        raise damaged(path, error) from None
-    kind, version = file.attrs.get("format"), file.attrs.get("format_version")
-    if str(kind) == FORMAT and isinstance(version, int | np.integer) and version <= FORMAT_VERSION:
+    _check_readable(path)
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(h5py.File(path, "r", locking=False))
+            kind, version, writer = (
+                file.attrs[name] if name in file.attrs else "unknown"  # noqa: SIM401
+                for name in ("format", "format_version", "package_version")
+            )
+        except UNREADABLE as error:
+            raise damaged(path, error) from None
+        if str(kind) != FORMAT:
+            raise InputError(f"{path} is HDF5, but not a dpopf run. {_FIX}")
+        if not isinstance(version, np.integer) or version < 1:
+            raise damaged(path, ValueError(f"its format_version is {version}"))
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format {version}, from dpopf {writer}. This version reads formats up "
+                f"to {FORMAT_VERSION}; upgrade to a newer dpopf."
+            )
+        stack.pop_all()
         return file
-    writer = file.attrs.get("package_version", "of an unknown version")
-    file.close()
-    if str(kind) == FORMAT:
+
+
+def _check_readable(path: Path) -> None:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            cause = "is a folder" if stat.S_ISDIR(status.st_mode) else "is a device or a pipe"
+        elif not status.st_size:
+            cause = "is empty"
+        else:
+            path.open("rb").close()
+            cause = "" if h5py.is_hdf5(path) else "is not an HDF5 file"
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        cause = "does not exist"
+    except OSError as error:
         raise InputError(
-            f"{path} has format {version}, from dpopf {writer}. This version reads formats up to "
-            f"{FORMAT_VERSION}; upgrade to a newer dpopf."
-        )
-    raise InputError(f"{path} is HDF5, but not a dpopf run. Give a file that `dpopf run` wrote.")
+            f"cannot read {path}: {error.strerror or error}. Check its permissions."
+        ) from None
+    if cause:
+        raise InputError(f"{path} {cause}. {_FIX}")
 
 
 def damaged(path: Path, error: Exception) -> InputError:

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simulator.errors import InputError, listing, suggest
+from simulator.errors import DpopfError, InputError, listing, suggest
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
 from simulator.loads.axis import TimeAxis, instant, span_steps
 from simulator.privacy.ledger import Entries, Spent, total
-from simulator.store.checkpoints import Checkpoints
+from simulator.store.checkpoints import Checkpoints, LostCheckpointError
 from simulator.store.layout import CUSTOMER, EVENTS, SERIES
-from simulator.store.opening import damaged, open_file
+from simulator.store.opening import UNREADABLE, damaged, open_file
 
 When = int | str | datetime | None
 
@@ -74,10 +74,11 @@ class Run:
         first = self._step(start, 0)
         last = max(first, self._step(stop, self.steps))
         index = _times(self.axis.seconds(first, last)).rename("time")
-        wanted = [columns] if isinstance(columns, str | int) else columns
+        wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
         wanted = None if wanted is None else [str(column) for column in wanted]
         if name.strip("/") == "steps":
-            names = wanted or [path[6:] for path in SERIES if path.startswith("steps/")]
+            names = [path[6:] for path in SERIES if path.startswith("steps/")]
+            names = names if wanted is None else wanted
             return pd.DataFrame({n: self.array(f"steps/{n}", first, last) for n in names}, index)
         path = self._find(name)
         values, scale = self.array(path, first, last, wanted), SERIES[path].columns
@@ -127,7 +128,7 @@ class Run:
         return Feeder(name=group.attrs["name"], nodes=self.nodes, root_voltage=voltage, **arrays)
 
     def blocks(self) -> Iterator[tuple[int, int]]:
-        """Each (first, stop) of a walk through the run in stretches small enough to hold in memory."""
+        """Each (first, stop) of a walk through the run, in stretches that fit in memory."""
         length = 2 ** max(int(np.log2(_BLOCK_ENTRIES / len(self.nodes))), 10)
         return ((first, min(first + length, self.steps)) for first in range(0, self.steps, length))
 
@@ -146,6 +147,8 @@ class Run:
                     f"{self.path}: {path} has no column {missing[0]!r}."
                     f"{suggest(missing[0], known)} It has {listing(known)}."
                 )
+            if not columns:
+                return np.asarray(dataset[first:stop, :0])
             picked, order = np.unique([known[c] for c in columns], return_inverse=True)
             return np.asarray(dataset[first:stop, picked.tolist()][:, order])
         except OSError as error:
@@ -209,19 +212,7 @@ def _times(seconds: NDArray[Any]) -> pd.DatetimeIndex:
 def open_run(path: str | os.PathLike[str], *, partial: bool = False) -> Run:
     """Open a run file. With `partial`, open the steps that an unfinished run has saved."""
     path = Path(path)
-    checkpoints = Checkpoints(path) if path.name else None
-    if checkpoints and (partial or not path.exists()) and (saved := checkpoints.saved()):
-        if not partial:
-            raise InputError(
-                f"{path} is incomplete: {sum(part.steps for part, _ in saved):,} steps are saved "
-                f"in {checkpoints.folder}. Finish it with `dpopf run --resume`, or read those "
-                "steps with --partial (in Python, partial=True)."
-            )
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            checkpoints.assemble(snapshot := Path(folder) / "saved.h5", complete=False)
-            file = open_file(snapshot)
-    else:
-        file = open_file(path)
+    file = _unfinished(path, partial) or open_file(path)
     try:
         if not partial and not file.attrs["complete"]:
             raise InputError(
@@ -229,9 +220,42 @@ def open_run(path: str | os.PathLike[str], *, partial: bool = False) -> Run:
                 "with --partial (in Python, partial=True)."
             )
         return Run(path, file)
-    except (KeyError, OSError, json.JSONDecodeError) as error:
-        file.close()
-        raise damaged(path, error) from None
     except InputError:
         file.close()
         raise
+    except UNREADABLE as error:
+        file.close()
+        raise damaged(path, error) from None
+
+
+def _unfinished(path: Path, partial: bool) -> h5py.File | None:
+    """A temporary run file of the saved steps, or None if `path` itself is the one to open."""
+    if not path.name or (os.path.exists(path) and not partial):  # noqa: PTH110
+        return None
+    checkpoints = Checkpoints(path)
+    if not os.path.exists(checkpoints.header) or checkpoints.delivered():  # noqa: PTH110
+        return None
+    if not (saved := checkpoints.saved()):
+        if os.path.exists(path):  # noqa: PTH110
+            return None
+        raise InputError(
+            f"{path} is incomplete, and no step is saved yet. Wait for its run, or finish it with "
+            "`dpopf run --resume`."
+        )
+    if not partial:
+        raise InputError(
+            f"{path} is incomplete: {sum(part.steps for part, _ in saved):,} steps are saved "
+            f"in {checkpoints.folder}. Finish it with `dpopf run --resume`, or read those "
+            "steps with --partial (in Python, partial=True)."
+        )
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            checkpoints.assemble(snapshot := Path(folder) / "saved.h5", complete=False)
+            return open_file(snapshot)
+    except LostCheckpointError:  # its writer has finished or started over in the meantime
+        return _unfinished(path, partial)
+    except OSError as error:
+        raise DpopfError(
+            f"cannot copy the saved steps of {path} to a temporary folder: {error.strerror}. "
+            "Make room, or name another folder in the environment variable TMPDIR."
+        ) from None

@@ -1,19 +1,18 @@
 """Who may write a run file, and whether they start afresh or carry on."""
 
 import json
+import logging
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import h5py
-from filelock import FileLock, Timeout
 
 from simulator._version import __version__
-from simulator.errors import DpopfError, InputError, listing
+from simulator.errors import InputError, listing
+from simulator.store.atomic import only_writer, stamp
 from simulator.store.checkpoints import Checkpoints
-from simulator.store.opening import open_file
+from simulator.store.opening import UNREADABLE, damaged, open_file
 
 
 @dataclass(frozen=True)
@@ -31,11 +30,11 @@ class Earlier:
         """Why it cannot be carried on with these inputs, or "" if it can."""
         names = dict.fromkeys((*self.fingerprint, *fingerprint))
         cause = ""
-        if changed := [n for n in names if self.fingerprint.get(n) != fingerprint.get(n)]:
-            cause = f"these have changed since it began: {listing(changed)}. Put them back"
-        elif self.version != __version__ and not self.finished:
+        if self.version != __version__ and not self.finished:
             cause = f"dpopf {self.version} began it, and this is {__version__}. Use that version"
-        elif self.scripted and not self.finished:
+        elif changed := [n for n in names if self.fingerprint.get(n) != fingerprint.get(n)]:
+            cause = f"these have changed since it began: {listing(changed)}. Put them back"
+        elif self.scripted:
             cause = "Python processes or callbacks steered it, and are not saved. Run it anew"
         return cause and f"cannot resume {self.path}: {cause}, or start over with --force."
 
@@ -43,66 +42,84 @@ class Earlier:
 @contextmanager
 def claim(path: Path, force: bool, resume: bool) -> Iterator[tuple[Checkpoints, Earlier | None]]:
     """Become the only writer of `path`. Nothing is opened for writing until the lock is held."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give -o a file name, such as {path / 'run.h5'}.")
+    _check_place(path)
     checkpoints = Checkpoints(path)
-    lock = FileLock(checkpoints.folder / "lock")
-    try:
-        checkpoints.folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"another process is writing {path}. Wait for it, or choose another file with -o."
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"cannot write beside {path}: {error.strerror}. Choose another place with -o."
-        ) from None
-    try:
-        yield checkpoints, _earlier(path, checkpoints, force, resume)
-    except OSError as error:
-        raise DpopfError(
-            f"cannot write {path}: {error.strerror or error}. The steps saved so far are kept in "
-            f"{checkpoints.folder}. Make room or mend that, then run again with --resume."
-        ) from None
-    finally:
-        if not checkpoints.saved():
+    with only_writer(checkpoints.folder, path):
+        if checkpoints.delivered():
+            checkpoints.clear()
+        if force or resume:
+            checkpoints.may_replace = stamp(path) if force else checkpoints.noted("replaces")
+        try:
+            yield checkpoints, _earlier(path, checkpoints, force, resume)
+        finally:
+            # A forced run that saved no step still leaves --resume the right to replace the file.
             with suppress(OSError):
-                checkpoints.clear()
-                # Unlinked while held, so that nobody can come to hold a lock with no name.
-                Path(lock.lock_file).unlink()
-        lock.release()
-        with suppress(OSError):
-            checkpoints.folder.rmdir()
+                if not checkpoints.started() and not checkpoints.noted("replaces"):
+                    checkpoints.clear()
+
+
+def describe(path: Path, source: Path, finished: bool) -> Earlier:
+    """What `source`, the finished file of `path` or its checkpoints' header, was made from."""
+    with open_file(source) as file:
+        try:
+            if "truth" not in file or (finished and not file.attrs["complete"]):
+                raise InputError(
+                    f"cannot resume {path}: it is incomplete or has no /truth, and there are no "
+                    "checkpoints. Choose another file with -o, or add --force."
+                )
+            truth, version = file["truth"].attrs, file.attrs["package_version"]
+            seed, fingerprint = int(truth["seed"]), dict(json.loads(truth["fingerprint"]))
+            return Earlier(path, seed, fingerprint, version, bool(truth["scripted"]), finished)
+        except InputError:
+            raise
+        except UNREADABLE as error:
+            raise damaged(source, error) from None
+
+
+def _check_place(path: Path) -> None:
+    try:
+        mode = path.stat().st_mode
+    except FileNotFoundError:
+        return
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot write {path}: {cause}. Choose another place with -o.") from None
+    if stat.S_ISDIR(mode):
+        raise InputError(f"{path} is a folder. Give -o a file name, such as {path / 'run.h5'}.")
+    if not stat.S_ISREG(mode):
+        raise InputError(f"{path} is a device or a pipe. Give -o the name of a plain file.")
 
 
 def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) -> Earlier | None:
-    saved = checkpoints.saved()
-    if resume and saved:
-        with open_file(checkpoints.header) as file:
-            return _describe(path, file, finished=False)
-    if force:
+    if force and not resume:
         return None
-    if saved:
+    in_the_way = stamp(path) not in (None, checkpoints.may_replace)
+    if not resume and checkpoints.started():
+        steps = sum(stretch.steps for stretch, _ in checkpoints.saved())
         raise InputError(
-            f"{path} has an unfinished run of {sum(part.steps for part, _ in saved):,} saved "
-            "steps. Add --resume to carry on, or --force to start over."
+            f"{path} has an unfinished run of {steps:,} saved steps. Add --resume to carry on, "
+            "or --force to start over."
         )
-    if resume and checkpoints.header.exists():
-        return None  # a run, perhaps a forced one, was killed before its first checkpoint
-    if resume and path.exists():
-        with open_file(path) as file:
-            return _describe(path, file, finished=True)
-    if path.exists():
+    if not resume and in_the_way:
         raise InputError(f"{path} exists. Choose another file with -o, or add --force.")
+    if checkpoints.started() and in_the_way:
+        raise InputError(
+            f"{path} is not from the unfinished run in {checkpoints.folder}, which would replace "
+            "it. Move it away, or add --force as well as --resume."
+        )
+    try:
+        if checkpoints.started():
+            earlier = describe(path, checkpoints.header, finished=False)
+            if unsound := checkpoints.unsound():
+                logging.getLogger("simulator").warning(
+                    "%s is damaged or follows a gap; the steps from %s on are simulated anew",
+                    unsound,
+                    f"{sum(stretch.steps for stretch, _ in checkpoints.saved()):,}",
+                )
+            return earlier
+        if path.exists() and checkpoints.noted("replaces") != stamp(path):
+            return describe(path, path, finished=True)
+    except InputError:
+        if not force:
+            raise
     return None
-
-
-def _describe(path: Path, file: h5py.File, finished: bool) -> Earlier:
-    truth: Any = file["truth"].attrs if "truth" in file else {}
-    if "fingerprint" not in truth or (finished and not file.attrs["complete"]):
-        raise InputError(f"cannot resume {path}: its checkpoints are gone. Use --force.")
-    fingerprint, version = json.loads(truth["fingerprint"]), file.attrs["package_version"]
-    return Earlier(
-        path, int(truth["seed"]), fingerprint, version, bool(truth["scripted"]), finished
-    )

@@ -1,0 +1,130 @@
+"""Filling a run file with its steps, in chunks that do not depend on how the steps arrive."""
+
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from simulator.loads.household import EVENT_KINDS
+from simulator.mechanisms.base import Status
+from simulator.store.labels import label
+from simulator.store.layout import EVENTS, SERIES, TIME_UNITS
+
+_CHUNK_STEPS, _CHUNK_COLUMNS = 2_048, 32
+_BUFFER_ENTRIES = 250_000  # of one series; wide feeders get shorter chunks
+
+
+class Assembly:
+    """Adds steps, in order, to a file that holds only a header."""
+
+    def __init__(self, file: h5py.File, steps: int, events: int) -> None:
+        self._file, self._step, self._event = file, 0, 0
+        self._series: dict[str, _Chunker] = {}
+        self._start, self._seconds = int(file.attrs["start"]), int(file.attrs["step_seconds"])
+        self._time = _empty_scale(file, "time", steps)
+        self._time.attrs["units"] = TIME_UNITS
+        if events:
+            group = file.create_group("truth/events")
+            group.attrs["kinds"] = " ".join(EVENT_KINDS)
+            scale = _empty_scale(group, "event", events)
+            for name, (units, dtype) in EVENTS.items():
+                label(group.create_dataset(name, (events,), dtype), units, [scale])
+
+    def add(
+        self,
+        steps: int,
+        events: int,
+        arrays: Iterable[tuple[str, NDArray[Any]]],
+        check: Callable[[], None],
+    ) -> None:
+        """The next steps. A series that they lack is zero there. `check` follows each write."""
+        step, event = self._step, self._event
+        self._step, self._event = step + steps, event + events
+        if steps:
+            numbers = np.arange(step, self._step)
+            self._time[step : self._step] = self._start + self._seconds * numbers
+        if events:
+            self._file["truth/events/event"][event : self._event] = np.arange(event, self._event)
+        for path, values in arrays:
+            if path in SERIES:
+                if path not in self._series:
+                    self._series[path] = _Chunker(_add_series(self._file, path))
+                self._series[path].put(step, values)
+            elif events:
+                self._file[path][event : self._event] = values
+            check()
+
+    def finish(self, complete: bool, notes: dict[str, str]) -> None:
+        for chunker in self._series.values():
+            chunker.flush()
+        self._file.attrs.update(complete=complete, stopped=notes.get("stopped", ""))
+        self._file["truth"].attrs["infeasible"] = notes.get("infeasible", "")
+
+
+class _Chunker:
+    """Gathers a series' rows until they fill a row of chunks, so that each is written once."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._id, self._packed = dataset.id, bool(dataset.compression)
+        self._rank, chunks = dataset.ndim, dataset.chunks or (1, 1)
+        self._rows, self._columns = (*chunks, 1)[:2]
+        self._width = (*dataset.shape, 1)[1]
+        padded = -(-self._width // self._columns) * self._columns
+        self._buffer = np.zeros((self._rows, padded), dataset.dtype)
+        self._first: int | None = None  # the step of the buffer's first row, if it is in use
+        self._last = (b"", b"")  # a chunk and its compressed form; a ledger's often repeat
+
+    def put(self, step: int, values: NDArray[Any]) -> None:
+        values = values.reshape(len(values), self._width)
+        while values.size:
+            row = step % self._rows
+            if self._first != step - row:
+                self.flush()
+                self._first = step - row
+            part, values = values[: self._rows - row], values[self._rows - row :]
+            self._buffer[row : row + len(part), : self._width] = part
+            step += len(part)
+
+    def flush(self) -> None:
+        if self._first is None:
+            return
+        for column in range(0, self._width, self._columns):
+            data = self._buffer[:, column : column + self._columns].tobytes()
+            if self._packed:
+                if data != self._last[0]:
+                    self._last = data, zlib.compress(data, 1)
+                data = self._last[1]
+            self._id.write_direct_chunk((self._first, column)[: self._rank], data)
+        self._buffer[:], self._first = 0, None
+
+
+def _empty_scale(parent: h5py.Group, name: str, length: int) -> h5py.Dataset:
+    scale = parent.create_dataset(name, (length,), "int64")
+    scale.make_scale(name)
+    return scale
+
+
+def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
+    series = SERIES[path]
+    scales = [file["time"], *([file[series.columns]] if series.columns else [])]
+    shape = tuple(len(scale) for scale in scales)
+    storage: dict[str, Any] = {}
+    if all(shape):
+        rows = min(_CHUNK_STEPS, max(_BUFFER_ENTRIES // (*shape, 1)[1], 64))
+        storage["chunks"] = tuple(map(_even_part, shape, (rows, _CHUNK_COLUMNS)))
+        if series.packed:
+            storage.update(compression="gzip", compression_opts=1)
+    dataset = file.create_dataset(path, shape, series.dtype, **storage)
+    label(dataset, series.units, scales)
+    if path == "steps/status":
+        dataset.attrs["flag_values"] = np.array(list(Status), dtype=series.dtype)
+        dataset.attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    return dataset
+
+
+def _even_part(size: int, most: int) -> int:
+    """The length, at most `most`, that cuts `size` into parts with the least left empty."""
+    return -(-size // -(-size // most))
