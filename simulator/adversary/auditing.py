@@ -29,7 +29,7 @@ from simulator.scenario.study import Study, load_study
 # Two neighbours, two directions, a bound on ε and one on μ, and two rates in each bound.
 _INTERVALS = 16
 _THRESHOLDS = 200  # tried in each tail
-_MOST_SAMPLES = 1_000_000
+_SAMPLES, _MOST_SAMPLES = 20_000, 1_000_000
 
 Bound = Callable[[Floats, Floats], Floats]
 
@@ -54,7 +54,7 @@ def audit(
     delta: float | None = None,
     floor: bool = True,
     step: int | None = None,
-    samples: int = 20_000,
+    samples: int | None = None,
     confidence: float = 0.95,
     power_noise: float = 0.0,
     voltage_noise: float = 0.0,
@@ -65,7 +65,8 @@ def audit(
     The claim is the ledger's for a step of one draw: (ε, δ + floor) for every δ, with ε from its μ.
     `floor=False` audits it without the floor. The loads are nominal, or those of `step`.
     """
-    samples = whole_number(samples, "samples", 100, _MOST_SAMPLES)
+    if samples is not None:
+        samples = whole_number(samples, "samples", 100, _MOST_SAMPLES)
     rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**128))
     if not 0.5 <= confidence < 1:
         raise InputError(f"confidence is {confidence}; give one from 0.5 to below 1, such as 0.95.")
@@ -85,7 +86,7 @@ def audit(
         sensors = resolve_observer(observer, feeder, customer, power_noise, voltage_noise)
         nonprivate = Deterministic(Limits(feeder), options)
         replica = Replica(feeder, study.customers.protection(), options, mechanism, nonprivate)
-        loads = replica.nominal
+        loads, samples = replica.nominal, samples or replica.affordable(_SAMPLES)
         if step is not None:
             step = whole_number(step, "step", 0, study.axis.steps - 1)
             block = study.loads.block(step, step + 1)
@@ -159,7 +160,7 @@ def _tests(
     experiment: Experiment, samples: int, rng: np.random.Generator
 ) -> tuple[list[_Test], float]:
     """Every statistic for both neighbours and both directions, and the mechanism's own floor."""
-    fit = experiment.sample(min(samples, 20_000), rng, paired=True)
+    fit = experiment.sample(min(samples, _SAMPLES), rng, paired=True)
     fitted = {
         (side, name): statistic
         for side in (1, 2)
@@ -169,8 +170,8 @@ def _tests(
     def values() -> dict[tuple[int, str], Floats]:
         """(load, release) for each statistic: at the load itself, then at its neighbour."""
         parts = []
-        for first in range(0, samples, 20_000):
-            readings = experiment.sample(min(20_000, samples - first), rng).readings
+        for first in range(0, samples, _SAMPLES):
+            readings = experiment.sample(min(_SAMPLES, samples - first), rng).readings
             parts.append({key: [f(readings[0]), f(readings[key[0]])] for key, f in fitted.items()})
         return {key: np.hstack([part[key] for part in parts]) for key in fitted}
 

@@ -39,8 +39,7 @@ def infer(view: View) -> Found | None:
     replica, rng = Replica.of(view), np.random.default_rng(0)
     experiment = Experiment(replica, view.observer, node, *replica.nominal)
     count = int(np.clip(_ENTRIES // len(view.feeder.nodes), _FEWEST_RELEASES, _MOST_RELEASES))
-    if replica.options.kind == "output-perturbation":
-        count //= min(replica.options.draw_limit, 10)  # each draw is an LP, and most are refused
+    count = replica.affordable(count)
     fit = experiment.sample(count // 2, rng, paired=True)
     choice, test = experiment.sample(count // 2, rng, paired=True), experiment.sample(count, rng)
     side, statistic = max(

@@ -100,6 +100,15 @@ class _Model:
         # Even a DER with no range can be out of service.
         spread = np.maximum((high - low) / np.sqrt(12), 1e-3 * np.abs(high))
         effects = np.vstack([self.loads, spread[:, None] * self.per_output])
+        if self.replica.options.kind == "masked":
+            # The grid shows the others' masked loads, which knowing their true ones does not give.
+            protection, others = self.view.protection, np.arange(len(spread)) != self.node
+            others &= feeder.has_der
+            sigma = np.maximum(protection.sigma, 1e-3 * self.own) * others
+            sigma_q = np.maximum(protection.sigma_q, 1e-3 * sigma) * protection.reactive.metered
+            effects = np.vstack(
+                [effects, sigma[:, None] * self.per_load, sigma_q[:, None] * self.per_mvar]
+            )
         weights = self._weights(np.vstack([effects, self.sensor_noise]))
         stray = effects @ weights
         stray[self.node] -= self.own
@@ -121,14 +130,14 @@ class _Model:
     def learned(self) -> Estimate:
         """A regression on the real mechanism, run twice at each of many loads from the prior."""
         view, replica, rng = self.view, self.replica, np.random.default_rng(0)
-        shape = (_TRAINING_LOADS, len(self.spread))
+        shape = (replica.affordable(_TRAINING_LOADS), len(self.spread))
         change_p = self.spread * rng.standard_normal(shape)
         change_q = self.spread_q * rng.standard_normal(shape)
         change_q += view.protection.reactive.ratio * change_p
         target = np.repeat(change_p[:, self.node], 2)
         others: list[Floats] = [np.zeros(shape)] * 2
         if self.known is not None:
-            steps = rng.integers(len(self.seen), size=_TRAINING_LOADS)
+            steps = rng.integers(len(self.seen), size=shape[0])
             others = [load[steps] for load in self.known]
         load_p, load_q = (
             np.repeat(nominal + change + other, 2, axis=0)

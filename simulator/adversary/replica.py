@@ -36,6 +36,12 @@ class Replica:
         """Active and reactive load, (1, node)."""
         return self.feeder.net_load_p[None], self.feeder.load_q[None]
 
+    def affordable(self, releases: int) -> int:
+        """Fewer under output perturbation, where each draw is an LP and most are refused."""
+        if self.options.kind != "output-perturbation" or not self.protection.protected.any():
+            return releases
+        return max(releases // (3 * self.options.draw_limit), 100)
+
     def release(self, load_p: Floats, load_q: Floats, normals: Normals) -> Release:
         """With re-sampling, and with the non-private fallback drawn where a run would draw it."""
         limit = np.full(len(load_p), self.options.draw_limit)

@@ -37,16 +37,30 @@ class Spectrum:
         return int(close[self.amplitude[close].argmax()])
 
     def lines(self) -> list[int]:
-        """The entries that pass the threshold by more than stronger lines leak into them."""
+        """The entries that pass the threshold, and not through what stronger lines leak.
+
+        Leakage up to the level of the noise is part of the median, and so of the threshold.
+        """
         passed = np.flatnonzero(self.amplitude > self.threshold)
         passed = passed[np.argsort(-self.amplitude[passed], kind="stable")]
-        margin, found = (self.amplitude - self.threshold)[passed], []
+        margin, found = (self.amplitude - self.threshold + self.noise)[passed], []
         while len(passed):
             found.append(line := int(passed[0]))
-            bins = np.abs(passed - line) / 2
-            margin -= 1.2 * self.amplitude[line] / (np.pi * np.maximum(bins - 0.25, 0.25))
+            leak = self._leak(self.frequency[line], self.frequency[passed])
+            margin -= self.amplitude[line] * leak
             passed, margin = passed[margin > 0], margin[margin > 0]
         return found
+
+    def _leak(self, source: float, at: Floats) -> Floats:
+        """The most of a line's amplitude that shows elsewhere: itself, its mirror, and its mean."""
+
+        def envelope(apart: Floats | float) -> Floats:
+            grid = np.pi / self.steps  # the true line is within half of this of `source`
+            reach = np.maximum(np.abs(np.sin(apart / 2)) - grid / 4, grid / 4)
+            return np.asarray(1 / (self.steps * reach))
+
+        mean = 2 * envelope(source) * envelope(at)
+        return 1.2 * (envelope(at - source) + envelope(at + source) + mean)
 
 
 def spectrum(series: Floats, false_alarms: float = FALSE_ALARMS) -> Spectrum:

@@ -22,7 +22,10 @@ def configure(parser: ArgumentParser) -> None:
         "--step", type=int, metavar="N", help="use this step's loads (default: nominal load)"
     )
     parser.add_argument(
-        "--samples", type=int, default=20_000, metavar="N", help="for each load (default 20000)"
+        "--samples",
+        type=int,
+        metavar="N",
+        help="releases counted at each load (default: up to 20000)",
     )
     parser.add_argument("--confidence", type=float, default=0.95, metavar="P", help="default 0.95")
     add_sensor_noise(parser)

@@ -1,0 +1,135 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import binomtest, norm
+
+import simulator
+from simulator.adversary import audit
+from simulator.adversary.bounds import greatest_rate, least_rate
+from simulator.scenario.study import Study
+
+RESAMPLED = {"mechanism.on_infeasible": "resample"}
+
+
+@given(st.integers(1, 10_000), st.floats(0, 1), st.floats(1e-6, 0.2))
+def test_the_intervals_are_clopper_and_pearsons(trials, share, risk):
+    hits = np.array(round(share * trials))
+    expected = binomtest(int(hits), trials).proportion_ci(1 - 2 * risk, "exact")
+    found = least_rate(hits, trials, risk), greatest_rate(hits, trials, risk)
+    assert found == pytest.approx(tuple(expected), abs=1e-9)
+
+
+def test_masking_holds_against_everything_and_the_audit_comes_close(command):
+    code, result, _ = command("audit", "masked", "--customer", 8, "--json")
+    assert (code, result["observer"], result["broken"]) == (0, "everything", False)
+    assert 0 < result["epsilon_lower_bound"] < result["claim"]["epsilon"]
+    assert 0.6 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
+    assert result["unmatched"]["share"] < 0.002
+
+
+def test_the_own_meter_breaks_the_chance_constrained_mechanism(command):
+    arguments = "audit", "year", "--customer", 7, "--samples", 1000
+    code, text, _ = command(*arguments, "--observer", "own-meter")
+    assert code == 1
+    assert "BROKEN" in text
+    assert "own active flow only" in text
+    assert command(*arguments, "--observer", "own-flow")[0] == 0
+
+
+def test_perfect_separation_gives_the_bound_of_the_closed_form():
+    result = audit("periodic-load", "own-meter", samples=1000, confidence=0.9, floor=False)
+    sure = (0.1 / 16) ** (1 / 1000)
+    assert result["epsilon_lower_bound"] == pytest.approx(np.log((sure - 0.0714286) / (1 - sure)))
+    assert result["mu_lower_bound"] == pytest.approx(2 * norm.ppf(sure))
+
+
+@pytest.mark.parametrize("scenario", ["masked", "periodic-load"])
+def test_noise_that_has_been_halved_is_caught(monkeypatch, scenario):
+    real = Study.mechanism
+
+    def faulty(study):
+        mechanism = real(study)
+
+        def release(load_p, load_q, normals, limit):
+            return mechanism.release(load_p, load_q, lambda draw: normals(draw) / 2, limit)
+
+        return SimpleNamespace(release=release, require_plan=mechanism.require_plan)
+
+    assert not audit(scenario, samples=5000)["broken"]
+    monkeypatch.setattr(Study, "mechanism", faulty)
+    result = audit(scenario, samples=5000)
+    assert result["broken"]
+    assert result["claim"]["mu"] < result["mu_lower_bound"] < 2 * result["claim"]["mu"]
+
+
+def test_resampling_shows_the_floor():
+    """A DER that keeps z·σ above its lower limit cuts the flow off there, β further at one load."""
+    options = {"delta": 1e-5, "samples": 10_000}
+    bare = audit("periodic-load", overrides=RESAMPLED, floor=False, **options)
+    z, mu = norm.ppf(0.99), 1 / 2.3926
+    assert bare["unmatched"]["share"] == pytest.approx((norm.sf(z - mu) - 0.01) / 0.99, abs=0.005)
+    assert bare["unmatched"]["share"] < bare["claim"]["delta_floor"]
+    assert bare["epsilon_lower_bound"] > bare["claim"]["epsilon"]
+    assert bare["broken"]
+    assert not audit("periodic-load", overrides=RESAMPLED, **options)["broken"]
+    assert not audit("periodic-load", floor=False, **options)["broken"]  # it keeps every draw
+
+
+def test_the_floor_of_node_7_on_the_published_feeder(shared):
+    settings = {"feeder.source": str(shared / "feeder15"), "privacy.calibration": "classical"}
+    result = audit("year", customer="7", overrides=settings, samples=10_000)
+    assert result["unmatched"]["share"] == pytest.approx(0.015, abs=0.005)
+
+
+def test_a_fallback_is_audited_as_the_engine_releases_it():
+    """With one draw allowed, a refused one shows the flow with no noise, which is an atom."""
+    settings = RESAMPLED | {"mechanism.max_draws": 1, "mechanism.eta_generator": 0.2}
+    result = audit("periodic-load", overrides=settings, samples=2000, floor=False)
+    assert result["unmatched"]["share"] > 0.2
+
+
+@pytest.mark.parametrize("scenario", ["masked", "periodic-load"])
+def test_the_claim_is_the_ledgers(run_file, scenario):
+    with simulator.open_run(run_file(scenario, {"time.steps": 1})) as run:
+        ledger = run.privacy().loc["7"]
+    claim = audit(scenario, customer="7", step=0, samples=100)["claim"]
+    for key in ("epsilon", "mu", "delta_floor", "delta_total"):
+        assert claim[key] == pytest.approx(ledger[key], rel=1e-3)
+
+
+def test_an_observer_who_sees_only_noise_proves_nothing():
+    for seed in range(10):
+        result = audit("periodic-load", "voltage:0", voltage_noise=0.01, samples=300, seed=seed)
+        assert result["epsilon_lower_bound"] == result["mu_lower_bound"] == 0
+
+
+def test_an_empty_claim_is_not_called_sound(command):
+    settings = "--set", "mechanism.kind=output-perturbation", "--samples", 100
+    code, text, _ = command("audit", "periodic-load", *settings)
+    assert code == 0
+    assert "Nothing is claimed" in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--customer", "3"], "no β"),
+        (["--customer", "x"], "no node 'x'"),
+        (["--observer", "nobody"], "not an observer"),
+        (["--samples", "5"], "samples is 5"),
+        (["--confidence", "95"], "confidence is 95"),
+        (["--delta", "nan"], "δ is nan"),
+        (["--step", "500"], "from 0 to 499"),
+        (["--seed", "-1"], "seed is -1"),
+        (["--set", "mechanism.kind=deterministic"], "no claim"),
+        (["--set", "mechanism.balance=published"], "does not conserve"),
+        (["--set", "privacy.beta_mw.7=5"], "no private plan"),
+    ],
+)
+def test_bad_input_exits_with_2(command, arguments, message):
+    code, _, error = command("audit", "periodic-load", *arguments)
+    assert code == 2
+    assert message in error
