@@ -52,7 +52,13 @@ class PlainProgram:
             )
             return gp, gq, fp, fq, u[1:]
 
-        def limits(gp: cp.Expression, gq: cp.Expression, fp: cp.Expression, fq: cp.Expression, u: cp.Expression) -> list:
+        def limits(
+            gp: cp.Expression,
+            gq: cp.Expression,
+            fp: cp.Expression,
+            fq: cp.Expression,
+            u: cp.Expression,
+        ) -> list:
             """Each (left side, bound, η)."""
             side = np.cos(np.radians(15)) * feeder.rating
             return [

@@ -1,0 +1,28 @@
+import argparse
+import os
+import platform
+from importlib.metadata import version
+
+from benchmarks import meter_files, peers, scale, speed
+
+CASES = {
+    "small": speed.small,
+    "congested": speed.congested,
+    "large": speed.large,
+    "simbench": speed.simbench,
+    "peers": peers.main,
+    "scale": scale.main,
+    "meters": meter_files.main,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; default: all")
+chosen = parser.parse_args().cases or list(CASES)
+if unknown := set(chosen) - set(CASES):
+    parser.error(f"no case is called {', '.join(unknown)}")
+libraries = (
+    f"{name} {version(name)}" for name in ("numpy", "pandas", "cvxpy", "clarabel", "highspy")
+)
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {', '.join(libraries)}")
+for case in chosen:
+    CASES[case]()

@@ -1,0 +1,60 @@
+"""Time and peak memory of whole masked runs, by feeder size and by length."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import timed_command
+from simulator.grid.feeder import Feeder
+from simulator.grid.synthetic import random_feeder
+
+TARGET = 1.2
+
+
+def main() -> None:
+    """Ten years of 1,000 nodes need 14 GB of temporary disk, even at hourly steps."""
+    cases = (("masked", 15, 15), ("masked", 150, 15), ("masked", 1_000, 60))
+    for kind, nodes, minutes in (*cases, ("chance-constrained", 15, 15)):
+        with tempfile.TemporaryDirectory() as folder:
+            write_feeder(random_feeder(nodes, 0), path := Path(folder) / "feeder.csv")
+            settings = [
+                f"feeder.source={path}",
+                f"time.step={minutes}min",
+                f"mechanism.kind={kind}",
+            ]
+            steps = 365 * 24 * 60 // minutes
+            (short, low), (long, high) = (
+                timed_command("masked", *(f"--set={s}" for s in (*settings, f"time.steps={n}")))
+                for n in (steps, 10 * steps)
+            )
+        verdict = "met" if high <= TARGET * low else "MISSED"
+        print(
+            f"{kind}, {nodes:,} nodes, {minutes}-minute steps: a year {short:.1f} s and "
+            f"{low:.0f} MB, "
+            f"ten years {long:.1f} s and {high:.0f} MB, {high / low:.2f}× the memory "
+            f"(target {TARGET}×: {verdict})",
+            flush=True,
+        )
+
+
+def write_feeder(feeder: Feeder, path: Path) -> None:
+    """At 1 kV, an ohm is one per unit on 1 MVA."""
+    columns = {
+        "node": feeder.nodes,
+        "parent": ["", *(feeder.nodes[parent] for parent in feeder.parent[1:])],
+        "kv": 1,
+        "r_ohm": np.r_[np.nan, feeder.resistance],
+        "x_ohm": np.r_[np.nan, feeder.reactance],
+        "rating_mva": np.r_[np.nan, feeder.rating],
+        "load_mw": feeder.load_p,
+        "load_mvar": feeder.load_q,
+        "p_min_mw": feeder.p_min,
+        "p_max_mw": feeder.p_max,
+        "q_min_mvar": feeder.q_min,
+        "q_max_mvar": feeder.q_max,
+        "tan_phi": np.r_[np.nan, feeder.tan_phi[1:]],
+        "cost_per_mwh": feeder.cost,
+    }
+    pd.DataFrame(columns).to_csv(path, index=False)
