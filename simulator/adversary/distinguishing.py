@@ -64,6 +64,8 @@ def score(found: Found | None, nonprivate: Found | None, truth: Truth) -> Scored
     floor = found.floor if found.floor < 1 else truth.floor
     scores = {
         "releases": len(found.own),
+        # Dvoretzky, Kiefer and Wolfowitz: 95% of the time, no rate along a curve is further out.
+        "rate_margin": math.sqrt(math.log(2 / 0.05) / (2 * len(found.own))),
         "neighbour": "lower" if found.shift < 0 else "higher",
         "false_alarm_rate": _FALSE_ALARMS,
         "promised_mu": found.mu,

@@ -83,7 +83,8 @@ def _distinguishing(scores: Scores) -> str:
         f"{scores['releases']:,} releases of each. The ledger's μ = "
         f"{number(scores['promised_mu'])} and floor of {number(scores['delta_floor'], 2)} allow "
         f"{number(scores['promised_detection_rate'])} to be spotted by an observer whom its claim "
-        "covers. These rates are estimates; `dpopf audit` gives bounds."
+        f"covers. Sampling can move a rate by {scores['rate_margin']:.2f}; "
+        "`dpopf audit` gives bounds."
     )
     return f"{table(['', *_BESIDE], _rates(scores))}\n{paragraph(note)}"
 

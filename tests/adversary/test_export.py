@@ -34,7 +34,8 @@ def path(run_file):
 def read(target):
     """Any export as one table, indexed by time."""
     if target.suffix == ".csv":
-        table = pd.read_csv(target, index_col="time", float_precision="round_trip")
+        table = pd.read_csv(target, index_col="time", dtype=str)
+        table = table.map(lambda cell: int(cell) if cell.isdigit() else float(cell))
         return table.set_axis(pd.to_datetime(table.index))
     if target.suffix == ".parquet":
         return pd.read_parquet(target).set_index("time")
