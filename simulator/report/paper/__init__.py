@@ -1,0 +1,1 @@
+"""The experiments of Dvorkin, Fioretto, Van Hentenryck, Pinson and Kazempour, done again."""
