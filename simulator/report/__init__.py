@@ -5,8 +5,17 @@ from typing import TYPE_CHECKING
 from simulator._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from simulator.report.page.writing import write_report
     from simulator.report.paper.reproducing import reproduce
+    from simulator.report.plots.registry import plot
 
-__all__ = ["reproduce"]
+__all__ = ["plot", "reproduce", "write_report"]
 
-__getattr__ = lazy_exports(__name__, {"paper.reproducing": ["reproduce"]})
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "page.writing": ["write_report"],
+        "paper.reproducing": ["reproduce"],
+        "plots.registry": ["plot"],
+    },
+)

@@ -20,6 +20,7 @@ BLUE, PALE_BLUE, RED, AMBER, GREEN, PURPLE = (
     "#12876f",
     "#8a5fb0",
 )
+PALE_RED = "#f9dedb"
 PALETTE = (BLUE, RED, GREEN, PURPLE, AMBER, GREY)
 
 # Narrow enough to read on a phone. A desktop shows two or three beside each other.

@@ -63,7 +63,7 @@ def published_notes(tables: Tables) -> list[str]:
         "off a line's path with the opposite sign, and so does not conserve power: one noise "
         f"leaves the substation out by {ours['imbalance_mw']:.1f} MW at one standard deviation. "
         "That inflates the spread of the flows near the substation and of the cost, which is why "
-        "the conserving rule, the one that runs use, has a lower CVaR and trades it off differently.",
+        "the conserving rule, the one that runs use, has a lower CVaR.",
         _rounding(tables),
         f"Infeasible draws. {_COUNTING} Table I's {counted('paper', 'infeasible_percent')}% are "
         f"{counted('published', 'infeasible_percent')}% counted so, and "
@@ -78,7 +78,8 @@ def published_notes(tables: Tables) -> list[str]:
         "customer.",
         _perturbation(third),
         "Figures 3 and 4 use the conserving rule. The paper's text gives only the smallest β of "
-        "Figure 3; the larger two are our choice. The paper's CPU times depend on the machine, and are left out.",
+        "Figure 3; the larger two are our choice.",
+        "The paper's CPU times depend on the machine, and are left out.",
     ]
 
 

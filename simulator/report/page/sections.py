@@ -1,0 +1,109 @@
+"""What the page shows, and in which order."""
+
+import base64
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from simulator.report import style
+from simulator.report.page import tables
+from simulator.report.page.tables import Table
+from simulator.report.plots.registry import draw
+from simulator.report.subject import NothingToShowError, Subject
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str  # a data URL
+    description: str
+
+
+# A picture, a table, or the reason why there is neither.
+Card = Picture | Table | str
+Maker = Callable[[Subject], Card | None]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    about: str
+    rows: list[list[Card]]  # each holds the same card for every run
+    notes: list[str]  # why no run has some card
+
+
+def _picture(name: str, observer: str = "") -> Maker:
+    def make(subject: Subject) -> Picture:
+        figure = draw(subject, name, observer)
+        data = base64.b64encode(style.svg(figure)).decode()
+        return Picture(f"data:image/svg+xml;base64,{data}", figure.axes[0].get_title("left"))
+
+    return make
+
+
+def _scores(observer: str) -> Maker:
+    return lambda subject: tables.attack_scores(subject, observer)
+
+
+def sections(subjects: Sequence[Subject]) -> list[Section]:
+    observers = subjects[0].observers
+
+    def seen(*names: str) -> list[Maker]:
+        return [_picture(name, observer) for name in names for observer in observers]
+
+    plan: list[tuple[str, str, list[Maker]]] = [
+        (
+            "Exposure",
+            "β is the change in a customer's load that the noise is meant to hide. Each node "
+            "shows how often the best test could spot it, at 1% false alarms, by the ledger and "
+            "the basis in the table. The square is the substation.",
+            [*seen("feeder"), tables.observers, tables.customers],
+        ),
+        (
+            "The attacker's estimate",
+            "The best of several reconstructions, with its RMS error. The attacker knows the "
+            "feeder and the public settings, and no load. The blind guess is the nominal load.",
+            seen("estimate"),
+        ),
+        (
+            "Flows and voltages",
+            "What the grid showed, around what the plan alone would have given.",
+            [_picture("flow"), _picture("voltage")],
+        ),
+        (
+            "Privacy spent",
+            "Every draw is charged, rejected ones too. The δ floor bounds the chance of a release "
+            "that no ε covers. For the paper's mechanisms all of this is about an observer of "
+            "the customer's own active flow only.",
+            [_picture("privacy"), _picture("budget")],
+        ),
+        (
+            "Cost and violations",
+            "Non-private dispatch is the cheapest for the same loads and events.",
+            [*map(_picture, ("cost", "violations", "limits", "ac")), tables.facts],
+        ),
+        (
+            "Attacks",
+            "Each score stands beside a guess made with no readings, and beside the same attack "
+            "on non-private dispatch. An attack that fails proves nothing: a better one may exist.",
+            [*map(_scores, observers), *seen("distinguishing", "spectrum", "events")],
+        ),
+    ]
+    return [_section(subjects, *parts) for parts in plan]
+
+
+def _section(subjects: Sequence[Subject], title: str, about: str, makers: list[Maker]) -> Section:
+    rows, notes = [], []
+    for make in makers:
+        row = [_card(make, subject) for subject in subjects]
+        reasons = [card for card in row if isinstance(card, str)]
+        if len(reasons) < len(row):
+            rows.append(row)
+        else:
+            notes += [reason for reason in reasons if reason]
+    return Section(title, about, rows, list(dict.fromkeys(notes)))
+
+
+def _card(make: Maker, subject: Subject) -> Card:
+    try:
+        return make(subject) or ""
+    except NothingToShowError as error:
+        return str(error)[0].upper() + str(error)[1:]

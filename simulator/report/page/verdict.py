@@ -1,0 +1,254 @@
+"""What a run guarantees, in plain words that are never stronger than its privacy statement."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simulator.adversary.exposure import CLAIMED, MEASURED, PROVED, UNMEASURED
+from simulator.errors import listing
+from simulator.loads.axis import duration_text
+from simulator.report.style import short
+from simulator.report.subject import Figures, Subject, grade
+from simulator.report.text import number
+
+TONES = {"holds": "good", "weak": "warn", "empty": "bad", "none": "bad"}
+
+
+@dataclass(frozen=True)
+class Point:
+    label: str
+    text: str
+    tone: str = ""  # "good", "warn", "bad", or none
+
+
+@dataclass(frozen=True)
+class Verdict:
+    headline: str
+    tone: str
+    points: tuple[Point, ...]
+
+
+def verdict(subject: Subject) -> Verdict:
+    run, ending = subject.run, _ending(subject)
+    if not run.steps:
+        return Verdict("Nothing was released: the run has no steps.", "warn", ending)
+    if not subject.protected:
+        text = "Flows and voltages follow the true loads, so no observer is kept from them."
+        point = Point("Whole run", text, "bad")
+        return Verdict("No protection: nobody gets noise.", "bad", (point, *ending))
+    headline, tone = _headline(subject)
+    points = (
+        _observers(subject),
+        _reach(subject),
+        _scope(subject, "Whole run", None),
+        *(_budget(subject, budget) for budget in subject.summary["budgets"][:4]),
+        *_more_budgets(subject),
+        _scope(subject, "One step", 1),
+        *_caveats(subject),
+        *ending,
+    )
+    return Verdict(headline, tone, points)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def names(items: Any, most: int = 6) -> str:
+    return listing((short(name, 30) for name in items), most)
+
+
+def percent(rate: float) -> str:
+    """Rounded up, so that a leak is never understated."""
+    return f"{math.ceil(round(rate * 1000, 6)) / 10:g}%"
+
+
+def span_text(subject: Subject, window: int | None) -> str:
+    if window is None:
+        return "the whole run"
+    length = duration_text(window * subject.run.axis.step_seconds)
+    return f"any {plural(window, 'step')} ({length})"
+
+
+def is_kept(budget: dict[str, Any], figures: Figures) -> bool:
+    return bool(figures["epsilon_within_delta"] <= budget["epsilon"])
+
+
+def basis(subject: Subject, observer: str) -> str:
+    """The least sure of the grounds on which customers are protected from this observer."""
+    entries = subject.statement["customers"].values()
+    found = {entry["observers"][observer]["basis"] for entry in entries}
+    return max(found, key=(PROVED, CLAIMED, MEASURED, UNMEASURED).index)
+
+
+def exposed(subject: Subject, observer: str) -> int:
+    """How many of the customers with noise have no protection from this observer."""
+    entries = subject.statement["customers"].values()
+    return sum(not entry["observers"][observer]["protected"] for entry in entries)
+
+
+def _headline(subject: Subject) -> tuple[str, str]:
+    grades = Counter(grade(subject.figures(name)) for name in subject.protected)
+    worst = next(one for one in ("none", "empty", "weak", "holds") if grades[one])
+    everyone = len(subject.protected) + len(subject.bare)
+    share = f" for {grades[worst]:,} of {everyone:,} customers" * (grades[worst] < everyone)
+    if subject.kind == "masked":
+        holds = f"Privacy is proved over the whole run{share}, against anyone who watches the grid."
+    else:
+        holds = (
+            f"Privacy over the whole run is {basis(subject, 'own-flow')}{share}, against an "
+            "observer of the customer's own active flow only."
+        )
+    if grades[worst] == len(subject.protected):  # those with no noise are no better off
+        share = ""
+    sentences = [
+        {
+            "none": f"Nothing is guaranteed over the whole run{share}.",
+            "empty": f"The guarantee over the whole run is too weak to mean anything{share}.",
+            "weak": f"The guarantee over the whole run is weak{share}.",
+            "holds": holds,
+        }[worst]
+    ]
+    tone = TONES[worst]
+    budgets = [(one, subject.budget_spent(one)[1]) for one in subject.summary["budgets"]]
+    if not all(is_kept(*pair) for pair in budgets):
+        sentences.append("A budget was not kept.")
+        tone = "bad"
+    elif worst != "holds" and subject.kind == "masked":
+        windows = {one["window"] for one, _ in budgets} - {None}
+        for window in sorted({*windows, 1}, reverse=True):
+            if grade(subject.worst(window)[1]) == "holds":
+                span = "any single step" if window == 1 else span_text(subject, window)
+                sentences.append(f"Privacy is proved over {span}.")
+                tone = "warn"
+                break
+    if count := exposed(subject, "everything"):
+        whose = "" if count == len(subject.protected) else f" for {plural(count, 'customer')}"
+        sentences.append(f"There is no protection{whose} from someone who watches the whole grid.")
+        tone = "bad"
+    if subject.bare:
+        count = len(subject.bare)
+        sentences.append(f"{plural(count, 'customer')} get{'s' * (count == 1)} no noise at all.")
+    if tone == "good" and (subject.bare or subject.kind != "masked"):
+        tone = "warn"
+    return " ".join(sentences), tone
+
+
+def _observers(subject: Subject) -> Point:
+    if subject.kind == "masked":
+        text = (
+            "The figures below are proved, for anyone who sees any flows and voltages. The output "
+            "of the customer's own DER must stay behind the meter."
+        )
+        return Point("Against", text)
+    text = (
+        "The figures below cover an observer of the customer's own active flow only. They are "
+        f"{basis(subject, 'own-flow')}, not proved."
+    )
+    specs = next(iter(subject.statement["customers"].values()))["observers"]
+    total, counts = len(subject.protected), {spec: exposed(subject, spec) for spec in specs}
+    open_to = [
+        short(s, 30) + f" ({n:,} of {total:,})" * (n < total) for s, n in counts.items() if n
+    ]
+    if open_to:
+        text += f" No protection, even in one step, from: {', '.join(open_to)}."
+    return Point("Against", text, "bad" if open_to else "warn")
+
+
+def _reach(subject: Subject) -> Point:
+    """β, as the ledger has it: events and scripts can change the scenario's."""
+    run = subject.run
+    low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
+    for span in run.blocks():
+        beta = run.array("ledger/beta", *span)
+        low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
+        high = np.maximum(high, beta.max(axis=0))
+    ends = dict.fromkeys(number(float(end), 3) for end in (min(low.min(), high.max()), high.max()))
+    text = (
+        f"A change of up to β = {' to '.join(ends)} MW in one customer's load. Anything larger "
+        "can show, whatever the figures say."
+    )
+    if changed := [name for name, a, b in zip(run.customers, low, high, strict=True) if a < b]:
+        text += f" β varies during the run for {names(changed)}."
+    return Point("Covers", text)
+
+
+def _scope(subject: Subject, label: str, window: int | None) -> Point:
+    name, figures = subject.worst(window)
+    who = f"customer {short(name, 30)}"
+    who = f"the worst off, {who}" if len(subject.protected) > 1 else who
+    if figures["unprotected_steps"]:
+        steps = plural(subject.figures(name)["unprotected_steps"], "step")
+        text = f"Nothing is guaranteed for {who}: {steps} went out with no protection."
+    elif not math.isfinite(figures["epsilon"]):
+        text = f"Nothing is guaranteed for {who}: one release can give a change of β away."
+    elif not figures["guaranteed"]:
+        text = (
+            f"Nothing is guaranteed for {who}: δ with its floor reaches 1, so "
+            f"ε = {number(figures['epsilon'], 5)} promises nothing."
+        )
+    else:
+        meaning = {"holds": "", "weak": " That is weak.", "empty": " That protects nothing."}
+        text = (
+            f"(ε, δ) = ({number(figures['epsilon'], 5)}, {number(figures['delta_total'])}) for "
+            f"{who}. A change of β is spotted up to {percent(figures['detection_rate'])} of the "
+            f"time, at 1% false alarms.{meaning[grade(figures)]}"
+        )
+    return Point(label, text, _tone(subject, figures))
+
+
+def _tone(subject: Subject, figures: Figures) -> str:
+    """Only what is proved is shown as good."""
+    tone = TONES[grade(figures)]
+    return "warn" if tone == "good" and subject.kind != "masked" else tone
+
+
+def _budget(subject: Subject, budget: dict[str, Any]) -> Point:
+    name, spent = subject.budget_spent(budget)
+    terms = (
+        f"(ε, δ) = ({budget['epsilon']:g}, {budget['delta']:g}) over "
+        f"{span_text(subject, budget['window'])} for {names(budget['customers'], 4)}"
+    )
+    if not is_kept(budget, spent):
+        return Point("Budget", f"Not kept for customer {short(name, 30)}: {terms}.", "bad")
+    figures = subject.worst(budget["window"], None, budget["delta"], budget["customers"])[1]
+    text = (
+        f"Kept: {terms}. A change of β is spotted up to {percent(figures['detection_rate'])} of "
+        f"the time{', so the budget protects nothing' * (TONES[grade(figures)] == 'bad')}."
+    )
+    return Point("Budget", text, _tone(subject, figures))
+
+
+def _more_budgets(subject: Subject) -> list[Point]:
+    if not (rest := subject.summary["budgets"][4:]):
+        return []
+    broken = sum(not is_kept(budget, subject.budget_spent(budget)[1]) for budget in rest)
+    text = f"{plural(len(rest), 'more budget')}, of which {broken:,} not kept."
+    return [Point("Budget", text, "bad" if broken else "")]
+
+
+def _caveats(subject: Subject) -> list[Point]:
+    points = []
+    flags = {name: entry["flags"] for name, entry in subject.statement["customers"].items()}
+    if flagged := [name for name, found in flags.items() if found]:
+        text = (
+            f"The paper's assumptions fail for {names(flagged)}, so even its claim is in doubt. "
+            f"For {short(flagged[0], 30)}, {flags[flagged[0]][0]}."
+        )
+        points.append(Point("Flags", text, "bad"))
+    if subject.bare:
+        points.append(Point("No noise", f"No protection for {names(subject.bare, 8)}.", "bad"))
+    return points
+
+
+def _ending(subject: Subject) -> tuple[Point, ...]:
+    run = subject.run
+    done = f"{run.steps:,} of {plural(int(run.hdf5.attrs['planned_steps']), 'step')}"
+    if run.stopped:
+        return (Point("Stopped", f"After {done}: {run.stopped}.", "warn"),)
+    if not run.complete:
+        return (Point("Unfinished", f"This covers the {done} saved so far.", "warn"),)
+    return ()

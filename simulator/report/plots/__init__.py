@@ -1,0 +1,1 @@
+"""The report's plots. Each takes a `Subject` and returns a Figure."""

@@ -1,0 +1,124 @@
+"""What the attacks found, beside the truth and beside non-private dispatch."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from simulator.arrays import Floats
+from simulator.report import style
+from simulator.report.plots.timeline import close_up, line, time_axis
+from simulator.report.subject import NothingToShowError, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+EVENTS = {"ev": "EV charging", "appliance": "appliance switching"}
+_MOST_POINTS = 500
+
+
+def _found(subject: Subject, observer: str, name: str) -> tuple[dict[str, Any], dict[str, Floats]]:
+    result = subject.attack(observer)
+    if reason := result.scores[name].get("skipped"):
+        raise NothingToShowError(f"the {name} attack was skipped: {reason}.")
+    return result.scores[name], result.arrays[name]
+
+
+def error_text(scores: dict[str, Any], key: str = "rmse_mw") -> str:
+    """An error of reconstruction. One at the level of rounding is called what it is."""
+    exact = scores[key] <= 1e-5 * max(scores["blind_rmse_mw"], 1e-3)
+    return "exact" if exact else f"{scores[key]:.3g} MW"
+
+
+def estimate(subject: Subject, observer: str) -> "Figure":
+    scores, arrays = _found(subject, observer, "reconstruction")
+    run, (first, stop) = subject.run, close_up(subject)
+    if stop > len(arrays["load"]):
+        raise NothingToShowError(f"only the first {len(arrays['load']):,} steps are attacked.")
+    figure, (axes,) = style.new_figure()
+    edges = np.arange(first, stop + 1)
+    for key, label, look in (
+        ("load", "true load", {"color": style.BLUE, "lw": 2.6, "alpha": 0.55}),
+        ("estimate", f"estimate: {error_text(scores)}", {"color": style.RED, "lw": 1}),
+        (
+            "blind_estimate",
+            f"blind guess: {error_text(scores, 'blind_rmse_mw')}",
+            {"color": style.GREY, "lw": 1, "ls": "--"},
+        ),
+    ):
+        line(axes, run, edges, arrays[key][first:stop], label=label, **look)
+    axes.set_ylabel("MW")
+    time_axis(axes, run, edges)
+    style.title(axes, f"Load of {style.short(subject.customer, 14)}, {_seen(observer)}")
+    style.legend(figure)
+    return figure
+
+
+def spectrum(subject: Subject, observer: str) -> "Figure":
+    _, arrays = _found(subject, observer, "periodicity")
+    hours = 2 * np.pi * subject.run.axis.step_hours / np.maximum(arrays["frequency"], 1e-300)
+    shown = np.flatnonzero(arrays["frequency"] > 0)
+    # Each stretch of the logarithmic axis shows its highest point, so that no line is lost.
+    place = np.log(hours[shown])
+    place = (place - place.min()) / (np.ptp(place) or 1) * _MOST_POINTS
+    stretches = np.split(shown, np.flatnonzero(np.diff(place.astype(int))) + 1)
+    figure, (axes,) = style.new_figure()
+    top = 0.0
+    for key, label, look in (
+        ("true_amplitude", "true load", {"color": style.BLUE, "lw": 2.2, "alpha": 0.55}),
+        ("amplitude", "attacker's series", {"color": style.RED, "lw": 0.8}),
+        ("threshold", "found above this", {"color": style.INK, "lw": 0.9, "ls": "--"}),
+    ):
+        values = np.nan_to_num(arrays[key], posinf=0)
+        peaks = [stretch[values[stretch].argmax()] for stretch in stretches]
+        axes.plot(hours[peaks], values[peaks], label=label, **look)
+        top = max(top, float(values[peaks].max()))
+    axes.set(xscale="log", xlabel="period, hours", ylabel="amplitude, MW")
+    axes.set_ylim(0, 1.05 * max(top, 1e-9))
+    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.tick_params(which="minor", labelbottom=False)
+    style.title(axes, f"Cycles of {style.short(subject.customer, 14)}, {_seen(observer)}")
+    style.legend(figure)
+    return figure
+
+
+def events(subject: Subject, observer: str) -> "Figure":
+    scores, arrays = _found(subject, observer, "events")
+    figure, axes = _roc_figure(f"Events, {_seen(observer)}")
+    for kind, colour in zip(scores, (style.RED, style.PURPLE, style.GREEN), strict=False):
+        axes.plot(*100 * arrays[f"{kind}_roc"], color=colour, lw=1.6, label=EVENTS.get(kind, kind))
+        plain = 100 * arrays[f"nonprivate_{kind}_roc"]
+        axes.plot(
+            *plain, color=colour, lw=1, ls=":", label=f"non-private {kind.replace('ev', 'EV')}"
+        )
+    _finish_roc(figure, axes)
+    return figure
+
+
+def distinguishing(subject: Subject, observer: str) -> "Figure":
+    _, arrays = _found(subject, observer, "distinguishing")
+    figure, axes = _roc_figure(f"One change of β, {_seen(observer)}")
+    axes.plot(*100 * arrays["roc"], color=style.RED, lw=1.6, label="attack", zorder=3)
+    axes.plot(*100 * arrays["nonprivate_roc"], color=style.RED, lw=1, ls=":", label="non-private")
+    whose = "" if subject.kind == "masked" else " for own-flow"
+    if subject.protected:
+        rates, most = 100 * arrays["promised_roc"]
+        axes.fill_between(rates, rates, most, color=style.PALE_BLUE, label=f"ledger allows{whose}")
+    _finish_roc(figure, axes)
+    return figure
+
+
+def _seen(observer: str) -> str:
+    return f"seen by “{style.short(observer, 14)}”"
+
+
+def _roc_figure(title: str) -> tuple["Figure", "Axes"]:
+    figure, (axes,) = style.new_figure()
+    axes.set(xlim=(-1, 100), ylim=(0, 102), xlabel="false alarms, %", ylabel="spotted, %")
+    style.title(axes, title)
+    return figure, axes
+
+
+def _finish_roc(figure: "Figure", axes: "Axes") -> None:
+    axes.plot([0, 100], [0, 100], color=style.GREY, lw=1, ls="--", label="blind guess")
+    style.legend(figure, 2 + (len(axes.lines) > 4))

@@ -1,0 +1,146 @@
+"""What privacy did to the grid over the whole run: cost, failed steps, limits, the AC check."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from simulator.mechanisms.base import FALLBACKS, Status
+from simulator.report import style
+from simulator.report.plots.timeline import band, binned, days, line, shade, time_axis
+from simulator.report.subject import NothingToShowError, Subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_UNPROTECTED = (*FALLBACKS, Status.BUDGET_SPENT, Status.CANNOT_PROTECT)
+_TALL = (style.SIZE[0], 4.2)
+
+
+def cost(subject: Subject) -> "Figure":
+    subject.require()
+    run = subject.run
+
+    def read(first: int, stop: int) -> list[Any]:
+        paid, plain = (run.array(f"steps/{n}", first, stop) for n in ("cost", "nonprivate_cost"))
+        return [paid, plain, paid - plain]
+
+    bins = binned(run, read)
+    figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
+    line(top, run, bins.edges, bins.mean[:, 0], color=style.BLUE, lw=1.1, label="this run")
+    line(top, run, bins.edges, bins.mean[:, 1], color=style.GREY, lw=0.9, label="non-private")
+    low, mean, high = (np.round(part[:, 2], 9) for part in (bins.low, bins.mean, bins.high))
+    if bins.edges[1] > 1:
+        band(bottom, run, bins.edges, low, high, color=style.PALE_BLUE, label="range of steps")
+    line(bottom, run, bins.edges, mean, color=style.BLUE, lw=1.1)
+    bottom.axhline(0, color=style.GREY, lw=0.8)
+    top.set_ylabel("cost, $/h", **style.LITERAL)
+    bottom.set_ylabel("difference, $/h", **style.LITERAL)
+    time_axis(bottom, run, bins.edges)
+    style.title(top, "The cost of privacy")
+    style.legend(figure)
+    return figure
+
+
+def violations(subject: Subject) -> "Figure":
+    subject.require()
+    run = subject.run
+
+    def read(first: int, stop: int) -> list[Any]:
+        status, draws = (run.array(f"steps/{name}", first, stop) for name in ("status", "draws"))
+        broken = run.array("steps/violation", first, stop) > 0
+        return [draws > 1, broken, status == Status.SATURATED, np.isin(status, _UNPROTECTED)]
+
+    bins = binned(run, read)
+    counts = np.round(np.diff(bins.edges) @ bins.mean).astype(int)
+    looks = [
+        ("re-sampled", style.BLUE),
+        ("break a limit", style.AMBER),
+        ("saturate a DER", style.PURPLE),
+        ("lose their noise", style.RED),
+    ]
+    rows = [0 if subject.kind != "masked" else 2, 1, 3]
+    events = [event for event in run.settings["events"] if event["at"] < run.steps]
+    figure, panels = style.new_figure(len(rows) + bool(events), size=_TALL, sharex=True)
+    for axes, row in zip(panels, rows, strict=False):
+        (label, colour), share = looks[row], 100 * bins.mean[:, row]
+        band(axes, run, bins.edges, 0, share, color=colour)
+        axes.set(ylim=(0, 1.05 * share.max() or 100), ylabel="% of steps")
+        axes.set_title(f"{counts[row]:,} {label}", loc="right", size=9.5, color=style.INK)
+    if events:
+        kinds = list(dict.fromkeys(event["kind"] for event in events))
+        for number, kind in enumerate(kinds):
+            steps = [(e["at"], e["until"] or run.steps) for e in events if e["kind"] == kind]
+            spans = [(start, end - start) for start, end in days(run, steps)]
+            panels[-1].broken_barh(spans, (number - 0.3, 0.6), color=style.GREY)
+        panels[-1].set_yticks(range(len(kinds)), [kind.replace("beta", "new β") for kind in kinds])
+        panels[-1].set_ylim(len(kinds) - 0.4, -0.6)
+        panels[-1].set_title("events", loc="right", size=9.5, color=style.INK)
+    time_axis(panels[-1], run, bins.edges)
+    style.title(panels[0], "Steps that went wrong")
+    return figure
+
+
+def limits(subject: Subject) -> "Figure":
+    """The extremes over all nodes and lines. Ratings are those before any derating."""
+    subject.require()
+    run, feeder = subject.run, subject.run.feeder
+    groups = ["observed", "ac"] if "ac" in run else ["observed"]
+    rated = np.isfinite(feeder.rating) & (feeder.rating > 0)
+
+    def read(first: int, stop: int) -> list[Any]:
+        series = []
+        for group in groups:
+            volts = run.array(f"{group}/voltage", first, stop)[:, 1:]
+            carried = np.hypot(*(run.array(f"{group}/flow_{part}", first, stop) for part in "pq"))
+            load = 100 * carried[:, rated] / feeder.rating[rated] if rated.any() else carried
+            series += [volts.min(axis=1), volts.max(axis=1), load.max(axis=1)]
+        return series
+
+    bins = binned(run, read)
+    figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
+    band(top, run, bins.edges, bins.low[:, 0], bins.high[:, 1], color=style.PALE_BLUE)
+    for number, group in enumerate(groups):
+        label, colour = ("AC", style.RED) if group == "ac" else ("LinDistFlow", style.BLUE)
+        for axes, values in (
+            (top, bins.low[:, 3 * number]),
+            (top, bins.high[:, 3 * number + 1]),
+            (bottom, bins.high[:, 3 * number + 2]),
+        ):
+            line(axes, run, bins.edges, values, color=colour, lw=0.8, label=label)
+    bounds = [(top, feeder.v_min[1:].max()), (top, feeder.v_max[1:].min())]
+    for axes, bound in bounds + [(bottom, 100)] * bool(rated.any()):
+        if 0 < bound < np.inf:
+            axes.axhline(bound, color=style.INK, ls="--", lw=0.9, label="tightest limit")
+    top.set_ylabel("voltage, pu")
+    bottom.set(ylabel="% of rating" if rated.any() else "MVA", ylim=(0, None))
+    time_axis(bottom, run, bins.edges)
+    style.title(top, "Extreme voltages, and the fullest line")
+    style.legend(figure)
+    return figure
+
+
+def ac(subject: Subject) -> "Figure":
+    subject.require()
+    run = subject.run
+    if "ac" not in run:
+        raise NothingToShowError("the run has no AC check. Run with run.ac = true to get it.")
+
+    def read(first: int, stop: int) -> list[Any]:
+        errors = (
+            run.array(f"ac/{name}", first, stop) - run.array(f"observed/{name}", first, stop)
+            for name in ("voltage", "flow_p")
+        )
+        breaches = [run.array(f"ac/{kind}_breach", first, stop) for kind in ("voltage", "rating")]
+        wrong = (np.hstack(breaches) > 0).any(axis=1) | np.isnan(run.array("losses", first, stop))
+        return [*(np.abs(error).max(axis=1) for error in errors), wrong]
+
+    bins = binned(run, read)
+    figure, panels = style.new_figure(2, size=_TALL, sharex=True)
+    for number, (axes, label) in enumerate(zip(panels, ("voltage, pu", "flow, MW"), strict=True)):
+        line(axes, run, bins.edges, bins.high[:, number], color=style.BLUE, lw=1)
+        shade(axes, run, bins.edges, bins.high[:, 2], "a limit breaks in AC only, or no solution")
+        axes.set(ylabel=label, ylim=(0, None))
+    time_axis(panels[1], run, bins.edges)
+    style.title(panels[0], "The largest error of LinDistFlow against AC")
+    style.legend(figure)
+    return figure

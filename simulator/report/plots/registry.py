@@ -1,0 +1,67 @@
+"""The plots by name, and the call that draws one."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+from simulator.errors import InputError, require, suggest
+from simulator.report.plots import attacks, feeder, operation, readings, spending
+from simulator.report.statement import RunSource
+from simulator.report.subject import NothingToShowError, Subject, reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOTS: dict[str, Callable[[Subject], "Figure"]] = {
+    "flow": readings.flow,
+    "voltage": readings.voltage,
+    "privacy": spending.privacy,
+    "budget": spending.budget,
+    "cost": operation.cost,
+    "violations": operation.violations,
+    "limits": operation.limits,
+    "ac": operation.ac,
+}
+OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
+    "feeder": feeder.feeder,
+    "estimate": attacks.estimate,
+    "spectrum": attacks.spectrum,
+    "events": attacks.events,
+    "distinguishing": attacks.distinguishing,
+}
+
+
+def draw(subject: Subject, name: str, observer: str) -> "Figure":
+    return PLOTS[name](subject) if name in PLOTS else OBSERVER_PLOTS[name](subject, observer)
+
+
+def plot(
+    run: RunSource,
+    name: str,
+    *,
+    customer: str | None = None,
+    observer: str = "everything",
+    start: int = 0,
+) -> "Figure":
+    """One plot of the report, as a matplotlib Figure. docs/report.md lists the names.
+
+    `customer` defaults to the worst protected. `start` is the first step of the plots that show
+    every step: flow, voltage and estimate.
+    """
+    known = [*OBSERVER_PLOTS, *PLOTS]
+    if name not in known:
+        raise InputError(
+            f"{name!r} is not a plot.{suggest(str(name), known)} Choose from {', '.join(known)}."
+        )
+    require("matplotlib.figure", "report", "plotting")
+    spec = observer if isinstance(observer, str) else ",".join(observer)
+    with reading(run) as source:
+        if not (isinstance(start, Integral) and 0 <= start < max(source.steps, 1)):
+            raise InputError(
+                f"{source.path}: start is {start!r}; give a step from 0 to below {source.steps:,}."
+            )
+        subject = Subject(source, None if customer is None else str(customer), [spec], int(start))
+        try:
+            return draw(subject, name, spec)
+        except NothingToShowError as error:
+            raise InputError(f"{source.path} has no {name} plot: {error}") from None

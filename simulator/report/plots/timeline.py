@@ -1,0 +1,114 @@
+"""Series over time: thinned block by block to what a plot can show, on a calendar axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from simulator.arrays import Floats, Ints
+from simulator.loads.axis import duration_text
+from simulator.report import style
+from simulator.report.subject import Subject
+from simulator.store.reader import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_BINS = 400
+_ALL_STEPS, _CLOSE_STEPS = 500, 192  # a run up to the first is shown whole, step by step
+_HOUR, _DAY = 3_600, 86_400
+_ROUND_SECONDS = (60, 300, 900, _HOUR, 2 * _HOUR, 3 * _HOUR, 6 * _HOUR, 12 * _HOUR, _DAY, 7 * _DAY)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Each array but `edges` is (bin, series). NaN is left out, and fills a bin with nothing else."""
+
+    edges: Ints  # steps
+    low: Floats
+    mean: Floats
+    high: Floats
+
+
+def bin_edges(run: Run) -> Ints:
+    """At most MOST_BINS stretches, of a round length where the step allows one."""
+    length, step = max(-(-run.steps // MOST_BINS), 1), run.axis.step_seconds
+    if length > 1:
+        fitting = (s // step for s in _ROUND_SECONDS if s % step == 0 and s >= length * step)
+        length = next(fitting, length)
+    return np.r_[np.arange(0, run.steps, length), run.steps]
+
+
+def binned(run: Run, read: Callable[[int, int], list[Any]]) -> Bins:
+    """`read(first, stop)` gives some series, each (step,), for one block of the run."""
+    edges = bin_edges(run)
+    low = high = total = count = np.zeros(0)
+    for first, stop in run.blocks():
+        values = np.column_stack(read(first, stop)).astype(float)
+        if not first:
+            low, high = np.full((2, len(edges) - 1, values.shape[1]), np.nan)
+            total, count = np.zeros((2, *low.shape))
+        at, starts = np.unique(np.arange(first, stop) // edges[1], return_index=True)
+        low[at] = np.fmin(low[at], np.fmin.reduceat(values, starts))
+        high[at] = np.fmax(high[at], np.fmax.reduceat(values, starts))
+        total[at] += np.add.reduceat(np.nan_to_num(values), starts)
+        count[at] += np.add.reduceat(np.isfinite(values).astype(int), starts)
+    return Bins(edges, low, total / np.where(count > 0, count, np.nan), high)
+
+
+def close_up(subject: Subject) -> tuple[int, int]:
+    """The (first, stop) of the plots that show every step."""
+    left = subject.run.steps - subject.start
+    return subject.start, subject.start + (left if left <= _ALL_STEPS else _CLOSE_STEPS)
+
+
+def days(run: Run, steps: Any) -> Floats:
+    """When these steps start, on matplotlib's time scale."""
+    from matplotlib.dates import date2num
+
+    seconds = run.axis.start + np.asarray(steps, dtype=float) * run.axis.step_seconds
+    return np.asarray(seconds / _DAY + date2num(np.datetime64(0, "s")))
+
+
+def line(axes: "Axes", run: Run, edges: Ints, values: Floats, **look: Any) -> None:
+    """Values that each hold from one edge to the next. A few are drawn as steps."""
+    times = days(run, edges)
+    if len(values) <= 60:
+        axes.plot(times, np.r_[values, values[-1]], drawstyle="steps-post", **look)
+    else:
+        axes.plot((times[:-1] + times[1:]) / 2, values, **look)
+
+
+def band(axes: "Axes", run: Run, edges: Ints, low: Any, high: Floats, **look: Any) -> None:
+    times = np.repeat(days(run, edges), 2)[1:-1]
+    low = np.broadcast_to(low, high.shape)
+    axes.fill_between(times, np.repeat(low, 2), np.repeat(high, 2), lw=0, **look)
+
+
+def shade(axes: "Axes", run: Run, edges: Ints, where: Any, label: str) -> None:
+    """Mark the stretches between edges in which something is wrong, however short."""
+    flips = np.flatnonzero(np.diff(np.r_[0, np.asarray(where, dtype=int), 0]))
+    if len(flips):
+        spans = [(a, b - a) for a, b in days(run, edges)[flips].reshape(-1, 2)]
+        look: dict[str, Any] = {"facecolor": style.PALE_RED, "edgecolor": style.PALE_RED}
+        axes.broken_barh(
+            spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, zorder=0, **look
+        )
+
+
+def time_axis(axes: "Axes", run: Run, edges: Ints) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    zone, length = ZoneInfo(run.axis.timezone), int(edges[1] - edges[0])
+    locator = AutoDateLocator(zone, minticks=3, maxticks=8)
+    axes.set_xlim(*days(run, edges[[0, -1]]))
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, show_offset=False))
+    label = f"from {run.axis.clock(run.axis.seconds(edges[0], edges[0] + 1)[0])[:16]} {zone.key}"
+    if length > 1:
+        label += f", in stretches of {duration_text(length * run.axis.step_seconds)}"
+    elif edges[-1] - edges[0] < run.steps:
+        label += f": {edges[-1] - edges[0]:,} of {run.steps:,} steps"
+    axes.set_xlabel(label, color=style.GREY, size=8.5)
