@@ -1,6 +1,7 @@
 """What all plots share: colours, a figure that needs no pyplot, and users' names as plain text."""
 
 import io
+import re
 import unicodedata
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -88,6 +89,9 @@ def legend(figure: "Figure", columns: int = 3) -> None:
         text.set(**LITERAL)
 
 
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "dpopf", "font.sans-serif": ["DejaVu Sans"]}
+
+
 def png(figure: "Figure") -> bytes:
     return _saved(figure, format="png", dpi=150, metadata={"Software": None})
 
@@ -96,8 +100,11 @@ def svg(figure: "Figure") -> bytes:
     """Text stays text, so the browser's fonts draw the scripts that matplotlib's lack."""
     from matplotlib import rc_context
 
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "dpopf"}):
-        return _saved(figure, format="svg", metadata=dict.fromkeys(("Creator", "Date")))
+    with rc_context(_SVG):
+        image = _saved(figure, format="svg", metadata=dict.fromkeys(("Creator", "Date")))
+    image = re.sub(rb">\n *<", b"><", image)
+    # A hundredth of a point is finer than any screen, and more digits only add to the size.
+    return re.sub(rb'<path d="[^"]*', lambda path: re.sub(rb"(\.\d\d)\d+", rb"\1", path[0]), image)
 
 
 def _saved(figure: "Figure", **options: Any) -> bytes:

@@ -75,7 +75,7 @@ class Subject:
 
     @cached_property
     def customer(self) -> str:
-        """Unless one was chosen: the worst protected, then one at a line's end, then the largest."""
+        """The chosen one, or the worst protected. Ties go to a branch's end, then to size."""
         if self.chosen is not None:
             return self.chosen
         feeder, parents = self.run.feeder, set(self.run.feeder.parent.tolist())

@@ -15,6 +15,7 @@ from simulator.report.subject import Figures, Subject, grade
 from simulator.report.text import number
 
 TONES = {"holds": "good", "weak": "warn", "empty": "bad", "none": "bad"}
+_FAULTS = {"empty": "too weak to mean anything", "weak": "weak"}
 
 
 @dataclass(frozen=True)
@@ -91,50 +92,60 @@ def exposed(subject: Subject, observer: str) -> int:
 
 
 def _headline(subject: Subject) -> tuple[str, str]:
+    """The whole run first, then whatever else a reader must not miss."""
+    run, masked = subject.run, subject.kind == "masked"
     grades = Counter(grade(subject.figures(name)) for name in subject.protected)
     worst = next(one for one in ("none", "empty", "weak", "holds") if grades[one])
-    everyone = len(subject.protected) + len(subject.bare)
-    share = f" for {grades[worst]:,} of {everyone:,} customers" * (grades[worst] < everyone)
-    if subject.kind == "masked":
-        holds = f"Privacy is proved over the whole run{share}, against anyone who watches the grid."
-    else:
-        holds = (
-            f"Privacy over the whole run is {basis(subject, 'own-flow')}{share}, against an "
-            "observer of the customer's own active flow only."
-        )
-    if grades[worst] == len(subject.protected):  # those with no noise are no better off
-        share = ""
-    sentences = [
-        {
-            "none": f"Nothing is guaranteed over the whole run{share}.",
-            "empty": f"The guarantee over the whole run is too weak to mean anything{share}.",
-            "weak": f"The guarantee over the whole run is weak{share}.",
-            "holds": holds,
-        }[worst]
-    ]
-    tone = TONES[worst]
-    budgets = [(one, subject.budget_spent(one)[1]) for one in subject.summary["budgets"]]
-    if not all(is_kept(*pair) for pair in budgets):
+    sentences, tone = _whole_run(subject, grades, worst), TONES[worst]
+    budgets = subject.summary["budgets"]
+    if not all(is_kept(one, subject.budget_spent(one)[1]) for one in budgets):
         sentences.append("A budget was not kept.")
         tone = "bad"
-    elif worst != "holds" and subject.kind == "masked":
-        windows = {one["window"] for one, _ in budgets} - {None}
-        for window in sorted({*windows, 1}, reverse=True):
+    elif masked and worst != "holds":
+        for window in sorted({one["window"] or 1 for one in budgets} | {1}, reverse=True):
             if grade(subject.worst(window)[1]) == "holds":
                 span = "any single step" if window == 1 else span_text(subject, window)
                 sentences.append(f"Privacy is proved over {span}.")
-                tone = "warn"
+                tone = "bad" if worst == "none" else "warn"
                 break
+    flagged = sum(bool(entry["flags"]) for entry in subject.statement["customers"].values())
+    if flagged and grades["none"] < len(subject.protected):
+        sentences.append(f"The paper's assumptions fail for {plural(flagged, 'customer')}.")
     if count := exposed(subject, "everything"):
         whose = "" if count == len(subject.protected) else f" for {plural(count, 'customer')}"
         sentences.append(f"There is no protection{whose} from someone who watches the whole grid.")
         tone = "bad"
-    if subject.bare:
-        count = len(subject.bare)
+    if count := len(subject.bare):
         sentences.append(f"{plural(count, 'customer')} get{'s' * (count == 1)} no noise at all.")
-    if tone == "good" and (subject.bare or subject.kind != "masked"):
-        tone = "warn"
-    return " ".join(sentences), tone
+    if run.stopped or not run.complete:
+        sentences.append(f"The run {'stopped early' if run.stopped else 'is unfinished'}.")
+    return " ".join(sentences), "warn" if tone == "good" and (subject.bare or not masked) else tone
+
+
+def _whole_run(subject: Subject, grades: Counter[str], worst: str) -> list[str]:
+    everyone, masked = len(subject.protected) + len(subject.bare), subject.kind == "masked"
+    # Bad news for all who get noise is no better for those who get none.
+    whole = everyone if worst == "holds" else len(subject.protected)
+    share = f" for {grades[worst]:,} of {everyone:,} customers" * (grades[worst] < whole)
+    if worst == "holds" and masked:
+        return [
+            f"Privacy is proved over the whole run{share}, against anyone who watches the grid."
+        ]
+    if worst == "holds":
+        return [
+            f"Privacy over the whole run is {basis(subject, 'own-flow')}{share}, against an "
+            "observer of the customer's own active flow only."
+        ]
+    promise = "The guarantee" if masked else "The paper's claim"
+    rest = [
+        f"{text} for {grades[g]:,} more" for g, text in _FAULTS.items() if g != worst and grades[g]
+    ]
+    return [
+        f"Nothing is guaranteed over the whole run{share}."
+        if worst == "none"
+        else f"{promise} over the whole run is {_FAULTS[worst]}{share}.",
+        *[f"{promise} is {', and '.join(rest)}."] * bool(rest),
+    ]
 
 
 def _observers(subject: Subject) -> Point:
@@ -180,8 +191,10 @@ def _scope(subject: Subject, label: str, window: int | None) -> Point:
     name, figures = subject.worst(window)
     who = f"customer {short(name, 30)}"
     who = f"the worst off, {who}" if len(subject.protected) > 1 else who
-    if figures["unprotected_steps"]:
-        steps = plural(subject.figures(name)["unprotected_steps"], "step")
+    if figures["unprotected_steps"] and window:
+        text = f"Nothing is guaranteed for {who}, in a step that had no protection."
+    elif figures["unprotected_steps"]:
+        steps = plural(figures["unprotected_steps"], "step")
         text = f"Nothing is guaranteed for {who}: {steps} went out with no protection."
     elif not math.isfinite(figures["epsilon"]):
         text = f"Nothing is guaranteed for {who}: one release can give a change of β away."

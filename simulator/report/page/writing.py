@@ -87,7 +87,7 @@ def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
     path = first.with_name(f"{first.stem}{more}.html") if output is None else Path(output)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} does not end in .html. Give -o the name of a page.")
-    if any(os.path.abspath(run.path) == os.path.abspath(path) for run in runs):  # noqa: PTH100
+    if any(run.path.absolute() == path.absolute() for run in runs):
         raise InputError(f"{path} is the run itself. Choose another name with -o.")
     return path
 
@@ -128,20 +128,22 @@ def _outcome(subject: Subject) -> list[Point]:
         pass
     else:
         observer, best = min(scores.items(), key=lambda item: item[1]["rmse_mw"])
+        spread = round(best["load_std_mw"], 12)
         load = f"The load of customer {short(subject.customer, 30)}"
         error, blind = error_text(best), error_text(best, "blind_rmse_mw")
         how = "exactly" if error == "exact" else f"to {error} RMS"
         guess = "is exact" + " too" * (error == blind) if blind == "exact" else f"is off by {blind}"
         text = f"{load} is recovered {how} by the observer “{short(observer, 30)}”. "
         tone = "bad" if error == "exact" != blind else ""
-        points.append(Point("Attack", f"{text}A blind guess {guess}.", tone))
+        text += f"A blind guess {guess}; the load's standard deviation is {spread:.3g} MW."
+        points.append(Point("Attack", text, tone))
     cost, plain = summary["cost"], summary["nonprivate_cost"]
     share = f" ({(cost - plain) / abs(plain):+.1%})" if plain else ""
     text = (
-        f"{money(cost)}/h against {money(plain)}/h without privacy{share}. Steps that break a "
-        f"limit: {summary['violating_steps']:,}"
+        f"{money(cost)}/h against {money(plain)}/h without privacy{share}. A limit breaks in "
+        f"{plural(summary['violating_steps'], 'step')}"
     )
     if ac := summary["ac"]:
-        text += f"; in AC only: {ac['steps_broken_in_ac_only']:,}"
-        text += f"; with no AC solution: {ac['diverged_steps']:,}" * bool(ac["diverged_steps"])
+        text += f", and in AC only in {ac['steps_broken_in_ac_only']:,}"
+        text += f"; {ac['diverged_steps']:,} have no AC solution" * bool(ac["diverged_steps"])
     return [*points, Point("Cost", f"{text}.")]

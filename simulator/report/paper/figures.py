@@ -102,7 +102,7 @@ def adjacent_flows(feeder: Feeder, delta: float) -> tuple[float, list[Floats]]:
     node, scale = example_customer(feeder)
     beta = min(0.3 * scale, largest_beta(feeder))
     mechanism = study(feeder, {"beta_mw": {feeder.nodes[node]: beta}, "delta": delta}).mechanism()
-    flows = []
+    flows: list[Floats] = []
     for shift in (-beta, 0.0, beta):
         load_p, load_q = nominal(feeder)
         load_p[0, node] += shift

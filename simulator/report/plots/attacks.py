@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 EVENTS = {"ev": "EV charging", "appliance": "appliance switching"}
 _MOST_POINTS = 500
+_TRUE: dict[str, Any] = {"color": style.BLUE, "lw": 2.6, "alpha": 0.55}
+_FOUND: dict[str, Any] = {"color": style.RED, "lw": 1}
+_GUIDE: dict[str, Any] = {"color": style.GREY, "lw": 1, "ls": "--"}
 
 
 def _found(subject: Subject, observer: str, name: str) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -27,7 +30,7 @@ def _found(subject: Subject, observer: str, name: str) -> tuple[dict[str, Any], 
 def error_text(scores: dict[str, Any], key: str = "rmse_mw") -> str:
     """An error of reconstruction. One at the level of rounding is called what it is."""
     exact = scores[key] <= 1e-5 * max(scores["blind_rmse_mw"], 1e-3)
-    return "exact" if exact else f"{scores[key]:.3g} MW"
+    return "exact" if exact else f"{scores[key]:.3g}\N{NO-BREAK SPACE}MW"
 
 
 def estimate(subject: Subject, observer: str) -> "Figure":
@@ -38,13 +41,9 @@ def estimate(subject: Subject, observer: str) -> "Figure":
     figure, (axes,) = style.new_figure()
     edges = np.arange(first, stop + 1)
     for key, label, look in (
-        ("load", "true load", {"color": style.BLUE, "lw": 2.6, "alpha": 0.55}),
-        ("estimate", f"estimate: {error_text(scores)}", {"color": style.RED, "lw": 1}),
-        (
-            "blind_estimate",
-            f"blind guess: {error_text(scores, 'blind_rmse_mw')}",
-            {"color": style.GREY, "lw": 1, "ls": "--"},
-        ),
+        ("load", "true load", _TRUE),
+        ("estimate", f"estimate: {error_text(scores)}", _FOUND),
+        ("blind_estimate", f"blind guess: {error_text(scores, 'blind_rmse_mw')}", _GUIDE),
     ):
         line(axes, run, edges, arrays[key][first:stop], label=label, **look)
     axes.set_ylabel("MW")
@@ -65,9 +64,9 @@ def spectrum(subject: Subject, observer: str) -> "Figure":
     figure, (axes,) = style.new_figure()
     top = 0.0
     for key, label, look in (
-        ("true_amplitude", "true load", {"color": style.BLUE, "lw": 2.2, "alpha": 0.55}),
-        ("amplitude", "attacker's series", {"color": style.RED, "lw": 0.8}),
-        ("threshold", "found above this", {"color": style.INK, "lw": 0.9, "ls": "--"}),
+        ("true_amplitude", "true load", _TRUE),
+        ("amplitude", "attacker's series", _FOUND),
+        ("threshold", "found above this", _GUIDE),
     ):
         values = np.nan_to_num(arrays[key], posinf=0)
         peaks = [stretch[values[stretch].argmax()] for stretch in stretches]
@@ -120,5 +119,5 @@ def _roc_figure(title: str) -> tuple["Figure", "Axes"]:
 
 
 def _finish_roc(figure: "Figure", axes: "Axes") -> None:
-    axes.plot([0, 100], [0, 100], color=style.GREY, lw=1, ls="--", label="blind guess")
+    axes.plot([0, 100], [0, 100], label="blind guess", **_GUIDE)
     style.legend(figure, 2 + (len(axes.lines) > 4))

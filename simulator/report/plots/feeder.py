@@ -1,6 +1,6 @@
 """The feeder as a tree, with each customer coloured by what an observer can learn of them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from simulator.report.subject import EMPTY, WEAK, Subject, grade
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLOURS = {"holds": style.BLUE, "weak": style.AMBER, "empty": style.RED, "none": "#4a1410"}
+COLOURS = {"holds": style.BLUE, "weak": style.AMBER, "empty": style.RED, "none": "#5c0f0a"}
 _LABELS = {
     "holds": f"change of β spotted under {WEAK:.0%}",
     "weak": f"{WEAK:.0%} to {EMPTY:.0%}",
@@ -46,7 +46,6 @@ def grades(subject: Subject, observer: str, window: int | None) -> dict[str, str
 
 def feeder(subject: Subject, observer: str) -> "Figure":
     from matplotlib.collections import LineCollection
-    from matplotlib.markers import MarkerStyle
 
     subject.require()
     grid = subject.run.feeder
@@ -57,13 +56,13 @@ def feeder(subject: Subject, observer: str) -> "Figure":
     room = min(330 / (x.max() + 1), 72 * (height - 1.1) / (y.max() + 1))  # points for each node
     width, labelled = float(np.clip(0.75 * room, 3, 14)), len(x) <= _MOST_LABELS and room > 22
     axes.add_collection(LineCollection(paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1))
-    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.INK, marker="s", zorder=2)
+    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=2)
     for side, window in (("left", 1), ("right", None)):
         graded = grades(subject, observer, window)
-        nodes = [grid.index(name, "customer") for name in graded]
-        colours = [COLOURS[one] for one in graded.values()]
-        half = MarkerStyle("o", fillstyle=side)  # type: ignore[arg-type]
-        axes.scatter(x[nodes], y[nodes], width**2, colours, marker=half, lw=0, zorder=3)
+        for level, colour in COLOURS.items():
+            if nodes := [grid.index(name, "customer") for name in graded if graded[name] == level]:
+                look: dict[str, Any] = {"ms": width, "mew": 0, "fillstyle": side}
+                axes.plot(x[nodes], y[nodes], "o", color=colour, zorder=3, **look)
     letters = max(int(330 / (x.max() + 1) / 5.5), 3)
     for node in range(len(x)) if labelled else ():
         axes.annotate(

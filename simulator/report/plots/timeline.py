@@ -24,7 +24,7 @@ _ROUND_SECONDS = (60, 300, 900, _HOUR, 2 * _HOUR, 3 * _HOUR, 6 * _HOUR, 12 * _HO
 
 @dataclass(frozen=True)
 class Bins:
-    """Each array but `edges` is (bin, series). NaN is left out, and fills a bin with nothing else."""
+    """Each array but `edges` is (bin, series). NaN is left out; a bin of only NaN is NaN."""
 
     edges: Ints  # steps
     low: Floats
