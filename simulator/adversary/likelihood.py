@@ -33,7 +33,8 @@ class Experiment:
         self, replica: Replica, observer: Observer, node: int, load_p: Floats, load_q: Floats
     ) -> None:
         feeder, protection = replica.feeder, replica.protection
-        self.replica, self.observer = replica, nearest(observer, feeder, node)[0]
+        self.replica, self.node = replica, node
+        self.observer = nearest(observer, feeder, node)[0]
         own, beta = np.arange(len(feeder.nodes)) == node, protection.beta[node]
         # Reactive load that is metered and masked apart is a second secret, with a β of its own.
         ratio = protection.reactive.ratio + own * protection.sigma_q[node] / protection.sigma[node]
@@ -60,7 +61,7 @@ class Experiment:
             load_p, load_q = (np.tile(load, (size, 1)) for load in self.loads)
             release = replica.release(load_p, load_q, normals)
             parts.append(linear_form(observer, replica.read(observer, release, rng)) / self.unit)
-            floor = max(floor, float(release.floor[::3].max()))
+            floor = max(floor, float(release.floor[::3, self.node].max()))
         return Sample(np.concatenate(parts).reshape(count, 3, -1).swapaxes(0, 1), floor)
 
     def statistics(self, fit: Sample, side: int) -> dict[str, Statistic]:

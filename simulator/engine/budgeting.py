@@ -34,7 +34,7 @@ def budget(
     The budget defaults to each customer's cap, or else to their (ε, δ). The horizon defaults to
     the budget's window, or else to the run. The result is what `dpopf budget --json` prints.
     """
-    study = load_study(scenario, overrides)
+    study = load_study(scenario, overrides).with_reuse()
     privacy, kind = study.scenario.privacy, study.scenario.mechanism.kind
     if privacy is None or kind == "deterministic" or not study.customers.beta.any():
         raise InputError(

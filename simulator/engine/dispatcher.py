@@ -21,8 +21,10 @@ from simulator.mechanisms.base import (
     Release,
     Status,
 )
+from simulator.mechanisms.chance_constrained import ChanceConstrained
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.memory import Memory, Packed
 from simulator.mechanisms.options import build_mechanism
 from simulator.mechanisms.sampling import generation_cost, keyed_normals
 from simulator.privacy.budget import BudgetFilter
@@ -52,7 +54,17 @@ class Dispatcher:
         self.budgets = BudgetFilter([t.allowances if self.private else () for t in terms])
         self.price = np.array([[t.mu**2, t.floor] for t in terms]).reshape(-1, 2)
         self._linear = np.array([[t.epsilon, t.delta] for t in terms]).reshape(-1, 2)
+        self._memory: Memory | None = None
         self._regime = lru_cache(maxsize=8)(self._build_regime)
+
+    def begin_stretch(self, packed: Packed) -> None:
+        """Forget everything but what a checkpoint holds, so that resuming changes nothing."""
+        self._regime.cache_clear()
+        if isinstance(self._starting, ChanceConstrained):
+            self._memory = self._starting.carry_over(packed)
+
+    def end_stretch(self) -> Packed:
+        return self._memory.pack() if self._memory else {}
 
     def ahead(self, conditions: Conditions, first: int, load_p: Floats, load_q: Floats) -> Series:
         """The run file's series from step `first`, for as many of these loads as budgets allow.
@@ -129,6 +141,8 @@ class Dispatcher:
             except CannotProtectError as error:
                 logging.getLogger("simulator").warning("after an event, %s", error)
                 protection = protection.without(error.customers)
+        if not unchanged and isinstance(mechanism, ChanceConstrained):
+            mechanism.carry_over()
         stranded = wanted & ~protection.protected[customers.nodes]
         nonprivate = Deterministic(Limits(feeder), self.options)
         return _Regime(feeder, protection, mechanism, nonprivate, stranded)
@@ -168,7 +182,7 @@ class Dispatcher:
         """A step that fell back, or gave a customer no noise, costs them an infinite μ²."""
         nodes, draws = self.study.customers.nodes, np.outer(release.draws, active)
         protected = np.outer(~failed, active)
-        floor = np.minimum(release.floor[:, None], self.price[:, 1])
+        floor = np.minimum(release.floor[:, nodes], self.price[:, 1])
         return {
             "ledger/mu_squared": np.where(protected, draws * self.price[:, 0], np.inf),
             "ledger/delta_floor": floor * (draws > 0),

@@ -17,7 +17,7 @@ def solve(
     scenario: ScenarioSource, *, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """Plan once, at nominal load. The result is what `dpopf solve --json` prints."""
-    return solve_study(load_study(scenario, overrides))
+    return solve_study(load_study(scenario, overrides).with_reuse())
 
 
 def solve_study(study: Study) -> dict[str, Any]:

@@ -110,8 +110,8 @@ class Release:
     expected_cost: Floats  # $/h
     gap: Floats  # the plan's proved distance from the optimum, over its cost
     violation: Floats  # the worst breach of a limit, MW
-    floor: Floats  # the step's δ floor, or 1 where the mechanism bounds it no better
 
+    floor: Floats  # (step, node): a customer's δ floor, or 1 where the mechanism has no bound
     details: dict[str, Floats] = field(default_factory=dict)  # more of the plan, by dataset name
 
 
@@ -136,7 +136,7 @@ class Linearisation:
 
 
 class Mechanism(Protocol):
-    """Each call is a function of its arguments alone. Loads are (step, node)."""
+    """Loads are (step, node). Unless told to carry over, no call depends on an earlier one."""
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         """Plan each step, and draw until it is feasible or has had `limit` draws."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InfeasibleError, InputError, listing
@@ -21,7 +21,9 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.conic import ConicSolver, Outcome
 from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.direct import solve_policies
+from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.memory import Memory, Packed
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
 from simulator.mechanisms.reuse import Plans, plan_policies
@@ -55,16 +57,23 @@ class ChanceConstrained:
             penalty = None
         self.space = PolicySpace(limits, lines, noise[lines], z, penalty, published)
         self.solver = ConicSolver(self.space)
+        self.memory: Memory | None = None
+
+    def carry_over(self, packed: Packed | None = None) -> Memory:
+        """From now on each batch builds on the ones before, starting from a packed memory."""
+        self.memory = Memory.unpack(packed, self.space) if packed else Memory.of(self.anchor)
+        return self.memory
 
     @cached_property
     def anchor(self) -> Outcome:
-        """The solve at nominal load. It is public, and every batch starts from it."""
+        """The solve at nominal load. It is public, and planning starts from it."""
         feeder = self.limits.feeder
         return self.solver.first_solve(np.r_[feeder.net_load_p, feeder.load_q])
 
     def plan(self, inputs: Floats, gap: float | None = None) -> Plans:
         if self.options.reuse:
-            return plan_policies(self.solver, inputs, gap or self.options.gap, self.anchor)
+            memory = self.memory or Memory.of(self.anchor)
+            return plan_policies(self.solver, inputs, gap or self.options.gap, memory)
         return solve_policies(self.solver, inputs, self.anchor)
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
@@ -73,13 +82,14 @@ class ChanceConstrained:
         mean = limits.state(plans.output, inputs)
         flow_std, u_std = np.zeros_like(load_p), np.zeros_like(load_p)
         mixture_of, position = np.zeros((2, len(inputs)), dtype=int)
-        floor = np.ones(len(inputs))
+        floor = np.ones_like(load_p)
         for number, mixture in enumerate(plans.mixtures):
             steps = mixture.steps
             flow_std[steps], u_std[steps] = mixture.std(limits.flow_p), mixture.std(limits.voltage)
             mixture_of[steps], position[steps] = number, np.arange(len(steps))
-            stds = np.array([policy.std for policy in mixture.policies])
-            floor[steps] = self._floor(mean[steps], mixture.weights, stds)
+            floor[steps] = delta_floor(
+                self.space, self.protection, mixture, mean[steps], flow_std[steps]
+            )
         short = plans.feasible & self._falls_short(flow_std).any(axis=1)
 
         def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
@@ -101,26 +111,6 @@ class ChanceConstrained:
 
     def _falls_short(self, flow_std: Floats) -> Bools:
         return flow_std < self.protection.sigma * (1 - 1e-12)
-
-    def _floor(self, mean: Floats, weights: Floats, stds: Floats) -> Floats:
-        """Bound the chance that the first draw is refused, at this load or at a neighbour.
-
-        The neighbour's draw that gives the same own flow lies at most μ away, so a limit z
-        standard deviations off is broken by one of the two with probability Φ(μ − z) at most.
-        The neighbour is taken to keep the policy, as the paper does, and to come no more than
-        2β nearer to any limit; its own chance constraints hold whatever it does.
-        """
-        limits, z, mu = self.limits, self.space.z, self.protection.mu
-        nearer, far = 2 * self.protection.beta.max(), max(z.max(), mu) + 3.5
-        widest = stds.max(axis=0)
-        noisy = far * widest > limits.tolerance
-        rows, excess = limits.excess(mean, np.where(noisy, nearer + far * widest, -np.inf))
-        std = np.maximum(weights @ stds[:, rows], 1e-300)
-        distance = np.maximum((-excess - nearer) / std, z[rows]) + limits.tolerance / 2 / std
-        close = distance < far
-        chance = np.zeros_like(distance)
-        chance[close] = ndtr(mu - distance[close])
-        return np.minimum(chance.sum(axis=1) + len(z) * ndtr(mu - far), 1.0)
 
     def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])

@@ -1,5 +1,6 @@
 """Solving the chance-constrained program, and what one solve proves about other loads."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -93,7 +94,8 @@ class ConicSolver:
         space, limits, rows = self.space, self.space.limits, failed.rows
         held = limits.rows(rows)
         program = chance_program(space, held, failed.responding, held.right_side(inputs), True)
-        program.problem.solve(solver=cp.CLARABEL)
+        with warnings.catch_warnings(action="ignore"):  # a rough answer names the same limits
+            program.problem.solve(solver=cp.CLARABEL)
         pressure = np.asarray(program.limits.dual_value)
         # The DERs' own limits are the most numerous, so they come last.
         order = np.lexsort((-pressure.round(4), np.isin(rows, limits.der_rows)))
@@ -140,7 +142,7 @@ class _Compiled:
         self.b[self.loaded] = rows.right_side(inputs) / limits.unit
         self.solver.update(b=self.b)
         solution = self.solver.solve()
-        for effort in range(self.effort + 1, 4):
+        for effort in (1, 2, 3, 0):
             if str(solution.status) not in (*_SOLVED, _INFEASIBLE):
                 solution = clarabel.DefaultSolver(*self.problem, _settings(effort)).solve()
         if (status := str(solution.status)) not in (*_SOLVED, _INFEASIBLE):

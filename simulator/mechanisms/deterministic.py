@@ -82,7 +82,7 @@ def as_release(
         expected_cost=plans.cost,
         gap=plans.gap,
         violation=violation,
-        floor=np.ones(steps),
+        floor=np.broadcast_to(1.0, (steps, nodes)),
     )
 
 

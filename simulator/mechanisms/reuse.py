@@ -5,8 +5,8 @@ step from below. Once the policies found so far are fixed, choosing a dispatch a
 them is an LP, whose basis gives a feasible plan for many steps by one matrix product. A step is
 settled when such a plan meets every limit and is within the allowed gap of its bound.
 
-Steps are taken in order and nothing outlives the batch, so a plan depends only on the inputs of
-its own step and of earlier steps of the batch.
+Steps are taken in order, so a plan depends only on the inputs of its own step and earlier ones.
+Nothing outlives a batch but the Memory that its caller hands in.
 """
 
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import DpopfError
 from simulator.mechanisms.conic import ConicSolver, Cut, Outcome
 from simulator.mechanisms.limits import Limits
+from simulator.mechanisms.memory import Memory, highest
 from simulator.mechanisms.policy import Mixture, Policy
 from simulator.mechanisms.programs import BREACH_PRICE
 from simulator.mechanisms.progress import reached
@@ -221,23 +222,30 @@ class _LinearBatch(_Batch):
 
 
 class _PolicyBatch(_Batch):
-    def __init__(self, solver: ConicSolver, inputs: Floats, gap: float, anchor: Outcome) -> None:
+    def __init__(self, solver: ConicSolver, inputs: Floats, gap: float, memory: Memory) -> None:
         limits = solver.space.limits
         super().__init__(limits, inputs, gap, limits.lower, limits.upper)
-        self.solver, self.responding = solver, anchor.responding
-        self.policies: list[Policy] = []
-        self.last_used: dict[Policy, int] = {}
+        self.solver, self.memory = solver, memory
+        self.policies: list[Policy] = list(memory.policies)
+        self.last_used = {policy: k - len(self.policies) for k, policy in enumerate(self.policies)}
         self.followers: dict[tuple[Policy, ...], list[tuple[Ints, Floats]]] = {}
-        self.learn(anchor, 0)
-        if anchor.policy is not None:
-            self.adopt(anchor.policy, 0)
+        self.bound = highest(memory.bounds, inputs)
+        self.open = highest(memory.refusals, inputs) <= 0
+        self.hold(memory.rows)
+        self.use_policies()
+
+    def plan(self) -> Plans:
+        plans = super().plan()
+        self.memory.rows = self.rows.index
+        self.memory.policies = sorted(self.policies, key=self.last_used.__getitem__)
+        return plans
 
     def settle_step(self, step: int) -> None:
         vertex = self.solve_lp(step) if self.policies else None
         if vertex is not None and self.accept(step, vertex):
             return
         self.solves += 1
-        outcome = self.solver.solve(self.inputs[step], self.rows.index, self.responding)
+        outcome = self.solver.solve(self.inputs[step], self.rows.index, self.memory.responding)
         # Often the known policies were good enough, and only the bound was missing.
         same_lp = len(outcome.rows) == len(self.rows.index)
         self.learn(outcome, step)
@@ -263,7 +271,7 @@ class _PolicyBatch(_Batch):
 
     def learn(self, outcome: Outcome, step: int) -> None:
         self.hold(outcome.rows)
-        self.responding = outcome.responding
+        self.memory.add(outcome)
         if outcome.cut is not None:
             value = outcome.cut.at(self.inputs[step:])
             if outcome.policy is None:
@@ -276,6 +284,9 @@ class _PolicyBatch(_Batch):
             self.policies.remove(min(self.policies, key=self.last_used.__getitem__))
         self.policies.append(policy)
         self.last_used[policy] = step
+        self.use_policies()
+
+    def use_policies(self) -> None:
         self.margins = np.array([known.margin for known in self.policies])
         self.penalties = np.array([known.penalty for known in self.policies])
         self._lp = None
@@ -306,6 +317,6 @@ def plan_dispatch(
     return _LinearBatch(limits, inputs, gap, lower, upper).plan()
 
 
-def plan_policies(solver: ConicSolver, inputs: Floats, gap: float, anchor: Outcome) -> Plans:
-    """Chance-constrained plans, starting from what the solve `anchor` found."""
-    return _PolicyBatch(solver, inputs, gap, anchor).plan()
+def plan_policies(solver: ConicSolver, inputs: Floats, gap: float, memory: Memory) -> Plans:
+    """Chance-constrained plans. They start from `memory`, and add to it."""
+    return _PolicyBatch(solver, inputs, gap, memory).plan()

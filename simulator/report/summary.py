@@ -36,7 +36,9 @@ def summarise(run: Run) -> dict[str, Any]:
             sums[name] += float(run.array(f"steps/{name}", *span).sum())
         sums["resampled"] += int((draws > 1).sum())
         sums["violating"] += int((run.array("steps/violation", *span) > 0).sum())
-        gap = max(gap, float(run.array("steps/gap", *span).max()))
+        gaps = run.array("steps/gap", *span)
+        sums["uncertified"] += int((gaps > run.settings["mechanism"]["gap"]).sum())
+        gap = max(gap, float(gaps.max()))
     steps = max(run.steps, 1)
     return {
         "name": run.name,
@@ -51,6 +53,7 @@ def summarise(run: Run) -> dict[str, Any]:
         "expected_cost": sums["expected_cost"] / steps,
         "nonprivate_cost": sums["nonprivate_cost"] / steps,
         "largest_gap": gap,
+        "uncertified_steps": int(sums["uncertified"]),
         "statuses": {status.name.lower(): statuses[status] for status in Status},
         "violating_steps": int(sums["violating"]),
         "resampled_steps": int(sums["resampled"]),
@@ -142,6 +145,12 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
                 f"{summary['resampled_steps']:,} re-sampled, {summary['draws']:,} draws in all",
             ),
         ]
+    if summary["uncertified_steps"]:
+        doubt = (
+            f"{summary['uncertified_steps']:,} steps were solved directly, but the solver's "
+            f"precision proves them only to within {summary['largest_gap']:.2g} of their cost"
+        )
+        lines.append(("Gap", doubt))
     if summary["infeasible"]:
         lines.append(("Infeasible", f"for example {summary['infeasible']}"))
     lines += _privacy_lines(summary)

@@ -5,7 +5,7 @@ import logging
 import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +52,9 @@ class Study:
         return tuple(self.feeder.nodes[node] for node in self.customers.nodes)
 
     def blocks(self) -> Iterator[tuple[int, int]]:
-        """The stretches that are planned and saved together. Reuse starts afresh in each."""
+        """The stretches that are planned and saved together."""
         options, nodes = self.scenario.mechanism, len(self.feeder.nodes)
-        most = min(_BLOCK_ENTRIES / nodes, 32_768 if options.reuse else 512)
+        most = min(_BLOCK_ENTRIES / nodes, 8_192 if options.reuse else 512)
         if options.kind not in ("deterministic", "masked"):  # each step may keep its own policy
             most = min(most, _POLICY_ENTRIES / nodes / max(len(self.customers.nodes), 1))
         length = self.scenario.run.checkpoint_steps or max(2 ** int(np.log2(most)), 128)
@@ -67,6 +67,11 @@ class Study:
             return build_mechanism(
                 self.feeder, self.customers.protection(), self.scenario.mechanism
             )
+
+    def with_reuse(self) -> "Study":
+        """For sampling thousands of draws at one load, which no setting should make slow."""
+        options = self.scenario.mechanism.model_copy(update={"reuse": True})
+        return replace(self, scenario=self.scenario.model_copy(update={"mechanism": options}))
 
     @contextmanager
     def blamed(self) -> Iterator[None]:

@@ -99,7 +99,29 @@ def test_the_floor_bounds_the_releases_that_a_lower_load_could_not_give(publishe
     result = release(mechanism(published, noise), *nominal(published, 40_000), draws=10)
     impossible = np.mean(result.drawn_p[:, 7] > published.load_p[7] - noise.beta[7])
     assert impossible == pytest.approx(0.015, abs=0.002)
-    assert impossible + np.mean(result.draws > 1) < result.floor[0] < 0.2
+    assert impossible + np.mean(result.draws > 1) < result.floor[0, 7] < 0.12
+
+
+@pytest.mark.parametrize("customer", [3, 7, 14])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_floor_bounds_the_chance_that_either_neighbour_refuses_a_draw(radial15, customer, side):
+    noise, steps = protection(radial15), 20_000
+    chosen = mechanism(radial15, noise, on_infeasible="record")
+    load_p, load_q = nominal(radial15, steps)
+    near_p = load_p + side * noise.beta * (np.arange(15) == customer)
+    normals, once = keyed_normals(1, 0, steps, 15), np.ones(steps, dtype=int)
+    here = chosen.release(load_p, load_q, normals, once)
+    # The neighbour's draw is moved by the least amount that gives the same own flow.
+    grid, response = LinDistFlow(radial15), chosen.linearise(load_p[:1], load_q[:1]).response(0)
+    own = np.r_[0, grid.response(-response, -response).flow_p[:, customer]]
+    unmoved = chosen.release(near_p, load_q, normals, once)
+    flows = [grid.state(r.drawn_p, r.drawn_q).flow_p[:, customer] for r in (here, unmoved)]
+    move = np.outer(flows[0] - flows[1], own / (own @ own))
+    there = chosen.release(near_p, load_q, lambda draw: normals(draw) + move, once)
+    assert grid.state(there.drawn_p, there.drawn_q).flow_p[:, customer] == pytest.approx(flows[0])
+    refused = np.sum((here.violation > 0) | (there.violation > 0))
+    assert refused <= binom.isf(1e-6, steps, here.floor[0, customer])
+    assert here.floor[0, customer] < 4 * refused / steps
 
 
 def test_noise_is_keyed_by_seed_step_and_draw():
