@@ -3,12 +3,16 @@
 import hashlib
 import logging
 import pickle
+import re
 import secrets
+import signal
+import threading
 import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -118,6 +122,8 @@ def remote_cluster(address: str) -> Iterator[Cluster]:
     from distributed import Client
 
     try:
+        if not re.fullmatch(r"(\w+://)?[^/\s]+:\d+(/\S*)?", str(address)):
+            raise ValueError("it needs a host and a port")
         client = Client(address, set_as_default=False, direct_to_workers=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
@@ -145,23 +151,48 @@ def local_cluster(workers: int, scratch: Path) -> Iterator[Cluster]:
         config = _LOCAL_CONFIG | {"temporary-directory": str(scratch.resolve())}
         stack.enter_context(dask.config.set(config))
         try:
-            local = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                processes=True,
-                memory_limit=0,
-                protocol="tcp://",
-                host=_LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL,
-            )
+            with _sheltered_from_ctrl_c():
+                local = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    processes=True,
+                    memory_limit=0,
+                    protocol="tcp://",
+                    host=_LOOPBACK,
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.enter_context(local)
         except (OSError, RuntimeError) as error:
             raise DpopfError(
                 f"cannot start the workers: {error} In a Python script, call sweep under "
                 '`if __name__ == "__main__":`.'
             ) from None
-        stack.enter_context(local)
         client = Client(local, set_as_default=False)
         stack.callback(client.close)
         yield Cluster(client)
+
+
+@contextmanager
+def _sheltered_from_ctrl_c() -> Iterator[None]:
+    """Threads and processes started here never see Ctrl-C. Ours waits until they have started.
+
+    A terminal signals every process at once, and each worker would print a traceback.
+    """
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not ours or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would undo the mask
+    pressed: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt

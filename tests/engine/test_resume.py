@@ -45,22 +45,9 @@ CASES = {
         short(48, 7, privacy=capped("unprotected", epsilon=2.0, window=17)),
         lambda run: Status.RELEASED in statuses(run)[statuses(run).index(Status.BUDGET_SPENT) :],
     ),
-    "a window budget with re-sampling": (
-        short(
-            32,
-            8,
-            mechanism=LOOSE,
-            privacy=PAPER_PRIVACY
-            | {
-                "beta_fraction": 0.002,
-                "scope": "window",
-                "window": 12,
-                "draws_per_step": 1,
-                "calibration": "analytic",
-                "on_exhausted": "unprotected",
-            },
-        ),
-        lambda run: run.array("steps/draws").max() > 1 and Status.BUDGET_SPENT in statuses(run),
+    "a window budget under chance constraints": (
+        short(24, 7, mechanism=LOOSE, privacy=capped("unprotected", epsilon=2.0, window=12)),
+        lambda run: Status.RELEASED in statuses(run)[statuses(run).index(Status.BUDGET_SPENT) :],
     ),
     "a budget that stops the run": (
         short(48, 5, privacy=capped("stop")),

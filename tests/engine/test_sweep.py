@@ -321,3 +321,5 @@ def test_a_scheduler_that_does_not_answer(here):
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="cannot connect"):
             sweep("study.toml", "new", scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+    with pytest.raises(InputError, match="a host and a port"):
+        sweep("study.toml", "new", scheduler="127.0.0.1")
