@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from simulator.report.page.writing import write_report
     from simulator.report.paper.reproducing import reproduce
     from simulator.report.plots.registry import plot
+    from simulator.report.sweeping import sweep
 
-__all__ = ["plot", "reproduce", "write_report"]
+__all__ = ["plot", "reproduce", "sweep", "write_report"]
 
 __getattr__ = lazy_exports(
     __name__,
@@ -17,5 +18,6 @@ __getattr__ = lazy_exports(
         "page.writing": ["write_report"],
         "paper.reproducing": ["reproduce"],
         "plots.registry": ["plot"],
+        "sweeping": ["sweep"],
     },
 )

@@ -140,8 +140,8 @@ def _outcome(subject: Subject) -> list[Point]:
     cost, plain = summary["cost"], summary["nonprivate_cost"]
     share = f" ({(cost - plain) / abs(plain):+.1%})" if plain else ""
     text = (
-        f"{money(cost)}/h against {money(plain)}/h without privacy{share}. A limit breaks in "
-        f"{plural(summary['violating_steps'], 'step')}"
+        f"{money(cost)}/h against {money(plain)}/h without privacy{share}. Limits are broken in "
+        f"{summary['violating_steps']:,} of {plural(subject.run.steps, 'step')}"
     )
     if ac := summary["ac"]:
         text += f", and in AC only in {ac['steps_broken_in_ac_only']:,}"

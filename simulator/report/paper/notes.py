@@ -39,8 +39,8 @@ def other_feeder_notes(feeder: Feeder, tables: Tables) -> list[str]:
     ]
     if "noisy_lines" not in tables["I"]["conserving"]["target-variance"]:
         notes.append(
-            "The paper's choice of lines for target-variance does not give every flow its σ on "
-            "this feeder. So every protected line gets noise, as in total-variance."
+            "The paper's choice of lines for target-variance does not give every flow of this "
+            "feeder its σ. So every protected line gets noise, as in total-variance."
         )
     for number, sources in tables.items():
         notes += [

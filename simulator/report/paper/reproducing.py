@@ -39,9 +39,10 @@ def reproduce(
         try:
             sources |= {balance: experiments.tables(grid, balance) for balance in balances}
         except InputError as error:
+            cause = str(error).removeprefix("the scenario: ")
             raise InputError(
                 f"{feeder} cannot carry the paper's setting, which protects every customer at 10% "
-                f"of their load: {error} `reproduce` takes the feeder as it is; to change it, "
+                f"of their load: {cause} `reproduce` takes the feeder as it is; to change it, "
                 "write a scenario and use `dpopf solve`."
             ) from None
         pictures, missing = _pictures(grid, balances)

@@ -56,7 +56,7 @@ def feeder(subject: Subject, observer: str) -> "Figure":
     room = min(330 / (x.max() + 1), 72 * (height - 1.1) / (y.max() + 1))  # points for each node
     width, labelled = float(np.clip(0.75 * room, 3, 14)), len(x) <= _MOST_LABELS and room > 22
     axes.add_collection(LineCollection(paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1))
-    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=2)
+    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
     for side, window in (("left", 1), ("right", None)):
         graded = grades(subject, observer, window)
         for level, colour in COLOURS.items():
