@@ -21,11 +21,17 @@ from simulator.engine.sweep_worker import Receipt, Score, discard, read_piece, r
 from simulator.errors import DpopfError, InputError
 from simulator.scenario.study import Study
 
-_LOOPBACK = "127.0.0.1"
+# Even with no dashboard, an HTTP port opens at its address, by default on every interface.
+_LISTENING = {
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard": False,
+    "dashboard_address": "127.0.0.1:0",
+}
 _PIECE_BYTES = 8_000_000
 _POLL_SECONDS, _COUNT_SECONDS = 0.02, 1.0
 _LOCAL_CONFIG = {
-    # Dask always opens HTTP ports. With no routes they serve nothing.
+    # With no routes, the HTTP ports serve nothing.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.allowed-failures": 1,
@@ -145,22 +151,17 @@ def remote_cluster(address: str) -> Iterator[Cluster]:
 def local_cluster(workers: int, scratch: Path) -> Iterator[Cluster]:
     """Processes on this machine, which listen on loopback only and work under `scratch`."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, Nanny, Scheduler, SpecCluster
 
+    options = _LISTENING | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
     with ExitStack() as stack:
         config = _LOCAL_CONFIG | {"temporary-directory": str(scratch.resolve())}
         stack.enter_context(dask.config.set(config))
         try:
             with _sheltered_from_ctrl_c():
-                local = LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    processes=True,
-                    memory_limit=0,
-                    protocol="tcp://",
-                    host=_LOOPBACK,
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                local = SpecCluster(
+                    scheduler={"cls": Scheduler, "options": _LISTENING | {"port": 0}},
+                    workers={k: {"cls": Nanny, "options": options} for k in range(workers)},
                     silence_logs=logging.CRITICAL,
                 )
                 stack.enter_context(local)
