@@ -37,8 +37,19 @@ def open_file(path: Path) -> h5py.File:
                 f"{path} has format {version}, from dpopf {writer}. This version reads formats up "
                 f"to {FORMAT_VERSION}; upgrade to a newer dpopf."
             )
+        try:
+            _touch_all(file)
+        except UNREADABLE as error:
+            raise damaged(path, error) from None
         stack.pop_all()
         return file
+
+
+def _touch_all(group: h5py.Group) -> None:
+    """Open everything, reading no data, so that a broken part is met here and not by its user."""
+    for name in group:
+        if isinstance(item := group[name], h5py.Group):
+            _touch_all(item)
 
 
 def _check_readable(path: Path) -> None:

@@ -134,6 +134,14 @@ def test_each_kind_of_wrong_file_has_its_message(tmp_path, path, message):
         open_run(copy)
 
 
+def test_a_broken_dataset_is_met_on_opening(tmp_path, path, run):
+    data, place = bytearray(path.read_bytes()), h5py.h5o.get_info(run.hdf5["feeder/tap"].id).addr
+    data[place : place + 16] = bytes(16)
+    (tmp_path / "copy.h5").write_bytes(data)
+    with pytest.raises(InputError, match="damaged"):
+        open_run(tmp_path / "copy.h5")
+
+
 def test_damage_in_the_ledger_is_not_read_as_a_figure(tmp_path, path, run):
     data = bytearray(path.read_bytes())
     chunk = run.hdf5["ledger/mu_squared"].id.get_chunk_info(0)
