@@ -77,7 +77,7 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
         ),
         (
             "Cost and violations",
-            "Non-private dispatch is the cheapest for the same loads and events.",
+            "Non-private dispatch is the cheapest feasible one for the same loads and events.",
             [*map(_picture, ("cost", "violations", "limits", "ac")), tables.facts],
         ),
         (

@@ -58,7 +58,8 @@ def observers(subject: Subject) -> Table | None:
         else:
             cells = [_spotted(subject.worst(window, spec)[1], ground) for window in (1, None)]
         rows.append([Cell(spec, note=_SEES.get(spec, "")), *cells, Cell(ground)])
-    note = "How often the best test spots a change of β at 1% false alarms, for the worst off."
+    note = "How often the best test spots a change of β at 1% false alarms, for the worst off"
+    note += " of those who get noise. The others have no protection." if subject.bare else "."
     if any(row[-1].text in (MEASURED, UNMEASURED) for row in rows):
         note += (
             " Measured means by solving at neighbouring loads on "
@@ -111,8 +112,8 @@ def attack_scores(subject: Subject, observer: str) -> Table:
         rows.append(["cycles found", *(number(found[f"{p}lines_found"]) for p in prefixes)])
         for part in found["components"][:5]:
             ours, plain = (part[f"{prefix}steps_survived"] for prefix in ("", "nonprivate_"))
-            label = f"steps that the cycle of {part['frequency']:g} rad/step stays hidden"
-            rows.append([label, number(ours or "all"), "all", number(plain or "all")])
+            label = f"steps to find {part['frequency']:g} rad/step"
+            rows.append([label, *(number(steps or "not found") for steps in (ours, None, plain))])
     if "skipped" not in (found := scores["events"]):
         rows += [rates(f"{EVENTS.get(kind, kind)} spotted", one) for kind, one in found.items()]
     if "skipped" not in (found := scores["distinguishing"]):
