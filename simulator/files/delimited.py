@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -33,6 +33,7 @@ class Delimited:
     header: tuple[str, ...]  # trimmed; a column with no name has ""
     header_line: int  # where the header ends, from 1
     sample: list[list[str]]  # the first rows below it
+    plain_file: Path | None = None  # a file that holds `data` as ASCII, but for its line ends
 
     def place(self, line: int) -> str:
         return f"{self.label}, {self.line_word} {line}"
@@ -92,6 +93,7 @@ def open_delimited(
         return _best_sheet(read_sheets(data, path, sheet, decimal), path, find_header)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
+    narrow = encoding is None and b"\0" not in data[:4_096]
     data = as_utf8(data, path, encoding)
     stated = re.match(rb'\s*"?sep=([\t -~])"?[\t;, ]*\n', data, re.IGNORECASE)
     if stated:
@@ -104,7 +106,8 @@ def open_delimited(
             failure = error
     if not found:
         raise failure
-    return max(found, key=lambda candidate: candidate[0])[1]
+    table = max(found, key=lambda candidate: candidate[0])[1]
+    return replace(table, plain_file=path) if narrow and data.isascii() else table
 
 
 def _best_sheet(

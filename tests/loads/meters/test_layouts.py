@@ -203,3 +203,27 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(read, layout, edits
         readings = read(text, wanted=["7", "b"])
         assert readings.power.shape == (readings.axis.steps, len(readings.names))
         assert np.isfinite(readings.power).all()
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        f"{T1},3,4\n{T2},5,6\n",
+        f"{T1},,4\r\n{T2}, 5 ,6",
+        f"\n{T1},3,4\n{T2},5,6\n\n",
+        f"{T1},3\n{T2},5,6\n",
+        f"{T1},3,4,9\n{T2},5,6\n",
+        f"{T1},x,4\n{T2},5,6\n",
+        f"# note\n{T1},3,4\n{T2},5,6\n",
+    ],
+)
+def test_reading_straight_from_the_disk_changes_nothing(read, monkeypatch, rest):
+    outcomes = []
+    for direct in (False, True):
+        monkeypatch.setattr(bulk, "_PARALLEL_FROM_DISK", direct)
+        try:
+            readings = read(f"Export\n\ntime,a,b\n{T0},1,2\n{rest}", blanks="zero")
+            outcomes.append((readings.power.tolist(), readings.notes))
+        except InputError as error:
+            outcomes.append(str(error))
+    assert outcomes[0] == outcomes[1]
