@@ -28,13 +28,16 @@ def solve_study(study: Study) -> dict[str, Any]:
         moments = mechanism.moments(load_p, load_q)
     plain = Deterministic(Limits(feeder), options).dispatch(load_p, load_q)
     sigma = study.customers.protection().sigma[study.customers.nodes]
+    infeasible = None  # a draw conserves power, so none shows the published rule
+    if options.balance == "conserving":
+        infeasible = float(np.mean(sample_release(mechanism, load_p, load_q).status != 0))
     result: dict[str, Any] = {
         "mechanism": options.kind,
         "expected_cost": moments.expected_cost,
         "cost_std": moments.cost_std,
         "cvar": moments.cvar,
         "nonprivate_cost": float(plain.expected_cost[0]),
-        "infeasible_share": float(np.mean(sample_release(mechanism, load_p, load_q).status != 0)),
+        "infeasible_share": infeasible,
         "sigma_mw": dict(zip(study.customer_names, sigma.tolist(), strict=True)),
     }
     for name in moments.mean:

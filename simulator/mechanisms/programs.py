@@ -64,9 +64,9 @@ def chance_program(
     """
     limits, penalty = space.limits, None if elastic else space.penalty
     to_output = _feed_to_output(limits, responding)
-    first, group = np.arange(len(space.lines)), np.arange(len(space.lines))
-    if not space.published:
-        first, group = _distinct(space.below[:, responding])
+    first, group = _distinct(
+        np.eye(len(space.lines)) if space.published else space.below[:, responding]
+    )
     sigma = np.sqrt(np.bincount(group, space.sigma**2))
     to_noise = (group[:, None] == np.arange(len(sigma))) * np.outer(space.sigma, 1 / sigma)
 
@@ -135,7 +135,7 @@ def _directions(space: PolicySpace, rows: Rows, penalty: Penalty | None) -> Floa
         directions = np.vstack([directions, penalty.functions @ states.T])
     if space.published:
         shares = limits.matrix[rows.index] @ space.imbalance
-        extra = [] if penalty is None else penalty.functions @ space.imbalance
+        extra = np.zeros(0) if penalty is None else penalty.functions @ space.imbalance
         directions = np.column_stack([directions, np.r_[shares, extra]])
     return directions
 

@@ -15,7 +15,7 @@ from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import InputError, listing
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import compose
-from simulator.report.text import number, paragraph, table
+from simulator.report.text import number, paragraph, plural, table
 from simulator.store.reader import Run, open_run, spending, stated_delta
 
 RunSource = Run | str | os.PathLike[str]
@@ -144,7 +144,7 @@ def _against(
 def guarantee_text(entry: dict[str, Any]) -> str:
     """One customer's line of the ledger, in words."""
     if entry["unprotected_steps"]:
-        return f"nothing is guaranteed: {entry['unprotected_steps']:,} unprotected steps"
+        return f"nothing is guaranteed: {plural(entry['unprotected_steps'], 'unprotected step')}"
     if entry["delta_total"] >= 1:
         return "nothing is guaranteed: the δ floor reaches 1"
     if not entry["guaranteed"]:
@@ -172,9 +172,12 @@ def statement_text(statement: dict[str, Any]) -> str:
     if not customers:
         return paragraph(f"Nobody is protected in this run. {bare}")
     scope = (
-        f"all {statement['steps']:,} steps" if window is None else f"the worst window of {window}"
+        f"all {plural(statement['steps'], 'step')}"
+        if window is None
+        else f"the worst window of {window}"
     )
-    scope += " steps" if str(window).isdecimal() else ""
+    if str(window).isdecimal():
+        scope = f"the worst window of {plural(int(window), 'step')}"
     ledger = table(
         ["customer", *_COLUMNS, "spotted", "guarantee"],
         [

@@ -9,7 +9,7 @@ from simulator.errors import listing
 from simulator.loads.axis import duration_text
 from simulator.mechanisms.base import Status
 from simulator.report.statement import coverage, guarantee_text, privacy_statement
-from simulator.report.text import labelled, money, number
+from simulator.report.text import labelled, money, number, plural
 from simulator.store.reader import Run, spending
 
 STATUS_WORDS = {
@@ -131,18 +131,18 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         (
             "Run",
             f"{summary['name']}: {summary['mechanism']} on {summary['feeder']} "
-            f"({summary['nodes']:,} nodes), {summary['steps']:,} steps of {summary['step']}",
+            f"({summary['nodes']:,} nodes), {plural(summary['steps'], 'step')} of {summary['step']}",
         )
     ]
     if summary["stopped"]:
-        lines.append(("Stopped", f"after {summary['steps']:,} steps: {summary['stopped']}"))
+        lines.append(("Stopped", f"after {plural(summary['steps'], 'step')}: {summary['stopped']}"))
     if summary["steps"]:
         lines += [
             ("Cost", f"{money(cost)}/h against {money(plain)}/h for non-private dispatch{share}"),
             (
                 "Steps",
                 f"{', '.join(counts)}; {summary['violating_steps']:,} break a limit; "
-                f"{summary['resampled_steps']:,} re-sampled, {summary['draws']:,} draws in all",
+                f"{summary['resampled_steps']:,} re-sampled, {plural(summary['draws'], 'draw')} in all",
             ),
         ]
     if summary["uncertified_steps"]:
@@ -168,7 +168,7 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         customers.items(), key=lambda item: (not item[1]["guaranteed"], item[1]["epsilon"])
     )
     text = (
-        f"whole run, worst of {len(customers):,} customer{'s' * (len(customers) > 1)} ({name}): "
+        f"whole run, worst of {plural(len(customers), 'customer')} ({name}): "
         f"ε = {number(worst['epsilon'], 5)} at δ = {statement['delta']:g} "
         f"(linear rule: {number(worst['epsilon_linear'], 5)}), "
         f"δ floor {number(worst['delta_floor'])}; "
@@ -181,7 +181,7 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         text += guarantee_text(worst)
     lines = [("Privacy", text)]
     for budget in summary["budgets"]:
-        span = f"any {budget['window']:,} steps" if budget["window"] else "the whole run"
+        span = f"any {plural(budget['window'], 'step')}" if budget["window"] else "the whole run"
         spent = budget["spent_epsilon"]
         outcome = f"spent ε = {number(spent)}, floor included" if spent < np.inf else "not kept"
         lines.append(
@@ -196,7 +196,7 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         groups[phrase].append(observer)
     against = "; ".join(f"{', '.join(names)}: {phrase}" for phrase, names in groups.items())
     if statement["measured_steps"]:
-        against += f" (one release; measured on {statement['measured_steps']} steps)"
+        against += f" (one release; measured on {plural(statement['measured_steps'], 'step')})"
     lines.append(("Against", against))
     if flagged := [name for name, entry in customers.items() if entry["flags"]]:
         doubt = f"the paper's assumptions fail for {listing(flagged)}; `dpopf privacy` says how"

@@ -24,8 +24,9 @@ def _text(plan: dict[str, Any]) -> str:
         ("Mechanism", plan["mechanism"]),
         ("Cost", cost),
         ("Spread", f"{sum(plan['flow_p_std'].values()):.4g} MW, summed over the flows' std"),
-        ("Infeasible", f"{plan['infeasible_share']:.1%} of sampled draws"),
     ]
+    if plan["infeasible_share"] is not None:
+        lines.append(("Infeasible", f"{plan['infeasible_share']:.1%} of sampled draws"))
     columns = {
         "σ MW": "sigma_mw",
         "output MW": "generation_p_mean",

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.adversary.exposure import MEASURED, UNMEASURED
-from simulator.report.page.verdict import TONES, basis, exposed, percent, plural
+from simulator.report.page.verdict import TONES, basis, exposed, percent
 from simulator.report.plots.attacks import EVENTS, error_text
 from simulator.report.statement import guarantee_text
 from simulator.report.style import short
 from simulator.report.subject import Figures, Subject, grade, weakness
 from simulator.report.summary import summary_lines
-from simulator.report.text import number
+from simulator.report.text import number, plural
 
 MOST_CUSTOMERS = 200
 _SEES = {

@@ -12,7 +12,7 @@ from simulator.errors import listing
 from simulator.loads.axis import duration_text
 from simulator.report.style import short
 from simulator.report.subject import Figures, Subject, grade
-from simulator.report.text import number
+from simulator.report.text import number, plural
 
 TONES = {"holds": "good", "weak": "warn", "empty": "bad", "none": "bad"}
 _FAULTS = {"empty": "too weak to mean anything", "weak": "weak"}
@@ -52,10 +52,6 @@ def verdict(subject: Subject) -> Verdict:
         *ending,
     )
     return Verdict(headline, tone, points)
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def names(items: Any, most: int = 6) -> str:

@@ -13,12 +13,12 @@ from simulator.errors import InputError, require
 from simulator.loads.axis import duration_text
 from simulator.report.output import check_target, write_files
 from simulator.report.page.sections import sections
-from simulator.report.page.verdict import Point, plural, verdict
+from simulator.report.page.verdict import Point, verdict
 from simulator.report.plots.attacks import error_text
 from simulator.report.statement import RunSource
 from simulator.report.style import short
 from simulator.report.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject, reading
-from simulator.report.text import money
+from simulator.report.text import money, plural
 from simulator.store.reader import Run
 
 MAX_RUNS, MAX_OBSERVERS = 12, 8
