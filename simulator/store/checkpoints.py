@@ -24,6 +24,8 @@ from simulator.store.assembly import Assembly
 from simulator.store.atomic import hdf5_on, replacing, stamp
 from simulator.store.layout import SERIES
 
+_MEMORY = "memory/"
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -34,6 +36,7 @@ class Stretch:
     series: dict[str, NDArray[Any]]  # by path in the run file
     events: dict[str, NDArray[Any]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)  # "stopped" and "infeasible" say why
+    memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next stretch only
 
 
 class LostCheckpointError(DpopfError):
@@ -89,6 +92,7 @@ class Checkpoints:
         saved, count = self.saved(), len(stretch.events.get("on", ()))
         arrays = {path: _stored(path, values) for path, values in stretch.series.items()}
         arrays |= {f"truth/events/{k}": np.ascontiguousarray(v) for k, v in stretch.events.items()}
+        arrays |= {_MEMORY + k: np.asarray(v, order="C") for k, v in stretch.memory.items()}
         index = {
             "first": stretch.first,
             "steps": stretch.steps,
@@ -137,6 +141,10 @@ class Checkpoints:
         with self._open(first) as (file, index):
             yield from _arrays(file, index, prefix)
 
+    def memory(self, first: int) -> dict[str, NDArray[Any]]:
+        """What a saved stretch handed on to the next."""
+        return {path.removeprefix(_MEMORY): a.copy() for path, a in self.read(first, _MEMORY)}
+
     def assemble(self, target: Path, complete: bool) -> None:
         """Write the header and every saved stretch as one run file."""
         if not complete:
@@ -162,7 +170,8 @@ class Checkpoints:
             steps, events = sum(s.steps for s, _ in saved), sum(count for _, count in saved)
             assembly = Assembly(file, steps, events)
             for stretch, count in saved:
-                assembly.add(stretch.steps, count, self.read(stretch.first), sink.check)
+                arrays = (a for a in self.read(stretch.first) if not a[0].startswith(_MEMORY))
+                assembly.add(stretch.steps, count, arrays, sink.check)
             notes = {k: v for stretch, _ in reversed(saved) for k, v in stretch.notes.items()}
             assembly.finish(complete, notes)
 
@@ -233,5 +242,6 @@ def _arrays(
         if zlib.crc32(data := file.read(size)) != checksum:
             raise ValueError("wrong checksum")
         values = np.frombuffer(data, dtype).reshape(shape)
-        rows = index["steps"] if path in SERIES else len(values)
-        yield path, np.broadcast_to(values, (rows, *shape[1:]))
+        if path in SERIES:
+            values = np.broadcast_to(values, (index["steps"], *shape[1:]))
+        yield path, values

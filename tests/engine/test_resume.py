@@ -37,6 +37,14 @@ CASES = {
         short(24, 8, privacy=PAPER_PRIVACY, mechanism=LOOSE, events=EVENTS),
         lambda run: run.array("steps/draws").max() > 1 and np.ptp(run.array("beta"), axis=0).any(),
     ),
+    "policies that outlast a checkpoint": (
+        short(24, 8, privacy=PAPER_PRIVACY, mechanism={}),
+        lambda run: run.array("gap").max() > 0,
+    ),
+    "policies that outlast a checkpoint during an event": (
+        short(24, 8, privacy=PAPER_PRIVACY, mechanism={}, events=[EVENTS[1] | {"until": 24}]),
+        lambda run: run.array("gap").max() > 0,
+    ),
     "an outage under masking": (
         short(24, 8, events=EVENTS),
         lambda run: Status.CANNOT_PROTECT in statuses(run),

@@ -146,6 +146,17 @@ def test_chunks_hold_the_steps_however_they_were_saved(tmp_path, lengths):
         assert np.array_equal(file["truth/plan/voltage_std"], values * late)
 
 
+def test_what_a_stretch_hands_on_comes_back_and_stays_out_of_the_file(tmp_path):
+    memory = {"count": np.array(3), "none": np.zeros((0, 2)), "table": np.eye(2, 3).T > 0}
+    path, checkpoints = tmp_path / "run.h5", Checkpoints(tmp_path / "run.h5")
+    checkpoints.folder.mkdir()
+    checkpoints.begin(header_image(load_study(short()), {}, scripted=False))
+    checkpoints.save(Stretch(0, 1, {}, {"on": np.zeros(1, int)}, memory=memory))
+    (later := Checkpoints(path)).assemble(path, complete=True)
+    assert repr(later.memory(0)) == repr(memory)
+    assert not [key for key in contents(path) if "memory" in key]
+
+
 def test_memory_does_not_grow_with_the_steps(tmp_path):
     def peak(stretches):
         tracemalloc.start()
