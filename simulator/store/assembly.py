@@ -14,6 +14,7 @@ from simulator.store.labels import label
 from simulator.store.layout import EVENTS, SERIES, TIME_UNITS
 
 _CHUNK_STEPS, _CHUNK_COLUMNS = 2_048, 32
+_PROBE_BYTES = 4_096
 _BUFFER_ENTRIES = 250_000  # of one series; wide feeders get shorter chunks
 
 
@@ -95,10 +96,16 @@ class _Chunker:
             data = self._buffer[:, column : column + self._columns].tobytes()
             if self._packed:
                 if data != self._last[0]:
-                    self._last = data, zlib.compress(data, 1)
+                    self._last = data, _deflated(data)
                 data = self._last[1]
             self._id.write_direct_chunk((self._first, column)[: self._rank], data)
         self._buffer[:], self._first = 0, None
+
+
+def _deflated(data: bytes) -> bytes:
+    """Bytes that hardly shrink are slow to compress, so they only get the checksum."""
+    probe = data[:_PROBE_BYTES]
+    return zlib.compress(data, 1 if 2 * len(zlib.compress(probe, 1)) < len(probe) else 0)
 
 
 def _empty_scale(parent: h5py.Group, name: str, length: int) -> h5py.Dataset:
