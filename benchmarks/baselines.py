@@ -80,7 +80,6 @@ class PlainProgram:
         if sigma is not None:
             noisy = np.flatnonzero(sigma)
             response = grid(len(noisy), 0, 0, 0)
-            self.flow_response = response[2]
             constraints.append(response[2][noisy - 1, np.arange(len(noisy))] == sigma[noisy])
             spreads = [left for left, _, _ in limits(*response)]
             if psi:

@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from simulator.adversary.sensing import nearest, stored_states
 from simulator.adversary.truth import nonprivate_states, read_truth
-from simulator.adversary.view import RunSource, View, opened, view_of, watching
+from simulator.adversary.view import View, view_of, watching
 from simulator.arrays import Floats
 from simulator.errors import InputError, suggest
+from simulator.store.reader import RunSource, opened
 
 # Each module has `infer(view)`, which is the attack, and `score(found, nonprivate, truth)`.
 ATTACKS = {

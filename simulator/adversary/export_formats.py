@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +12,12 @@ from numpy.typing import NDArray
 
 from simulator.arrays import Ints
 from simulator.errors import require
+from simulator.files.formulas import defused
 from simulator.store.atomic import hdf5_on
 from simulator.store.labels import add_scale, label
 from simulator.store.layout import TIME_UNITS
 
 FORMAT, FORMAT_VERSION = "dpopf export", 1
-
-# Where a spreadsheet that splits at another separator would find a formula.
-_FORMULA = re.compile(r"([,;\t\r\n][\s\"]*)(?=[=+\-@])")
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ def write_hdf5(sink: Any, contents: Contents) -> None:
 
 def write_csv(sink: Any, contents: Contents) -> None:
     names, header = ["time", *contents.columns], io.StringIO()
-    csv.writer(header, lineterminator="\r\n").writerow(_FORMULA.sub(r"\1'", n) for n in names)
+    csv.writer(header, lineterminator="\r\n").writerow(defused(n) for n in names)
     text = header.getvalue().removesuffix("\r\n") + "\n"
     sink.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark
     for times, columns in contents.flat():

@@ -9,11 +9,10 @@ from typing import Any
 from simulator.adversary.export_formats import WRITERS, Contents, Table
 from simulator.adversary.observers import QUANTITIES, Observer, resolve_observer
 from simulator.adversary.sensing import read_blocks, stored_states
-from simulator.adversary.view import RunSource, opened
 from simulator.errors import InputError, listing, suggest
 from simulator.store.atomic import replacing
 from simulator.store.layout import SERIES
-from simulator.store.reader import Run
+from simulator.store.reader import Run, RunSource, opened
 
 
 def export(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simulator.adversary.observers import Observer
+from simulator.adversary.observers import Observer, resolve_observer
 from simulator.arrays import Floats
 from simulator.grid.lindistflow import LinDistFlow
 from simulator.store.layout import EXPOSURE
@@ -68,6 +68,13 @@ class Exposure:
         elif measured is None:
             return Verdict(UNMEASURED, math.inf)
         return Verdict(MEASURED, measured, measured)
+
+    def refutes_claim(self, customer: str) -> bool:
+        """Whether the customer's own flow was measured to leak more than the ledger charges."""
+        if not self._is_measured(customer):
+            return False
+        own = resolve_observer("own-flow", self.run.feeder, customer)
+        return self.verdict(customer, own).basis == MEASURED
 
     def flags(self, customer: str) -> list[str]:
         """Where the paper's assumptions fail for this customer, at the sampled loads."""

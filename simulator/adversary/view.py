@@ -1,8 +1,6 @@
 """All that an attack is given: an observer's readings, and what is public."""
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
@@ -17,9 +15,7 @@ from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis
 from simulator.mechanisms.base import Protection
 from simulator.store.public import starting_protection
-from simulator.store.reader import Run, open_run
-
-RunSource = Run | str | os.PathLike[str]
+from simulator.store.reader import Run, RunSource, opened
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +60,6 @@ def observe(
         sensors = watching(source, observer, str(customer), power_noise, voltage_noise)
         states = stored_states(source, ac)
         return view_of(source, sensors, str(customer), states, others_known, seed)
-
-
-@contextmanager
-def opened(run: RunSource) -> Iterator[Run]:
-    """The run, which is closed afterwards only if it was given as a path."""
-    if isinstance(run, Run):
-        if not run.hdf5:
-            raise InputError(f"{run.path} has been closed. Open it again, or give its path.")
-        yield run
-    else:
-        with open_run(run) as source:
-            yield source
 
 
 def watching(

@@ -41,11 +41,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek
-    args = build_parser().parse_args(arguments)
+    args = None
     handler, logger = logging.StreamHandler(), logging.getLogger("simulator")
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     logger.addHandler(handler)
     try:
+        args = build_parser().parse_args(arguments)
         code = args.execute(args) or 0
         sys.stdout.flush()
         return code

@@ -51,6 +51,7 @@ class Loop:
         steps = {step for change in study.changes for step in (change.at, change.until or 0)}
         self.turns = sorted(steps | {study.axis.steps})
         self.explained = False
+        self.memory: Series = {}
 
     def run(self, processes: Sequence[Process]) -> None:
         """Run from the last checkpoint to the end. Scenario events replay up to that point."""
@@ -61,6 +62,7 @@ class Loop:
             for _, draws in self.checkpoints.read(stretch.first, "ledger/draws"):
                 self.dispatcher.charge(draws)
             self.explained |= "infeasible" in stretch.notes
+            self.memory = self.checkpoints.memory(stretch.first)
             start += stretch.steps
         for _, changes in groupby(self.study.changes, lambda change: (change.kind, change.node)):
             simulation.env.process(follow(simulation, list(changes)))
@@ -79,6 +81,7 @@ class Loop:
 
     def _stretch(self, first: int, stop: int) -> Steps:
         controls, block = self.controls, self.study.loads.block(first, stop)
+        self.dispatcher.begin_stretch(self.memory)
         parts: list[Series] = []
         notes: dict[str, str] = {}
         step, look = first, stop - first
@@ -109,7 +112,8 @@ class Loop:
             notes["stopped"] = controls.stopped
         ended = self.study.axis.start + step * self.study.axis.step_seconds
         series = _join(parts) if parts else self._no_steps()
-        return Stretch(first, step - first, series, _events(block, ended), notes)
+        self.memory = self.dispatcher.end_stretch()
+        return Stretch(first, step - first, series, _events(block, ended), notes, self.memory)
 
     def _release(self, batch: Series, first: int) -> Steps:
         """Let the clock pass the batch's steps. Returns how many, should the conditions change."""

@@ -26,7 +26,8 @@ from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.memory import Memory, Packed
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
-from simulator.mechanisms.reuse import Plans, plan_policies
+from simulator.mechanisms.reuse import Plans
+from simulator.mechanisms.reuse_policies import plan_policies
 from simulator.mechanisms.sampling import draw_until_feasible
 
 MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes a minute

@@ -9,7 +9,8 @@ from simulator.mechanisms.base import Moments, Normals, Protection, Release, Sta
 from simulator.mechanisms.direct import solve_dispatch
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.reuse import Plans, plan_dispatch
+from simulator.mechanisms.reuse import Plans
+from simulator.mechanisms.reuse_dispatch import plan_dispatch
 from simulator.mechanisms.sampling import sample_moments
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from scipy.optimize import brentq, minimize_scalar
-from scipy.special import expit, log_ndtr, ndtr, ndtri
+from scipy.special import expit, log_ndtr, ndtri
 
 from simulator.errors import InputError
 from simulator.privacy.budget import Allowance, Budget
@@ -69,11 +69,6 @@ def classical_mu(epsilon: float, delta: float) -> float:
     return epsilon / math.sqrt(2 * math.log(1.25 / delta))
 
 
-def saturation(mu: float, reserve: float) -> float:
-    """The chance that noise leaves ±z·σ, at a load or at a neighbour μ·σ away."""
-    return float(ndtr(mu - reserve) + ndtr(-reserve))
-
-
 def reserve_for_limits(mu: float, floor: float, limits: int) -> float:
     """The z at which `limits` one-sided limits, each broken with Φ(μ − z), add up to `floor`."""
     return mu - float(ndtri(floor / limits)) if floor < 1 else 0.0
@@ -113,7 +108,10 @@ def calibrate_masked(promise: Promise, channels: int) -> Calibration:
 
 
 def _masked_reserve(mu: float, floor: float, channels: int) -> float:
-    """The z at which the saturation of all channels adds up to `floor`."""
+    """The z at which the saturation of all channels adds up to `floor`.
+
+    Noise leaves ±z·σ, at a load or at a neighbour μ·σ away, with probability Φ(μ − z) + Φ(−z).
+    """
     each, target = mu / math.sqrt(channels), math.log(floor / channels)
 
     def excess(z: float) -> float:

@@ -16,9 +16,7 @@ from simulator.errors import InputError, listing
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import compose
 from simulator.report.text import number, paragraph, plural, table
-from simulator.store.reader import Run, open_run, spending, stated_delta
-
-RunSource = Run | str | os.PathLike[str]
+from simulator.store.reader import Run, RunSource, opened, spending, stated_delta
 
 _CONFIDENCE = (PROVED, CLAIMED, MEASURED, UNMEASURED)
 _COLUMNS = {
@@ -28,6 +26,7 @@ _COLUMNS = {
     "ε linear": "epsilon_linear",
     "δ linear": "delta_linear",
     "δ floor": "delta_floor",
+    "ε within δ": "epsilon_within_delta",
 }
 
 
@@ -47,12 +46,12 @@ def privacy_statement(
     """
     sources = [runs] if isinstance(runs, Run | str | os.PathLike) else runs
     with ExitStack() as stack:
-        opened = [s if isinstance(s, Run) else stack.enter_context(open_run(s)) for s in sources]
-        if not opened:
+        ready = [stack.enter_context(opened(source)) for source in sources]
+        if not ready:
             raise InputError("give at least one run file.")
-        delta = min(map(stated_delta, opened)) if delta is None else delta
-        epsilon_at(delta, 0.0)
-        return _statement(opened, delta, window, observers, (power_noise, voltage_noise))
+        delta = min(map(stated_delta, ready)) if delta is None else delta
+        epsilon_at(delta, 0.0)  # refuses a bad δ even if nobody is protected
+        return _statement(ready, delta, window, observers, (power_noise, voltage_noise))
 
 
 def _statement(
@@ -85,9 +84,11 @@ def _statement(
     for name, amount in spent.items():
         bare = sum(run.steps for run in runs if name in run.nodes and name not in run.customers)
         amount = replace(amount, unprotected_steps=amount.unprotected_steps + bare)
+        refuted = any(exposure.refutes_claim(name) for exposure in exposures)
         customers[name] = dict(amount.statement(delta))
         customers[name] |= {
-            "guaranteed": customers[name]["guaranteed"] and name not in void,
+            "guaranteed": customers[name]["guaranteed"] and name not in void and not refuted,
+            "claim_refuted": refuted,
             "beta_mw": min(r.settings["beta_mw"][name] for r in runs if name in r.customers),
             "flags": list(dict.fromkeys(flag for e in exposures for flag in e.flags(name))),
             "observers": {},
@@ -147,6 +148,8 @@ def guarantee_text(entry: dict[str, Any]) -> str:
         return f"nothing is guaranteed: {plural(entry['unprotected_steps'], 'unprotected step')}"
     if entry["delta_total"] >= 1:
         return "nothing is guaranteed: the δ floor reaches 1"
+    if entry["claim_refuted"]:
+        return "nothing is guaranteed: the measured leak is above the paper's claim"
     if not entry["guaranteed"]:
         return "nothing is guaranteed" + (": shared noise" if entry["epsilon"] < math.inf else "")
     return f"(ε, δ) = ({number(entry['epsilon'], 5)}, {number(entry['delta_total'])})"
@@ -191,6 +194,7 @@ def statement_text(statement: dict[str, Any]) -> str:
         [[name, *(v["verdict"] for v in e["observers"].values())] for name, e in customers.items()],
     )
     notes = [
+        "ε within δ: the ε that holds at the δ above with the floor taken out of it, not added.",
         "spotted: how often the best test detects a change of β, at 1% false alarms.",
         "ε linear, δ linear: the paper's rule, which adds up the ε and δ of every draw.",
     ]

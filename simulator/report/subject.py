@@ -1,8 +1,7 @@
 """One run as a report looks at it: whom it follows, through whose eyes, and what was spent."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import DpopfError, InputError
 from simulator.privacy.ledger import Spent
-from simulator.report.statement import RunSource, privacy_statement
+from simulator.report.statement import privacy_statement
 from simulator.report.summary import summarise
-from simulator.store.reader import Run, open_run, spending
+from simulator.store.reader import Run, spending
 
 if TYPE_CHECKING:
     from simulator.adversary import AttackResult
@@ -115,7 +114,12 @@ class Subject:
         else:
             squared = math.inf
         worsened = replace(spent, protected_mu_squared=squared)
-        return worsened.statement(self.statement["delta"] if delta is None else delta)
+        figures = worsened.statement(self.statement["delta"] if delta is None else delta)
+        refuted = self.statement["customers"][name]["claim_refuted"]
+        return figures | {
+            "claim_refuted": refuted,
+            "guaranteed": figures["guaranteed"] and not refuted,
+        }
 
     def worst(
         self,
@@ -188,15 +192,3 @@ def grade(figures: Figures) -> str:
         return "none"
     rate = figures["detection_rate"]
     return "empty" if rate >= EMPTY else "weak" if rate >= WEAK else "holds"
-
-
-@contextmanager
-def reading(source: RunSource) -> Iterator[Run]:
-    """The run, which is closed afterwards only if it was given as a path."""
-    if isinstance(source, Run):
-        if not source.hdf5:
-            raise InputError(f"{source.path} has been closed. Open it again, or give its path.")
-        yield source
-    else:
-        with open_run(source) as run:
-            yield run

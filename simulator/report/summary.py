@@ -131,7 +131,8 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         (
             "Run",
             f"{summary['name']}: {summary['mechanism']} on {summary['feeder']} "
-            f"({summary['nodes']:,} nodes), {plural(summary['steps'], 'step')} of {summary['step']}",
+            f"({summary['nodes']:,} nodes), "
+            f"{plural(summary['steps'], 'step')} of {summary['step']}",
         )
     ]
     if summary["stopped"]:
@@ -142,7 +143,8 @@ def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
             (
                 "Steps",
                 f"{', '.join(counts)}; {summary['violating_steps']:,} break a limit; "
-                f"{summary['resampled_steps']:,} re-sampled, {plural(summary['draws'], 'draw')} in all",
+                f"{summary['resampled_steps']:,} re-sampled, "
+                f"{plural(summary['draws'], 'draw')} in all",
             ),
         ]
     if summary["uncertified_steps"]:

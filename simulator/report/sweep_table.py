@@ -12,13 +12,12 @@ import pandas as pd
 from simulator.adversary.exposure import CLAIMED
 from simulator.engine.sweep import Outcome
 from simulator.engine.sweep_grid import value_text
+from simulator.files.formulas import defused
 from simulator.report.sweep_scores import COLUMNS, DOUBT
 from simulator.report.text import number, paragraph, table
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
 
-# Where a spreadsheet would find a formula, whichever separator it splits the line at.
-_FORMULA = re.compile(r"(^[\s\"]*|[,;\t\r\n][\s\"]*)(?=[=+\-@])")
 # Text that a spreadsheet would turn into another value: 007, 1e5, 1-2, 3/4, 12:30, true.
 _CONVERTED = re.compile(r"(?![1-9]\d{0,14}$|0$)[\d\s.,:/%eE+\-]*\d[\d\s.,:/%]*|(?i:true|false)")
 
@@ -72,7 +71,7 @@ def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
 def _cell(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    guarded = _FORMULA.sub(r"\1'", value)
+    guarded = defused(value)
     return f"'{value}" if guarded == value and _CONVERTED.fullmatch(value) else guarded
 
 

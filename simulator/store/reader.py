@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from datetime import datetime
 from functools import cached_property
@@ -108,7 +109,8 @@ class Run:
         """Each customer's guarantee over the run, or over the worst window of steps or time.
 
         `delta` defaults to the scenario's. For the paper's mechanisms the figures cover the
-        customer's own active flow only.
+        customer's own active flow only. This is the ledger alone: `privacy_statement` adds what
+        was measured, which can refute it.
         """
         delta = stated_delta(self) if delta is None else delta
         rows = {name: spent.statement(delta) for name, spent in spending(self, window).items()}
@@ -184,6 +186,21 @@ class Run:
                 ) from None
             step = -((self.axis.start - seconds) // self.axis.step_seconds)
         return min(max(step, 0), self.steps)
+
+
+RunSource = Run | str | os.PathLike[str]
+
+
+@contextmanager
+def opened(run: RunSource) -> Iterator[Run]:
+    """The run, which is closed afterwards only if it was given as a path."""
+    if isinstance(run, Run):
+        if not run.hdf5:
+            raise InputError(f"{run.path} has been closed. Open it again, or give its path.")
+        yield run
+    else:
+        with open_run(run) as source:
+            yield source
 
 
 def stated_delta(run: Run) -> float:

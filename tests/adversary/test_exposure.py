@@ -69,6 +69,7 @@ def test_a_sensitivity_above_beta_is_flagged_and_breaks_the_claim(simulate, radi
     verdict = verdicts(run, "own-flow")["14"]
     assert verdict.basis == "measured"
     assert verdict.mu > PROMISE
+    assert not simulator.privacy_statement(run)["customers"]["14"]["guaranteed"]
 
 
 def test_a_policy_that_changes_with_the_secret_is_flagged(simulate):

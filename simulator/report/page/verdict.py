@@ -194,6 +194,8 @@ def _scope(subject: Subject, label: str, window: int | None) -> Point:
         text = f"Nothing is guaranteed for {who}: {steps} went out with no protection."
     elif not math.isfinite(figures["epsilon"]):
         text = f"Nothing is guaranteed for {who}: one release can give a change of β away."
+    elif figures["claim_refuted"]:
+        text = f"Nothing is guaranteed for {who}: the measured leak is above the paper's claim."
     elif not figures["guaranteed"]:
         text = (
             f"Nothing is guaranteed for {who}: δ with its floor reaches 1, so "

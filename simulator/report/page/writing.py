@@ -15,11 +15,10 @@ from simulator.report.output import check_target, write_files
 from simulator.report.page.sections import sections
 from simulator.report.page.verdict import Point, verdict
 from simulator.report.plots.attacks import error_text
-from simulator.report.statement import RunSource
 from simulator.report.style import short
-from simulator.report.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject, reading
+from simulator.report.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject
 from simulator.report.text import money, plural
-from simulator.store.reader import Run
+from simulator.store.reader import Run, RunSource, opened
 
 MAX_RUNS, MAX_OBSERVERS = 12, 8
 
@@ -46,10 +45,10 @@ def write_report(
     require("matplotlib.figure", "report", "the report")
     jinja2 = require("jinja2", "report", "the report")
     with ExitStack() as stack:
-        opened = [stack.enter_context(reading(source)) for source in sources]
-        path = _target(opened, output)
+        ready = [stack.enter_context(opened(source)) for source in sources]
+        path = _target(ready, output)
         check_target(path, force)
-        subjects = _subjects(opened, customer, specs)
+        subjects = _subjects(ready, customer, specs)
         verdicts = [verdict(subject) for subject in subjects]
         columns = [
             {
@@ -58,7 +57,7 @@ def write_report(
                 "verdict": judged,
                 "outcome": _outcome(subject),
             }
-            for subject, judged, label in zip(subjects, verdicts, _labels(opened), strict=True)
+            for subject, judged, label in zip(subjects, verdicts, _labels(ready), strict=True)
         ]
         environment = jinja2.Environment(
             autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

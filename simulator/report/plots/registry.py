@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from simulator.errors import InputError, require, suggest
 from simulator.report.plots import attacks, feeder, operation, readings, spending
-from simulator.report.statement import RunSource
-from simulator.report.subject import NothingToShowError, Subject, reading
+from simulator.report.subject import NothingToShowError, Subject
+from simulator.store.reader import RunSource, opened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ def plot(
         )
     require("matplotlib.figure", "report", "plotting")
     spec = observer if isinstance(observer, str) else ",".join(observer)
-    with reading(run) as source:
+    with opened(run) as source:
         if not (isinstance(start, Integral) and 0 <= start < max(source.steps, 1)):
             raise InputError(
                 f"{source.path}: start is {start!r}; give a step from 0 to below {source.steps:,}."
