@@ -18,7 +18,8 @@ from simulator.mechanisms.base import (
     Release,
     Status,
 )
-from simulator.mechanisms.conic import ConicSolver, Outcome
+from simulator.mechanisms.compiled import Outcome
+from simulator.mechanisms.conic import ConicSolver
 from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.direct import solve_policies
 from simulator.mechanisms.floor import delta_floor

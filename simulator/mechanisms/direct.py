@@ -5,7 +5,8 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import DpopfError
-from simulator.mechanisms.conic import ConicSolver, Outcome
+from simulator.mechanisms.compiled import Outcome
+from simulator.mechanisms.conic import ConicSolver
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.policy import Mixture
 from simulator.mechanisms.programs import DispatchProgram

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simulator.arrays import Floats, Ints
-from simulator.mechanisms.conic import Cut, Outcome
+from simulator.mechanisms.compiled import Cut, Outcome
 from simulator.mechanisms.policy import Policy, PolicySpace
 
 Packed = dict[str, NDArray[Any]]

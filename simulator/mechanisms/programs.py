@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.mechanisms.limits import Limits, Rows
 from simulator.mechanisms.policy import Penalty, PolicySpace
 
@@ -51,6 +51,8 @@ class ChanceProgram:
     to_output: sparse.csr_array  # (DER, responding DER), from `feed` to the DERs' responses
     to_noise: Floats  # (noise, group), from a group's response to that of each of its noises
     cones: Floats  # (cone, DER): what each second-order cone is the norm of
+    norm: cp.Variable  # (cone,)
+    uses: Bools  # (limit or term of the penalty, cone)
 
 
 def chance_program(
@@ -104,7 +106,10 @@ def chance_program(
         constraints += [over >= 0, over >= multiple[count:] @ norm - penalty.allowed / limits.unit]
         objective += penalty.weight / limits.price * cp.sum(over)
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    return ChanceProgram(problem, output, feed, within, noise, to_output, to_noise, cones[live])
+    uses = multiple.toarray() > 0
+    return ChanceProgram(
+        problem, output, feed, within, noise, to_output, to_noise, cones[live], norm, uses
+    )
 
 
 def _feed_to_output(limits: Limits, responding: Ints) -> sparse.csr_array:

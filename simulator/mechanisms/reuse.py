@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.mechanisms.conic import Cut
+from simulator.mechanisms.compiled import Cut
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.policy import Mixture
 from simulator.mechanisms.programs import BREACH_PRICE

@@ -3,12 +3,14 @@
 import numpy as np
 
 from simulator.arrays import Floats, Ints
-from simulator.mechanisms.conic import ConicSolver, Outcome
+from simulator.mechanisms.compiled import Outcome
+from simulator.mechanisms.conic import ConicSolver
 from simulator.mechanisms.memory import Memory, highest
 from simulator.mechanisms.policy import Mixture, Policy
 from simulator.mechanisms.reuse import Batch, Plans
 from simulator.mechanisms.simplex import Vertex
 
+_NEARLY_BINDING = 0.05  # of a mean load
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
 
 
@@ -36,7 +38,11 @@ class _PolicyBatch(Batch):
         if vertex is not None and self.accept(step, vertex):
             return
         self.solves += 1
-        outcome = self.solver.solve(self.inputs[step], self.rows.index, self.memory.responding)
+        inputs, likely = self.inputs[step], None
+        if vertex is not None:
+            slack = self.rows.right_side(inputs) / self.limits.unit - self.lp.matrix[:-1] @ vertex.x
+            likely = self.rows.index[slack < _NEARLY_BINDING]
+        outcome = self.solver.solve(inputs, self.rows.index, self.memory.responding, likely)
         # Often the known policies were good enough, and only the bound was missing.
         same_lp = len(outcome.rows) == len(self.rows.index)
         self.learn(outcome, step)
