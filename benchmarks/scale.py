@@ -14,7 +14,7 @@ TARGET = 1.2
 
 
 def main() -> None:
-    """Ten years of 1,000 nodes need 14 GB of temporary disk, even at hourly steps."""
+    """Ten years of 1,000 nodes need about 25 GB of temporary disk, even at hourly steps."""
     cases = (("masked", 15, 15), ("masked", 150, 15), ("masked", 1_000, 60))
     for kind, nodes, minutes in (*cases, ("chance-constrained", 15, 15)):
         with tempfile.TemporaryDirectory() as folder:

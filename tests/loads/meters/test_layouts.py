@@ -227,3 +227,10 @@ def test_reading_straight_from_the_disk_changes_nothing(read, monkeypatch, rest)
         except InputError as error:
             outcomes.append(str(error))
     assert outcomes[0] == outcomes[1]
+
+
+def test_names_stay_text_in_a_file_large_enough_to_be_read_in_parallel(read):
+    times = pd.date_range("2024-01-15", periods=150_000, freq="min").astype(str)
+    rows = [f"{time},{name},{value}\n" for name, value in (("007", 1), ("7", 2)) for time in times]
+    readings = read("time,customer,load\n" + "".join(rows), wanted=("7", "007"))
+    assert dict(zip(readings.names, readings.power.mean(axis=0), strict=True)) == {"007": 1, "7": 2}

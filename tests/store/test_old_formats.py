@@ -1,0 +1,39 @@
+"""Files that earlier releases wrote. They are never regenerated."""
+
+from pathlib import Path
+
+import h5py
+import pytest
+
+import simulator
+from simulator.adversary import attack
+from simulator.report.summary import summarise
+from tests.support import imbalance
+
+FORMAT_1 = Path(__file__).parent / "data" / "format1.h5"
+
+
+def test_every_series_of_format_1_reads():
+    with h5py.File(FORMAT_1) as file, simulator.open_run(FORMAT_1) as run:
+        assert file.attrs["format_version"] == 1
+        paths = []
+        file.visit(paths.append)
+        datasets = [file[path] for path in paths if isinstance(file[path], h5py.Dataset)]
+        series = [d for d in datasets if d.dims[0] and d.dims[0][0].name == "/time"]
+        assert len(series) == 31
+        for dataset in series:
+            assert (run.frame(dataset.name).to_numpy().ravel() == dataset[()].ravel()).all()
+        assert imbalance(run) < 1e-12
+        assert str(run.frame("flow_p").index[0]) == "2016-01-04 18:00:00+00:00"
+        assert run.frame("flow_p")["7"].iloc[0] == pytest.approx(-2.4210832572829286, abs=1e-15)
+        assert (len(run.events()), run.seed) == (18, 1)
+
+
+def test_format_1_can_be_accounted_summarised_and_attacked():
+    entry = simulator.privacy_statement(FORMAT_1, 1e-5)["customers"]["7"]
+    assert entry["epsilon"] == pytest.approx(10.110899, abs=1e-6)
+    assert entry["delta_floor"] == pytest.approx(0.559096, abs=1e-6)
+    assert entry["observers"]["own-meter"]["verdict"] == "no protection"
+    with simulator.open_run(FORMAT_1) as run:
+        assert summarise(run)["ac"]["losses_mwh"] == pytest.approx(0.9977, abs=1e-4)
+    assert attack(FORMAT_1, "own-meter", "7", ["reconstruction"]).scores["rmse_mw"] < 1e-9

@@ -1,0 +1,53 @@
+import re
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+import simulator
+from simulator.scenario import schema
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+def test_every_scenario_key_is_documented():
+    manual = "".join(map(text, PAGES))
+    models = [m for m in vars(schema).values() if isinstance(m, type) and issubclass(m, BaseModel)]
+    keys = {key for model in models for key in model.model_fields}
+    assert len(keys) > 80
+    assert not [key for key in keys if not re.search(rf"`[^`\n]*\b{key}\b[^`\n]*`", manual)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text(ROOT / page), re.DOTALL)), {})
+    assert list(tmp_path.glob("outputs/*.h5"))
+
+
+def test_the_week_on_case33bw(tmp_path):
+    path = tmp_path / "case33.toml"
+    path.write_text(re.search(r"<<'END'\n(.*?)END", text(ROOT / "docs/your-data.md"), re.DOTALL)[1])
+    with simulator.run(path, tmp_path / "case33.h5") as run:
+        assert (run.steps, len(run.customers)) == (672, 32)
+        assert not run.array("status").any()
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = re.search(r'pip install -e "\.\[test\]".*', text(ROOT / "README.md"))[0]
+    assert command in text(ROOT / ".ci" / "run").splitlines()
