@@ -21,7 +21,7 @@ def open_file(path: Path) -> h5py.File:
     _check_readable(path)
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(h5py.File(path, "r", locking=False))
+            file = stack.enter_context(_open(path))
             kind, version, writer = (
                 file.attrs[name] if name in file.attrs else "unknown"  # noqa: SIM401
                 for name in ("format", "format_version", "package_version")
@@ -50,6 +50,14 @@ def _touch_all(group: h5py.Group) -> None:
     for name in group:
         if isinstance(item := group[name], h5py.Group):
             _touch_all(item)
+
+
+def _open(path: Path) -> h5py.File:
+    """HDF5 refuses a second opening whose locking differs, so the user's default comes first."""
+    try:
+        return h5py.File(path, "r")
+    except OSError:  # some network file systems have no locks
+        return h5py.File(path, "r", locking=False)
 
 
 def _check_readable(path: Path) -> None:
