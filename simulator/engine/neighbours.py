@@ -8,6 +8,7 @@ from simulator.mechanisms.base import Mechanism
 from simulator.scenario.study import Study
 
 _MOST_SAMPLES, _MOST_SOLVES = 4, 128
+_LARGEST = 40_000  # customers times nodes; beyond it, each of hundreds of solves takes seconds
 _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the sample over seasons and times of day alike
 
 
@@ -22,6 +23,9 @@ def measure_exposure(study: Study, mechanism: Mechanism) -> dict[str, Floats]:
     wanted = study.scenario.run.measure_steps
     if wanted is None:
         wanted = int(np.clip(_MOST_SOLVES // max(count, 1), 1, _MOST_SAMPLES))
+        wanted *= len(customers.nodes) * len(feeder.nodes) <= _LARGEST
+    if not wanted:
+        return {}
     change = np.zeros((count + 1, len(feeder.nodes)))
     change[np.arange(1, count + 1), np.repeat(customers.nodes, 2)] = np.outer(
         customers.beta, [-1, 1]
