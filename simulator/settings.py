@@ -21,3 +21,8 @@ class Settings(BaseModel):
             if kind is not bool and bool not in get_args(kind):
                 raise ValueError("true and false have no meaning here; give a value")
         return value
+
+
+def as_list(value: Any) -> Any:
+    """Let one name stand for a list of it."""
+    return [value] if isinstance(value, str | int) else value

@@ -5,7 +5,7 @@ and to count. Only the counts of the last enter a bound.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -70,7 +70,7 @@ def audit(
     rng = np.random.default_rng(whole_number(seed, "seed", 0, 2**128))
     if not 0.5 <= confidence < 1:
         raise InputError(f"confidence is {confidence}; give one from 0.5 to below 1, such as 0.95.")
-    study = _reusing(load_study(scenario, overrides))
+    study = load_study(scenario, overrides).with_reuse()
     kind, privacy = study.scenario.mechanism.kind, study.scenario.privacy
     mechanism = study.mechanism()
     with study.blamed(), threadpool_limits(1):
@@ -86,7 +86,7 @@ def audit(
         sensors = resolve_observer(observer, feeder, customer, power_noise, voltage_noise)
         nonprivate = Deterministic(Limits(feeder), options)
         replica = Replica(feeder, study.customers.protection(), options, mechanism, nonprivate)
-        loads, samples = replica.nominal, samples or replica.affordable(_SAMPLES)
+        loads, samples = replica.feeder.nominal_loads, samples or replica.affordable(_SAMPLES)
         if step is not None:
             step = whole_number(step, "step", 0, study.axis.steps - 1)
             block = study.loads.block(step, step + 1)
@@ -124,12 +124,6 @@ def audit(
         "evidence": {"epsilon": on_epsilon, "mu": on_mu},
         "unmatched": _unmatched(tests),
     }
-
-
-def _reusing(study: Study) -> Study:
-    """Copies of one load share a plan, so solving each afresh would only take hours."""
-    options = study.scenario.mechanism.model_copy(update={"reuse": True})
-    return replace(study, scenario=study.scenario.model_copy(update={"mechanism": options}))
 
 
 def _customer(study: Study, customer: str | None) -> str:

@@ -37,7 +37,7 @@ def infer(view: View) -> Found | None:
     if not protection.protected[node]:
         return None
     replica, rng = Replica.of(view), np.random.default_rng(0)
-    experiment = Experiment(replica, view.observer, node, *replica.nominal)
+    experiment = Experiment(replica, view.observer, node, *replica.feeder.nominal_loads)
     count = int(np.clip(_ENTRIES // len(view.feeder.nodes), _FEWEST_RELEASES, _MOST_RELEASES))
     count = replica.affordable(count)
     fit = experiment.sample(count // 2, rng, paired=True)

@@ -142,7 +142,7 @@ class _Model:
         load_p, load_q = (
             np.repeat(nominal + change + other, 2, axis=0)
             for nominal, change, other in zip(
-                replica.nominal, (change_p, change_q), others, strict=True
+                replica.feeder.nominal_loads, (change_p, change_q), others, strict=True
             )
         )
         release = replica.release(load_p, load_q, fresh_normals(rng, *load_p.shape))
@@ -173,12 +173,16 @@ class _Model:
     def _nominal_plan(self) -> tuple[Floats, Floats]:
         """DER output at nominal load, (node,), and the effect of the privacy noise."""
         replica, protection = self.replica, self.view.protection
-        plans = replica.mechanism.linearise(*replica.nominal)
+        plans = replica.mechanism.linearise(*replica.feeder.nominal_loads)
         if plans is not None and plans.planned[0]:
             return plans.output_p[0], plans.response(0) @ self.per_output
         if replica.options.kind != "masked":
-            return replica.nonprivate.dispatch(*replica.nominal).planned_p[0], self.per_output[:0]
-        calm = replica.release(*replica.nominal, lambda _: np.zeros((1, len(self.spread))))
+            return replica.nonprivate.dispatch(*replica.feeder.nominal_loads).planned_p[
+                0
+            ], self.per_output[:0]
+        calm = replica.release(
+            *replica.feeder.nominal_loads, lambda _: np.zeros((1, len(self.spread)))
+        )
         noise = protection.sigma[:, None] * self.per_load
         return calm.planned_p[0], np.vstack([noise, protection.sigma_q[:, None] * self.per_mvar])
 
@@ -186,7 +190,7 @@ class _Model:
         return change_p @ self.per_mw + change_q @ self.per_mvar
 
     def _at_nominal(self, output: Floats) -> Floats:
-        view, (load_p, load_q) = self.view, self.replica.nominal
+        view, (load_p, load_q) = self.view, self.replica.feeder.nominal_loads
         drawn = load_p - output, load_q - output * view.feeder.tan_phi
         unloaded = read_state(self.grid, view.observer, 0 * load_p, 0 * load_q)
         return linear_form(view.observer, unloaded) + self._effect(*drawn)

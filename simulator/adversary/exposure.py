@@ -6,6 +6,7 @@ for some of its steps and their neighbours, so measuring needs no solver.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,10 @@ _RESOLUTION = 1e-5
 _UNCOVERED_MU = 100.0
 _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the time
 _SLACK = 1e-3
+
+
+def least_sure(bases: Iterable[str]) -> str:
+    return max(bases, key=(PROVED, CLAIMED, MEASURED, UNMEASURED).index)
 
 
 @dataclass(frozen=True)

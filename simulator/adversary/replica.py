@@ -31,11 +31,6 @@ class Replica:
         nonprivate = Deterministic(Limits(view.feeder), options)
         return cls(view.feeder, view.protection, options, mechanism, nonprivate)
 
-    @property
-    def nominal(self) -> tuple[Floats, Floats]:
-        """Active and reactive load, (1, node)."""
-        return self.feeder.net_load_p[None], self.feeder.load_q[None]
-
     def affordable(self, releases: int) -> int:
         """Fewer under output perturbation, where each draw is an LP and most are refused."""
         if self.options.kind != "output-perturbation" or not self.protection.protected.any():

@@ -3,8 +3,12 @@
 import json
 import math
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from simulator.store.reader import Run
 
 Result = TypeVar("Result")
 
@@ -30,6 +34,14 @@ def add_partial(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--partial", action="store_true", help="read the steps that an unfinished run has saved"
     )
+
+
+@contextmanager
+def open_runs(args: Namespace) -> Iterator[list["Run"]]:
+    from simulator.store.reader import open_run
+
+    with ExitStack() as stack:
+        yield [stack.enter_context(open_run(path, partial=args.partial)) for path in args.runs]
 
 
 def add_sensor_noise(parser: ArgumentParser) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from simulator.arrays import Floats
 from simulator.errors import InfeasibleError, InputError
 from simulator.loads.axis import span_steps
 from simulator.mechanisms.deterministic import Deterministic
@@ -81,7 +80,7 @@ def budget(
         "mechanism": kind,
         "step_seconds": study.axis.step_seconds,
         "draws_per_step": study.customers.promises[0].draws_per_step,
-        "nonprivate_cost": float(plain.dispatch(*_nominal(study)).expected_cost[0]),
+        "nonprivate_cost": float(plain.dispatch(*study.feeder.nominal_loads).expected_cost[0]),
         "lasts_steps": min(entry["lasts_steps"] for entry in customers.values()),
         "as_it_is": _carry(lasting),
         "for_horizon": _carry(needed) if needed else _nothing("a budget of zero allows nothing"),
@@ -125,7 +124,7 @@ def _need(study: Study, k: int) -> dict[str, float]:
 def _carry(study: Study) -> dict[str, Any]:
     """Whether there is a plan at nominal load. If not, the largest multiple of β that has one."""
     if not (why := _obstacle(study)):
-        cost = study.mechanism().moments(*_nominal(study)).expected_cost
+        cost = study.mechanism().moments(*study.feeder.nominal_loads).expected_cost
         return {"feasible": True, "expected_cost": cost}
     low, high = 0.25, 1.0
     while _obstacle(_scaled(study, low)):
@@ -143,7 +142,9 @@ def _carry(study: Study) -> dict[str, Any]:
         "largest_beta_mw": dict(
             zip(study.customer_names, largest.customers.beta.tolist(), strict=True)
         ),
-        "cost_at_largest_beta": largest.mechanism().moments(*_nominal(study)).expected_cost,
+        "cost_at_largest_beta": largest.mechanism()
+        .moments(*study.feeder.nominal_loads)
+        .expected_cost,
     }
 
 
@@ -153,7 +154,7 @@ def _nothing(why: str) -> dict[str, Any]:
 
 def _obstacle(study: Study) -> str:
     try:
-        study.mechanism().require_plan(*_nominal(study))
+        study.mechanism().require_plan(*study.feeder.nominal_loads)
     except InfeasibleError as error:
         return str(error).removeprefix(f"{study.origin}: ")
     return ""
@@ -161,7 +162,3 @@ def _obstacle(study: Study) -> str:
 
 def _scaled(study: Study, factor: float) -> Study:
     return replace(study, customers=replace(study.customers, beta=study.customers.beta * factor))
-
-
-def _nominal(study: Study) -> tuple[Floats, Floats]:
-    return study.feeder.net_load_p[None], study.feeder.load_q[None]

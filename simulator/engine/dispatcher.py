@@ -196,9 +196,8 @@ class Dispatcher:
 
 def _fall_back(release: Release, plain: Release, failed: Bools) -> None:
     """Give the failed steps the non-private dispatch. Their status and draws stay."""
-    for name in ("output_p", "output_q", "drawn_p", "drawn_q", "planned_p"):
-        getattr(release, name)[failed] = getattr(plain, name)[failed]
-    for name in ("expected_cost", "gap", "violation"):
+    dispatch = ("output_p", "output_q", "drawn_p", "drawn_q", "planned_p")
+    for name in (*dispatch, "expected_cost", "gap", "violation"):
         getattr(release, name)[failed] = getattr(plain, name)[failed]
     for values in release.details.values():
         values[failed] = 0

@@ -83,19 +83,15 @@ def write_run(
 
 
 def _check_runnable(study: Study, path: Path) -> None:
-    require_conserving(study)
-    if study.scenario.run.ac:
-        require("power_grid_model", "ac", "run.ac")
-    if path.exists() and any(path.samefile(file) for file in study.files if file.exists()):
-        raise InputError(f"{path} is one of the scenario's inputs. Choose another file with -o.")
-
-
-def require_conserving(study: Study) -> None:
     if study.scenario.mechanism.balance == "published":
         raise InputError(
             f'{study.origin}: mechanism.balance = "published" does not conserve power, so only '
             "`solve` and `reproduce` take it. Remove the key."
         )
+    if study.scenario.run.ac:
+        require("power_grid_model", "ac", "run.ac")
+    if path.exists() and any(path.samefile(file) for file in study.files if file.exists()):
+        raise InputError(f"{path} is one of the scenario's inputs. Choose another file with -o.")
 
 
 def _simulate(

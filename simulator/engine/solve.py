@@ -10,19 +10,16 @@ from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.sampling import sample_release
 from simulator.scenario.document import ScenarioSource
-from simulator.scenario.study import Study, load_study
+from simulator.scenario.study import load_study
 
 
 def solve(
     scenario: ScenarioSource, *, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """Plan once, at nominal load. The result is what `dpopf solve --json` prints."""
-    return solve_study(load_study(scenario, overrides).with_reuse())
-
-
-def solve_study(study: Study) -> dict[str, Any]:
+    study = load_study(scenario, overrides).with_reuse()
     feeder, options = study.feeder, study.scenario.mechanism
-    load_p, load_q = feeder.net_load_p[None], feeder.load_q[None]
+    load_p, load_q = feeder.nominal_loads
     mechanism = study.mechanism()
     with study.blamed():
         moments = mechanism.moments(load_p, load_q)

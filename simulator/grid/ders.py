@@ -13,7 +13,7 @@ from simulator.files.table import Table, read_table
 from simulator.grid.checks import check_values
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import columns
-from simulator.settings import Settings
+from simulator.settings import Settings, as_list
 
 _DEFAULT_SIZE = 4.0
 # The default reactive range reaches this multiple of the DER's size past tan φ·p, either way.
@@ -35,14 +35,10 @@ def _as_range(value: Any) -> Any:
     return pair
 
 
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
-
-
 class DerOptions(Settings):
     """With no keys, every node that has a load gets a DER of four times that load."""
 
-    nodes: Annotated[tuple[str, ...] | None, BeforeValidator(_as_list)] = None
+    nodes: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
     share: float | None = Field(default=None, gt=0, le=1)  # of those nodes, picked at random
     file: str | None = Field(default=None, min_length=1)  # its blanks follow the other keys
     encoding: str | None = None

@@ -74,6 +74,11 @@ class Feeder:
         return self.load_p - self.solar_p
 
     @property
+    def nominal_loads(self) -> tuple[Floats, Floats]:
+        """Net active and reactive load as a batch of one step, each (1, node)."""
+        return self.net_load_p[None], self.load_q[None]
+
+    @property
     def has_der(self) -> Bools:
         """Which nodes, the substation aside, have a controllable DER."""
         present = (self.p_min != 0) | (self.p_max != 0)

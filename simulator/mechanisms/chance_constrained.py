@@ -31,7 +31,7 @@ from simulator.mechanisms.reuse import Plans
 from simulator.mechanisms.reuse_policies import plan_policies
 from simulator.mechanisms.sampling import draw_until_feasible
 
-MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes a minute
+MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes half a minute
 MEASURING_GAP = 1e-7
 
 

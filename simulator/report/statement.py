@@ -10,7 +10,11 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from simulator.adversary.exposure import CLAIMED, MEASURED, PROVED, UNMEASURED, Exposure, Verdict
+from simulator.adversary.exposure import (
+    Exposure,
+    Verdict,
+    least_sure,
+)
 from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import InputError, listing
 from simulator.privacy.gaussian import epsilon_at
@@ -18,7 +22,6 @@ from simulator.privacy.ledger import compose
 from simulator.report.text import number, paragraph, plural, table
 from simulator.store.reader import Run, RunSource, opened, spending, stated_delta
 
-_CONFIDENCE = (PROVED, CLAIMED, MEASURED, UNMEASURED)
 _COLUMNS = {
     "β MW": "beta_mw",
     "draws": "draws",
@@ -128,7 +131,7 @@ def _against(
     """The runs' weakest verdict. A measurement can worsen the ledger's ε, never better it."""
     worst = max(verdicts, key=lambda verdict: verdict.mu)
     if worst.protected:
-        worst = replace(worst, basis=max((v.basis for v in verdicts), key=_CONFIDENCE.index))
+        worst = replace(worst, basis=least_sure(v.basis for v in verdicts))
     factor = max(
         1.0, *(v.mu / mu if mu else math.inf for v, mu in zip(verdicts, promised, strict=True))
     )

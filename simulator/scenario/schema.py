@@ -11,11 +11,7 @@ from simulator.loads.axis import MAX_STEPS, duration_seconds, known_timezone
 from simulator.loads.meters import MeterOptions
 from simulator.loads.patterns import Component
 from simulator.mechanisms.options import MechanismOptions
-from simulator.settings import Settings
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int) else value
+from simulator.settings import Settings, as_list
 
 
 def _duration(value: Any) -> str:
@@ -52,7 +48,7 @@ def _scale(value: Any) -> Any:
     return value
 
 
-Nodes = Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]
+Nodes = Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)]
 Duration = Annotated[str, BeforeValidator(_duration)]
 Span = Annotated[int | str, BeforeValidator(_span)]
 When = Annotated[int | datetime, BeforeValidator(_step_or_moment)]

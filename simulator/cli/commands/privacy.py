@@ -1,9 +1,8 @@
 """Show the privacy that runs have spent, and against whom it holds."""
 
 from argparse import ArgumentParser, Namespace
-from contextlib import ExitStack
 
-from simulator.cli.shared import add_partial, add_sensor_noise, show
+from simulator.cli.shared import add_partial, add_sensor_noise, open_runs, show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -25,11 +24,10 @@ def configure(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> None:
     from simulator.adversary.observers import OBSERVERS
     from simulator.report.statement import privacy_statement, statement_text
-    from simulator.store.reader import open_run
 
-    with ExitStack() as stack:
+    with open_runs(args) as runs:
         statement = privacy_statement(
-            [stack.enter_context(open_run(path, partial=args.partial)) for path in args.runs],
+            runs,
             args.delta,
             int(args.window) if str(args.window).isdecimal() else args.window,
             observers=args.observer or tuple(OBSERVERS),

@@ -1,10 +1,9 @@
 """Write one self-contained HTML page for a run, or for several side by side."""
 
 from argparse import ArgumentParser, Namespace
-from contextlib import ExitStack
 from typing import Any
 
-from simulator.cli.shared import add_partial, show
+from simulator.cli.shared import add_partial, open_runs, show
 from simulator.report.text import paragraph
 
 
@@ -29,11 +28,10 @@ def configure(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> None:
     from simulator.report import write_report
     from simulator.report.subject import DEFAULT_OBSERVERS
-    from simulator.store.reader import open_run
 
-    with ExitStack() as stack:
+    with open_runs(args) as runs:
         result = write_report(
-            [stack.enter_context(open_run(path, partial=args.partial)) for path in args.runs],
+            runs,
             args.output,
             customer=args.customer,
             observers=args.observer or DEFAULT_OBSERVERS,

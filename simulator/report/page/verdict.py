@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.adversary.exposure import CLAIMED, MEASURED, PROVED, UNMEASURED
+from simulator.adversary.exposure import least_sure
 from simulator.errors import listing
 from simulator.loads.axis import duration_text
 from simulator.report.style import short
@@ -78,7 +78,7 @@ def basis(subject: Subject, observer: str) -> str:
     """The least sure of the grounds on which customers are protected from this observer."""
     entries = subject.statement["customers"].values()
     found = {entry["observers"][observer]["basis"] for entry in entries}
-    return max(found, key=(PROVED, CLAIMED, MEASURED, UNMEASURED).index)
+    return least_sure(found)
 
 
 def exposed(subject: Subject, observer: str) -> int:
