@@ -3,6 +3,7 @@
 import io
 import os
 import signal
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -150,17 +151,28 @@ def _acquire(lock: FileLock, path: Path) -> None:
     """A writer that leaves removes the lock's file, and a lock on a removed file bars nobody.
 
     So the lock counts only if its name meant one file both before and after it was taken.
+    A folder or file that vanishes on the way is another writer's doing, not a fault of the path.
     """
-    for left in reversed(range(_LOCK_TRIES)):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("ab") as before, ExitStack() as undo:
-                lock.acquire(timeout=0)
-                undo.callback(lock.release)
-                if os.path.samestat(os.fstat(before.fileno()), path.stat()):
-                    undo.pop_all()
-                    return
-        except (FileNotFoundError, FileExistsError):
-            if not left:
-                raise
+    for _ in range(_LOCK_TRIES):
+        _make_folder(path.parent)
+        with (
+            suppress(FileNotFoundError, FileExistsError),
+            path.open("ab") as before,
+            ExitStack() as undo,
+        ):
+            lock.acquire(timeout=0)
+            undo.callback(lock.release)
+            if os.path.samestat(os.fstat(before.fileno()), path.stat()):
+                undo.pop_all()
+                return
     raise Timeout(str(path))
+
+
+def _make_folder(path: Path) -> None:
+    """`mkdir` also reports a name as taken when its folder is removed just then."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except FileExistsError as error:
+        with suppress(FileNotFoundError):
+            if not stat.S_ISDIR(Path(error.filename).lstat().st_mode):
+                raise

@@ -1,5 +1,6 @@
 """What may be replaced, by whom, and when."""
 
+import errno
 import os
 import shutil
 import stat
@@ -165,3 +166,24 @@ def test_a_lock_on_a_removed_file_does_not_count(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="another process"), atomic.only_writer(folder, folder):
         pass
     third.release()
+
+
+@posix
+def test_a_writer_that_loses_every_race_is_told_of_the_others(tmp_path, monkeypatch):
+    """Each time that the folder has been made, a writer that leaves removes it."""
+    folder = tmp_path / "locked"
+    monkeypatch.setattr(FileLock, "acquire", lambda lock, timeout: shutil.rmtree(folder))
+    with pytest.raises(InputError, match="another process"), atomic.only_writer(folder, folder):
+        pass
+
+
+def test_a_folder_that_goes_while_it_is_made_is_not_in_the_way(tmp_path, monkeypatch):
+    """`mkdir` finds the name taken, and finds no folder there when it looks."""
+
+    def taken(path, *_, **__):
+        raise FileExistsError(errno.EEXIST, "File exists", str(path))
+
+    monkeypatch.setattr(os, "mkdir", taken)
+    folder = tmp_path / "locked"
+    with pytest.raises(InputError, match="another process"), atomic.only_writer(folder, folder):
+        pass
