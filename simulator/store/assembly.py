@@ -32,7 +32,7 @@ class Assembly:
             group.attrs["kinds"] = " ".join(EVENT_KINDS)
             scale = _empty_scale(group, "event", events)
             for name, (units, dtype) in EVENTS.items():
-                label(group.create_dataset(name, (events,), dtype), units, [scale])
+                label(_empty(group, name, events, dtype), units, [scale])
 
     def add(
         self,
@@ -69,7 +69,7 @@ class _Chunker:
     """Gathers a series' rows until they fill a row of chunks, so that each is written once."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self._id, self._packed = dataset.id, bool(dataset.compression)
+        self._dataset, self._packed = dataset, bool(dataset.compression)
         self._rank, chunks = dataset.ndim, dataset.chunks or (1, 1)
         self._rows, self._columns = (*chunks, 1)[:2]
         self._width = (*dataset.shape, 1)[1]
@@ -92,13 +92,16 @@ class _Chunker:
     def flush(self) -> None:
         if self._first is None:
             return
-        for column in range(0, self._width, self._columns):
-            data = self._buffer[:, column : column + self._columns].tobytes()
-            if self._packed:
+        dataset, first = self._dataset, self._first
+        if self._packed:
+            for column in range(0, self._width, self._columns):
+                data = self._buffer[:, column : column + self._columns].tobytes()
                 if data != self._last[0]:
                     self._last = data, _deflated(data)
-                data = self._last[1]
-            self._id.write_direct_chunk((self._first, column)[: self._rank], data)
+                dataset.id.write_direct_chunk((first, column)[: self._rank], self._last[1])
+        else:
+            values = self._buffer[: len(dataset) - first, : self._width]
+            dataset[first : first + len(values)] = values if self._rank > 1 else values[:, 0]
         self._buffer[:], self._first = 0, None
 
 
@@ -108,8 +111,13 @@ def _deflated(data: bytes) -> bytes:
     return zlib.compress(data, 1 if 2 * len(zlib.compress(probe, 1)) < len(probe) else 0)
 
 
+def _empty(parent: h5py.Group, name: str, length: int, dtype: str) -> h5py.Dataset:
+    chunks = (_even_part(length, _CHUNK_STEPS),) if length else None
+    return parent.create_dataset(name, (length,), dtype, chunks=chunks, fletcher32=length > 0)
+
+
 def _empty_scale(parent: h5py.Group, name: str, length: int) -> h5py.Dataset:
-    scale = parent.create_dataset(name, (length,), "int64")
+    scale = _empty(parent, name, length, "int64")
     scale.make_scale(name)
     return scale
 
@@ -123,7 +131,9 @@ def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
         rows = min(_CHUNK_STEPS, max(_BUFFER_ENTRIES // (*shape, 1)[1], 64))
         storage["chunks"] = tuple(map(_even_part, shape, (rows, _CHUNK_COLUMNS)))
         if series.packed:
-            storage.update(compression="gzip", compression_opts=1)
+            storage.update(compression="gzip", compression_opts=1)  # which has its own checksum
+        else:
+            storage.update(fletcher32=True)
     dataset = file.create_dataset(path, shape, series.dtype, **storage)
     label(dataset, series.units, scales)
     if path == "steps/status":

@@ -14,6 +14,7 @@ import h5py
 from filelock import FileLock, Timeout
 
 from simulator.errors import InputError
+from simulator.store.layout import HDF5_FORMAT
 
 _LOCK_TRIES = 5
 
@@ -104,7 +105,8 @@ def hdf5_on(sink: _Sink) -> Iterator[h5py.File]:
     if ours:
         signal.signal(signal.SIGINT, interrupt)
     try:
-        with h5py.File(sink, "r+" if sink.tell() else "w", rdcc_nbytes=0) as file:
+        mode = "r+" if sink.tell() else "w"
+        with h5py.File(sink, mode, libver=HDF5_FORMAT, rdcc_nbytes=0) as file:
             yield file
     finally:
         if ours:

@@ -11,15 +11,15 @@ from simulator._version import __version__
 from simulator.arrays import Floats
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS
 from simulator.scenario.study import Study
-from simulator.store.labels import add_scale, label
-from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION
+from simulator.store.labels import add_array, add_scale, label
+from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION, HDF5_FORMAT
 
 
 def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> bytes:
     """The bytes of an HDF5 file with no steps yet. `scripted`: Python code can steer the run."""
     feeder, axis, customers = study.feeder, study.axis, study.customers
     image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    with h5py.File(image, "w", libver=HDF5_FORMAT) as file:
         file.attrs.update(
             format=FORMAT,
             format_version=FORMAT_VERSION,
@@ -38,10 +38,10 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
         grid.attrs.update(name=feeder.name, root_voltage=feeder.root_voltage)
         for scale, arrays in ((node, NODE_ARRAYS), (line, LINE_ARRAYS)):
             for name, units in arrays.items():
-                label(grid.create_dataset(name, data=getattr(feeder, name)), units, [scale])
+                label(add_array(grid, name, getattr(feeder, name)), units, [scale])
         for name, units in (("ratio", "Mvar/MW"), ("offset", "Mvar"), ("metered", "1")):
             values = getattr(customers.reactive, name).astype(float)
-            label(grid.create_dataset(f"reactive_{name}", data=values), units, [node])
+            label(add_array(grid, f"reactive_{name}", values), units, [node])
 
         ledger = file["ledger"]
         ledger.attrs["settings"] = json.dumps(_public_settings(study))
@@ -50,7 +50,7 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
             "reserve": customers.reserve,
             "beta_q_share": customers.beta_q_share,
         }.items():
-            label(ledger.create_dataset(name, data=values), "1", [customer])
+            label(add_array(ledger, name, values), "1", [customer])
 
         truth = file.create_group("truth")
         truth.attrs.update(
@@ -62,7 +62,7 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
         if exposure:
             group, scales = truth.create_group("exposure"), {"node": node}
             for name, (dimensions, units) in EXPOSURE.items():
-                dataset = group.create_dataset(name, data=exposure[name])
+                dataset = add_array(group, name, exposure[name])
                 for dimension, size in zip(dimensions, dataset.shape, strict=True):
                     if dimension not in scales:
                         scales[dimension] = add_scale(group, dimension, np.arange(size))

@@ -1,4 +1,4 @@
-"""Units and dimension scales, in the form that xarray reads."""
+"""Datasets with checksums, units and dimension scales, in the form that xarray reads."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +7,17 @@ import h5py
 import numpy as np
 
 
+def add_array(parent: h5py.Group, name: str, values: Any) -> h5py.Dataset:
+    """HDF5 has no checksum for text, nor for a dataset with nothing in it."""
+    checked = values.size > 0 and values.dtype != object
+    return parent.create_dataset(name, data=values, fletcher32=checked)
+
+
 def add_scale(parent: h5py.Group, name: str, values: Any) -> h5py.Dataset:
     """A coordinate, which xarray reads as a dimension of that name."""
     if isinstance(values, tuple):
         values = np.array(values, dtype=h5py.string_dtype())
-    scale = parent.create_dataset(name, data=values)
+    scale = add_array(parent, name, values)
     scale.make_scale(name.rpartition("/")[2])
     return scale
 

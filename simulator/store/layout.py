@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 FORMAT = "dpopf run"
 FORMAT_VERSION = 1
+HDF5_FORMAT = ("v110", "v110")  # the first in which attributes and chunk indices have checksums
 TIME_UNITS = "seconds since 1970-01-01 00:00:00"
 
 

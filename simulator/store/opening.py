@@ -8,11 +8,12 @@ import h5py
 import numpy as np
 
 from simulator.errors import InputError
-from simulator.store.layout import FORMAT, FORMAT_VERSION
+from simulator.store.layout import FORMAT, FORMAT_VERSION, SERIES
 
 # What h5py raises, and what reading its answers raises, when a file's bytes are wrong.
 UNREADABLE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 
+_SMALL = ("/feeder", "/ledger", "/truth/exposure")
 _FIX = "Give a file that `dpopf run` wrote."
 
 
@@ -46,10 +47,13 @@ def open_file(path: Path) -> h5py.File:
 
 
 def _touch_all(group: h5py.Group) -> None:
-    """Open everything, reading no data, so that a broken part is met here and not by its user."""
+    """Read all that does not grow with time, so that damage is met here and not by its user."""
+    dict(group.attrs)
     for name in group:
         if isinstance(item := group[name], h5py.Group):
             _touch_all(item)
+        elif group.name in _SMALL and item.name[1:] not in SERIES:
+            item[()]
 
 
 def _open(path: Path) -> h5py.File:

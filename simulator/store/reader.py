@@ -91,10 +91,13 @@ class Run:
     def events(self) -> pd.DataFrame:
         """The true on and off times of appliances and EV charging, for household loads."""
         group = self.hdf5.get("truth/events")
-        data = {
-            name: group[name][()] if group else np.zeros(0, dtype)
-            for name, (_, dtype) in EVENTS.items()
-        }
+        try:
+            data = {
+                name: group[name][()] if group else np.zeros(0, dtype)
+                for name, (_, dtype) in EVENTS.items()
+            }
+        except OSError as error:
+            raise damaged(self.path, error) from None
         kinds = np.array(group.attrs["kinds"].split() if group else [], dtype=object)
         table = {
             "node": np.array(self.nodes, dtype=object)[data["node_index"]],

@@ -149,3 +149,26 @@ def test_damage_in_the_ledger_is_not_read_as_a_figure(tmp_path, path, run):
     (tmp_path / "copy.h5").write_bytes(data)
     with pytest.raises(InputError, match="damaged"):
         simulator.privacy_statement(tmp_path / "copy.h5")
+
+
+def test_damage_to_any_number_is_refused(tmp_path):
+    """One bit of each dataset, of a chunk index and of an attribute."""
+    data = short(loads=[{"pattern": "household"}], steps=48, mechanism={}, run={"ac": True})
+    whole, copy = finish(data, tmp_path / "run.h5"), tmp_path / "copy.h5"
+    image, paths = whole.read_bytes(), []
+    with h5py.File(whole) as file:
+        file.visit(paths.append)
+        sets = [file[p] for p in paths if getattr(file[p], "dtype", object) != np.dtype(object)]
+        places = {d.name: d.id.get_chunk_info(0).byte_offset + 1 for d in sets}
+        places["start"] = image.index(file.attrs["start"].tobytes())
+        places["index"] = image.index(np.int64(places["/ledger/mu_squared"] - 1).tobytes())
+    assert {"/feeder/rating", "/truth/events/on", "/truth/exposure/response"} < set(places)
+    for name, place in places.items():
+        copy.write_bytes(image[:place] + bytes([image[place] ^ 4]) + image[place + 1 :])
+        if name in ("/time", "/truth/events/event"):  # coordinates that only other tools read
+            with h5py.File(copy) as file, pytest.raises(OSError):
+                file[name][()]
+            continue
+        with pytest.raises(InputError, match="damaged"), open_run(copy) as run:
+            run.events()
+            run.frame(name)
