@@ -9,7 +9,7 @@ from simulator.adversary.sensing import read_state
 from simulator.adversary.view import View
 from simulator.arrays import Floats
 from simulator.grid.feeder import Feeder
-from simulator.mechanisms.base import FALLBACKS, Mechanism, Normals, Protection, Release
+from simulator.mechanisms.base import Mechanism, Normals, Protection, Release
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
@@ -41,9 +41,8 @@ class Replica:
         """With re-sampling, and with the non-private fallback drawn where a run would draw it."""
         limit = np.full(len(load_p), self.options.draw_limit)
         release = self.mechanism.release(load_p, load_q, normals, limit)
-        if (failed := np.isin(release.status, FALLBACKS)).any():
-            plain = self.nonprivate.dispatch(load_p[failed], load_q[failed])
-            release.drawn_p[failed], release.drawn_q[failed] = plain.drawn_p, plain.drawn_q
+        if release.failed.any():
+            release.fall_back(self.nonprivate.dispatch(load_p, load_q))
         return release
 
     def read(self, observer: Observer, release: Release, rng: np.random.Generator) -> Floats:

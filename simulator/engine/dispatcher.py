@@ -14,7 +14,6 @@ from simulator.engine.conditions import Conditions
 from simulator.errors import InfeasibleError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import (
-    FALLBACKS,
     CannotProtectError,
     Mechanism,
     Protection,
@@ -88,8 +87,8 @@ class Dispatcher:
         release = regime.mechanism.release(load_p, load_q, normals, limit)
         plain = regime.nonprivate.dispatch(load_p, load_q) if active.any() else release
 
-        failed = np.isin(release.status, FALLBACKS)
-        _fall_back(release, plain, failed)
+        release.fall_back(plain)
+        failed = release.failed
         for status, customers in (
             (Status.CANNOT_PROTECT, regime.stranded),
             (Status.BUDGET_SPENT, broke),
@@ -192,12 +191,3 @@ class Dispatcher:
             "ledger/beta": np.broadcast_to(regime.protection.beta[nodes], draws.shape),
             "ledger/sigma": protected * regime.protection.sigma[nodes],
         }
-
-
-def _fall_back(release: Release, plain: Release, failed: Bools) -> None:
-    """Give the failed steps the non-private dispatch. Their status and draws stay."""
-    dispatch = ("output_p", "output_q", "drawn_p", "drawn_q", "planned_p")
-    for name in (*dispatch, "expected_cost", "gap", "violation"):
-        getattr(release, name)[failed] = getattr(plain, name)[failed]
-    for values in release.details.values():
-        values[failed] = 0

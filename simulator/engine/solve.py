@@ -25,9 +25,10 @@ def solve(
         moments = mechanism.moments(load_p, load_q)
     plain = Deterministic(Limits(feeder), options).dispatch(load_p, load_q)
     sigma = study.customers.protection().sigma[study.customers.nodes]
-    infeasible = None  # a draw conserves power, so none shows the published rule
-    if options.balance == "conserving":
-        infeasible = float(np.mean(sample_release(mechanism, load_p, load_q).status != 0))
+    infeasible = moments.infeasible
+    # A draw conserves power, so none shows the published rule.
+    if infeasible is None and options.balance == "conserving":
+        infeasible = sample_release(mechanism, load_p, load_q).infeasible_share
     result: dict[str, Any] = {
         "mechanism": options.kind,
         "expected_cost": moments.expected_cost,

@@ -95,7 +95,7 @@ class Protection:
 
 @dataclass
 class Release:
-    """A batch of steps. Those whose status is in FALLBACKS hold no dispatch to use."""
+    """A batch of steps. Those that failed hold no dispatch to use until they fall back."""
 
     # (step, node). The grid sees `drawn`: load less DER output.
     output_p: Floats  # of the DERs; column 0 is zero
@@ -114,6 +114,22 @@ class Release:
     floor: Floats  # (step, node): a customer's δ floor, or 1 where the mechanism has no bound
     details: dict[str, Floats] = field(default_factory=dict)  # more of the plan, by dataset name
 
+    @property
+    def failed(self) -> Bools:
+        return np.isin(self.status, FALLBACKS)
+
+    @property
+    def infeasible_share(self) -> float:
+        return float(np.mean(self.status != Status.RELEASED))
+
+    def fall_back(self, plain: "Release") -> None:
+        """Give the failed steps their non-private dispatch. Their status and draws stay."""
+        failed, dispatch = self.failed, ("output_p", "output_q", "drawn_p", "drawn_q", "planned_p")
+        for name in (*dispatch, "expected_cost", "gap", "violation"):
+            getattr(self, name)[failed] = getattr(plain, name)[failed]
+        for values in self.details.values():
+            values[failed] = 0
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -124,6 +140,7 @@ class Moments:
     cvar: float
     mean: dict[str, Floats]  # generation_p, flow_p, flow_q, voltage
     std: dict[str, Floats]
+    infeasible: float | None = None  # the share of draws, if these figures come from a sample
 
 
 @dataclass(frozen=True)

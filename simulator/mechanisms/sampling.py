@@ -92,4 +92,5 @@ def sample_moments(limits: Limits, release: Release, tail: float) -> Moments:
         cvar=float(np.sort(cost)[-math.ceil(tail * len(cost)) :].mean()),
         mean={name: values.mean(axis=0) for name, values in series.items()},
         std={name: values.std(axis=0) for name, values in series.items()},
+        infeasible=release.infeasible_share,
     )

@@ -10,7 +10,7 @@ from simulator.arrays import Floats
 from simulator.errors import InfeasibleError
 from simulator.grid.feeder import Feeder
 from simulator.grid.lindistflow import LinDistFlow
-from simulator.mechanisms.base import FALLBACKS, Release
+from simulator.mechanisms.base import Release
 from simulator.mechanisms.policy import cost_function
 from simulator.report import style
 from simulator.report.paper.printed import SAMPLES
@@ -43,7 +43,7 @@ def periodic_release(feeder: Feeder, beta: float, kind: str) -> tuple[Floats, Fl
     )
     loads = setting.loads.block(0, _STEPS)
     release = first_draws(setting.mechanism(), loads.load_p, loads.load_q)
-    if np.isin(release.status, FALLBACKS).any():
+    if release.failed.any():
         raise InfeasibleError(f"some steps have no plan when customer {name!r} has β = {beta:g} MW")
     return loads.load_p, loads.load_q, release
 
