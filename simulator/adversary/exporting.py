@@ -10,8 +10,8 @@ from simulator.adversary.export_formats import WRITERS, Contents, Table
 from simulator.adversary.observers import QUANTITIES, Observer, resolve_observer
 from simulator.adversary.sensing import read_blocks, stored_states
 from simulator.errors import InputError, listing, suggest
-from simulator.store.atomic import replacing
 from simulator.store.layout import SERIES
+from simulator.store.products import check_target, writing
 from simulator.store.reader import Run, RunSource, opened
 
 
@@ -48,7 +48,7 @@ def export(
             "--table. The AC series are --table ac."
         )
     with opened(run) as source:
-        _check_target(source, path, force)
+        check_target(path, force)
         if observer is None:
             contents = _tables(source, wanted)
         else:
@@ -58,15 +58,8 @@ def export(
             contents = _readings(
                 source, sensors, ac, secrets.randbits(128) if seed is None else seed
             )
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(path, path.with_name(f".export-{secrets.token_hex(8)}.tmp")) as sink:
-                WRITERS[path.suffix.lower()](sink, contents)
-                _check_target(source, path, force)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror or error}. Choose another place with -o."
-            ) from None
+        with writing(path, force) as sink:
+            WRITERS[path.suffix.lower()](sink, contents)
     return {
         "output": str(path),
         "steps": len(contents.seconds),
@@ -74,17 +67,6 @@ def export(
         "tables": [table.name for table in contents.tables],
         "readings_only": observer is not None,
     }
-
-
-def _check_target(run: Run, path: Path, force: bool) -> None:
-    if os.path.realpath(path) == os.path.realpath(run.path) or (
-        path.exists() and run.path.exists() and path.samefile(run.path)
-    ):
-        raise InputError(f"{path} is the run itself. Choose another file with -o.")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give -o a file name.")
-    if os.path.lexists(path) and not force:
-        raise InputError(f"{path} exists. Choose another file with -o, or add --force.")
 
 
 def _readings(run: Run, observer: Observer, ac: bool, seed: int) -> Contents:

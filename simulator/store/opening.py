@@ -46,6 +46,17 @@ def open_file(path: Path) -> h5py.File:
         return file
 
 
+def may_be_run(path: Path) -> bool:
+    """True of a damaged run file too, which may still be mended."""
+    if not h5py.is_hdf5(path):
+        return False
+    try:
+        with _open(path) as file:
+            return str(file.attrs.get("format")) == FORMAT
+    except UNREADABLE:
+        return True
+
+
 def _touch_all(group: h5py.Group) -> None:
     """Read all that does not grow with time, so that damage is met here and not by its user."""
     dict(group.attrs)

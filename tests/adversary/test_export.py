@@ -140,18 +140,22 @@ def test_names_stay_text(run_file, target):
         assert not [cell for cell in cells if re.match(r"[=+@]|-\D", cell)]
 
 
-def test_nothing_is_overwritten_unasked_and_never_the_run(path, tmp_path, command):
+def test_nothing_is_overwritten_unasked_and_never_a_run(path, tmp_path, command):
     run = shutil.copy(path, tmp_path / "run.h5")
     (kept := tmp_path / "kept.csv").write_text("mine")
     os.link(run, tmp_path / "hard.h5")
     (tmp_path / "soft.h5").symlink_to(run)
+    other = shutil.copy(path, tmp_path / "other.h5")
+    (tmp_path / "cut.h5").write_bytes(path.read_bytes()[:-100])
     arguments = "export", run, "--observer", "substation", "-o"
     assert command(*arguments, kept)[0] == 2
     assert kept.read_text() == "mine"
-    for name in ("run.h5", "hard.h5", "soft.h5"):
+    for name in ("run.h5", "hard.h5", "soft.h5", "other.h5", "cut.h5"):
         code, _, error = command(*arguments, tmp_path / name, "--force")
-        assert (code, "the run itself" in error) == (2, True)
-    assert run.read_bytes() == path.read_bytes()
+        assert (code, "is a run file" in error) == (2, True)
+    assert run.read_bytes() == other.read_bytes() == path.read_bytes()
+    for _ in range(2):
+        assert command(*arguments, tmp_path / "export.h5", "--force")[0] == 0
     assert command(*arguments, kept, "--force")[0] == 0
     assert list(read(kept)) == ["flow_p:0", "flow_q:0"]
 

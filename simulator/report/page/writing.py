@@ -11,13 +11,13 @@ from typing import Any
 from simulator._version import __version__
 from simulator.errors import InputError, require
 from simulator.loads.axis import duration_text
-from simulator.report.output import check_target, write_files
 from simulator.report.page.sections import sections
 from simulator.report.page.verdict import Point, verdict
 from simulator.report.plots.attacks import error_text
 from simulator.report.style import short
 from simulator.report.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject
 from simulator.report.text import money, plural
+from simulator.store.products import check_target, write_files
 from simulator.store.reader import Run, RunSource, opened
 
 MAX_RUNS, MAX_OBSERVERS = 12, 8
@@ -86,8 +86,6 @@ def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
     path = first.with_name(f"{first.stem}{more}.html") if output is None else Path(output)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path} does not end in .html. Give -o the name of a page.")
-    if any(run.path.absolute() == path.absolute() for run in runs):
-        raise InputError(f"{path} is the run itself. Choose another name with -o.")
     return path
 
 

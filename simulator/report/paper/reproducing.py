@@ -10,10 +10,10 @@ from simulator.errors import InputError, require
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import FeederOptions, read_feeder
 from simulator.report import style
-from simulator.report.output import write_files
 from simulator.report.paper import experiments, figures
 from simulator.report.paper.notes import other_feeder_notes, published_notes
 from simulator.report.paper.printed import is_published, printed_tables
+from simulator.store.products import write_files
 
 MAX_NODES = 70  # the variance-aware programs put a cone on every line
 
