@@ -5,8 +5,6 @@ Left to itself, pandas pads short rows and cuts long ones without a word.
 
 import csv
 import io
-import os
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,11 +16,10 @@ from pandas.api.types import union_categoricals
 from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.files.delimited import Delimited, trim
+from simulator.files.tidy import THREADS, read_tidy
 
 _SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
 _PARSE_BYTES = 1 << 25  # large enough to repay what pandas spends on setting up each column
-_MOST_THREADS = 4
-_PARALLEL_FROM_DISK = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -39,8 +36,8 @@ def read_columns(
     The `texts` come as categories. So does any of the `numbers` that holds more than `blanks`
     and plain numbers with the decimal `mark`, and all of them if `mark` is None.
     """
-    if mark and (whole := _read_whole(table, after, texts, numbers, mark, blanks)) is not None:
-        return whole, after + 1 + np.arange(len(whole)), []
+    if mark and (whole := read_tidy(table, after, texts, numbers, mark, blanks)) is not None:
+        return whole, np.arange(after + 1, after + 1 + len(whole)), []
     stream = io.BytesIO(table.data)
     for _ in range(after):
         stream.readline()
@@ -67,7 +64,7 @@ def read_columns(
             cells = {at: column.to_numpy() for at, column in frame.items()}
             return cells | {at: _categories(cells[at]) for at in texts}
 
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(THREADS) as pool:
             parts = list(pool.map(parse, _blocks(data, start, _PARSE_BYTES)))
         columns = {at: union_categoricals([part[at] for part in parts]) for at in texts}
         for at in numbers:
@@ -92,48 +89,6 @@ def read_columns(
             "from a spreadsheet program."
         )
     return frame, lines, remarks
-
-
-def _read_whole(
-    table: Delimited,
-    after: int,
-    texts: Sequence[int],
-    numbers: Sequence[int],
-    mark: str,
-    blanks: Collection[str],
-) -> pd.DataFrame | None:
-    """A tidy file, straight from the disk, where pandas reads that in parallel. Otherwise None.
-
-    A long row is an error to pandas here, and a short or blank one leaves the last column empty.
-    """
-    width = len(table.header)
-    if not (_PARALLEL_FROM_DISK and table.plain_file) or 2 * (len(texts) + len(numbers)) < width:
-        return None
-    if b'"' in table.data:
-        return None
-    try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                table.plain_file.resolve(),
-                compression=None,
-                sep=table.delimiter,
-                header=None,
-                skiprows=after,
-                dtype=dict.fromkeys(texts, object),
-                decimal=mark,
-                keep_default_na=False,
-                na_values={at: blanks for at in range(width) if at not in texts},
-                skip_blank_lines=False,
-            )
-    except (ValueError, OverflowError, OSError):
-        return None
-    if frame.shape[1] != width or any(frame[at].dtype.kind not in "fiu" for at in numbers):
-        return None
-    last = frame[width - 1]
-    if last.isna().any() or (last.dtype.kind not in "fiu" and (last == "").any()):
-        return None
-    columns: dict[int, Any] = {at: _categories(frame[at].to_numpy()) for at in texts}
-    return pd.DataFrame(columns | {at: frame[at] for at in numbers}, copy=False)
 
 
 def _categories(cells: np.ndarray) -> pd.Categorical:

@@ -44,19 +44,18 @@ def read_meters(
     names, selected = _names(table, layout, columns, rows, options, wanted, notes)
 
     records, line, energy = read_records(table, layout, columns, rows, options, timezone, notes)
-    arranged = repair.arrange(records, line, options, notes)
-    series = arranged.reshape(line.steps, -1)
+    series = repair.arrange(records, line, options, notes).reshape(line.steps, -1)
 
     def name(at: int) -> str:
         return repr(names[at * len(names) // series.shape[1]])
 
     repair.fill_gaps(series, name, table.label, line, options, notes)
     if options.cumulative:
-        arranged = repair.difference(series, name, table.label, line)
-        arranged = arranged.reshape(line.steps - 1, records.customers, -1)
+        series = repair.difference(series, name, table.label, line)
     elif energy and options.cumulative is None:
         repair.refuse_totals(series, name, table.label, line, notes)
 
+    arranged = series.reshape(len(series), records.customers, -1)
     if columns.nodes:
         power = arranged[:, 0, :]
     elif columns.subtracted or rows.subtracted is not None:

@@ -34,20 +34,23 @@ def read_records(
     values = body.numbers(columns.all)
 
     # A record is a row, or in a row that holds a day, a cell.
-    picked: Ints | slice = slice(None)
-    row_of: Ints = np.arange(len(body))
+    row_of: Ints | slice = slice(None)
     if day:
         stamps, picked = spread_days(stamps, day, zone, values, body, notes)
         row_of = picked // len(day.columns)
         timing = options.model_copy(update={"stamps": None, "interval": f"{day.step_seconds}s"})
     else:
         timing = options
-    customer, register = (each[row_of] if day else each for each in (rows.customer, rows.register))
+    customer, register = rows.customer[row_of], rows.register[row_of]
+
+    def row(record: int) -> int:
+        return record if isinstance(row_of, slice) else int(row_of[record])
 
     def place(record: int) -> str:
-        return body.place(row_of[record])
+        return body.place(row(record))
 
-    series = customer * (int(register.max()) + 1) + register
+    registers = int(register.max()) + 1
+    series = customer * registers + register if registers > 1 else customer
     line = find_timeline(stamps, series, time_names, zone, timing, place, [] if day else notes)
     settle_blanks(values, body, columns, options, notes)
     energy = to_megawatts(values, table, body, layout, columns, options, line.step_seconds, notes)
@@ -60,7 +63,7 @@ def read_records(
         values = _channels(values, columns, minus)
 
     def differences(first: int, second: int) -> str:
-        return _differences(table, layout, body.lines[row_of[[first, second]]])
+        return _differences(table, layout, body.lines[[row(first), row(second)]])
 
     count = len(rows.customers or [None])
     return Records(values, customer, register, count, place, differences), line, energy

@@ -45,7 +45,11 @@ def arrange(records: Records, line: Timeline, options: MeterOptions, notes: list
             f"{duration_text(line.step_seconds)} and {cells * channels:,} values. The limits are "
             f"{MAX_STEPS:,} and {MAX_VALUES:,}. Check those two dates, or split the file."
         )
-    cell: Ints = line.step_of * records.customers + records.customer
+    if len(values) == cells and (order := _customer_blocks(records, line)) is not None:
+        blocks = values.reshape(records.customers, line.steps, channels)
+        return (blocks if (np.diff(order) > 0).all() else blocks[order]).swapaxes(0, 1)
+    cell: Ints = line.step_of * records.customers
+    cell += records.customer
     shape = (line.steps, records.customers, channels)
     if len(cell) == cells and (cell[1:] > cell[:-1]).all():
         return values.reshape(shape)
@@ -56,6 +60,16 @@ def arrange(records: Records, line: Timeline, options: MeterOptions, notes: list
     table = np.full((cells, channels), np.nan)
     table[cell] = values
     return table.reshape(shape)
+
+
+def _customer_blocks(records: Records, line: Timeline) -> Ints | None:
+    """Which block of rows is each customer's, if each block is one whole series in order."""
+    steps = line.step_of.reshape(records.customers, line.steps)
+    owners = records.customer.reshape(steps.shape)
+    if len(np.unique(owners[:, 0])) < records.customers:
+        return None
+    whole = (owners == owners[:, :1]).all() and (steps == np.arange(line.steps)).all()
+    return np.argsort(owners[:, 0]) if whole else None
 
 
 def _merge(

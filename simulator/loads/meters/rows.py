@@ -14,6 +14,8 @@ from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import MeterOptions, Names, as_tuple
 from simulator.loads.meters.source import Body, Labels, Source
 
+_DIGIT = re.compile(r"\d")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -80,9 +82,10 @@ def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[s
     """Drop empty rows, repeats of the header, and totals below the last reading."""
     column = layout.time[0]
     labels = body.labels(column)
-    undated = np.array([not re.search(r"\d", value) for value in labels.values])[labels.codes]
-    if not undated.any():
+    digitless = np.array([not _DIGIT.search(value) for value in labels.values])
+    if not digitless.any():
         return body
+    undated = digitless[labels.codes]
     if undated.all():
         raise InputError(
             f"{body.place(0, column)}: {labels[0]!r} is not a time, nor is any cell below it. "

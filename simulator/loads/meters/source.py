@@ -1,7 +1,7 @@
 """The cells of a meter file or DataFrame: a header and a sample first, then whole columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -48,6 +48,7 @@ class Body:
     decimal: str | None
     usual: str | None  # the decimal mark of the file at large
     notes: tuple[str, ...] = ()
+    _labels: dict[int, Labels] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -58,6 +59,11 @@ class Body:
 
     def labels(self, column: int) -> Labels:
         """The column as trimmed text. Every value occurs, and none is listed twice."""
+        if column not in self._labels:
+            self._labels[column] = self._label(column)
+        return self._labels[column]
+
+    def _label(self, column: int) -> Labels:
         cells = self.frame[column]
         if isinstance(cells.dtype, pd.CategoricalDtype) and not cells.hasnans:
             codes, found = cells.array.codes, cells.array.categories
@@ -74,7 +80,9 @@ class Body:
         if codes.min(initial=0) < 0:
             texts.append("")
         merged, values = pd.factorize(np.array(texts, dtype=object))
-        return Labels(merged.astype(np.int32)[codes], list(values))
+        if len(values) < len(texts) or len(found) < len(texts):
+            codes = merged.astype(np.int32)[codes]
+        return Labels(codes.astype(np.int32, copy=False), list(values))
 
     def numbers(self, columns: Sequence[int]) -> Floats:
         """The values as (row, column), with NaN for the blanks."""
@@ -188,6 +196,8 @@ def _as_text(cells: pd.Index | pd.Series) -> list[str]:
     index = pd.Index(cells)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
+    if index.inferred_type == "string" and not index.hasnans:
+        return index.tolist()
     return [
         "" if absent else str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
         for cell, absent in zip(index.tolist(), index.isna(), strict=True)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simulator.errors import InputError
-from simulator.files import bulk
+from simulator.files import bulk, tidy
 
 T0, T1, T2 = (f"2024-01-15 0{hour}:00" for hour in range(3))
 TIMES = pd.date_range("2024-01-15", periods=8, freq="6h", name="time")
@@ -220,7 +220,7 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(read, layout, edits
 def test_reading_straight_from_the_disk_changes_nothing(read, monkeypatch, rest):
     outcomes = []
     for direct in (False, True):
-        monkeypatch.setattr(bulk, "_PARALLEL_FROM_DISK", direct)
+        monkeypatch.setattr(tidy, "_PARALLEL_FROM_DISK", direct)
         try:
             readings = read(f"Export\n\ntime,a,b\n{T0},1,2\n{rest}", blanks="zero")
             outcomes.append((readings.power.tolist(), readings.notes))
@@ -234,3 +234,20 @@ def test_names_stay_text_in_a_file_large_enough_to_be_read_in_parallel(read):
     rows = [f"{time},{name},{value}\n" for name, value in (("007", 1), ("7", 2)) for time in times]
     readings = read("time,customer,load\n" + "".join(rows), wanted=("7", "007"))
     assert dict(zip(readings.names, readings.power.mean(axis=0), strict=True)) == {"007": 1, "7": 2}
+
+
+@given(st.permutations("abc"), st.integers(0, 8), st.integers(0, 8), st.integers(0, 8))
+def test_the_order_of_rows_changes_nothing(read, names, blank, first, second):
+    """Whole series in order are arranged by a shortcut; the same rows reversed are not."""
+    cells = [(name, time) for name in names for time in (T0, T1, T2)]
+    rows = [f"{n},{t},{'' if i == blank else i},{i / 4}\n" for i, (n, t) in enumerate(cells)]
+    swapped = list(rows)
+    swapped[first], swapped[second] = rows[second], rows[first]
+    keys = {"column": "p", "reactive_column": "q", "reactive_unit": "Mvar"}
+    keys |= {"wanted": list("abc"), "blanks": "gap", "gaps": "interpolate"}
+    general, *others = (
+        read("customer,time,p,q\n" + "".join(each), **keys) for each in (rows[::-1], rows, swapped)
+    )
+    for readings in others:
+        assert readings.power.tolist() == general.power.tolist()
+        assert readings.reactive.tolist() == general.reactive.tolist()
