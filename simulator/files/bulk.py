@@ -38,10 +38,7 @@ def read_columns(
     """
     if mark and (whole := read_tidy(table, after, texts, numbers, mark, blanks)) is not None:
         return whole, np.arange(after + 1, after + 1 + len(whole)), []
-    stream = io.BytesIO(table.data)
-    for _ in range(after):
-        stream.readline()
-    data, start, lines, remarks = _even_rows(table, stream.tell(), after + 1)
+    data, start, lines, remarks = _even_rows(table, _end_of_line(table.data, after), after + 1)
 
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
@@ -89,6 +86,31 @@ def read_columns(
             "from a spreadsheet program."
         )
     return frame, lines, remarks
+
+
+def numbered_row(table: Delimited, after: int, rank: int) -> str | None:
+    """The place of row number `rank`, from 1, of those below line `after` that start with a digit.
+
+    None if there are fewer, or if quotes may hold line ends. No cell is parsed.
+    """
+    data, start, line = table.data, _end_of_line(table.data, after), after + 1
+    if len(data) < rank * len(table.header) or data.find(b'"', start) >= 0:
+        return None
+    for begin, stop, _ in _blocks(data, start, _SCAN_BYTES):
+        chunk = np.frombuffer(data, np.uint8, stop - begin, begin)
+        firsts = chunk[np.append(0, np.flatnonzero(chunk[:-1] == _NEWLINE) + 1)]
+        found = np.flatnonzero((firsts >= ord("0")) & (firsts <= ord("9")))
+        if len(found) >= rank:
+            return table.place(line + int(found[rank - 1]))
+        rank, line = rank - len(found), line + len(firsts)
+    return None
+
+
+def _end_of_line(data: bytes, line: int) -> int:
+    stream = io.BytesIO(data)
+    for _ in range(line):
+        stream.readline()
+    return stream.tell()
 
 
 def _categories(cells: np.ndarray) -> pd.Categorical:

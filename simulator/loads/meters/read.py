@@ -10,6 +10,7 @@ from simulator.errors import InputError, listing
 from simulator.loads.axis import TimeAxis, duration_text
 from simulator.loads.meters import repair
 from simulator.loads.meters.layout import Layout, find_layout
+from simulator.loads.meters.limits import refuse_many_rows
 from simulator.loads.meters.options import MeterOptions
 from simulator.loads.meters.readings import Readings
 from simulator.loads.meters.records import read_records
@@ -38,6 +39,7 @@ def read_meters(
     columns = choose_columns(table, layout, options, wanted, notes)
     if columns.nodes and options.customer_column is None and options.customer is None:
         layout = replace(layout, customer=None)
+    refuse_many_rows(table, layout, columns, options)
     body = table.load(layout.texts, columns.all)
     notes += body.notes
     rows = choose_rows(table, body, layout, options, wanted, notes)

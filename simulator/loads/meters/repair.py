@@ -9,11 +9,9 @@ import pandas as pd
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import duration_text
+from simulator.loads.meters.limits import MAX_STEPS, MAX_VALUES
 from simulator.loads.meters.options import MeterOptions
 from simulator.loads.meters.timeline import Timeline
-
-MAX_STEPS = 20_000_000
-MAX_VALUES = 250_000_000
 
 _ZONE_HINT = (
     " If the clocks changed then, set the file's zone instead, as in "

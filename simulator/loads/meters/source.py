@@ -11,7 +11,7 @@ import pandas as pd
 
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
-from simulator.files.bulk import read_columns
+from simulator.files.bulk import numbered_row, read_columns
 from simulator.files.delimited import Delimited, fold, missing_column, open_delimited, trim
 from simulator.files.numbers import BLANKS, decimal_mark, to_numbers, usual_mark
 from simulator.loads.meters.dates import split_stamp
@@ -121,6 +121,8 @@ class Source:
     units: tuple[str, ...]  # from a row of units below the header, or all ""
     sample: list[list[str]]  # the first rows, each as long as the header
     load: Callable[[Sequence[int], Sequence[int]], Body]  # given the text and the number columns
+    # Where the nth row that starts with a digit is, if that is quick to find.
+    numbered_row: Callable[[int], str | None] = lambda rank: None
 
     def position(self, name: str) -> int:
         """Where the column is: by its exact name, or else ignoring case and spaces."""
@@ -171,7 +173,9 @@ def open_file(path: Path, options: MeterOptions) -> Source:
     if not sample:
         raise InputError(f"{table.label} has no rows below its header. Export the readings again.")
     load = partial(_load_file, table, after, options.decimal)
-    return Source(table.label, table.header, units, sample, load)
+    return Source(
+        table.label, table.header, units, sample, load, partial(numbered_row, table, after)
+    )
 
 
 def open_frame(frame: pd.DataFrame, options: MeterOptions) -> Source:

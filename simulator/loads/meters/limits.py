@@ -1,0 +1,38 @@
+"""The most steps and values that a meter file may make."""
+
+from simulator.errors import InputError
+from simulator.files.numbers import is_number
+from simulator.loads.meters.layout import Layout
+from simulator.loads.meters.options import MeterOptions
+from simulator.loads.meters.source import Source
+from simulator.loads.meters.values import Columns
+
+MAX_STEPS = 20_000_000
+MAX_VALUES = 250_000_000
+
+
+def refuse_many_rows(
+    source: Source, layout: Layout, columns: Columns, options: MeterOptions
+) -> None:
+    """Refuse a file before it is parsed, if each row is a step and there are too many.
+
+    Where rows may share a time or be left out, only their times settle the number of steps.
+    """
+    shared = layout.customer is not None or layout.filters or options.duplicates != "refuse"
+    if shared or layout.day or layout.time[0] != 0:
+        return
+    series = len(columns.nodes or [None])
+    most = min(MAX_STEPS, MAX_VALUES // series)
+    place = source.numbered_row(most + 1)
+    # Another column may tell customers apart, and the refusal of duplicates then says so.
+    unused = set(layout.spare).difference(columns.all)
+    if place and not any(_may_label(source.cells(at)) for at in unused):
+        raise InputError(
+            f"{place}: by this row the readings make {most + 1:,} steps and "
+            f"{(most + 1) * series:,} values. The limits are {MAX_STEPS:,} and {MAX_VALUES:,}. "
+            "Split the file, or set `duplicates` if rows share a time."
+        )
+
+
+def _may_label(cells: list[str]) -> bool:
+    return bool(cells) and not any(is_number(cell) and not cell.isdigit() for cell in cells)
