@@ -8,14 +8,15 @@ for some of its steps and their neighbours, so measuring needs no solver.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from simulator.adversary.observers import Observer, resolve_observer
+from simulator.adversary.observers import Observer
 from simulator.arrays import Floats
 from simulator.grid.lindistflow import LinDistFlow
+from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.store.layout import EXPOSURE
-from simulator.store.public import starting_protection
 from simulator.store.reader import Run
 
 PROVED, CLAIMED, MEASURED, UNMEASURED = "proved", "claimed by the paper", "measured", "not measured"
@@ -25,7 +26,6 @@ PROVED, CLAIMED, MEASURED, UNMEASURED = "proved", "claimed by the paper", "measu
 _RESOLUTION = 1e-5
 _UNCOVERED_MU = 100.0
 _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the time
-_SLACK = 1e-3
 
 
 def least_sure(bases: Iterable[str]) -> str:
@@ -50,7 +50,6 @@ class Exposure:
     def __init__(self, run: Run) -> None:
         self.run, self.kind = run, run.settings["mechanism"]["kind"]
         self.grid = LinDistFlow(run.feeder)
-        self.protection = starting_protection(run)
         self.promised = dict(
             zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True)
         )
@@ -68,32 +67,26 @@ class Exposure:
         measured = self.measure(customer, observer)
         if observer.sensors == (("flow_p", self.run.nodes.index(customer)),):
             # Sensor noise can only help, so the claim stands unless a measurement breaks it.
-            if measured is None or measured <= promised * (1 + _SLACK):
+            if measured is None or measured <= promised * (1 + MEASURING_SLACK):
                 return Verdict(CLAIMED, promised, measured)
         elif measured is None:
             return Verdict(UNMEASURED, math.inf)
         return Verdict(MEASURED, measured, measured)
-
-    def refutes_claim(self, customer: str) -> bool:
-        """Whether the customer's own flow was measured to leak more than the ledger charges."""
-        if not self._is_measured(customer):
-            return False
-        own = resolve_observer("own-flow", self.run.feeder, customer)
-        return self.verdict(customer, own).basis == MEASURED
 
     def flags(self, customer: str) -> list[str]:
         """Where the paper's assumptions fail for this customer, at the sampled loads."""
         if not self._is_measured(customer):
             return []
         node, pair = self.run.nodes.index(customer), self._neighbours(customer)
-        shift = self._stored["shift_p"][:, pair].reshape(-1, len(self.run.nodes))
+        beta = np.abs(self._stored["load_change"][:, pair])
+        shift, beta = self._stored["shift_p"][:, pair][beta > 0], beta[beta > 0]
         found = []
         if np.isnan(shift).any():
             found.append("a neighbouring load has no feasible plan")
         moved = np.abs(self.grid.response(np.nan_to_num(shift), 0 * np.nan_to_num(shift)).flow_p)
-        if (ratio := moved[:, node].max() / self.protection.beta[node]) > 1 + _SLACK:
+        if (ratio := (moved[:, node] / beta).max()) > 1 + MEASURING_SLACK:
             found.append(f"the sensitivity is above β: the own flow moves by {ratio:.3g} β")
-        if (change := np.nan_to_num(self._stored["std_change"][:, pair]).max()) > _SLACK:
+        if (change := np.nan_to_num(self._stored["std_change"][:, pair]).max()) > MEASURING_SLACK:
             found.append(f"the noise policy changes with the secret: a flow's std by {change:.1%}")
         return found
 
@@ -101,14 +94,17 @@ class Exposure:
         """The largest leak μ over the sampled steps and both neighbours, if it can be measured."""
         if not self._is_measured(customer):
             return None
-        noisy = self.protection.protected
-        if self.kind == "output-perturbation" and not all(
-            quantity == "flow_p" and noisy[node] for quantity, node in observer.sensors
-        ):
-            return None
         pair, worst = self._neighbours(customer), 0.0
-        new_policy = (self._stored["std_change"][:, pair] > _SLACK).any(axis=1)
+        had_noise = self._stored["load_change"] != 0
+        own = had_noise[:, pair.start]
+        if self.kind == "output-perturbation":
+            noisy = set(compress(self.run.customers, had_noise[own, ::2].all(axis=0)))
+            if not all(q == "flow_p" and self.run.nodes[n] in noisy for q, n in observer.sensors):
+                return None
+        new_policy = (self._stored["std_change"][:, pair] > MEASURING_SLACK).any(axis=1)
         for sample, (whiten, basis, spread) in enumerate(self._noise_seen_by(observer)):
+            if not own[sample]:
+                continue
             shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
             change = self._readings(observer, *shifts) * whiten
             along = change @ basis.T
@@ -124,7 +120,7 @@ class Exposure:
     def _noise_seen_by(self, observer: Observer) -> list[tuple[Floats, Floats, Floats]]:
         """For each sample: one over the sensors' own noise, and the SVD of Cσ in those units."""
         if self._last is None or self._last[0] != observer:
-            grid, beta = self.grid, self.protection.beta
+            grid, beta = self.grid, self._stored["load_change"]
             nodes = [node for _, node in observer.sensors]
             is_voltage = [quantity == "voltage" for quantity, _ in observer.sensors]
             per_mw = np.where(is_voltage, np.maximum(grid.reach[nodes], 1e-12), 1.0)
@@ -147,7 +143,9 @@ class Exposure:
         return observer.read(self.run.feeder, *flows, change.squared_voltage)
 
     def _is_measured(self, customer: str) -> bool:
-        return bool(self.samples and self.run.settings["beta_mw"].get(customer))
+        if not self.samples or customer not in self.promised:
+            return False
+        return bool(self._stored["load_change"][:, self._neighbours(customer)].any())
 
     def _neighbours(self, customer: str) -> slice:
         first = 2 * self.run.customers.index(customer)

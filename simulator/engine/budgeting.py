@@ -49,7 +49,7 @@ def budget(
     except ValueError as error:
         raise InputError(f"the horizon: {error}.") from None
 
-    capped, spread, asked = {}, {}, {}
+    capped, spread, asked, added = {}, {}, {}, False
     for name, promise in zip(study.customer_names, study.customers.promises, strict=True):
         stated = promise.cap or promise.target
         asked[name] = {
@@ -59,7 +59,7 @@ def budget(
         own = privacy.per_customer.get(name)
         capped[name] = own.model_dump(exclude_none=True) if own else {}
         if not promise.budgets or (epsilon, delta) != (None, None):
-            capped[name]["cap"] = asked[name]
+            capped[name]["cap"], added = asked[name], True
         span = steps or stated.window or study.axis.steps
         spread[name] = {**asked[name], "scope": "window", "window": span}
     lasting = _with_terms(study, privacy, capped)
@@ -72,6 +72,7 @@ def budget(
     for k, name in enumerate(study.customer_names):
         customers[name] = asked[name] | {"beta_mw": float(study.customers.beta[k])}
         customers[name] |= _lifetime(lasting, k, chosen=(epsilon, delta) != (None, None))
+        customers[name]["scenario_reserve"] = float(study.customers.reserve[k])
         customers[name]["horizon_steps"] = spread[name]["window"]
         customers[name] |= _need(needed, k) if needed else {"needed_sigma_mw": math.inf}
     feeder = study.feeder
@@ -82,6 +83,7 @@ def budget(
         "draws_per_step": study.customers.promises[0].draws_per_step,
         "nonprivate_cost": float(plain.dispatch(*study.feeder.nominal_loads).expected_cost[0]),
         "lasts_steps": min(entry["lasts_steps"] for entry in customers.values()),
+        "needs_cap": added,
         "as_it_is": _carry(lasting),
         "for_horizon": _carry(needed) if needed else _nothing("a budget of zero allows nothing"),
         "customers": customers,

@@ -37,7 +37,7 @@ class BudgetSpentError(Exception):
 
 
 @dataclass(frozen=True)
-class _Regime:
+class Regime:
     feeder: Feeder
     protection: Protection
     mechanism: Mechanism
@@ -54,11 +54,11 @@ class Dispatcher:
         self.price = np.array([[t.mu**2, t.floor] for t in terms]).reshape(-1, 2)
         self._linear = np.array([[t.epsilon, t.delta] for t in terms]).reshape(-1, 2)
         self._memory: Memory | None = None
-        self._regime = lru_cache(maxsize=8)(self._build_regime)
+        self.regime = lru_cache(maxsize=8)(self._build_regime)
 
     def begin_stretch(self, packed: Packed) -> None:
         """Forget everything but what a checkpoint holds, so that resuming changes nothing."""
-        self._regime.cache_clear()
+        self.regime.cache_clear()
         if isinstance(self._starting, ChanceConstrained):
             self._memory = self._starting.carry_over(packed)
 
@@ -76,7 +76,7 @@ class Dispatcher:
         if broke.any() and study.scenario.privacy and study.scenario.privacy.on_exhausted == "stop":
             names = listing(np.array(study.customer_names)[broke])
             raise BudgetSpentError(f"the privacy budget of {names} allows no further draw")
-        regime = self._regime(conditions, tuple(beta * ~broke))
+        regime = self.regime(conditions, tuple(beta * ~broke))
         active = regime.protection.protected[study.customers.nodes] & self.private
 
         steps = self._affordable(np.ones(len(load_p), dtype=int), active, broke)
@@ -111,7 +111,7 @@ class Dispatcher:
         masked = self.options.kind == "masked"
         failures = (Status.NO_PLAN, Status.VIOLATED if masked else Status.SHORT_NOISE)
         for row in np.flatnonzero(np.isin(status, failures))[:4]:
-            mechanism = self._regime(conditions, conditions.beta).mechanism
+            mechanism = self.regime(conditions, conditions.beta).mechanism
             try:
                 mechanism.require_plan(load_p[row, None], load_q[row, None])
             except InfeasibleError as error:
@@ -128,7 +128,7 @@ class Dispatcher:
         changed[0] = False  # the first step was drawn within its own limit
         return int(changed.argmax()) or len(draws)
 
-    def _build_regime(self, conditions: Conditions, beta: tuple[float, ...]) -> _Regime:
+    def _build_regime(self, conditions: Conditions, beta: tuple[float, ...]) -> Regime:
         study, customers = self.study, self.study.customers
         feeder, protection = conditions.apply(study.feeder), customers.protection(np.array(beta))
         wanted = protection.protected[customers.nodes]
@@ -144,10 +144,10 @@ class Dispatcher:
             mechanism.carry_over()
         stranded = wanted & ~protection.protected[customers.nodes]
         nonprivate = Deterministic(Limits(feeder), self.options)
-        return _Regime(feeder, protection, mechanism, nonprivate, stranded)
+        return Regime(feeder, protection, mechanism, nonprivate, stranded)
 
     def _grid_series(
-        self, regime: _Regime, load_p: Floats, load_q: Floats, release: Release, plain: Release
+        self, regime: Regime, load_p: Floats, load_q: Floats, release: Release, plain: Release
     ) -> Series:
         state = regime.nonprivate.limits.grid.state(release.drawn_p, release.drawn_q)
         generation_p, generation_q = release.output_p.copy(), release.output_q.copy()
@@ -176,7 +176,7 @@ class Dispatcher:
         return series
 
     def _ledger_series(
-        self, regime: _Regime, release: Release, active: Bools, failed: Bools
+        self, regime: Regime, release: Release, active: Bools, failed: Bools
     ) -> Series:
         """A step that fell back, or gave a customer no noise, costs them an infinite μ²."""
         nodes, draws = self.study.customers.nodes, np.outer(release.draws, active)

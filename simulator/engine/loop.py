@@ -6,7 +6,6 @@ the conditions sooner, the rest of the batch is thrown away, uncharged and unsee
 
 from bisect import bisect_right
 from collections.abc import Callable, Generator, Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ import simpy
 
 from simulator.engine.conditions import Conditions
 from simulator.engine.dispatcher import BudgetSpentError, Dispatcher, Series
-from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, follow
+from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
 from simulator.loads.sources import LoadBlock
 from simulator.mechanisms.progress import reporting
 from simulator.scenario.study import Study
@@ -48,8 +47,7 @@ class Loop:
         self.callbacks, self.progress = callbacks, progress
         self.controls = Controls(Conditions(tuple(study.customers.beta)))
         self.simulation = Simulation(study, self.controls)
-        steps = {step for change in study.changes for step in (change.at, change.until or 0)}
-        self.turns = sorted(steps | {study.axis.steps})
+        self.turns = study.turns
         self.explained = False
         self.memory: Series = {}
 
@@ -64,8 +62,7 @@ class Loop:
             self.explained |= "infeasible" in stretch.notes
             self.memory = self.checkpoints.memory(stretch.first)
             start += stretch.steps
-        for _, changes in groupby(self.study.changes, lambda change: (change.kind, change.node)):
-            simulation.env.process(follow(simulation, list(changes)))
+        start_events(simulation)
         for process in processes:
             simulation.env.process(process(simulation))
         simulation.env.run(until=simulation.env.process(self._clock(start)))

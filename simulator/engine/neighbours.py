@@ -1,68 +1,120 @@
 """Plans at neighbouring loads, from which any observer's leak can be measured later."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats
+from simulator.engine.conditions import Conditions
+from simulator.engine.dispatcher import Dispatcher, Regime
+from simulator.engine.simulation import schedule
 from simulator.grid.lindistflow import LinDistFlow
-from simulator.mechanisms.base import Mechanism
+from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.scenario.study import Study
+from simulator.store.header import Measured
 
 _MOST_SAMPLES, _MOST_SOLVES = 4, 128
+_TRIES = 4  # steps tried for each sample, since some have no plan
 _LARGEST = 40_000  # customers times nodes; beyond it, each of hundreds of solves takes seconds
 _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the sample over seasons and times of day alike
 
+Sample = dict[str, Floats]  # one row of each array of /truth/exposure
 
-def measure_exposure(study: Study, mechanism: Mechanism) -> dict[str, Floats]:
-    """The arrays of /truth/exposure, under the conditions before any event.
 
-    Neighbour 2k has customer k's load lowered by β, and 2k + 1 has it raised. Its shift is the
-    change in the mean power drawn at each node, and is NaN if it has no plan.
+def measure_exposure(study: Study, dispatcher: Dispatcher) -> Measured:
+    """Sample the conditions that last longest in full, and the next longest on one step each."""
+    if not (wanted := _sample_size(study)):
+        return Measured()
+    samples: list[Sample] = []
+    missed = 0
+    noisy = [item for item in schedule(study).items() if any(item[0].beta)]
+    noisy.sort(key=lambda item: -_length(item[1]))
+    for rank, (conditions, spans) in enumerate(noisy):
+        count = wanted if rank == 0 else int(rank <= 2 * wanted)
+        found = list(_samples(study, dispatcher, conditions, spans, count)) if count else []
+        samples += found
+        missed += 0 if found else _length(spans)
+    if not samples:
+        return Measured()
+    arrays = {name: np.array([sample[name] for sample in samples]) for name in samples[0]}
+    return Measured(arrays, _refuted(study, arrays), missed)
+
+
+def _sample_size(study: Study) -> int:
+    customers = len(study.customers.nodes)
+    if study.scenario.mechanism.kind in ("deterministic", "masked") or not customers:
+        return 0
+    if (chosen := study.scenario.run.measure_steps) is not None:
+        return chosen
+    if customers * len(study.feeder.nodes) > _LARGEST:
+        return 0
+    return int(np.clip(_MOST_SOLVES // (2 * customers), 1, _MOST_SAMPLES))
+
+
+def _length(spans: list[range]) -> int:
+    return sum(map(len, spans))
+
+
+def _samples(
+    study: Study, dispatcher: Dispatcher, conditions: Conditions, spans: list[range], count: int
+) -> Iterator[Sample]:
+    regime = dispatcher.regime(conditions, conditions.beta)
+    ends = np.cumsum([len(span) for span in spans])
+    places = (np.arange(_TRIES * count) * _GOLDEN % 1 * ends[-1]).astype(int)
+    for place in dict.fromkeys(places.tolist()):
+        k = int(np.searchsorted(ends, place, side="right"))
+        if count and (sample := _sample(study, regime, spans[k][place - ends[k]])):
+            count -= 1
+            yield sample
+
+
+def _sample(study: Study, regime: Regime, step: int) -> Sample | None:
+    """Neighbour 2k has customer k's load lowered by β, and 2k + 1 has it raised.
+
+    Its shift is the change in the mean power drawn at each node, and is NaN if it has no plan.
     """
-    customers, feeder = study.customers, study.feeder
-    count = 2 * len(customers.nodes)
-    wanted = study.scenario.run.measure_steps
-    if wanted is None:
-        wanted = int(np.clip(_MOST_SOLVES // max(count, 1), 1, _MOST_SAMPLES))
-        wanted *= len(customers.nodes) * len(feeder.nodes) <= _LARGEST
-    if not wanted:
-        return {}
+    customers, feeder, grid = study.customers, study.feeder, regime.nonprivate.limits.grid
+    count, beta = 2 * len(customers.nodes), regime.protection.beta[customers.nodes]
+    load_change = np.outer(beta, [-1, 1]).ravel()
     change = np.zeros((count + 1, len(feeder.nodes)))
-    change[np.arange(1, count + 1), np.repeat(customers.nodes, 2)] = np.outer(
-        customers.beta, [-1, 1]
-    ).ravel()
-    grid = LinDistFlow(feeder)
+    change[np.arange(1, count + 1), np.repeat(customers.nodes, 2)] = load_change
+    block = study.loads.block(step, step + 1)
+    load_p, load_q = block.load_p + change, block.load_q + change * customers.reactive.ratio
+    plans = regime.mechanism.linearise(load_p, load_q)
+    if plans is None or not plans.planned[0]:
+        return None
+    drawn_p, drawn_q = load_p - plans.output_p, load_q - plans.output_p * feeder.tan_phi
+    drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
+    response = plans.response(0)
+    std = _flow_std(grid, response)
+    std_change = np.full(count, np.nan)
+    for k in np.flatnonzero(plans.planned[1:]).tolist():
+        difference = np.abs(_flow_std(grid, plans.response(k + 1)) - std)
+        std_change[k] = (difference / np.maximum(std, std.max() / 100)).max()
+    return {
+        "step": np.array(step),
+        "load_change": load_change,
+        "response": np.pad(response, ((0, len(beta) - len(response)), (0, 0))),
+        "squared_voltage": grid.state(drawn_p[:1], drawn_q[:1]).squared_voltage[0],
+        "shift_p": drawn_p[1:] - drawn_p[0],
+        "shift_q": drawn_q[1:] - drawn_q[0],
+        "std_change": std_change,
+    }
 
-    def flow_std(response: Floats) -> Floats:
-        return np.linalg.norm(grid.response(response, response).flow_p[:, 1:], axis=0)
 
-    samples: list[dict[str, Floats]] = []
-    spread = (np.arange(4 * wanted) * _GOLDEN % 1 * study.axis.steps).astype(int)
-    for step in dict.fromkeys(spread.tolist()):
-        if len(samples) == wanted:
-            break
-        block = study.loads.block(step, step + 1)
-        load_p, load_q = block.load_p + change, block.load_q + change * customers.reactive.ratio
-        plans = mechanism.linearise(load_p, load_q)
-        if plans is None:
-            break
-        if not plans.planned[0]:
-            continue
-        drawn_p, drawn_q = load_p - plans.output_p, load_q - plans.output_p * feeder.tan_phi
-        drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
-        response = plans.response(0)
-        std = flow_std(response)
-        std_change = np.full(count, np.nan)
-        for k in np.flatnonzero(plans.planned[1:]).tolist():
-            difference = np.abs(flow_std(plans.response(k + 1)) - std)
-            std_change[k] = (difference / np.maximum(std, std.max() / 100)).max()
-        samples.append(
-            {
-                "step": np.array(step),
-                "response": response,
-                "squared_voltage": grid.state(drawn_p[:1], drawn_q[:1]).squared_voltage[0],
-                "shift_p": drawn_p[1:] - drawn_p[0],
-                "shift_q": drawn_q[1:] - drawn_q[0],
-                "std_change": std_change,
-            }
-        )
-    return {name: np.array([s[name] for s in samples]) for name in samples[0]} if samples else {}
+def _flow_std(grid: LinDistFlow, response: Floats) -> Floats:
+    return np.linalg.norm(grid.response(response, response).flow_p, axis=0)[1:]
+
+
+def _refuted(study: Study, arrays: dict[str, Floats]) -> Bools:
+    """Whose own flow moves by more than the promised μ times its std, or has no plan to move to."""
+    grid, nodes = LinDistFlow(study.feeder), np.repeat(study.customers.nodes, 2)
+    promised = np.repeat([terms.mu for terms in study.customers.calibrations], 2)
+    broken = np.zeros(len(nodes), dtype=bool)
+    for shift, response, change in zip(
+        arrays["shift_p"], arrays["response"], arrays["load_change"], strict=True
+    ):
+        moved = np.abs(grid.response(shift, shift).flow_p[np.arange(len(nodes)), nodes])
+        allowed = promised * (1 + MEASURING_SLACK) * _flow_std(grid, response)[nodes - 1]
+        broken |= ~(moved <= allowed) & (change != 0)
+    return np.asarray(broken.reshape(-1, 2).any(axis=1))

@@ -102,18 +102,18 @@ def _simulate(
     callbacks: Sequence[Callback],
     progress: bool | None,
 ) -> None:
-    mechanism = study.mechanism()
+    dispatcher = Dispatcher(study, study.mechanism())
     done = 0 if fresh else sum(stretch.steps for stretch, _ in checkpoints.saved())
     hidden = None if progress is None else not progress
     with tqdm(
         total=study.axis.steps, initial=done, unit="step", disable=hidden, leave=False
     ) as bar:
         if fresh:
-            exposure = measure_exposure(study, mechanism)
-            checkpoints.begin(header_image(study, exposure, bool(processes or callbacks)))
+            measured = measure_exposure(study, dispatcher)
+            checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
 
         def advance(step: int) -> None:
             if step > bar.n:
                 bar.update(step - bar.n)
 
-        Loop(study, Dispatcher(study, mechanism), checkpoints, callbacks, advance).run(processes)
+        Loop(study, dispatcher, checkpoints, callbacks, advance).run(processes)

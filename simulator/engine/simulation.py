@@ -1,8 +1,10 @@
 """What processes and callbacks see of a run, and the changes that they can make to it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import Any
 
 import pandas as pd
@@ -105,8 +107,27 @@ Process = Callable[[Simulation], Generator[simpy.Event, Any, Any]]
 Callback = Callable[[Step], Any]
 
 
-def follow(simulation: Simulation, changes: list[Change]) -> Generator[simpy.Event, Any, None]:
-    """The process for a scenario's events of one kind at one node, in order."""
+def start_events(simulation: Simulation) -> None:
+    for _, changes in groupby(simulation._study.changes, lambda change: (change.kind, change.node)):
+        simulation.env.process(_follow(simulation, list(changes)))
+
+
+def schedule(study: Study) -> dict[Conditions, list[range]]:
+    """The steps that the scenario's events put under each set of conditions."""
+    controls = Controls(Conditions(tuple(study.customers.beta)))
+    simulation, found = Simulation(study, controls), defaultdict(list)
+    start_events(simulation)
+    for first, stop in pairwise(study.turns):
+        simulation.env.run(until=first + 0.5)
+        found[controls.conditions].append(range(first, stop))
+    return found
+
+
+def _follow(simulation: Simulation, changes: list[Change]) -> Generator[simpy.Event, Any, None]:
+    """The process for a scenario's events of one kind at one node, in order.
+
+    When one ends, the latest that has no end holds again.
+    """
     env, study = simulation.env, simulation._study
 
     def apply(change: Change, active: bool) -> None:
@@ -118,12 +139,15 @@ def follow(simulation: Simulation, changes: list[Change]) -> Generator[simpy.Eve
             usual = study.customers.beta[study.customer_names.index(change.node)]
             simulation.set_beta(change.node, change.value if active else usual)
 
+    lasting = None
     for change in changes:
         yield env.timeout(change.at - env.now)
         apply(change, True)
-        if change.until is not None:
+        if change.until is None:
+            lasting = change
+        else:
             yield env.timeout(change.until - env.now)
-            apply(change, False)
+            apply(lasting or change, lasting is not None)
 
 
 def _amount(value: float, place: str) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.privacy.gaussian import detection_rate, epsilon_at
 
+MEASURING_SLACK = 1e-3  # a measured figure counts as above its promise once it is by this share
+
 
 @dataclass(frozen=True)
 class Entries:
@@ -40,8 +42,12 @@ class Spent:
     def mu(self) -> float:
         return math.inf if self.unprotected_steps else math.sqrt(self.protected_mu_squared)
 
-    def statement(self, delta: float) -> dict[str, float | int | bool]:
-        """The guarantee (`epsilon`, `delta_total`), and the figures that qualify it."""
+    def statement(self, delta: float, void: bool = False) -> dict[str, float | int | bool]:
+        """The guarantee (`epsilon`, `delta_total`), and the figures that qualify it.
+
+        If what was charged is known to be too little, it is `void`: ε and μ still say what that
+        was, but it keeps no budget and bounds no test.
+        """
         floor = min(1.0, self.delta_floor)
         epsilon = epsilon_at(delta, self.mu)
         exposed = bool(self.unprotected_steps)
@@ -49,15 +55,15 @@ class Spent:
             "epsilon": epsilon,
             "delta_floor": floor,
             "delta_total": min(1.0, delta + floor),
-            "guaranteed": epsilon < math.inf and delta + floor < 1,
+            "guaranteed": epsilon < math.inf and delta + floor < 1 and not void,
             "epsilon_within_delta": (
-                epsilon_at(delta - floor, self.mu) if floor <= delta else math.inf
+                epsilon_at(delta - floor, self.mu) if floor <= delta and not void else math.inf
             ),
             "epsilon_protected_steps": epsilon_at(delta, math.sqrt(self.protected_mu_squared)),
             "epsilon_linear": math.inf if exposed else self.protected_epsilon_linear,
             "delta_linear": min(1.0, self.delta_linear),
             "mu": self.mu,
-            "detection_rate": detection_rate(self.mu, floor=floor),
+            "detection_rate": 1.0 if void else detection_rate(self.mu, floor=floor),
             "draws": round(self.draws),
             "unprotected_steps": round(self.unprotected_steps),
         }

@@ -17,11 +17,19 @@ def budget_text(answer: dict[str, Any]) -> str:
         )
     if first["renews_every"]:
         lasts += f", out of any {first['renews_every']:,}"
+    lasts += ", at the scenario's noise"
+    if answer["needs_cap"]:
+        lasts += ", if you set that budget as privacy.cap"
+    if any(entry["reserve"] > entry["scenario_reserve"] + 1e-9 for entry in customers.values()):
+        lasts += (
+            ". The cap raises the reserve z to the figure below; without it, the δ floor can pass "
+            "δ much sooner"
+        )
     horizon = max(entry["horizon_steps"] for entry in customers.values())
     rate = max(entry.get("detection_rate", 0.01) for entry in customers.values())
     plain = answer["nonprivate_cost"]
     lines = [
-        ("Lasts", f"{lasts}, at the scenario's noise. {_carried(answer['as_it_is'], plain)}"),
+        ("Lasts", f"{lasts}. {_carried(answer['as_it_is'], plain)}"),
         (
             "Horizon",
             f"{horizon:,} steps ({_duration(horizon * hours)}) need the σ and z below. "
@@ -44,7 +52,7 @@ def budget_text(answer: dict[str, Any]) -> str:
         "δ": "delta",
         "β MW": "beta_mw",
         "σ MW now": "sigma_mw",
-        "z now": "reserve",
+        "z capped": "reserve",
         "lasts steps": "lasts_steps",
         "σ MW needed": "needed_sigma_mw",
         "z needed": "needed_reserve",

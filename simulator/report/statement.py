@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 from simulator.adversary.exposure import (
@@ -20,10 +20,12 @@ from simulator.errors import InputError, listing
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import compose
 from simulator.report.text import number, paragraph, plural, table
-from simulator.store.reader import Run, RunSource, opened, spending, stated_delta
+from simulator.store.accounts import Terms, spending, stated_delta, terms_of
+from simulator.store.reader import Run, RunSource, opened
 
 _COLUMNS = {
     "β MW": "beta_mw",
+    "β Mvar": "beta_mvar",
     "draws": "draws",
     "ε exact": "epsilon",
     "ε linear": "epsilon_linear",
@@ -65,21 +67,13 @@ def _statement(
     noise: tuple[float, float],
 ) -> dict[str, Any]:
     spent = compose([spending(run, window) for run in runs])
-    exposures = [Exposure(run) for run in runs]
-    warnings = []
-    void: set[str] = set()
-    for one, other in combinations(runs, 2):
-        shared = set(one.customers) & set(other.customers)
-        if shared and one.seed is not None and one.seed == other.seed:
-            void |= shared
-            warnings.append(
-                f"{one.path} and {other.path} have the same seed, so they share noise. Comparing "
-                "them can cancel it, and the composed figures do not hold. Use different seeds."
-            )
-        elif shared and None in (one.seed, other.seed):
-            warnings.append(
-                f"cannot tell whether {one.path} and {other.path} share noise: no seed."
-            )
+    exposures, terms = [Exposure(run) for run in runs], [terms_of(run) for run in runs]
+    void, warnings = _shared_noise(runs)
+    warnings += [
+        f"{run.path} is unfinished: this covers only its {plural(run.steps, 'saved step')}."
+        for run in runs
+        if not run.complete
+    ]
     for warning in warnings:
         logging.getLogger("simulator").warning(warning)
 
@@ -87,34 +81,30 @@ def _statement(
     for name, amount in spent.items():
         bare = sum(run.steps for run in runs if name in run.nodes and name not in run.customers)
         amount = replace(amount, unprotected_steps=amount.unprotected_steps + bare)
-        refuted = any(exposure.refutes_claim(name) for exposure in exposures)
-        customers[name] = dict(amount.statement(delta))
+        own = Terms.weakest([part[name] for part in terms if name in part])
+        customers[name] = amount.statement(delta, own.claim_refuted or name in void) | own.figures()
         customers[name] |= {
-            "guaranteed": customers[name]["guaranteed"] and name not in void and not refuted,
-            "claim_refuted": refuted,
-            "beta_mw": min(r.settings["beta_mw"][name] for r in runs if name in r.customers),
             "flags": list(dict.fromkeys(flag for e in exposures for flag in e.flags(name))),
             "observers": {},
         }
+    noiseless = {n for n, s in spent.items() if s.unprotected_steps and not s.protected_mu_squared}
     for spec in observers:
         for name, entry in customers.items():
             seen = [e for e in exposures if name in e.run.nodes]
             verdicts = [
                 e.verdict(name, resolve_observer(spec, e.run.feeder, name, *noise)) for e in seen
             ]
+            if name in void or name in noiseless:
+                verdicts = [replace(verdict, mu=math.inf) for verdict in verdicts]
             entry["observers"][spec] = _against(
                 entry, verdicts, [e.promised.get(name) for e in seen], delta
             )
-    loaded = (
-        name
-        for run in runs
-        for name, load in zip(run.nodes, run.feeder.load_p, strict=True)
-        if load
-    )
+    loaded = (name for run in runs for name in compress(run.nodes, run.hdf5["feeder/loaded"][()]))
     return {
         "runs": [str(run.path) for run in runs],
         "mechanisms": list(dict.fromkeys(exposure.kind for exposure in exposures)),
         "steps": sum(run.steps for run in runs),
+        "complete": all(run.complete for run in runs),
         "delta": delta,
         "window": window,
         "measured_steps": sum(exposure.samples for exposure in exposures),
@@ -123,6 +113,28 @@ def _statement(
         "customers": customers,
         "unprotected": [name for name in dict.fromkeys(loaded) if name not in customers],
     }
+
+
+def _shared_noise(runs: list[Run]) -> tuple[set[str], list[str]]:
+    """The customers whose noise recurs in another run, and the warnings to give.
+
+    Noise goes by a node's position, so runs share it even if they share no name.
+    """
+    void: set[str] = set()
+    warnings = []
+    noisy = [r for r in runs if r.customers and r.settings["mechanism"]["kind"] != "deterministic"]
+    for one, other in combinations(noisy, 2):
+        if None in (one.seed, other.seed):
+            warnings.append(
+                f"cannot tell whether {one.path} and {other.path} share noise: no seed."
+            )
+        elif one.seed == other.seed:
+            void |= {*one.customers, *other.customers}
+            warnings.append(
+                f"{one.path} and {other.path} have the same seed, so they share noise. Comparing "
+                "them can cancel it, and the composed figures do not hold. Use different seeds."
+            )
+    return void, warnings
 
 
 def _against(
@@ -158,6 +170,34 @@ def guarantee_text(entry: dict[str, Any]) -> str:
     return f"(ε, δ) = ({number(entry['epsilon'], 5)}, {number(entry['delta_total'])})"
 
 
+def weakness(figures: dict[str, Any]) -> tuple[Any, ...]:
+    """Orders guarantees from the strongest to none at all."""
+    rate, epsilon = (float(f"{figures[key]:.9g}") for key in ("detection_rate", "epsilon"))
+    return not figures["guaranteed"], figures["unprotected_steps"], rate, epsilon
+
+
+def reach_text(statement: dict[str, Any]) -> str:
+    """The change of load that the figures are about, from the least of any customer to the most."""
+
+    def span(key: str) -> str:
+        values = [entry[key] for entry in statement["customers"].values() if entry[key]]
+        ends = (min(values), max(values)) if values else ()
+        return " to ".join(dict.fromkeys(number(end, 3) for end in ends))
+
+    reactive = f", with up to {span('beta_mvar')} Mvar," * bool(span("beta_mvar"))
+    text = f"change of up to β = {span('beta_mw') or 0} MW{reactive} in one customer's load"
+    return text + ", depending on the customer" * (" to " in span("beta_mw") + span("beta_mvar"))
+
+
+def caveats(statement: dict[str, Any]) -> dict[str, list[str]]:
+    """Each caveat, with the customers whom it concerns."""
+    found: dict[str, list[str]] = {}
+    for name, entry in statement["customers"].items():
+        for text in entry["caveats"]:
+            found.setdefault(text, []).append(name)
+    return found
+
+
 def coverage(statement: dict[str, Any]) -> dict[str, str]:
     """For each observer, a phrase: how many customers one release protects, on what basis."""
     entries = list(statement["customers"].values())
@@ -184,10 +224,14 @@ def statement_text(statement: dict[str, Any]) -> str:
     )
     if str(window).isdecimal():
         scope = f"the worst window of {plural(int(window), 'step')}"
+    if not statement["complete"]:
+        scope += " saved so far"
+    apart = any(entry["beta_mvar"] for entry in customers.values())
+    columns = {head: key for head, key in _COLUMNS.items() if apart or key != "beta_mvar"}
     ledger = table(
-        ["customer", *_COLUMNS, "spotted", "guarantee"],
+        ["customer", *columns, "spotted", "guarantee"],
         [
-            [name, *map(e.get, _COLUMNS.values()), f"{e['detection_rate']:.1%}", guarantee_text(e)]
+            [name, *map(e.get, columns.values()), f"{e['detection_rate']:.1%}", guarantee_text(e)]
             for name, e in customers.items()
         ],
     )
@@ -201,7 +245,7 @@ def statement_text(statement: dict[str, Any]) -> str:
         "spotted: how often the best test detects a change of β, at 1% false alarms.",
         "ε linear, δ linear: the paper's rule, which adds up the ε and δ of every draw.",
     ]
-    if "masked" in statement["mechanisms"]:
+    if "masked" in statement["mechanisms"] and any(e["guaranteed"] for e in customers.values()):
         notes.append("The masked mechanism's figures are proved, for anyone who watches the grid.")
     if set(statement["mechanisms"]) - {"masked", "deterministic"}:
         notes.append(
@@ -214,12 +258,13 @@ def statement_text(statement: dict[str, Any]) -> str:
             "protection."
         )
     notes += [f"Customer {name}: {flag}." for name, e in customers.items() for flag in e["flags"]]
+    notes += [f"For {listing(names)}, {text}." for text, names in caveats(statement).items()]
     notes += [bare] * bool(statement["unprotected"])
     return "\n\n".join(
         [
             f"Privacy spent over {scope}, at δ = {statement['delta']:g} plus the floor",
             ledger,
-            "What one release leaks to each observer (μ: lower is safer)",
+            "What one release with noise leaks to each observer (μ: lower is safer)",
             verdicts,
             "\n".join(map(paragraph, notes)),
         ]

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import DpopfError, InputError
 from simulator.privacy.ledger import Spent
-from simulator.report.statement import privacy_statement
+from simulator.report.statement import privacy_statement, weakness
 from simulator.report.summary import summarise
-from simulator.store.reader import Run, spending
+from simulator.store.accounts import spending
+from simulator.store.reader import Run
 
 if TYPE_CHECKING:
     from simulator.adversary import AttackResult
@@ -114,12 +115,9 @@ class Subject:
         else:
             squared = math.inf
         worsened = replace(spent, protected_mu_squared=squared)
-        figures = worsened.statement(self.statement["delta"] if delta is None else delta)
         refuted = self.statement["customers"][name]["claim_refuted"]
-        return figures | {
-            "claim_refuted": refuted,
-            "guaranteed": figures["guaranteed"] and not refuted,
-        }
+        figures = worsened.statement(self.statement["delta"] if delta is None else delta, refuted)
+        return figures | {"claim_refuted": refuted}
 
     def worst(
         self,
@@ -178,12 +176,6 @@ class _Beginning(Run):
     ) -> NDArray[Any]:
         stop = self.steps if stop is None else min(stop, self.steps)
         return super().array(name, first, stop, columns)
-
-
-def weakness(figures: Figures) -> tuple[Any, ...]:
-    """Orders guarantees from the strongest to none at all."""
-    rate, epsilon = (float(f"{figures[key]:.9g}") for key in ("detection_rate", "epsilon"))
-    return not figures["guaranteed"], figures["unprotected_steps"], rate, epsilon
 
 
 def grade(figures: Figures) -> str:

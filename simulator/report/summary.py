@@ -8,9 +8,17 @@ import numpy as np
 from simulator.errors import listing
 from simulator.loads.axis import duration_text
 from simulator.mechanisms.base import Status
-from simulator.report.statement import coverage, guarantee_text, privacy_statement
+from simulator.report.statement import (
+    caveats,
+    coverage,
+    guarantee_text,
+    privacy_statement,
+    reach_text,
+    weakness,
+)
 from simulator.report.text import labelled, money, number, plural
-from simulator.store.reader import Run, spending
+from simulator.store.accounts import spending
+from simulator.store.reader import Run
 
 STATUS_WORDS = {
     Status.RELEASED: "feasible",
@@ -39,7 +47,7 @@ def summarise(run: Run) -> dict[str, Any]:
         gaps = run.array("steps/gap", *span)
         sums["uncertified"] += int((gaps > run.settings["mechanism"]["gap"]).sum())
         gap = max(gap, float(gaps.max()))
-    steps = max(run.steps, 1)
+    steps, statement = max(run.steps, 1), privacy_statement(run)
     return {
         "name": run.name,
         "path": str(run.path),
@@ -59,13 +67,13 @@ def summarise(run: Run) -> dict[str, Any]:
         "resampled_steps": int(sums["resampled"]),
         "draws": int(sums["draws"]),
         "infeasible": run.hdf5["truth"].attrs["infeasible"] if "truth" in run else "",
-        "privacy": privacy_statement(run),
-        "budgets": _budgets(run),
+        "privacy": statement,
+        "budgets": _budgets(run, statement["customers"]),
         "ac": _ac_errors(run) if "ac" in run and run.steps else None,
     }
 
 
-def _budgets(run: Run) -> list[dict[str, Any]]:
+def _budgets(run: Run, customers: dict[str, Any]) -> list[dict[str, Any]]:
     """Each distinct budget, with the most that any of its customers spent against it."""
     holders = defaultdict(list)
     for name, budgets in run.settings["budgets"].items():
@@ -74,7 +82,7 @@ def _budgets(run: Run) -> list[dict[str, Any]]:
     spent = {window: spending(run, window) for window in {key[2] for key in holders}}
     found = []
     for (epsilon, delta, window), names in holders.items():
-        entries = [spent[window][name].statement(delta) for name in names]
+        entries = [spent[window][n].statement(delta, customers[n]["claim_refuted"]) for n in names]
         found.append(
             {
                 "epsilon": epsilon,
@@ -166,9 +174,7 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     customers = statement["customers"]
     if not customers or summary["mechanism"] == "deterministic":
         return [("Privacy", "no protection: nobody gets noise")]
-    name, worst = max(
-        customers.items(), key=lambda item: (not item[1]["guaranteed"], item[1]["epsilon"])
-    )
+    name, worst = max(customers.items(), key=lambda item: weakness(item[1]))
     text = (
         f"whole run, worst of {plural(len(customers), 'customer')} ({name}): "
         f"ε = {number(worst['epsilon'], 5)} at δ = {statement['delta']:g} "
@@ -181,7 +187,7 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
         )
     else:
         text += guarantee_text(worst)
-    lines = [("Privacy", text)]
+    lines = [("Privacy", text), ("Covers", f"a {reach_text(statement)}")]
     for budget in summary["budgets"]:
         span = f"any {plural(budget['window'], 'step')}" if budget["window"] else "the whole run"
         spent = budget["spent_epsilon"]
@@ -199,7 +205,10 @@ def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
     against = "; ".join(f"{', '.join(names)}: {phrase}" for phrase, names in groups.items())
     if statement["measured_steps"]:
         against += f" (one release; measured on {plural(statement['measured_steps'], 'step')})"
+    if set(groups) != {"no protection"} and any(e["unprotected_steps"] for e in customers.values()):
+        against += "; no protection in a step without noise"
     lines.append(("Against", against))
+    lines += [("Caveat", f"for {listing(who)}, {text}") for text, who in caveats(statement).items()]
     if flagged := [name for name, entry in customers.items() if entry["flags"]]:
         doubt = f"the paper's assumptions fail for {listing(flagged)}; `dpopf privacy` says how"
         lines.append(("Flags", doubt))

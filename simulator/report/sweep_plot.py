@@ -9,7 +9,7 @@ from simulator.adversary.exposure import CLAIMED, PROVED
 from simulator.errors import listing
 from simulator.mechanisms.options import KINDS
 from simulator.report import style
-from simulator.report.sweep_scores import DOUBT
+from simulator.report.sweep_scores import CAVEAT, DOUBT
 from simulator.report.sweep_table import scope_text
 
 if TYPE_CHECKING:
@@ -151,6 +151,8 @@ def _caption(frame: pd.DataFrame, drawn: int) -> str:
             parts.append("Some customers get no noise.")
         if frame["note"].str.contains(DOUBT, regex=False).any():
             parts.append(f"In some runs {DOUBT}: see the table's notes.")
+        elif frame["note"].str.contains(CAVEAT, regex=False).any():
+            parts.append(f"Some runs have {CAVEAT}: see the table's notes.")
     if drawn < len(frame):
         parts.append(f"{len(frame) - drawn:,} of {len(frame):,} points failed or have no steps.")
     return " ".join(parts)

@@ -10,11 +10,13 @@ from simulator.adversary.exposure import CLAIMED, PROVED
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import FALLBACKS
-from simulator.report.statement import guarantee_text, privacy_statement
+from simulator.report.statement import caveats, guarantee_text, privacy_statement
 from simulator.report.summary import summarise
-from simulator.store.reader import Run, stated_delta
+from simulator.store.accounts import stated_delta
+from simulator.store.reader import Run
 
 DOUBT = "the paper's assumptions fail"
+CAVEAT = "a caveat"
 
 # With each column's type in pandas.
 COLUMNS = {
@@ -29,6 +31,7 @@ COLUMNS = {
     "window": "string",
     "guaranteed": "boolean",
     "basis": "string",
+    "beta_mw": "float64",
     "epsilon": "float64",
     "delta": "float64",
     "delta_floor": "float64",
@@ -101,9 +104,11 @@ def _privacy(run: Run, observer: str, window: int | str | None) -> tuple[dict[st
     guaranteed = not notes
     if flagged := [name for name, entry in entries.items() if entry["flags"]]:
         notes.append(f"{DOUBT} for {listing(flagged)}")
+    notes += [f"{CAVEAT} for {listing(who)}: {text}" for text, who in caveats(statement).items()]
     return {
         "guaranteed": guaranteed,
         "basis": basis,
+        "beta_mw": min((entry["beta_mw"] for entry in entries.values()), default=0.0),
         "epsilon": max((seen["epsilon"] for seen in against), default=math.inf),
         "delta": stated_delta(run),
         "delta_floor": max((entry["delta_floor"] for entry in entries.values()), default=0.0),

@@ -13,7 +13,7 @@ from simulator.adversary.exposure import CLAIMED
 from simulator.engine.sweep import Outcome
 from simulator.engine.sweep_grid import value_text
 from simulator.files.formulas import defused
-from simulator.report.sweep_scores import COLUMNS, DOUBT
+from simulator.report.sweep_scores import CAVEAT, COLUMNS, DOUBT
 from simulator.report.text import number, paragraph, table
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
@@ -120,4 +120,5 @@ def _guarantee(row: dict[str, Any]) -> str:
         return str(row["note"]).partition("; ")[0]
     total = number(row["delta"] + row["delta_floor"])
     doubt = ", whose assumptions fail" * (DOUBT in row["note"])
+    doubt += f", with {CAVEAT}" * (CAVEAT in row["note"])
     return f"(ε, δ) = ({number(row['epsilon'])}, {total}), {row['basis']}{doubt}"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from simulator.arrays import Ints
+from simulator.arrays import Bools, Ints
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import locate
@@ -16,6 +16,7 @@ from simulator.loads.meters import Readings, read_meters
 from simulator.loads.patterns import PAPER_COMPONENTS
 from simulator.loads.sources import HouseholdSource, Loads, PatternSource, SeriesSource, Source
 from simulator.mechanisms.base import Reactive
+from simulator.scenario.caveats import meter_caveats
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import LoadEntry, Scenario, Time
 
@@ -27,6 +28,8 @@ _LAST_SECOND = 253_402_000_000  # late in the year 9999
 class LoadPlan:
     loads: Loads
     reactive: Reactive
+    loaded: Bools
+    caveats: list[tuple[str, Ints]]
     notes: list[str]
     files: list[Path]
     readings: list[Readings]
@@ -62,7 +65,8 @@ def plan_loads(
     owner = _owners(placed, feeder, problems)
     steady, offset = feeder.net_load_p, feeder.load_q.copy()
     ratio, metered = np.zeros(len(owner)), np.zeros(len(owner), dtype=bool)
-    sources = []
+    sources: list[Source] = []
+    loaded, caveats = feeder.load_p != 0, []
     for number, item in enumerate(placed):
         entry, readings = item.entry, item.readings
         kept = owner[item.nodes] == number
@@ -71,18 +75,24 @@ def plan_loads(
             continue
         apart = readings is not None and readings.reactive is not None
         mode = entry.reactive or ("metered" if apart else "follow")
+        scale = str(entry.scale)
         with problems.collect(item.place):
-            sources.append(_source(item, np.flatnonzero(kept), feeder, axis, seed, mode))
+            sources.append(source := _source(item, np.flatnonzero(kept), feeder, axis, seed, mode))
+            if isinstance(source, SeriesSource):
+                loaded[nodes] |= np.asarray(source.power.any(axis=0))[source.series]
+                caveats += meter_caveats(entry, source, axis)
+                if isinstance(entry.scale, str):
+                    scale += f" (times {listing(f'{factor:.6g}' for factor in source.scale)})"
         steady[nodes] = 0 if entry.pattern == "feeder" else -feeder.solar_p[nodes]
         if mode == "metered":
             metered[nodes], offset[nodes] = True, 0
         elif mode == "follow":
-            loaded = nodes[feeder.load_p[nodes] != 0]
-            ratio[loaded] = feeder.load_q[loaded] / feeder.load_p[loaded]
-            offset[loaded] = -ratio[loaded] * steady[loaded]
+            rated = nodes[feeder.load_p[nodes] != 0]
+            ratio[rated] = feeder.load_q[rated] / feeder.load_p[rated]
+            offset[rated] = -ratio[rated] * steady[rated]
         what = entry.file or (f"pattern {entry.pattern}" if entry.pattern else "a DataFrame")
         names = listing(feeder.nodes[node] for node in nodes)
-        notes.append(f"read: {what} for nodes {names}; scale {entry.scale}; reactive load: {mode}")
+        notes.append(f"read: {what} for nodes {names}; scale {scale}; reactive load: {mode}")
         notes += readings.notes if readings else ()
     if len(rest := np.flatnonzero((owner < 0) & (feeder.load_p != 0))):
         notes.append(
@@ -94,6 +104,8 @@ def plan_loads(
     return LoadPlan(
         Loads(axis, steady, tuple(sources), ratio, offset),
         Reactive(ratio, offset, metered),
+        loaded,
+        caveats,
         notes,
         [locate(folder, entry.file) for entry in entries if entry.file],
         [item.readings for item in placed if item.readings],

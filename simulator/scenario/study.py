@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from simulator.errors import InputError
+from simulator.arrays import Bools, Ints
+from simulator.errors import InputError, listing
 from simulator.grid.ders import place_ders
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
 from simulator.grid.readers import read_feeder
@@ -39,6 +40,8 @@ class Study:
     loads: Loads
     customers: Customers
     changes: tuple[Change, ...]
+    loaded: Bools  # (node,): it has a load to give away, nominal or metered
+    caveats: tuple[tuple[str, Ints], ...]  # limits of the guarantee, each with its nodes
     notes: tuple[str, ...]  # what was read, assumed and ignored
     files: tuple[Path, ...]  # the inputs, the scenario's own file among them
     fingerprint: dict[str, str]  # a digest of each input, by what to call it
@@ -50,6 +53,12 @@ class Study:
     @property
     def customer_names(self) -> tuple[str, ...]:
         return tuple(self.feeder.nodes[node] for node in self.customers.nodes)
+
+    @property
+    def turns(self) -> list[int]:
+        """The run's first step, those at which an event begins or ends, and the run's end."""
+        steps = {step for change in self.changes for step in (change.at, change.until or 0)}
+        return sorted({0, self.axis.steps} | {step for step in steps if step < self.axis.steps})
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """The stretches that are planned and saved together."""
@@ -112,6 +121,13 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         if change.at >= axis.steps
     ]
     privacy = scenario.privacy
+    if privacy and privacy.beta_fraction and privacy.customers is None:
+        bare = np.setdiff1d(np.flatnonzero(plan.loaded[1:]) + 1, customers.nodes)
+        if names := listing(feeder.nodes[node] for node in bare):
+            notes.append(
+                f"assumed: no noise for {names}, with no nominal load for beta_fraction to "
+                "multiply; privacy.beta_mw can give them a β"
+            )
     if privacy and privacy.calibration == "classical" and scenario.mechanism.kind == "masked":
         note = "privacy.calibration, since masking chooses σ and its reserve together"
         logging.getLogger("simulator").warning("ignoring %s", note)
@@ -125,6 +141,8 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         plan.loads,
         customers,
         changes,
+        plan.loaded,
+        tuple(plan.caveats),
         tuple(notes),
         (Path(document.origin), *feeder.files, *plan.files),
         _fingerprint(scenario, feeder, plan),

@@ -2,20 +2,30 @@
 
 import io
 import json
+from dataclasses import dataclass, field
 from typing import Any
 
 import h5py
 import numpy as np
 
 from simulator._version import __version__
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS
 from simulator.scenario.study import Study
 from simulator.store.labels import add_array, add_scale, label
 from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION, HDF5_FORMAT
 
 
-def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> bytes:
+@dataclass(frozen=True)
+class Measured:
+    """What planning at neighbouring loads found."""
+
+    exposure: dict[str, Floats] = field(default_factory=dict)  # the arrays of /truth/exposure
+    refuted: Bools | bool = False  # (customer,): the own flow leaks more than the paper claims
+    missed_steps: int = 0  # under conditions of which no step was measured
+
+
+def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
     """The bytes of an HDF5 file with no steps yet. `scripted`: Python code can steer the run."""
     feeder, axis, customers = study.feeder, study.axis, study.customers
     image = io.BytesIO()
@@ -42,13 +52,16 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
         for name, units in (("ratio", "Mvar/MW"), ("offset", "Mvar"), ("metered", "1")):
             values = getattr(customers.reactive, name).astype(float)
             label(add_array(grid, f"reactive_{name}", values), units, [node])
+        label(add_array(grid, "loaded", study.loaded.astype(float)), "1", [node])
 
         ledger = file["ledger"]
+        ledger.attrs["caveats"] = json.dumps(_caveats(study, measured, scripted))
         ledger.attrs["settings"] = json.dumps(_public_settings(study))
         for name, values in {
             "mu_per_draw": np.array([terms.mu for terms in customers.calibrations]),
             "reserve": customers.reserve,
             "beta_q_share": customers.beta_q_share,
+            "claim_refuted": np.zeros(len(customers.nodes)) + measured.refuted,
         }.items():
             label(add_array(ledger, name, values), "1", [customer])
 
@@ -59,7 +72,7 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
             fingerprint=json.dumps(study.fingerprint),
             scripted=int(scripted),
         )
-        if exposure:
+        if exposure := measured.exposure:
             group, scales = truth.create_group("exposure"), {"node": node}
             for name, (dimensions, units) in EXPOSURE.items():
                 dataset = add_array(group, name, exposure[name])
@@ -68,6 +81,22 @@ def header_image(study: Study, exposure: dict[str, Floats], scripted: bool) -> b
                         scales[dimension] = add_scale(group, dimension, np.arange(size))
                 label(dataset, units, [scales[dimension] for dimension in dimensions])
     return image.getvalue()
+
+
+def _caveats(study: Study, measured: Measured, scripted: bool) -> dict[str, list[str]]:
+    """Each limit of the ledger's figures, with the customers whom it concerns."""
+    everyone, found = study.customers.nodes, list(study.caveats)
+    if scripted:
+        text = "the figures hold only if no secret, not even a cost, decided what Python code did"
+        found.append((text, everyone))
+    if measured.missed_steps:
+        text = f"{measured.missed_steps:,} of the steps have conditions that were not measured"
+        found.append((text, everyone))
+    caveats: dict[str, list[str]] = {}
+    for text, nodes in found:
+        names = [study.feeder.nodes[node] for node in np.intersect1d(nodes, everyone)]
+        caveats[text] = caveats.get(text, []) + names
+    return {text: names for text, names in caveats.items() if names}
 
 
 def _public_settings(study: Study) -> dict[str, Any]:

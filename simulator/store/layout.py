@@ -66,6 +66,7 @@ EVENTS = {
 # /truth/exposure: plans at neighbouring loads. Each has its dimensions and its units.
 EXPOSURE = {
     "step": (("sample",), "1"),
+    "load_change": (("sample", "neighbour"), "MW"),
     "response": (("sample", "noise", "node"), "MW"),
     "squared_voltage": (("sample", "node"), "pu"),
     "shift_p": (("sample", "neighbour", "node"), "MW"),

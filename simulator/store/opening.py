@@ -13,7 +13,6 @@ from simulator.store.layout import FORMAT, FORMAT_VERSION, SERIES
 # What h5py raises, and what reading its answers raises, when a file's bytes are wrong.
 UNREADABLE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 
-_SMALL = ("/feeder", "/ledger", "/truth/exposure")
 _FIX = "Give a file that `dpopf run` wrote."
 
 
@@ -58,13 +57,19 @@ def may_be_run(path: Path) -> bool:
 
 
 def _touch_all(group: h5py.Group) -> None:
-    """Read all that does not grow with time, so that damage is met here and not by its user."""
+    """Open everything, reading no data, so that a broken part is met here and not by its user."""
     dict(group.attrs)
     for name in group:
         if isinstance(item := group[name], h5py.Group):
             _touch_all(item)
-        elif group.name in _SMALL and item.name[1:] not in SERIES:
-            item[()]
+
+
+def verify_constants(file: h5py.File) -> None:
+    """Read the datasets that do not grow with time, which has HDF5 test their checksums."""
+    for group in ("feeder", "ledger", "truth/exposure"):
+        for name, dataset in file.get(group, {}).items():
+            if f"{group}/{name}" not in SERIES:
+                dataset[()]
 
 
 def _open(path: Path) -> h5py.File:

@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -18,11 +17,12 @@ from numpy.typing import NDArray
 
 from simulator.errors import DpopfError, InputError, listing, suggest
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
-from simulator.loads.axis import TimeAxis, instant, span_steps
-from simulator.privacy.ledger import Entries, Spent, total
+from simulator.loads.axis import TimeAxis, instant
+from simulator.privacy.ledger import Spent
+from simulator.store.accounts import Terms, spending, stated_delta, terms_of
 from simulator.store.checkpoints import Checkpoints, LostCheckpointError
 from simulator.store.layout import CUSTOMER, EVENTS, SERIES
-from simulator.store.opening import UNREADABLE, damaged, open_file
+from simulator.store.opening import UNREADABLE, damaged, open_file, verify_constants
 
 When = int | str | datetime | None
 
@@ -112,13 +112,16 @@ class Run:
         """Each customer's guarantee over the run, or over the worst window of steps or time.
 
         `delta` defaults to the scenario's. For the paper's mechanisms the figures cover the
-        customer's own active flow only. This is the ledger alone: `privacy_statement` adds what
-        was measured, which can refute it.
+        customer's own active flow only; `privacy_statement` has the other observers.
         """
         delta = stated_delta(self) if delta is None else delta
-        rows = {name: spent.statement(delta) for name, spent in spending(self, window).items()}
-        columns = list(Spent().statement(delta))
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="customer"), columns)
+        terms = terms_of(self)
+        rows = [
+            spent.statement(delta, terms[name].claim_refuted) | terms[name].figures()
+            for name, spent in spending(self, window).items()
+        ]
+        columns = [*Spent().statement(delta), *Terms().figures()]
+        return pd.DataFrame(rows, pd.Index(self.customers, name="customer"), columns)
 
     @property
     def seed(self) -> int | None:
@@ -206,25 +209,6 @@ def opened(run: RunSource) -> Iterator[Run]:
             yield source
 
 
-def stated_delta(run: Run) -> float:
-    """The scenario's δ, which is the default wherever one is asked for."""
-    return float((run.settings["privacy"] or {"delta": 1e-5})["delta"])
-
-
-def spending(run: Run, window: int | str | None = None) -> dict[str, Spent]:
-    """Each customer's ledger, added up over the run or over its worst window."""
-    try:
-        steps = run.steps if window is None else span_steps(window, run.axis.step_seconds)
-    except ValueError as error:
-        raise InputError(f"the window for {run.path}: {error}.") from None
-    blocks = (
-        Entries(*(run.array(f"ledger/{field.name}", *span) for field in fields(Entries)))
-        for span in run.blocks()
-    )
-    spent = total(blocks, len(run.customers), steps if steps < run.steps else None)
-    return dict(zip(run.customers, spent, strict=True))
-
-
 def _times(seconds: NDArray[Any]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(seconds.astype("datetime64[s]")).tz_localize("UTC")
 
@@ -239,6 +223,7 @@ def open_run(path: str | os.PathLike[str], *, partial: bool = False) -> Run:
                 f"{path} is incomplete. Finish it with `dpopf run --resume`, or read what it has "
                 "with --partial (in Python, partial=True)."
             )
+        verify_constants(file)
         return Run(path, file)
     except InputError:
         file.close()

@@ -190,7 +190,7 @@ def test_a_damaged_header_never_reaches_the_result(tmp_path, broken_off):
     header = tmp_path / "run.h5.partial/header.h5"
     shutil.copytree(broken_off / "run.h5.partial", header.parent)
     with h5py.File(header, "r") as file:
-        place = file["ledger/mu_per_draw"].id.get_offset()
+        place = file["ledger/mu_per_draw"].id.get_chunk_info(0).byte_offset
     flip(header, place)
     assert contents(finish(short(16), path, resume=True)) == whole
 

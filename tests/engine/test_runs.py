@@ -176,3 +176,16 @@ def test_solve_reports_by_line_name():
         plan["flow_p_std"][c] >= sigma * (1 - 1e-12) for c, sigma in plan["sigma_mw"].items()
     )
     assert plan["cvar"] > plan["expected_cost"] > plan["nonprivate_cost"]
+
+
+def test_an_event_with_no_end_holds_again_after_a_later_one(simulate):
+    events = [
+        {"kind": "beta", "node": "7", "at": 1, "beta_mw": 0.1},
+        {"kind": "beta", "node": "7", "at": 2, "until": 4, "beta_mw": 0.15},
+        {"kind": "outage", "node": "4", "at": 1},
+        {"kind": "outage", "node": "4", "at": 2, "until": 4},
+    ]
+    privacy = {"epsilon": 1.0, "delta": 0.01, "beta_mw": {"7": 0.01}}
+    run = simulate(scenario(steps=6, privacy=privacy, events=events))
+    assert run.frame("beta")["7"].tolist() == [0.01, 0.1, 0.15, 0.15, 0.1, 0.1]
+    assert (run.frame("generation_p")["4"] > 0).tolist() == [True] + [False] * 5

@@ -12,7 +12,7 @@ import pytest
 import simulator
 from simulator.scenario.study import load_study
 from simulator.store.checkpoints import Checkpoints, Stretch
-from simulator.store.header import header_image
+from simulator.store.header import Measured, header_image
 from simulator.store.layout import SERIES
 from tests.store.support import contents, finish, short
 from tests.support import PAPER_PRIVACY
@@ -115,7 +115,7 @@ def assembled(path, lengths, series, source="radial15"):
     """A run file of made-up series. `series` gives those of the steps `first` to `stop - 1`."""
     study, checkpoints = load_study(short(feeder={"source": source})), Checkpoints(path)
     checkpoints.folder.mkdir()
-    checkpoints.begin(header_image(study, {}, scripted=False))
+    checkpoints.begin(header_image(study, Measured(), scripted=False))
     for first, length in zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False):
         checkpoints.save(Stretch(first, length, series(first, first + length)))
     checkpoints.assemble(path, complete=True)
@@ -150,7 +150,7 @@ def test_what_a_stretch_hands_on_comes_back_and_stays_out_of_the_file(tmp_path):
     memory = {"count": np.array(3), "none": np.zeros((0, 2)), "table": np.eye(2, 3).T > 0}
     path, checkpoints = tmp_path / "run.h5", Checkpoints(tmp_path / "run.h5")
     checkpoints.folder.mkdir()
-    checkpoints.begin(header_image(load_study(short()), {}, scripted=False))
+    checkpoints.begin(header_image(load_study(short()), Measured(), scripted=False))
     checkpoints.save(Stretch(0, 1, {}, {"on": np.zeros(1, int)}, memory=memory))
     (later := Checkpoints(path)).assemble(path, complete=True)
     assert repr(later.memory(0)) == repr(memory)

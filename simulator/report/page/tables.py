@@ -6,9 +6,9 @@ from typing import Any
 from simulator.adversary.exposure import MEASURED, UNMEASURED
 from simulator.report.page.verdict import TONES, basis, exposed, percent
 from simulator.report.plots.attacks import EVENTS, error_text
-from simulator.report.statement import guarantee_text
+from simulator.report.statement import guarantee_text, weakness
 from simulator.report.style import short
-from simulator.report.subject import Figures, Subject, grade, weakness
+from simulator.report.subject import Figures, Subject, grade
 from simulator.report.summary import summary_lines
 from simulator.report.text import number, plural
 
@@ -83,10 +83,11 @@ def customers(subject: Subject) -> Table | None:
     rows = []
     for name in sorted(figures, key=lambda n: weakness(figures[n]), reverse=True)[:MOST_CUSTOMERS]:
         entry, mine = subject.statement["customers"][name], figures[name]
+        mvar = entry["beta_mvar"]
         rows.append(
             [
                 Cell(short(name, 60)),
-                Cell(number(entry["beta_mw"])),
+                Cell(number(entry["beta_mw"]), note=f"{number(mvar)} Mvar" if mvar else ""),
                 Cell(number(mine["draws"])),
                 Cell(guarantee_text(mine), note="; ".join(entry["flags"])),
                 _spotted(mine, entry["observers"][subject.covered]["basis"]),

@@ -5,11 +5,10 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from simulator.adversary.exposure import least_sure
 from simulator.errors import listing
 from simulator.loads.axis import duration_text
+from simulator.report.statement import caveats, reach_text
 from simulator.report.style import short
 from simulator.report.subject import Figures, Subject, grade
 from simulator.report.text import number, plural
@@ -113,6 +112,9 @@ def _headline(subject: Subject) -> tuple[str, str]:
         tone = "bad"
     if count := len(subject.bare):
         sentences.append(f"{plural(count, 'customer')} get{'s' * (count == 1)} no noise at all.")
+    if count := len(caveats(subject.statement)):
+        sentences.append(f"See the caveat{'s' * (count > 1)} below.")
+        tone = "warn" if tone == "good" else tone
     if run.stopped or not run.complete:
         sentences.append(f"The run {'stopped early' if run.stopped else 'is unfinished'}.")
     return " ".join(sentences), "warn" if tone == "good" and (subject.bare or not masked) else tone
@@ -166,20 +168,10 @@ def _observers(subject: Subject) -> Point:
 
 
 def _reach(subject: Subject) -> Point:
-    """β, as the ledger has it: events and scripts can change the scenario's."""
-    run = subject.run
-    low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
-    for span in run.blocks():
-        beta = run.array("ledger/beta", *span)
-        low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
-        high = np.maximum(high, beta.max(axis=0))
-    ends = dict.fromkeys(number(float(end), 3) for end in (min(low.min(), high.max()), high.max()))
-    text = (
-        f"A change of up to β = {' to '.join(ends)} MW in one customer's load. Anything larger "
-        "can show, whatever the figures say."
-    )
-    if changed := [name for name, a, b in zip(run.customers, low, high, strict=True) if a < b]:
-        text += f" β varies during the run for {names(changed)}."
+    entries = subject.statement["customers"]
+    text = f"A {reach_text(subject.statement)}. Anything larger can show, whatever the figures say."
+    if changed := [name for name, e in entries.items() if e["beta_mw"] < e["largest_beta_mw"]]:
+        text += f" β varies during the run for {names(changed)}; the figures are for its smallest."
     return Point("Covers", text)
 
 
@@ -250,6 +242,8 @@ def _caveats(subject: Subject) -> list[Point]:
             f"For {short(flagged[0], 30)}, {flags[flagged[0]][0]}."
         )
         points.append(Point("Flags", text, "bad"))
+    for text, who in caveats(subject.statement).items():
+        points.append(Point("Caveat", f"For {names(who)}, {text}.", "warn"))
     if subject.bare:
         points.append(Point("No noise", f"No protection for {names(subject.bare, 8)}.", "bad"))
     return points
