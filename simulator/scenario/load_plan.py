@@ -16,7 +16,7 @@ from simulator.loads.meters import Readings, read_meters
 from simulator.loads.patterns import PAPER_COMPONENTS
 from simulator.loads.sources import HouseholdSource, Loads, PatternSource, SeriesSource, Source
 from simulator.mechanisms.base import Reactive
-from simulator.scenario.caveats import meter_caveats
+from simulator.scenario.caveats import Metered, meter_caveats
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import LoadEntry, Scenario, Time
 
@@ -66,7 +66,8 @@ def plan_loads(
     steady, offset = feeder.net_load_p, feeder.load_q.copy()
     ratio, metered = np.zeros(len(owner)), np.zeros(len(owner), dtype=bool)
     sources: list[Source] = []
-    loaded, caveats = feeder.load_p != 0, []
+    series: list[Metered] = []
+    loaded = feeder.load_p != 0
     for number, item in enumerate(placed):
         entry, readings = item.entry, item.readings
         kept = owner[item.nodes] == number
@@ -78,9 +79,9 @@ def plan_loads(
         scale = str(entry.scale)
         with problems.collect(item.place):
             sources.append(source := _source(item, np.flatnonzero(kept), feeder, axis, seed, mode))
-            if isinstance(source, SeriesSource):
+            if readings and isinstance(source, SeriesSource):
                 loaded[nodes] |= np.asarray(source.power.any(axis=0))[source.series]
-                caveats += meter_caveats(entry, source, axis)
+                series.append((entry, readings, source))
                 if isinstance(entry.scale, str):
                     scale += f" (times {listing(f'{factor:.6g}' for factor in source.scale)})"
         steady[nodes] = 0 if entry.pattern == "feeder" else -feeder.solar_p[nodes]
@@ -105,7 +106,7 @@ def plan_loads(
         Loads(axis, steady, tuple(sources), ratio, offset),
         Reactive(ratio, offset, metered),
         loaded,
-        caveats,
+        meter_caveats(series, axis),
         notes,
         [locate(folder, entry.file) for entry in entries if entry.file],
         [item.readings for item in placed if item.readings],

@@ -88,6 +88,26 @@ def test_a_reading_that_reaches_further_than_its_step_gets_a_caveat(simulate, en
     assert all((cause or "simulated load") in text for text in texts(run)) == bool(cause)
 
 
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("key", ["column", "customer"])
+def test_a_meter_is_known_again_in_another_entry(simulate, tmp_path, saved, key):
+    frame = meters(a=[1.9] * 8, b=[2.0] * 8).rename_axis("time")
+    if key == "customer":
+        frame = frame.melt(var_name="customer", value_name="load", ignore_index=False)
+    frame.to_csv(tmp_path / "meters.csv")
+    origin = {"file": str(tmp_path / "meters.csv")} if saved else {"data": frame}
+    picks = {"3": "a", "4": "b", "7": "a"}
+    loads = [origin | {key: meter, "unit": "MW", "nodes": [node]} for node, meter in picks.items()]
+    run = simulate(masked(privacy=TERMS | {"beta_mw": dict.fromkeys(picks, 0.02)}, loads=loads))
+    assert run.privacy()["caveats"].map(len).to_dict() == {"3": 1, "4": 0, "7": 1}
+
+
+def test_a_lone_series_is_known_again_though_no_entry_names_it(simulate):
+    frame = meters(load=[1.9] * 8)
+    loads = [{"data": frame, "unit": "MW", "nodes": [node]} for node in ("3", "7")]
+    assert "several nodes" in simulate(masked(loads=loads)).privacy().loc["7", "caveats"][0]
+
+
 def test_check_prints_a_fitted_scale(radial15):
     load = {"data": meters(m=[2.0] * 8), "column": "m", "unit": "MW", "nodes": ["7"]}
     notes = simulator.check(masked(loads=[load | {"scale": "mean"}]))["notes"]
