@@ -16,6 +16,7 @@ from simulator.adversary.observers import Observer
 from simulator.arrays import Floats
 from simulator.grid.lindistflow import LinDistFlow
 from simulator.privacy.ledger import MEASURING_SLACK
+from simulator.store.accounts import promised_mu
 from simulator.store.layout import EXPOSURE
 from simulator.store.reader import Run
 
@@ -50,9 +51,7 @@ class Exposure:
     def __init__(self, run: Run) -> None:
         self.run, self.kind = run, run.settings["mechanism"]["kind"]
         self.grid = LinDistFlow(run.feeder)
-        self.promised = dict(
-            zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True)
-        )
+        self.promised = promised_mu(run)
         group = run.hdf5.get("truth/exposure")
         self._stored = {name: group[name][()] for name in EXPOSURE} if group else {}
         self.samples = len(self._stored.get("step", ()))

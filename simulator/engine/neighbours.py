@@ -1,6 +1,7 @@
 """Plans at neighbouring loads, from which any observer's leak can be measured later."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def measure_exposure(study: Study, dispatcher: Dispatcher) -> Measured:
     noisy.sort(key=lambda item: -_length(item[1]))
     for rank, (conditions, spans) in enumerate(noisy):
         count = wanted if rank == 0 else int(rank <= 2 * wanted)
-        found = list(_samples(study, dispatcher, conditions, spans, count)) if count else []
+        found = list(islice(_samples(study, dispatcher, conditions, spans, _TRIES * count), count))
         samples += found
         missed += 0 if found else _length(spans)
     if not samples:
@@ -56,15 +57,14 @@ def _length(spans: list[range]) -> int:
 
 
 def _samples(
-    study: Study, dispatcher: Dispatcher, conditions: Conditions, spans: list[range], count: int
+    study: Study, dispatcher: Dispatcher, conditions: Conditions, spans: list[range], tries: int
 ) -> Iterator[Sample]:
     regime = dispatcher.regime(conditions, conditions.beta)
     ends = np.cumsum([len(span) for span in spans])
-    places = (np.arange(_TRIES * count) * _GOLDEN % 1 * ends[-1]).astype(int)
+    places = (np.arange(tries) * _GOLDEN % 1 * ends[-1]).astype(int)
     for place in dict.fromkeys(places.tolist()):
         k = int(np.searchsorted(ends, place, side="right"))
-        if count and (sample := _sample(study, regime, spans[k][place - ends[k]])):
-            count -= 1
+        if sample := _sample(study, regime, spans[k][place - ends[k]]):
             yield sample
 
 

@@ -13,7 +13,7 @@ from simulator.errors import DpopfError, InputError
 from simulator.privacy.ledger import Spent
 from simulator.report.statement import privacy_statement, weakness
 from simulator.report.summary import summarise
-from simulator.store.accounts import spending
+from simulator.store.accounts import promised_mu, spending
 from simulator.store.reader import Run
 
 if TYPE_CHECKING:
@@ -51,6 +51,7 @@ class Subject:
         self.chosen = customer
         for spec in self.observers:
             resolve_observer(spec, run.feeder, run.nodes[-1])
+        self._promised = promised_mu(run)
         self._spent: dict[int | None, dict[str, Spent]] = {}
         self._attacks: dict[str, AttackResult | str] = {}
 
@@ -135,11 +136,6 @@ class Subject:
         window, delta = budget["window"], budget["delta"]
         found = ((name, self.figures(name, window, delta=delta)) for name in budget["customers"])
         return max(found, key=lambda item: item[1]["epsilon_within_delta"])
-
-    @cached_property
-    def _promised(self) -> dict[str, float]:
-        values = self.run.hdf5["ledger/mu_per_draw"][()].tolist()
-        return dict(zip(self.run.customers, values, strict=True))
 
     def attack(self, observer: str) -> "AttackResult":
         """All attacks on the customer. One that cannot be made does not stop the report."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simulator.adversary import attack
-from simulator.adversary.exposure import CLAIMED, PROVED
+from simulator.adversary.exposure import CLAIMED, PROVED, least_sure
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import FALLBACKS
@@ -91,9 +91,7 @@ def _privacy(run: Run, observer: str, window: int | str | None) -> tuple[dict[st
     entries = statement["customers"]
     against = [entry["observers"][observer] for entry in entries.values()]
     bases = {seen["basis"] if seen["protected"] else "" for seen in against}
-    basis = "no protection"
-    if bases and "" not in bases:
-        basis = max(bases, key=lambda one: (one not in (PROVED, CLAIMED), one != PROVED, one))
+    basis = least_sure(bases) if bases and "" not in bases else "no protection"
 
     notes = [guarantee_text(entry) for entry in entries.values() if not entry["guaranteed"]][:1]
     if not entries or run.settings["mechanism"]["kind"] == "deterministic":

@@ -61,6 +61,11 @@ def terms_of(run: "Run") -> dict[str, Terms]:
     return terms
 
 
+def promised_mu(run: "Run") -> dict[str, float]:
+    """What the ledger charges each customer for one draw."""
+    return dict(zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True))
+
+
 def stated_delta(run: "Run") -> float:
     """The scenario's δ, which is the default wherever one is asked for."""
     return float((run.settings["privacy"] or {"delta": 1e-5})["delta"])
