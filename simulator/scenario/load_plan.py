@@ -16,7 +16,7 @@ from simulator.loads.meters import Readings, read_meters
 from simulator.loads.patterns import PAPER_COMPONENTS
 from simulator.loads.sources import HouseholdSource, Loads, PatternSource, SeriesSource, Source
 from simulator.mechanisms.base import Reactive
-from simulator.scenario.caveats import Metered, meter_caveats
+from simulator.scenario.caveats import Metered, reading_reach, twin_caveats
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import LoadEntry, Scenario, Time
 
@@ -29,6 +29,7 @@ class LoadPlan:
     loads: Loads
     reactive: Reactive
     loaded: Bools
+    reach: Ints  # (node,), the most steps in a row that one reading of a file can change
     caveats: list[tuple[str, Ints]]
     notes: list[str]
     files: list[Path]
@@ -102,11 +103,14 @@ def plan_loads(
     if len(sunny := np.flatnonzero((feeder.solar_p != 0) & (steady != 0))):
         names = listing(feeder.nodes[node] for node in sunny)
         notes.append(f"assumed: nominal uncontrolled generation throughout at {names}")
+    reach, caveats = reading_reach(series, axis, len(owner))
+    profiled = [node for entry, _, source in series if entry.pattern for node in source.nodes]
     return LoadPlan(
         Loads(axis, steady, tuple(sources), ratio, offset),
         Reactive(ratio, offset, metered),
         loaded,
-        meter_caveats(series, axis),
+        reach,
+        caveats + twin_caveats(sources, np.array(profiled), axis),
         notes,
         [locate(folder, entry.file) for entry in entries if entry.file],
         [item.readings for item in placed if item.readings],

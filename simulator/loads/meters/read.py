@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from simulator.errors import InputError, listing
@@ -51,6 +52,9 @@ def read_meters(
     def name(at: int) -> str:
         return repr(names[at * len(names) // series.shape[1]])
 
+    missing = np.asarray(np.isnan(series).reshape(line.steps, len(names), -1).any(axis=2))
+    spread = np.array([repair.spread(holes, options) for holes in missing.T])
+    causes = {"a running total": options.cumulative, "a filled gap": missing.any()}
     repair.fill_gaps(series, name, table.label, line, options, notes)
     if options.cumulative:
         series = repair.difference(series, name, table.label, line)
@@ -72,7 +76,9 @@ def read_meters(
         f"{power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
     )
     notes.sort(key=lambda note: ("read", "assumed", "ignored").index(note.partition(":")[0]))
-    return Readings(axis, names, selected, power, reactive, (summary, *notes), table.label)
+    why = tuple(cause for cause, holds in causes.items() if holds)
+    notes.insert(0, summary)
+    return Readings(axis, names, selected, power, reactive, tuple(notes), table.label, spread, why)
 
 
 def _names(

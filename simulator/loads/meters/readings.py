@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import TimeAxis
 
@@ -20,6 +20,8 @@ class Readings:
     reactive: Floats | None  # (step, name), mean Mvar
     notes: tuple[str, ...]  # each starts "read: ", "assumed: " or "ignored: "
     source: str = "the meter data"  # for messages
+    spread: Ints | int = 1  # (name,), the most steps in a row that one reading can change
+    spread_by: tuple[str, ...] = ()  # what makes that more than one
 
     def require_cover(self, axis: TimeAxis) -> None:
         """Raise InputError unless the readings span `axis`."""

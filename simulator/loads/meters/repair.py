@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import duration_text
 from simulator.loads.meters.limits import MAX_STEPS, MAX_VALUES
@@ -145,6 +145,19 @@ def fill_gaps(
         f"assumed: {_FILLED[options.gaps]} fills gaps in {missing.any(axis=1).sum():,} of "
         f"{line.steps:,} steps, such as {line.clock(steps[0])}"
     )
+
+
+def spread(missing: Bools, options: MeterOptions) -> int:
+    """The most steps in a row that one reading changes, once the `missing` ones are filled."""
+    total = bool(options.cumulative)
+    if options.gaps == "zero" or not missing.any():
+        return 1 + total
+    edges = np.concatenate([[-1], np.flatnonzero(~missing), [len(missing)]])
+    if len(edges) == 2:
+        return len(missing)
+    if options.gaps == "previous":  # the first reading also fills what comes before it
+        return int(max(np.diff(edges[1:]).max(), edges[2]))
+    return int((edges[2:] - edges[:-2]).max()) - 1 + total
 
 
 def refuse_totals(
