@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from simulator.errors import InputError, listing, suggest
+from simulator.files.packed import unpack
 from simulator.files.text import as_utf8, read_bytes
 from simulator.files.workbook import is_workbook, read_sheets
 
@@ -84,16 +85,19 @@ def open_delimited(
     encoding: str | None,
     sheet: str | None,
     decimal: str | None,
+    member: str | None = None,
 ) -> Delimited:
     """Open a CSV, TSV or xlsx file of at most `limit` bytes."""
     if decimal not in (None, ".", ","):
         raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-    data = read_bytes(path, limit)
+    saved = read_bytes(path, limit)
+    data = unpack(saved, path, limit, member)
+    narrow = data is saved and encoding is None and b"\0" not in data[:4_096]
+    del saved
     if is_workbook(data, path):
         return _best_sheet(read_sheets(data, path, sheet, decimal), path, find_header)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
-    narrow = encoding is None and b"\0" not in data[:4_096]
     data = as_utf8(data, path, encoding)
     stated = re.match(rb'\s*"?sep=([\t -~])"?[\t;, ]*\n', data, re.IGNORECASE)
     if stated:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from statistics import median_low
@@ -33,6 +33,11 @@ class Table:
 
     def has(self, name: str) -> bool:
         return fold(name) in self.columns
+
+    def from_row(self, first: int) -> "Table":
+        """The table without the rows before this one."""
+        cells = tuple(column[first:] for column in self._cells)
+        return replace(self, _cells=cells, _lines=self._lines[first:])
 
     def place(self, row: int) -> str:
         """Where a row is, counting rows from 0: "file, line 12"."""

@@ -105,7 +105,7 @@ def test_workbooks(tmp_path):
     assert len(read_table(path, sheet="DATA")) == 2
 
     path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(InputError, match="cannot be read as an xlsx"):
+    with pytest.raises(InputError, match="damaged or cut short"):
         read_table(path)
 
 

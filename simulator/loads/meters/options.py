@@ -42,6 +42,7 @@ class MeterOptions(Settings):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    member: str | None = None
 
     @field_validator("unit", "reactive_unit")
     @classmethod

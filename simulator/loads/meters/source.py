@@ -154,6 +154,7 @@ def open_file(path: Path, options: MeterOptions) -> Source:
         encoding=options.encoding,
         sheet=options.sheet,
         decimal=options.decimal,
+        member=options.member,
     )
     width = len(table.header)
     if width > MAX_COLUMNS:

@@ -1,4 +1,4 @@
-"""Four real exports, against the totals published with them."""
+"""Real exports, against the totals published with them."""
 
 import pandas as pd
 import pytest
@@ -11,10 +11,14 @@ AUSGRID = {"column": "GC", "unit": "kW"}
 UCI = {"column": "Global_active_power", "unit": "kW"}
 DSMR = {"column": TARIFFS, "unit": "kWh", "gaps": "zero"}
 FLUVIUS = {"where": {"Register": "Afname*"}, "blanks": "zero", "timezone": "Europe/Brussels"}
+REFIT = {"column": "Aggregate", "unit": "W"}
+SGSC = {"unit": "kWh", "blanks": "gap", "gaps": "zero"}
 
 
 def read(shared, name, keys):
-    return read_meters(shared / "meters" / name, MeterOptions(**keys), timezone="UTC", wanted=["3"])
+    path = shared / "meters" / name
+    wanted = pd.read_csv(path, nrows=0).columns[1:].tolist() if keys is SGSC else ["3"]
+    return read_meters(path, MeterOptions(**keys), timezone="UTC", wanted=wanted)
 
 
 @pytest.mark.parametrize(
@@ -24,6 +28,8 @@ def read(shared, name, keys):
         ("uci_household_1min.txt", UCI, "2006-12-16 17:24Z", 1, 2_000, 77.457),
         ("dsmr_hourly.csv", DSMR, "2024-01-01 00:00+01:00", 60, 8_754 + 30, 3_743.131),
         ("fluvius_15min.csv", FLUVIUS, "2021-10-12 00:00+02:00", 15, 1_924, 18.192),
+        ("refit_house20_1min.csv.gz", REFIT, "2014-04-01 00:00Z", 1, 525_600, 3_277.135),
+        ("sgsc_2013_kwh.csv.gz", SGSC, "2013-01-01 00:00Z", 30, 17_520, 115_210.226),
     ],
 )
 def test_totals(shared, name, keys, start, minutes, steps, kwh):
