@@ -63,6 +63,16 @@ def check_structure(feeder: Feeder, where: str) -> None:
     if ancestor.any():
         names = listing(feeder.nodes[node] for node in np.flatnonzero(ancestor))
         raise InputError(f"{where}: the parents of node {names} run in a loop. Make them a tree.")
+    check_resistance(feeder, where, np.zeros(count - 1, dtype=bool))
+
+
+def check_resistance(feeder: Feeder, where: str, exempt: Bools) -> None:
+    """Refuse a negative resistance, but for lines that are only part of an equivalent circuit."""
+    if (wrong := (feeder.resistance < 0) & ~exempt).any():
+        raise InputError(
+            f"{where}: the resistance of the line to node "
+            f"{_places(feeder.lines, feeder.resistance, wrong)} is negative; give 0 or more."
+        )
 
 
 def check_values(feeder: Feeder, where: str) -> None:
@@ -81,7 +91,6 @@ def check_values(feeder: Feeder, where: str) -> None:
         array = getattr(feeder, key)
         usable = (np.abs(array) <= LARGEST) | (array == _UNLIMITED.get(key, 0.0))
         refuse(key, ~usable, f"is missing or out of range; give a number within ±{LARGEST:g}")
-    refuse("resistance", feeder.resistance < 0, "is negative; give 0 or more")
     refuse("rating", feeder.rating <= 0, "must be above 0; leave it out for no limit")
     refuse("tap", (feeder.tap < 0.5) | (feeder.tap > 2), "must be a per-unit ratio, 0.5 to 2")
     refuse("load_p", feeder.load_p < 0, "is negative; enter it as uncontrolled generation")
@@ -94,6 +103,20 @@ def check_values(feeder: Feeder, where: str) -> None:
     for low, high in (("v_min", "v_max"), ("p_min", "p_max"), ("q_min", "q_max")):
         crossed = getattr(feeder, low) > getattr(feeder, high)
         refuse(low, crossed, f"is above the {_WORDS[high]}; correct one of the two")
+
+
+def narrowed_ders(feeder: Feeder, among: Bools) -> list[str]:
+    """A note on DERs whose reactive limits keep them from an end of their active range."""
+    with np.errstate(invalid="ignore"):
+        reactive = feeder.tan_phi * np.array([feeder.p_min, feeder.p_max])
+        beyond = np.fmax(reactive - feeder.q_max, feeder.q_min - reactive)
+        narrowed = among & ((beyond > 1e-9 * np.abs(reactive)) | np.isposinf(beyond)).any(axis=0)
+    if not narrowed.any():
+        return []
+    return [
+        "assumed: reactive output is tan φ times active output, so the reactive limits narrow the "
+        f"active range of the DER at node {listing(np.array(feeder.nodes)[narrowed])}"
+    ]
 
 
 def _places(names: Sequence[str], values: Floats, wrong: Bools) -> str:

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError, listing
 from simulator.files.table import Table, read_table
-from simulator.grid.checks import check_values
+from simulator.grid.checks import check_values, narrowed_ders
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import columns
 from simulator.settings import Settings, as_list
@@ -70,15 +70,14 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
     else:
         path = columns.locate(folder, options.file)
         table = read_table(path, expect=("node", *_HEADERS.values()), encoding=options.encoding)
-        where = str(path)
+        table, where = columns.without_units(table), str(path)
         notes += columns.check_columns(table, where, ("node",), tuple(_HEADERS.values()))
         at = _nodes_of_table(feeder, table)
     placed = _describe(feeder, options, at, table)
 
     arrays: dict[str, Any] = {key: np.array(getattr(feeder, key), dtype=float) for key in _HEADERS}
-    dropped = feeder.has_der
-    if options.keep_existing:
-        dropped &= np.isin(np.arange(len(dropped)), at)
+    chosen = np.isin(np.arange(len(feeder.nodes)), at)
+    dropped = feeder.has_der & (chosen | (not options.keep_existing))
     for key, array in arrays.items():
         array[dropped] = 0.0
         array[at] = placed[key]
@@ -93,7 +92,7 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
         **arrays,
     )
     check_values(result, where)
-    return result
+    return replace(result, notes=(*result.notes, *narrowed_ders(result, chosen)))
 
 
 def _nodes_by_rule(feeder: Feeder, options: DerOptions) -> Ints:

@@ -1,21 +1,23 @@
 """From the nodes and branches of any format to a checked `Feeder`."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError, listing
-from simulator.grid.checks import check_size, check_values
+from simulator.grid.checks import check_resistance, check_size, check_values, narrowed_ders
 from simulator.grid.feeder import NODE_ARRAYS, Feeder
 
 DEFAULT_COST = 20.0  # $/MWh at a substation whose file gives no price
 DEFAULT_V_MIN, DEFAULT_V_MAX = 0.9, 1.1
 
 _DER_ARRAYS = ("q_min", "q_max", "tan_phi", "cost")
+_MOST_LOOPS = 12
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,15 @@ class Branch:
     rating: float = np.inf
     tap: float = 1.0
     shift: float = 0.0  # degrees; in a tree it turns voltages and changes no magnitude or flow
+    star_arm: bool = False  # of a three-winding transformer, whose resistance may be negative
 
     def reversed(self) -> "Branch":
         """The same two-port seen from its other end."""
         impedance = self.impedance * (self.tap * self.tap)
         tap, shift = 1 / self.tap, -self.shift
-        return Branch(self.label, self.end, self.start, impedance, self.rating, tap, shift)
+        return replace(
+            self, start=self.end, end=self.start, impedance=impedance, tap=tap, shift=shift
+        )
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,8 @@ def build_feeder(network: Network) -> Feeder:
         **values,
     )
     check_values(feeder, network.where)
-    return feeder
+    check_resistance(feeder, network.where, np.array([line.star_arm for line in lines]))
+    return replace(feeder, notes=(*feeder.notes, *narrowed_ders(feeder, feeder.has_der)))
 
 
 def root_first(count: int, root: int) -> Ints:
@@ -124,7 +130,7 @@ def orient(network: Network) -> tuple[int, dict[int, Branch]]:
         touching[branch.end].append(number)
     feeding: dict[int, Branch] = {}
     used: set[int] = set()
-    reached = [root]
+    reached, closing = [root], []
     for node in reached:
         for number in touching[node]:
             if number in used:
@@ -133,9 +139,12 @@ def orient(network: Network) -> tuple[int, dict[int, Branch]]:
             branch = network.branches[number]
             branch = branch if branch.start == node else branch.reversed()
             if branch.end == root or branch.end in feeding:
-                raise _loop(network, feeding, branch)
+                closing.append(branch)
+                continue
             feeding[branch.end] = branch
             reached.append(branch.end)
+    if closing:
+        raise _loop(network, feeding, closing)
     if cut_off := sorted(set(range(len(network.nodes))) - set(reached)):
         raise InputError(
             f"{network.where}: an island: no path leads from the substation "
@@ -145,20 +154,27 @@ def orient(network: Network) -> tuple[int, dict[int, Branch]]:
     return root, feeding
 
 
-def _loop(network: Network, feeding: dict[int, Branch], closing: Branch) -> InputError:
+def _loop(network: Network, feeding: dict[int, Branch], closing: list[Branch]) -> InputError:
+    """The error for the first loop, with the key that opens them all if they are few."""
+
     def path_up(node: int) -> list[int]:
         path = [node]
         while path[-1] in feeding:
             path.append(feeding[path[-1]].start)
         return path
 
-    left, right = path_up(closing.start), path_up(closing.end)
+    left, right = path_up(closing[0].start), path_up(closing[0].end)
     shared = len(set(left) & set(right))
     ring = left[: len(left) - shared + 1] + right[: len(right) - shared][::-1]
+    pairs = [[network.nodes[branch.start], network.nodes[branch.end]] for branch in closing]
+    key = f"feeder.open_between = {json.dumps(pairs, ensure_ascii=False)}"
+    fix = f"open a line of each loop, as {key} does"
+    if len(closing) > _MOST_LOOPS:
+        fix = f"this network has {len(closing):,} loops, and a line of each must be open"
     return InputError(
-        f"{network.where}: {closing.label} closes a loop through nodes "
+        f"{network.where}: {closing[0].label} closes a loop through nodes "
         f"{listing((network.nodes[node] for node in ring), most=24)}. A feeder must be radial: "
-        "open or remove one line of the loop."
+        f"{fix}."
     )
 
 

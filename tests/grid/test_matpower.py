@@ -14,6 +14,7 @@ RADIAL = (
     "74ds 85 94pi 118zh 136ma 141 533mt_hi 533mt_lo 1197"
 )
 LAST = "mpc.bus(:, [PD, QD]) / 1e3;"
+SWAPPED = "mpc.gencost([2 1], :)"
 
 
 def case(name):
@@ -109,6 +110,10 @@ def test_sample_case_solves_as_matpowers_branch_model():
     "changes",
     [
         [("mpc", "net")],
+        [("1\t10\t0;", "1 10 0 zeros(1,11);"), ("0.6\t0.1;", "0.6 0.1 0*ones(1, 11);")],
+        [(LAST, f"{LAST} mpc.gen = [mpc.gen, zeros(size(mpc.gen, 1), 11)];")],
+        [(LAST, f"{LAST} mpc.gen = [mpc.gen(2, :); mpc.gen(1, :)]; mpc.gencost = {SWAPPED};")],
+        [(LAST, f"{LAST} mpc.dcline = [7 10 0];")],
         [("\t", ", "), ("\n, ", "\n"), (";\n", "\n")],
         [("900/3", "900 / 3"), ("400\t120", "500 - 100 ... kW\n +120")],
         [(LAST, f"{LAST}\n%{{\nmpc.baseMVA = 1;\n%}}\nreturn\nmpc.baseMVA = 2;")],
@@ -139,6 +144,11 @@ def test_other_spellings_of_the_same_case(tmp_path, changes):
         ("250.5", "NaN", "row 3 of mpc.bus has nan for PD"),
         ("0.95;\n];", "0.95;", "line 5: the brackets"),
         ("\t7\t10\t", "\t7\t11\t", "row 1 of mpc.branch names bus 11"),
+        ("250.5", "rand(1,1)", "row 3, rand is not a known"),
+        ("250.5", "zeros(1e6,1e6)", "more than 500,000 cells"),
+        ("250.5", "ones(2, 1)", "differ in height"),
+        (LAST, f"{LAST} a = [1 1];" + " a = [a a];" * 40, "more than 500,000 cells"),
+        (LAST, f"{LAST} a = ones(1000, 100);" + " a = [a; a];" * 40, "more than 500,000 cells"),
         ("\t99\t4", "\t99\t1", "island.*node 99"),
         ("\t99\t4", "\t10\t4", "lists bus 10 twice"),
         ("0\t0\t0;\n];\nmpc.genc", "0\t0\t1;\n];\nmpc.genc", "branch 20–30 closes a loop"),
@@ -161,6 +171,7 @@ def test_mistakes(tmp_path, old, new, message):
         ("12/3/2 - 1 - 1", [0]),
         ("[1 -2, 1 - 2, 1-2]", [1, -2, -1, -1]),
         ("1./[2 4]", [0.5, 0.25]),
+        ("[size(zeros(2), 2) ones(1,2), size(ones(4, 3))]", [2, 1, 1, 4, 3]),
         ("sin(acos(.6)) + 1d1", [10.8]),
     ],
 )

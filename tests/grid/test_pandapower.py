@@ -152,7 +152,7 @@ def put(table, row, column, value):
         (lambda net: pp.create_ext_grid(net, 12), "more than one source, at nodes B8, B12"),
         (lambda net: pp.create_gen(net, 12, 1), "gen 0: it is a second source"),
         (lambda net: pp.create_sgen(net, 9, 1, controllable=True), "sgen 1 .* has no limit"),
-        (lambda net: pp.create_asymmetric_load(net, 21, 0.01, name="kiln"), r"\(kiln\): .*unbal"),
+        (lambda net: pp.create_ssc(net, 9, 1, 1, name="kiln"), r"\(kiln\): it holds a voltage"),
         (lambda net: pp.create_dcline(net, 3, 9, 1, 1, 0, 1, 1), "dcline 0: .*cannot be modelled"),
     ],
 )

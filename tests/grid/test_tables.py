@@ -11,6 +11,7 @@ from pytest import approx
 
 from simulator.errors import InputError
 from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.readers import BUNDLED
 from tests.grid.support import DATA, assert_same_feeder, edited, has_note, parents, read
 
 
@@ -38,6 +39,34 @@ def test_node_table_as_a_german_spreadsheet_saves_it(tmp_path, encoding):
     text = (DATA / "village.csv").read_text("utf-8").replace(",", ";").replace(".", ",")
     (tmp_path / "a.csv").write_text(f"Netz\n\n{text}\n", encoding=encoding, newline="\r\n")
     assert_same_feeder(read(tmp_path / "a.csv"), read("village.csv"))
+
+
+UNITS = ",,kV,Ω,[Ohm],MVA,-,MW,MVAr,MW,Mvar,p.u.,MW,MW,,€/MWh"
+
+
+def test_a_row_of_units_is_checked_against_the_headers(tmp_path):
+    def with_units(units):
+        return read(edited("village.csv", tmp_path, ("per_mwh\n", f"per_mwh\n{units}\n")))
+
+    assert_same_feeder(with_units(UNITS), read("village.csv"))
+    with pytest.raises(InputError, match="line 2: the row of units has 'kW' under load_mw"):
+        with_units(UNITS.replace("-,MW", "-,kW"))
+    with pytest.raises(InputError, match="has '€/kWh' under cost_per_mwh"):
+        with_units(UNITS.replace("/MWh", "/kWh"))
+
+
+def test_every_bundled_table_is_a_source():
+    assert "radial15" in BUNDLED
+    for name in BUNDLED:
+        assert read(name).name == name
+
+
+def test_a_der_that_its_reactive_limits_hold_back_is_noted(tmp_path):
+    header = "node,parent,kv,r_ohm,x_ohm,load_kw,p_max_kw,q_max_kvar,tan_phi,cost_per_mwh"
+    rows = ["a,,,,,,,,,", "b,a,11,1,1,5,20,0,0.4,3", "c,a,11,1,1,5,20,8,0.4,3"]
+    (tmp_path / "a.csv").write_text("\n".join([header, *rows]))
+    notes = [note for note in read(tmp_path / "a.csv").notes if "narrow the active range" in note]
+    assert notes[0].endswith("at node b")
 
 
 def test_kilowatts_remarks_and_parents_that_pandas_made_floats(tmp_path):

@@ -14,6 +14,9 @@ from simulator.files.table import Table
 
 _KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
 _WHOLE = re.compile(r"^(\d+)[.,]0+$")  # pandas writes 7 as 7.0 once its column has a blank
+_NAMING = ("node", "parent", "index", "node_f", "node_t")
+_UNITS = {"kv", "ohm", "pu", "per mwh", *(unit[1:] for pair in _KILO.items() for unit in pair)}
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _REMARK = re.compile(r"#.*|(note|comment|remark|description)s?")
 
 
@@ -33,6 +36,35 @@ def spellings(name: str) -> dict[str, float]:
 def _plain(header: str) -> str:
     """A header such as "load (kw)" as "load_kw"."""
     return "_".join(re.findall(r"[^\s_()\[\]-]+", header))
+
+
+def without_units(table: Table) -> Table:
+    """The table less a row of units under its header, which must agree with the headers."""
+    first = {column: table.text(column)[0] for column in table.columns if len(table)}
+    stated = {
+        column: _unit(cell)
+        for column, cell in first.items()
+        if _plain(column) not in _NAMING and not _REMARK.fullmatch(column)
+    }
+    if not _UNITS.intersection(stated.values()) or any(map(_NUMBER.fullmatch, first.values())):
+        return table
+    for column, unit in stated.items():
+        named = _plain(column).rpartition("_")[2]
+        expected = "per mwh" if "cost" in column else named if named in _UNITS else "pu"
+        if unit not in ("", expected):
+            raise InputError(
+                f"{table.place(0)}: the row of units has {first[column]!r} under {column}, which "
+                f"is read as {expected}. Make the header and the unit agree."
+            )
+    return table.from_row(1)
+
+
+def _unit(cell: str) -> str:
+    """A unit as headers spell it: "[kVAr]" as "kvar", and a dash as none."""
+    unit = re.sub(r"^in |[\s.()\[\]–-]", "", unicodedata.normalize("NFKC", cell).casefold())
+    if unit.endswith(("/mwh", "permwh")):
+        return "per mwh"
+    return {"ω": "ohm", "ohms": "ohm", "perunit": "pu"}.get(unit, unit)
 
 
 def check_columns(

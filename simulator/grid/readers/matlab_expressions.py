@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     **{"sin": np.sin, "cos": np.cos, "tan": np.tan},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
 }
+_FILLS = {"zeros": 0.0, "ones": 1.0}
+# Of a matrix built from others, which a short file could otherwise double until memory ends.
+_MOST_CELLS = 500_000
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 
 
@@ -106,9 +110,36 @@ class _Parser:
             return np.array([[_CONSTANTS[self.tokens.pop()]]])
         if token in _FUNCTIONS:
             return _FUNCTIONS[self.tokens.pop()](self.bracketed())
+        if token in _FILLS:
+            return np.full(self.shape(), _FILLS[token])
+        if self.take("size"):
+            return self.size()
         if token[:1].isalpha():
             raise NotUnderstoodError(f"{token[:40]} is not a known number, variable or function")
         raise self.unexpected()
+
+    def arguments(self) -> list[Floats]:
+        self.expect("(")
+        values = [self.sum()]
+        while self.take(","):
+            values.append(self.sum())
+        self.expect(")")
+        return values
+
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns that a call of zeros or ones asks for."""
+        name = self.tokens.pop()
+        sizes = np.concatenate([value.ravel() for value in self.arguments()])
+        if len(sizes) not in (1, 2) or not ((sizes >= 0) & (sizes % 1 == 0)).all():
+            raise NotUnderstoodError(f"{name} takes the number of rows and of columns")
+        _check_cells(max(sizes[0], 1) * max(sizes[-1], 1))
+        return int(sizes[0]), int(sizes[-1])
+
+    def size(self) -> Floats:
+        array, *axis = self.arguments()
+        if [value.tolist() for value in axis] not in ([], [[[1]]], [[[2]]]):
+            raise NotUnderstoodError("size takes a matrix, and then 1 or 2")
+        return np.array([[array.shape[int(axis[0].item()) - 1]] if axis else array.shape], float)
 
     def subscripts(self, array: Floats) -> tuple[Ints, ...]:
         self.expect("(")
@@ -147,30 +178,52 @@ def _combine(left: Floats, operator: str, right: Floats) -> Floats:
     return _OPERATORS[operator[-1]](left, right)
 
 
+def _check_cells(cells: float) -> None:
+    if cells > _MOST_CELLS:
+        raise NotUnderstoodError(f"it builds a matrix of more than {_MOST_CELLS:,} cells")
+
+
 def _matrix(body: str, variables: Mapping[str, Floats]) -> Floats:
     rows: list[list[float]] = []
-    for text in filter(str.strip, re.split(r"[;\n]", body)):
+    for number, text in enumerate(filter(str.strip, re.split(r"[;\n]", body)), start=1):
         try:
-            rows.append(_row(text, variables))
+            rows += (block := _rows(text, variables))
+            if len(block) > 1 or (block and len(block[0]) > len(text)):
+                _check_cells(len(rows) * len(rows[-1]))
         except NotUnderstoodError as error:
-            raise NotUnderstoodError(f"in row {len(rows) + 1}, {error}") from None
-        if len(rows[-1]) != len(rows[0]):
+            raise NotUnderstoodError(f"in row {number}, {error}") from None
+        if rows and len(rows[-1]) != len(rows[0]):
             raise NotUnderstoodError(
-                f"row {len(rows)} has {len(rows[-1])} cells, and row 1 has {len(rows[0])}"
+                f"row {number} has {len(rows[-1])} cells, and row 1 has {len(rows[0])}"
             )
     return np.array(rows, dtype=float) if rows else np.empty((0, 0))
 
 
-def _row(text: str, variables: Mapping[str, Floats]) -> list[float]:
-    if "," in text and re.search(r"\d,\d", text) and re.search(r"\d\s+-?\d", text):
+def _rows(text: str, variables: Mapping[str, Floats]) -> list[list[float]]:
+    """One row of a matrix as written, which is several if its cells are themselves matrices."""
+    outline = re.sub(r"\([^()]*\)", "", text) if "," in text else ""
+    if re.search(r"\d,\d", outline) and re.search(r"\d\s+-?\d", outline):
         raise NotUnderstoodError("a comma seems to be a decimal mark, which must be a point")
     if _PLAIN_ROW.fullmatch(text):
-        try:
-            return [float(cell) for cell in text.replace(",", " ").split()]
-        except ValueError:
-            pass  # arithmetic such as 1-2, which the general route reads
-    joined = _SPACED_OPERATOR.sub(lambda match: match[0].strip(), " ".join(text.split()))
-    cells = [evaluate(cell, variables) for cell in joined.replace(",", " ").split()]
-    if any(cell.size != 1 for cell in cells):
-        raise NotUnderstoodError("a cell is not a single number")
-    return [cell.item() for cell in cells]
+        with suppress(ValueError):  # arithmetic such as 1-2, which the general route reads
+            return [[float(cell) for cell in text.replace(",", " ").split()]]
+    blocks, size = [], 0
+    for cell in _cells(text):
+        if (block := evaluate(cell, variables)).size:
+            blocks.append(block)
+            _check_cells(size := size + block.size)
+    if len({len(block) for block in blocks}) > 1:
+        raise NotUnderstoodError("the parts that stand side by side differ in height")
+    return np.hstack(blocks).tolist() if blocks else []
+
+
+def _cells(text: str) -> list[str]:
+    """Split a row at the spaces and commas that are outside any brackets."""
+    joined = _SPACED_OPERATOR.sub(lambda match: match[0].strip(), " ".join(text.split())) + " "
+    cells, depth, start = [], 0, 0
+    for mark in re.finditer(r"[(), ]", joined):
+        depth += (mark[0] == "(") - (mark[0] == ")")
+        if depth == 0 and mark[0] in ", ":
+            cells.append(joined[start : mark.start()])
+            start = mark.end()
+    return [cell for cell in (*cells, joined[start:]) if cell]

@@ -1,5 +1,6 @@
 """The native format: one table with a row for each node and the line that feeds it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,10 @@ from simulator.grid.readers.columns import (
     node_positions,
     quantity,
     refuse_rows,
+    without_units,
 )
+from simulator.grid.readers.options import FeederOptions
+from simulator.grid.readers.supply import supplied_part
 from simulator.grid.tree import Branch, Network, build_feeder
 
 _REQUIRED = ("node", "parent", "kv", "r_ohm", "x_ohm", "load_mw")
@@ -26,11 +30,13 @@ _OPTIONAL = (
 )
 
 
-def read_node_table(path: Path, encoding: str | None = None) -> Feeder:
+def read_node_table(path: Path, options: FeederOptions) -> Feeder:
     """Read a feeder in the format that docs/feeders.md describes."""
-    table = read_table(path, expect=("node", "parent"), encoding=encoding)
-    check_size(len(table), str(path))
+    table = read_table(path, expect=("node", "parent"), encoding=options.encoding)
     ignored = check_columns(table, str(path), _REQUIRED, _OPTIONAL)
+    table = without_units(table)
+    if options.substation is None:
+        check_size(len(table), str(path))
     nodes = node_names(table, "node")
     parents = node_positions(table, "parent", nodes, blank=-1)
     is_root = np.array(parents) < 0
@@ -41,36 +47,35 @@ def read_node_table(path: Path, encoding: str | None = None) -> Feeder:
         table, ~is_root & ~np.isnan(set_point), "only the substation has a v_set_pu. Clear it."
     )
 
-    notes = [f"read: {path.name}, a table of {len(nodes):,} nodes", *ignored]
-    if np.isnan(root_voltage := set_point[is_root][0]):
+    whole = Network(
+        name=path.stem,
+        where=str(path),
+        nodes=nodes,
+        sources=np.flatnonzero(is_root).tolist(),
+        branches=_branches(table, nodes, parents, is_root),
+        values={
+            "load_p": quantity(table, "load_mw", 0.0),
+            "load_q": quantity(table, "load_mvar", 0.0),
+            "solar_p": quantity(table, "solar_mw", 0.0),
+            "shunt_p": quantity(table, "shunt_mw", 0.0),
+            "shunt_q": quantity(table, "shunt_mvar", 0.0),
+            "v_min": quantity(table, "v_min_pu"),
+            "v_max": quantity(table, "v_max_pu"),
+            **_generators(table, is_root),
+        },
+        notes=[f"read: {path.name}, a table of {len(nodes):,} nodes", *ignored],
+        files=(path,),
+    )
+    network, kept = supplied_part(whole, options)
+    root, notes = np.flatnonzero(kept)[network.sources[0]], list(network.notes)
+    if np.isnan(root_voltage := set_point[root]):
         root_voltage = 1.0
         notes.append("assumed: the substation holds 1 pu")
     if np.isnan(quantity(table, "load_mvar")).all():
         notes.append("assumed: loads draw no reactive power")
-    if np.isnan(quantity(table, "p_min_mw")[is_root][0]):
+    if np.isnan(quantity(table, "p_min_mw")[root]):
         notes.append("assumed: the substation can export")
-    return build_feeder(
-        Network(
-            name=path.stem,
-            where=str(path),
-            nodes=nodes,
-            sources=np.flatnonzero(is_root).tolist(),
-            branches=_branches(table, nodes, parents, is_root),
-            values={
-                "load_p": quantity(table, "load_mw", 0.0),
-                "load_q": quantity(table, "load_mvar", 0.0),
-                "solar_p": quantity(table, "solar_mw", 0.0),
-                "shunt_p": quantity(table, "shunt_mw", 0.0),
-                "shunt_q": quantity(table, "shunt_mvar", 0.0),
-                "v_min": quantity(table, "v_min_pu"),
-                "v_max": quantity(table, "v_max_pu"),
-                **_generators(table, is_root),
-            },
-            root_voltage=root_voltage,
-            notes=notes,
-            files=(path,),
-        )
-    )
+    return build_feeder(replace(network, root_voltage=root_voltage, notes=notes))
 
 
 def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools) -> list[Branch]:

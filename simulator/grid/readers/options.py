@@ -8,6 +8,11 @@ from pydantic import Field
 from simulator.grid.feeder import Feeder
 from simulator.settings import Settings
 
+_NOTED_BY_READERS = {
+    *("source", "encoding", "substation", "drop_unsupplied", "open_between"),
+    *("freeze_loads", "freeze_generators"),
+}
+
 
 class FeederOptions(Settings):
     """Where the feeder comes from. Every other key overrides what its source says."""
@@ -23,6 +28,11 @@ class FeederOptions(Settings):
     rating_scale: float = Field(default=1.0, gt=0, le=1e6)
     load_scale: float = Field(default=1.0, gt=0, le=1e6)
     all_taps: bool = False  # apply the tap positions that pandapower passes over
+    substation: str | None = None  # the source's node, in a network with several
+    drop_unsupplied: bool = False  # leave out customers whom no substation reaches
+    open_between: tuple[tuple[str, str], ...] = ()  # pairs of nodes whose branches are opened
+    freeze_loads: bool = False  # hold voltage-dependent loads at the file's own power flow
+    freeze_generators: bool = False  # and likewise generators that hold a voltage
 
 
 def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
@@ -49,7 +59,7 @@ def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
     scale, profiles = options.load_scale, feeder.profiles
     if profiles is not None and scale != 1:
         profiles = replace(profiles, load_p=profiles.load_p * scale, load_q=profiles.load_q * scale)
-    changed = options.model_dump(exclude={"source", "encoding"}, exclude_defaults=True)
+    changed = options.model_dump(exclude=_NOTED_BY_READERS, exclude_defaults=True)
     notes = [
         f"read: feeder.{key} = {str(value).lower()}, which overrides the above"
         for key, value in changed.items()

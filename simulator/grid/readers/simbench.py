@@ -17,6 +17,7 @@ import pandas as pd
 
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.feeder import Feeder
+from simulator.grid.readers.options import FeederOptions
 from simulator.grid.readers.pandapower import read_net
 
 _SUBNETS = {
@@ -45,7 +46,7 @@ _BUS = {"id": "name", "vmR": "vn_kv", "vmMin": "min_vm_pu", "vmMax": "max_vm_pu"
 _FREQUENCY = 50.0
 
 
-def read_simbench(code: str, all_taps: bool = False) -> Feeder:
+def read_simbench(code: str, options: FeederOptions) -> Feeder:
     """Read a grid and its year of profiles."""
     subnets, scenario, keep_switches = _parse_code(code)
     folder = _data_folder(scenario)
@@ -57,7 +58,7 @@ def read_simbench(code: str, all_taps: bool = False) -> Feeder:
         if len(net.get(kind, ()))
     }
     # SimBench lists storage at full discharge, which overloads lines in some grids.
-    feeder = read_net(net, code, f"SimBench {code}", all_taps=all_taps, idle_storage=True)
+    feeder = read_net(net, code, f"SimBench {code}", options, idle_storage=True)
     notes = ["ignored: SimBench's study cases, measurements and automatic tap control"]
     if "storage" in net["profiles"]:
         notes.append("assumed: at nominal load, storage is idle and generators give full power")

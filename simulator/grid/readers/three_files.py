@@ -10,7 +10,15 @@ from simulator.errors import InputError, listing
 from simulator.files.table import Table, read_table
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers.columns import node_names, node_positions, refuse_repeats, refuse_rows
+from simulator.grid.readers.columns import (
+    node_names,
+    node_positions,
+    refuse_repeats,
+    refuse_rows,
+    without_units,
+)
+from simulator.grid.readers.options import FeederOptions
+from simulator.grid.readers.supply import supplied_part
 from simulator.grid.tree import Branch, Network, build_feeder
 
 _BASE_MVA = 100.0
@@ -23,10 +31,10 @@ _COLUMNS = {
 FILE_NAMES = tuple(_COLUMNS)
 
 
-def read_three_files(folder: Path, encoding: str | None = None) -> Feeder:
+def read_three_files(folder: Path, options: FeederOptions) -> Feeder:
     """Read the layout: per unit on 100 MVA, with bounds on the squared voltage."""
     paths = _find_files(folder)
-    tables = [_read(path, encoding) for path in paths]
+    tables = [_read(path, options.encoding) for path in paths]
     nodes, lines, generators = tables
     check_size(len(nodes), str(paths[0]))
     names = node_names(nodes, "index")
@@ -44,23 +52,22 @@ def read_three_files(folder: Path, encoding: str | None = None) -> Feeder:
         used = ("index", *_COLUMNS[path.name.casefold()])
         if unused := [column for column in table.columns if column not in used]:
             notes.append(f"ignored: the columns {listing(unused)} of {path.name}")
-    return build_feeder(
-        Network(
-            name=folder.resolve().name,
-            where=str(folder),
-            nodes=names,
-            sources=[root],
-            branches=_branches(lines, names),
-            values={
-                "load_p": nodes.numbers("d_p") * _BASE_MVA,
-                "load_q": nodes.numbers("d_q") * _BASE_MVA,
-                **{key: np.sqrt(bound) for key, bound in squared.items()},
-                **_generators(generators, names, root, paths[2]),
-            },
-            notes=notes,
-            files=paths,
-        )
+    whole = Network(
+        name=folder.resolve().name,
+        where=str(folder),
+        nodes=names,
+        sources=[root],
+        branches=_branches(lines, names),
+        values={
+            "load_p": nodes.numbers("d_p") * _BASE_MVA,
+            "load_q": nodes.numbers("d_q") * _BASE_MVA,
+            **{key: np.sqrt(bound) for key, bound in squared.items()},
+            **_generators(generators, names, root, paths[2]),
+        },
+        notes=notes,
+        files=paths,
     )
+    return build_feeder(supplied_part(whole, options)[0])
 
 
 def _find_files(folder: Path) -> list[Path]:
@@ -78,7 +85,7 @@ def _read(path: Path, encoding: str | None) -> Table:
     table = read_table(path, expect=needed, encoding=encoding)
     if missing := [name for name in needed if not table.has(name)]:
         raise InputError(f"{path}: no column {listing(missing)}. It needs {listing(needed)}.")
-    return table
+    return without_units(table)
 
 
 def _branches(lines: Table, nodes: Sequence[str]) -> list[Branch]:

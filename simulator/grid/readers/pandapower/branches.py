@@ -8,26 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simulator.arrays import Bools, Floats
-from simulator.grid.readers.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.settings import NetSettings
 from simulator.grid.tree import Branch
 
 Complexes = NDArray[np.inexact[Any]]
 
-_SWITCH_TYPE = {"line": "l", "trafo": "t"}
+_SWITCH_TYPE = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _ENDS = {
     "line": ("from_bus", "to_bus"),
     "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
     "switch": ("bus", "element"),
 }
-
-
-@dataclass(frozen=True)
-class BranchSettings:
-    frequency: float  # Hz
-    t_model: bool  # a transformer's magnetising branch sits between its windings
-    switch_rx_ratio: float
-    all_taps: bool  # apply a tap position even if the transformer names no kind of tap changer
 
 
 @dataclass(frozen=True)
@@ -43,15 +37,17 @@ class _Sections:
 
 
 def read_branches(
-    net: Net, buses: Buses, settings: BranchSettings, notes: list[str]
+    net: Net, buses: Buses, windings: list[Elements], settings: NetSettings, notes: list[str]
 ) -> tuple[list[Branch], Complexes]:
     """The closed branches, and the MVA that all energised ones draw at each node at 1 per unit."""
     branches: list[Branch] = []
     admittance = np.zeros(buses.count, dtype=complex)
-    for elements, sections in _sections(net, buses, settings, notes):
+    for elements, sections in _sections(net, buses, windings, settings, notes):
         start, end = (buses.nodes_of(elements, column) for column in _ENDS[elements.kind])
         at_start, at_end = (_connected(net, buses, elements, key) for key in _ENDS[elements.kind])
         closed = at_start & at_end
+        if not settings.open_branches_draw:
+            at_start = at_end = closed
         z, near, far = sections.impedance, sections.near, sections.far
         tap, shift = (np.zeros(len(elements)) + value for value in (sections.tap, sections.shift))
         # A branch that is open at one end still draws its charging current at the other.
@@ -59,8 +55,9 @@ def read_branches(
         from_end = far + np.where(closed, 0, near / (1 + z * near))
         np.add.at(admittance, start[at_start], from_start[at_start])
         np.add.at(admittance, end[at_end], from_end[at_end])
+        labels, rating, arm = elements.labels, sections.rating, elements.kind == "trafo3w"
         branches += [
-            Branch(elements.labels[i], start[i], end[i], z[i], sections.rating[i], tap[i], shift[i])
+            Branch(labels[i], start[i], end[i], z[i], rating[i], tap[i], shift[i], arm)
             for i in np.flatnonzero(closed).tolist()
         ]
         if not closed.all():
@@ -79,10 +76,10 @@ def switches_of(net: Net, element_type: str, where: str) -> Elements:
 
 
 def _sections(
-    net: Net, buses: Buses, settings: BranchSettings, notes: list[str]
+    net: Net, buses: Buses, windings: list[Elements], settings: NetSettings, notes: list[str]
 ) -> Iterator[tuple[Elements, _Sections]]:
-    def in_service(kind: str) -> Elements:
-        elements = Elements.of(net, kind, buses.table.where)
+    def in_service(elements: Elements) -> Elements:
+        kind = elements.kind
         ends = np.array([buses.nodes_of(elements, column) >= 0 for column in _ENDS[kind]])
         # As in pandapower, a line to a bus out of service is a line with an open end.
         on = elements.flag("in_service", True) & (ends.any(0) if kind == "line" else ends.all(0))
@@ -90,9 +87,18 @@ def _sections(
             notes.append(f"ignored: out of service, {elements.names(~on)}")
         return elements.only(on)
 
-    lines, trafos, impedances = in_service("line"), in_service("trafo"), in_service("impedance")
+    lines, trafos, impedances = (
+        in_service(Elements.of(net, kind, buses.table.where))
+        for kind in ("line", "trafo", "impedance")
+    )
     yield lines, _lines(lines, buses, settings.frequency)
-    yield trafos, _transformers(trafos, buses, settings, notes)
+    for table in (trafos, *map(in_service, windings)):
+        yield table, _transformers(table, buses, settings, notes)
+    loadings = [t.number("max_loading_percent", np.nan) for t in (lines, trafos, *windings)]
+    if np.isnan(np.concatenate(loadings)).any():
+        notes.append("assumed: a max_loading_percent of 100 where the net gives none")
+    if len(impedances):
+        notes.append("read: the sn_mva of an impedance as its rating, as in pandapower's OPF")
     yield impedances, _impedances(impedances)
     switches = switches_of(net, "b", buses.table.where)
     switches = switches.only(switches.flag("closed", True) & (switches.number("z_ohm", 0.0) > 0))
@@ -131,9 +137,9 @@ def _lines(lines: Elements, buses: Buses, frequency: float) -> _Sections:
 
 
 def _transformers(
-    trafos: Elements, buses: Buses, settings: BranchSettings, notes: list[str]
+    trafos: Elements, buses: Buses, settings: NetSettings, notes: list[str]
 ) -> _Sections:
-    high, low, shift = _tapped_voltages(trafos, settings.all_taps, notes)
+    high, low, shift = _tapped_voltages(trafos, settings, notes)
     high, low = high / buses.kv_of(trafos, "hv_bus"), low / buses.kv_of(trafos, "lv_bus")
     size, parallel = trafos.positive("sn_mva"), trafos.positive("parallel", 1.0)
     total, real = trafos.number("vk_percent") / 100, trafos.number("vkr_percent") / 100
@@ -153,7 +159,7 @@ def _transformers(
 
 
 def _tapped_voltages(
-    trafos: Elements, all_taps: bool, notes: list[str]
+    trafos: Elements, settings: NetSettings, notes: list[str]
 ) -> tuple[Floats, Floats, Floats]:
     """Each winding's rated kV at its tap position, and the phase shift in degrees."""
     trafos.refuse(
@@ -164,20 +170,20 @@ def _tapped_voltages(
     kv = {"hv": trafos.positive("vn_hv_kv"), "lv": trafos.positive("vn_lv_kv")}
     shift = trafos.number("shift_degree", 0.0)
     for tap in ("tap", "tap2"):
-        steps = np.nan_to_num(
-            trafos.number(f"{tap}_pos", np.nan) - trafos.number(f"{tap}_neutral", np.nan)
-        )
+        steps = tap_steps(trafos, tap, tuple(kv), notes)
         change = steps * trafos.number(f"{tap}_step_percent", 0.0) / 100
         degrees = trafos.number(f"{tap}_step_degree", 0.0)
         kind = np.array(trafos.text(f"{tap}_changer_type"), dtype=str)
         ideal = (kind == "Ideal") | trafos.flag(f"{tap}_phase_shifter")
-        # Before version 3, pandapower had no kinds of tap changer and applied every tap.
-        untyped_applies = all_taps or f"{tap}_changer_type" not in trafos.frame
+        old_style = settings.before_version_3 or f"{tap}_phase_shifter" in trafos.frame
+        untyped_applies = settings.all_taps or (
+            old_style and f"{tap}_changer_type" not in trafos.frame
+        )
         applied = np.isin(kind, ("Ratio", "Symmetrical")) | (untyped_applies & ~ideal)
         if (skipped := (change != 0) & ~applied & ~ideal).any():
             notes.append(
                 f"ignored: the tap position of {trafos.names(skipped)}, as in pandapower, since "
-                "it has no tap_changer_type; feeder.all_taps = true applies it"
+                f"it has no {tap}_changer_type that sets a ratio; feeder.all_taps = true applies it"
             )
         factor = 1 + change * applied * np.exp(1j * np.radians(degrees))
         ideal_turn = np.where(degrees != 0, steps * degrees, np.degrees(change))
@@ -187,6 +193,21 @@ def _tapped_voltages(
             kv[winding] = kv[winding] * np.where(side == winding, np.abs(factor), 1)
             shift = shift + direction * turn * (side == winding)
     return kv["hv"], kv["lv"], shift
+
+
+def tap_steps(trafos: Elements, tap: str, sides: tuple[str, ...], notes: list[str]) -> Floats:
+    """How far "tap" or "tap2" stands from neutral, or 0 where that has no defined effect."""
+    position, neutral = (trafos.number(f"{tap}_{key}", np.nan) for key in ("pos", "neutral"))
+    sized = trafos.flag(f"{tap}_step_percent") | trafos.flag(f"{tap}_step_degree")
+    side = np.array(trafos.text(f"{tap}_side"), dtype=str)
+    defined = sized & ~np.isnan(neutral) & np.isin(side, sides)
+    steps = np.nan_to_num(position - np.nan_to_num(neutral))
+    if (vague := (steps != 0) & ~defined).any():
+        notes.append(
+            f"ignored: the {tap}_pos of {trafos.names(vague)}, as in pandapower, since it lacks a "
+            f"{tap}_side, {tap}_neutral or {tap}_step_percent"
+        )
+    return steps * defined
 
 
 def _impedances(elements: Elements) -> _Sections:
@@ -202,7 +223,7 @@ def _impedances(elements: Elements) -> _Sections:
         (elements.number(f"g{end}_pu", 0.0) + 1j * elements.number(f"b{end}_pu", 0.0)) * size
         for end in "ft"
     )
-    return _Sections(forward / size, near, far, np.full(len(elements), np.inf))
+    return _Sections(forward / size, near, far, size)
 
 
 def _switches(switches: Elements, buses: Buses, rx_ratio: float) -> _Sections:

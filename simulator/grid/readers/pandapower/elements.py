@@ -1,9 +1,10 @@
 """The tables of a pandapower net, with every cell checked as it is read."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,17 @@ class Elements:
         if rows.any():
             raise InputError(f"{self.where}: {self.names(rows)}: {problem}")
 
+    def refuse_row(self, row: int, problem: str) -> NoReturn:
+        raise InputError(f"{self.where}: {self.labels[row]}: {problem}")
+
+    def cells(self, column: str) -> list[Any]:
+        return list(self.frame[column]) if column in self.frame else [None] * len(self)
+
+    def holds_numbers(self, column: Hashable) -> bool:
+        """Whether any cell of a column is true, or a number other than 0."""
+        cells = self.frame.get(column, ())
+        return any(isinstance(c, Real | np.bool_) and not pd.isna(c) and c != 0 for c in cells)
+
     def text(self, column: str) -> list[str]:
         """A column as strings, with "" for a missing cell."""
         if column not in self.frame:
@@ -100,8 +112,13 @@ class Buses:
     """How the buses of a net map to the nodes of a feeder."""
 
     table: Elements
-    node: Ints  # (bus,), -1 for a bus out of service
+    node: Ints  # (bus,), -1 for a bus out of service or left out
     count: int  # of nodes
+
+    def only(self, kept: Bools) -> "Buses":
+        """The same buses, with only these nodes."""
+        position = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
+        return Buses(self.table, position[self.node], int(kept.sum()))
 
     def nodes_of(self, elements: Elements, column: str = "bus") -> Ints:
         return self.node[elements.rows_in(column, self.table)]
@@ -110,12 +127,13 @@ class Buses:
         return self.table.positive("vn_kv")[elements.rows_in(column, self.table)]
 
     def live(self, net: Net, kind: str, notes: list[str]) -> Elements:
-        """The elements that are in service on a bus in service. The others are noted."""
+        """The elements that are in service at a node. Those out of service are noted."""
         elements = Elements.of(net, kind, self.table.where)
-        on = elements.flag("in_service", True) & (self.nodes_of(elements) >= 0)
+        on = self.table.flag("in_service", True)[elements.rows_in("bus", self.table)]
+        on &= elements.flag("in_service", True)
         if not on.all():
             notes.append(f"ignored: out of service, {elements.names(~on)}")
-        return elements.only(on)
+        return elements.only(on & (self.nodes_of(elements) >= 0))
 
     def total(self, elements: Elements, values: Floats) -> Floats:
         """The sum of `values` at each node."""

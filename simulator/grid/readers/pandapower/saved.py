@@ -13,7 +13,7 @@ import pandas as pd
 
 from simulator.errors import InputError
 from simulator.files.text import read_text
-from simulator.grid.readers.elements import Net
+from simulator.grid.readers.pandapower.elements import Net
 
 _ADVICE = "Load it in pandapower and save it again with pandapower.to_json."
 

@@ -1,0 +1,96 @@
+"""Loads and generators that respond to voltage, held at what they do in the file's power flow."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simulator.arrays import Floats
+from simulator.errors import InputError, listing
+from simulator.grid.ac import ac_flow
+from simulator.grid.readers.units import Unit
+from simulator.grid.tree import Network, build_feeder, root_first
+
+# From each node's voltage to the arrays of `Network.values` that it changes.
+Response = Callable[[Floats], dict[str, Floats]]
+
+_TOLERANCE = 1e-8  # per-unit voltage; `ac_flow` solves to a tenth of this
+_MOST_ROUNDS = 60
+_PROBE = 1e-3  # of the whole load: the reactive step that measures how voltages respond
+
+
+@dataclass(frozen=True)
+class Holder:
+    """A generator that varies its reactive power to hold a voltage."""
+
+    label: str
+    node: int
+    voltage: float  # per unit
+    q_min: float  # Mvar; NaN or infinite for no limit
+    q_max: float
+    limited: bool = False  # by default, power flows pass over these limits
+
+
+def freeze(
+    network: Network, units: Sequence[Unit], holders: Sequence[Holder], response: Response | None
+) -> tuple[Network, Floats]:
+    """The network as it stands with `units` at their set-points, and each node's voltage.
+
+    A holder's reactive power becomes a shunt, which no load pattern or `load_scale` multiplies.
+    """
+    voltage, made = _solve(network, units, holders, response)
+    values = {**network.values, **(response(voltage) if response else {})}
+    at = np.array([holder.node for holder in holders], dtype=int)
+    values["shunt_q"] = values["shunt_q"] - np.bincount(at, made, len(voltage)) / voltage**2
+    notes = list(network.notes)
+    if holders:
+        outputs = listing(f"{h.label} at {q:.4g} Mvar" for h, q in zip(holders, made, strict=True))
+        notes.append(
+            f"assumed: {outputs}, as in the file's own power flow: fixed active power and a fixed "
+            "shunt, which hold no voltage at any other load or dispatch"
+        )
+    if past := [h.label for h, q in zip(holders, made, strict=True) if q < h.q_min or q > h.q_max]:
+        notes.append(f"ignored: the reactive limits of {listing(past)}, which that flow breaks")
+    return replace(network, values=values, notes=notes), voltage
+
+
+def _solve(
+    network: Network, units: Sequence[Unit], holders: Sequence[Holder], response: Response | None
+) -> tuple[Floats, Floats]:
+    """Each node's voltage and each holder's Mvar, by Newton's method around the AC power flow."""
+    feeder, count = build_feeder(network), len(network.nodes)
+    order = root_first(count, network.sources[0])
+    dispatched = np.zeros(count, dtype=complex)
+    for unit in units:
+        dispatched[unit.node] += unit.set_point
+    at = np.array([holder.node for holder in holders], dtype=int)
+    target = np.array([holder.voltage for holder in holders])
+    low = np.array([holder.q_min if holder.limited else np.nan for holder in holders])
+    high = np.array([holder.q_max if holder.limited else np.nan for holder in holders])
+    probe = _PROBE * (np.abs(feeder.load_p).sum() + np.abs(feeder.solar_p).sum() or 1.0)
+    # Row 0 is the flow itself, and each later row probes one holder.
+    probes = np.zeros((1 + len(at), count))
+    probes[1 + np.arange(len(at)), at] = probe
+
+    voltage, made = np.ones(count), np.zeros(len(at))
+    for _ in range(_MOST_ROUNDS):
+        made = np.fmin(np.fmax(made, low), high)
+        values = {**network.values, **(response(voltage) if response else {})}
+        drawn = values["load_p"] - values["solar_p"] + 1j * values["load_q"] - dispatched
+        drawn = (drawn - 1j * (np.bincount(at, made, count) + probes))[:, order]
+        state = ac_flow(feeder, drawn.real, drawn.imag)
+        if not state.converged.all():
+            break
+        found = state.voltage[:, np.argsort(order)]
+        moved, voltage = np.abs(found[0] - voltage).max(), found[0]
+        short = target - voltage[at]
+        free = np.flatnonzero(~np.where(short > 0, made >= high, made <= low))
+        if max(moved, np.abs(short[free]).max(initial=0.0)) < _TOLERANCE:
+            return voltage, made
+        slopes = (found[1 + free][:, at[free]] - voltage[at[free]]).T / probe
+        made[free] += np.linalg.lstsq(slopes, short[free], rcond=1e-9)[0]
+    held = f" at the voltages that {listing(h.label for h in holders)} hold" if holders else ""
+    raise InputError(
+        f"{network.where}: the power flow has no solution{held}, so there is no state to freeze. "
+        "Check the loads and the voltage set-points."
+    )
