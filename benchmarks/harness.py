@@ -13,8 +13,8 @@ import numpy as np
 
 import simulator
 from benchmarks.baselines import PlainProgram
-from simulator.report.summary import summarise
-from simulator.store.public import starting_protection
+from simulator.findings.summary import summarise
+from simulator.store.public_inputs import starting_protection
 
 YEAR = 35_040
 GAP = 1e-4

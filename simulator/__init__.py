@@ -11,13 +11,14 @@ from simulator._version import __version__
 from simulator.errors import DpopfError, InfeasibleError, InputError
 
 if TYPE_CHECKING:
-    from simulator.engine.budgeting import budget
     from simulator.engine.runner import run
     from simulator.engine.simulation import Simulation, Step
-    from simulator.engine.solve import check, solve
+    from simulator.findings.statement import privacy_statement
     from simulator.mechanisms.base import Status
-    from simulator.report.statement import privacy_statement
     from simulator.store.reader import Run, open_run
+    from simulator.studies.budget import budget
+    from simulator.studies.check import check
+    from simulator.studies.solve import solve
 
 __all__ = [
     "DpopfError",
@@ -39,12 +40,13 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "engine.budgeting": ["budget"],
+        "studies.budget": ["budget"],
         "engine.runner": ["run"],
         "engine.simulation": ["Simulation", "Step"],
-        "engine.solve": ["check", "solve"],
+        "studies.check": ["check"],
+        "studies.solve": ["solve"],
         "mechanisms.base": ["Status"],
-        "report.statement": ["privacy_statement"],
+        "findings.statement": ["privacy_statement"],
         "store.reader": ["Run", "open_run"],
     },
 )

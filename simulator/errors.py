@@ -32,6 +32,10 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional library, or say which extra installs it."""
     try:

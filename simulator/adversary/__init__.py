@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from simulator._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from simulator.adversary.attacking import AttackResult, attack
-    from simulator.adversary.auditing import audit
-    from simulator.adversary.exporting import export
+    from simulator.adversary.attacks.registry import AttackResult, attack
+    from simulator.adversary.audits.step import audit
+    from simulator.adversary.exports.contents import export
     from simulator.adversary.view import View, observe
 
 __all__ = ["AttackResult", "View", "attack", "audit", "export", "observe"]
@@ -15,9 +15,9 @@ __all__ = ["AttackResult", "View", "attack", "audit", "export", "observe"]
 __getattr__ = lazy_exports(
     __name__,
     {
-        "attacking": ["AttackResult", "attack"],
-        "auditing": ["audit"],
-        "exporting": ["export"],
-        "view": ["View", "observe"],
+        "adversary.attacks.registry": ["AttackResult", "attack"],
+        "adversary.audits.step": ["audit"],
+        "adversary.exports.contents": ["export"],
+        "adversary.view": ["View", "observe"],
     },
 )

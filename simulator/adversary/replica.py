@@ -11,8 +11,8 @@ from simulator.arrays import Floats
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Normals, Protection, Release
 from simulator.mechanisms.deterministic import Deterministic
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
+from simulator.solving.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis
 from simulator.mechanisms.base import Protection
-from simulator.store.public import starting_protection
+from simulator.store.public_inputs import starting_protection
 from simulator.store.reader import Run, RunSource, opened
 
 

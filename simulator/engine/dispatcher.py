@@ -22,12 +22,12 @@ from simulator.mechanisms.base import (
 )
 from simulator.mechanisms.chance_constrained import ChanceConstrained
 from simulator.mechanisms.deterministic import Deterministic
-from simulator.mechanisms.limits import Limits
-from simulator.mechanisms.memory import Memory, Packed
 from simulator.mechanisms.options import build_mechanism
 from simulator.mechanisms.sampling import generation_cost, keyed_normals
 from simulator.privacy.budget import BudgetFilter
 from simulator.scenario.study import Study
+from simulator.solving.limits import Limits
+from simulator.solving.memory import Memory, Packed
 
 Series = dict[str, NDArray[Any]]
 

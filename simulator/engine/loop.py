@@ -15,8 +15,8 @@ from simulator.engine.conditions import Conditions
 from simulator.engine.dispatcher import BudgetSpentError, Dispatcher, Series
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
 from simulator.loads.sources import LoadBlock
-from simulator.mechanisms.progress import reporting
 from simulator.scenario.study import Study
+from simulator.solving.progress import reporting
 from simulator.store.checkpoints import Checkpoints, Stretch
 from simulator.store.layout import EVENTS, SERIES
 

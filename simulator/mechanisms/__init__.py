@@ -1,1 +1,1 @@
-"""The dispatch programs and their certified reuse. Nothing here knows of files."""
+"""One module for each mechanism, and what they share."""

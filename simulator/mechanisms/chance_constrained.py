@@ -18,18 +18,18 @@ from simulator.mechanisms.base import (
     Release,
     Status,
 )
-from simulator.mechanisms.compiled import Outcome
-from simulator.mechanisms.conic import ConicSolver
 from simulator.mechanisms.deterministic import Deterministic, as_release
-from simulator.mechanisms.direct import solve_policies
 from simulator.mechanisms.floor import delta_floor
-from simulator.mechanisms.limits import Limits
-from simulator.mechanisms.memory import Memory, Packed
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
-from simulator.mechanisms.reuse import Plans
-from simulator.mechanisms.reuse_policies import plan_policies
 from simulator.mechanisms.sampling import draw_until_feasible
+from simulator.solving.compiled import Outcome
+from simulator.solving.conic import ConicSolver
+from simulator.solving.direct import solve_policies
+from simulator.solving.limits import Limits
+from simulator.solving.memory import Memory, Packed
+from simulator.solving.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
+from simulator.solving.reuse import Plans
+from simulator.solving.reuse_policies import plan_policies
 
 MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes half a minute
 MEASURING_GAP = 1e-7

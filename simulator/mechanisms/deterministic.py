@@ -6,12 +6,12 @@ from simulator.arrays import Floats, Ints
 from simulator.errors import InfeasibleError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Moments, Normals, Protection, Release, Status
-from simulator.mechanisms.direct import solve_dispatch
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.reuse import Plans
-from simulator.mechanisms.reuse_dispatch import plan_dispatch
 from simulator.mechanisms.sampling import sample_moments
+from simulator.solving.direct import solve_dispatch
+from simulator.solving.limits import Limits
+from simulator.solving.reuse import Plans
+from simulator.solving.reuse_dispatch import plan_dispatch
 
 
 class Deterministic:

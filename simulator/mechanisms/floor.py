@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from simulator.arrays import Floats
 from simulator.mechanisms.base import Protection
-from simulator.mechanisms.policy import Mixture, PolicySpace
+from simulator.solving.policy import Mixture, PolicySpace
 
 _FAR = 3.5  # standard deviations beyond its z, from where a limit gets one flat, tiny charge
 

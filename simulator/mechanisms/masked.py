@@ -17,9 +17,9 @@ from simulator.mechanisms.base import (
     Status,
 )
 from simulator.mechanisms.deterministic import Deterministic
-from simulator.mechanisms.limits import Limits, der_range
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import sample_moments, sample_release
+from simulator.solving.limits import Limits, der_range
 
 
 class Masked:

@@ -13,9 +13,9 @@ from simulator.mechanisms.base import (
     Release,
 )
 from simulator.mechanisms.deterministic import Deterministic, as_release
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import draw_until_feasible, sample_moments, sample_release
+from simulator.solving.limits import Limits
 
 
 class OutputPerturbation:

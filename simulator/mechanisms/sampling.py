@@ -9,8 +9,8 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Moments, Normals, Release, Status
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
+from simulator.solving.limits import Limits
 
 _PAGE = 256  # steps that share a generator
 _NOISE_STREAM = 0x6E6F697365  # keeps the noise apart from other uses of the seed

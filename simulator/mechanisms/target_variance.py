@@ -9,9 +9,9 @@ import numpy as np
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Protection
 from simulator.mechanisms.chance_constrained import ChanceConstrained
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.policy import Penalty, flow_functions
+from simulator.solving.limits import Limits
+from simulator.solving.policy import Penalty, flow_functions
 
 # A hair more noise than σ keeps the solver's last digits from landing below it.
 _PADDING = 1 + 5e-5

@@ -3,9 +3,9 @@
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Protection
 from simulator.mechanisms.chance_constrained import ChanceConstrained
-from simulator.mechanisms.limits import Limits
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.policy import Penalty, flow_functions
+from simulator.solving.limits import Limits
+from simulator.solving.policy import Penalty, flow_functions
 
 
 def build(feeder: Feeder, protection: Protection, options: MechanismOptions) -> ChanceConstrained:

@@ -72,7 +72,7 @@ class Spent:
 def total(blocks: Iterable[Entries], customers: int, window: int | None = None) -> list[Spent]:
     """Each customer's spending over all steps, or over the worst `window` consecutive ones."""
     worst = np.zeros((customers, len(fields(Spent))))
-    tail = np.zeros((0, *worst.shape))
+    tail: Floats = np.zeros((0, *worst.shape))
     for block in blocks:
         amounts = _amounts(block)
         if window is None:

@@ -6,18 +6,18 @@ from simulator._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from simulator.report.page.writing import write_report
-    from simulator.report.paper.reproducing import reproduce
     from simulator.report.plots.registry import plot
-    from simulator.report.sweeping import sweep
+    from simulator.studies.paper.job import reproduce
+    from simulator.studies.sweep.job import sweep
 
 __all__ = ["plot", "reproduce", "sweep", "write_report"]
 
 __getattr__ = lazy_exports(
     __name__,
     {
-        "page.writing": ["write_report"],
-        "paper.reproducing": ["reproduce"],
-        "plots.registry": ["plot"],
-        "sweeping": ["sweep"],
+        "report.page.writing": ["write_report"],
+        "studies.paper.job": ["reproduce"],
+        "report.plots.registry": ["plot"],
+        "studies.sweep.job": ["sweep"],
     },
 )

@@ -20,10 +20,6 @@ def money(value: float) -> str:
     return f"{'-' * (value < 0)}${size}"
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Aligned columns: numbers to the right, text to the left."""
     body = [list(row) for row in rows]

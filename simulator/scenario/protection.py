@@ -10,7 +10,6 @@ from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, span_steps
 from simulator.mechanisms.base import Protection, Reactive
-from simulator.mechanisms.limits import Limits
 from simulator.privacy.budget import Budget
 from simulator.privacy.calibration import (
     Calibration,
@@ -21,6 +20,7 @@ from simulator.privacy.calibration import (
 )
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import Privacy, Scenario, Terms
+from simulator.solving.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)

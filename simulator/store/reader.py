@@ -21,8 +21,8 @@ from simulator.loads.axis import TimeAxis, instant
 from simulator.privacy.ledger import Spent
 from simulator.store.accounts import Terms, spending, stated_delta, terms_of
 from simulator.store.checkpoints import Checkpoints, LostCheckpointError
+from simulator.store.integrity import UNREADABLE, damaged, open_file, verify_constants
 from simulator.store.layout import CUSTOMER, EVENTS, SERIES
-from simulator.store.opening import UNREADABLE, damaged, open_file, verify_constants
 
 When = int | str | datetime | None
 

@@ -12,7 +12,7 @@ from simulator._version import __version__
 from simulator.errors import InputError, listing
 from simulator.store.atomic import only_writer, stamp
 from simulator.store.checkpoints import Checkpoints
-from simulator.store.opening import UNREADABLE, damaged, open_file
+from simulator.store.integrity import UNREADABLE, damaged, open_file
 
 
 @dataclass(frozen=True)

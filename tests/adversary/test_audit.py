@@ -8,7 +8,7 @@ from scipy.stats import binomtest, norm
 
 import simulator
 from simulator.adversary import audit
-from simulator.adversary.bounds import greatest_rate, least_rate
+from simulator.adversary.audits.bounds import greatest_rate, least_rate
 from simulator.scenario.study import Study
 
 RESAMPLED = {"mechanism.on_infeasible": "resample"}

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu, norm
 
-from simulator.adversary import attack, events
+from simulator.adversary import attack
+from simulator.adversary.attacks import events
+from simulator.adversary.attacks.truth import Truth
 from simulator.adversary.roc import area, roc, thinned
-from simulator.adversary.truth import Truth
 from simulator.loads.axis import TimeAxis
 
 values = st.lists(st.integers(-5, 5), min_size=1, max_size=40).map(np.array)

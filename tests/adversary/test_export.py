@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import simulator
-from simulator.adversary import export, exporting, observe
+from simulator.adversary import export, observe
+from simulator.adversary.exports import contents as exporting
 from simulator.grid.synthetic import random_feeder
 
 SEED = 918_273_645_546

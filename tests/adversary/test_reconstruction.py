@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import simulator
 from simulator.adversary import attack
+from simulator.adversary.attacks.smoothing import smooth
 from simulator.adversary.observers import OBSERVERS
-from simulator.adversary.smoothing import smooth
 from simulator.grid.synthetic import random_feeder
 from simulator.mechanisms.options import KINDS
 

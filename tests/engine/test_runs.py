@@ -5,10 +5,10 @@ import pytest
 
 import simulator
 from simulator import Status
+from simulator.findings.summary import summarise
 from simulator.grid.synthetic import random_feeder
 from simulator.mechanisms.options import KINDS
 from simulator.privacy.calibration import classical_mu
-from simulator.report.summary import summarise
 from tests.support import PAPER_PRIVACY, imbalance, scenario
 
 HOMES = [{"pattern": "household"}]

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from simulator.mechanisms.limits import Limits
 from simulator.privacy.calibration import classical_mu
 from simulator.privacy.gaussian import mu_at
+from simulator.solving.limits import Limits
 from tests.support import mechanism, nominal, protection, release
 
 CLASSICAL = 1 / classical_mu(1, 1 / 14)

@@ -12,13 +12,14 @@ import simulator
 from simulator import privacy_statement
 from simulator.adversary.exposure import Exposure
 from simulator.adversary.observers import resolve_observer
+from simulator.findings.subject import Subject
+from simulator.findings.summary import summarise
 from simulator.privacy.gaussian import epsilon_at
 from simulator.report.budget_text import budget_text
 from simulator.report.page.verdict import verdict
-from simulator.report.statement import statement_text
-from simulator.report.subject import Subject
-from simulator.report.summary import summarise, summary_text
-from simulator.report.sweep_scores import score_run
+from simulator.report.statement_text import statement_text
+from simulator.report.summary_text import summary_text
+from simulator.studies.sweep.scores import score_run
 from tests.store.support import break_off, short
 from tests.support import PAPER_PRIVACY, scenario
 

@@ -13,7 +13,7 @@ import pytest
 from simulator import InputError
 from simulator.cli import main
 from simulator.report import write_report
-from simulator.store.products import write_files
+from simulator.store.derived_files import write_files
 from tests.support import scenario
 
 TAGS = "html head meta link title style body h1 h2 h3 main section article p b dl dt dd div img "

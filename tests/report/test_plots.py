@@ -5,14 +5,14 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from simulator import InputError, Run
+from simulator.findings import subject as subject_module
+from simulator.findings.subject import Subject
 from simulator.grid.synthetic import random_feeder
 from simulator.report import plot
-from simulator.report import subject as subject_module
 from simulator.report.plots.feeder import COLOURS, layout
 from simulator.report.plots.readings import trace
 from simulator.report.plots.spending import history
 from simulator.report.plots.timeline import MOST_BINS, bin_edges, binned
-from simulator.report.subject import Subject
 
 
 @pytest.fixture

@@ -3,8 +3,9 @@ import math
 import pytest
 
 from simulator import privacy_statement
-from simulator.report.statement import statement_text
-from simulator.report.summary import summarise, summary_text
+from simulator.findings.summary import summarise
+from simulator.report.statement_text import statement_text
+from simulator.report.summary_text import summary_text
 from tests.support import scenario
 
 MASKED = {"epsilon": 1.0, "delta": 1e-6, "beta_fraction": 0.01}

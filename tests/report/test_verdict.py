@@ -4,9 +4,9 @@ import re
 import pytest
 
 from simulator import privacy_statement
+from simulator.findings.subject import Subject
 from simulator.report.page import tables
 from simulator.report.page.verdict import percent, verdict
-from simulator.report.subject import Subject
 
 EXPECTED = {
     "holds": ("good", "Privacy is proved over the whole run, against anyone who watches the grid."),

@@ -7,7 +7,7 @@ import pytest
 
 import simulator
 from simulator.adversary import attack
-from simulator.report.summary import summarise
+from simulator.findings.summary import summarise
 from tests.support import imbalance
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.h5"

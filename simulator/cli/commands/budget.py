@@ -16,8 +16,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
-    from simulator.engine.budgeting import budget
     from simulator.report.budget_text import budget_text
+    from simulator.studies.budget import budget
 
     answer = budget(
         args.scenario,

@@ -11,7 +11,7 @@ configure = add_scenario
 
 
 def execute(args: Namespace) -> None:
-    from simulator.engine.solve import check
+    from simulator.studies.check import check
 
     show(args, check(args.scenario, overrides=overrides(args)), _text)
 

@@ -23,7 +23,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.adversary.observers import OBSERVERS
-    from simulator.report.statement import privacy_statement, statement_text
+    from simulator.findings.statement import privacy_statement
+    from simulator.report.statement_text import statement_text
 
     with open_runs(args) as runs:
         statement = privacy_statement(

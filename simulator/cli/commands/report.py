@@ -26,8 +26,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
+    from simulator.findings.subject import DEFAULT_OBSERVERS
     from simulator.report import write_report
-    from simulator.report.subject import DEFAULT_OBSERVERS
 
     with open_runs(args) as runs:
         result = write_report(

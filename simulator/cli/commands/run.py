@@ -15,7 +15,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.engine.runner import run
-    from simulator.report.summary import summarise, summary_text
+    from simulator.findings.summary import summarise
+    from simulator.report.summary_text import summary_text
 
     with run(
         args.scenario, args.output, overrides=overrides(args), force=args.force, resume=args.resume

@@ -10,7 +10,7 @@ configure = add_scenario
 
 
 def execute(args: Namespace) -> None:
-    from simulator.engine.solve import solve
+    from simulator.studies.solve import solve
 
     show(args, solve(args.scenario, overrides=overrides(args)), _text)
 

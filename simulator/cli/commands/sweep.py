@@ -28,9 +28,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> int:
-    from simulator.engine.sweep_grid import parse_values, parse_vary
-    from simulator.report.sweep_table import PLOT, TABLE, records, sweep_text
-    from simulator.report.sweeping import sweep
+    from simulator.studies.sweep.grid import parse_values, parse_vary
+    from simulator.studies.sweep.job import sweep
+    from simulator.studies.sweep.table import PLOT, TABLE, records, sweep_text
 
     folder = Path(args.output)
     frame = sweep(

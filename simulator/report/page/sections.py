@@ -4,11 +4,11 @@ import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report import style
 from simulator.report.page import tables
 from simulator.report.page.tables import Table
 from simulator.report.plots.registry import draw
-from simulator.report.subject import NothingToShowError, Subject
 
 
 @dataclass(frozen=True)

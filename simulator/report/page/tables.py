@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.adversary.exposure import MEASURED, UNMEASURED
+from simulator.errors import plural
+from simulator.findings.statement import weakness
+from simulator.findings.subject import Figures, Subject, grade
 from simulator.report.page.verdict import TONES, basis, exposed, percent
 from simulator.report.plots.attacks import EVENTS, error_text
-from simulator.report.statement import guarantee_text, weakness
+from simulator.report.statement_text import guarantee_text
 from simulator.report.style import short
-from simulator.report.subject import Figures, Subject, grade
-from simulator.report.summary import summary_lines
-from simulator.report.text import number, plural
+from simulator.report.summary_text import summary_lines
+from simulator.report.text import number
 
 MOST_CUSTOMERS = 200
 _SEES = {

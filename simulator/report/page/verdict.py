@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.adversary.exposure import least_sure
-from simulator.errors import listing
+from simulator.errors import listing, plural
+from simulator.findings.statement import caveats
+from simulator.findings.subject import Figures, Subject, grade
 from simulator.loads.axis import duration_text
-from simulator.report.statement import caveats, reach_text
+from simulator.report.statement_text import reach_text
 from simulator.report.style import short
-from simulator.report.subject import Figures, Subject, grade
-from simulator.report.text import number, plural
+from simulator.report.text import number
 
 TONES = {"holds": "good", "weak": "warn", "empty": "bad", "none": "bad"}
 _FAULTS = {"empty": "too weak to mean anything", "weak": "weak"}

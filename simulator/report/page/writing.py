@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from simulator._version import __version__
-from simulator.errors import InputError, require
+from simulator.errors import InputError, plural, require
+from simulator.findings.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject
 from simulator.loads.axis import duration_text
 from simulator.report.page.sections import sections
 from simulator.report.page.verdict import Point, verdict
 from simulator.report.plots.attacks import error_text
 from simulator.report.style import short
-from simulator.report.subject import DEFAULT_OBSERVERS, NothingToShowError, Subject
-from simulator.report.text import money, plural
-from simulator.store.products import check_target, write_files
+from simulator.report.text import money
+from simulator.store.derived_files import check_target, write_files
 from simulator.store.reader import Run, RunSource, opened
 
 MAX_RUNS, MAX_OBSERVERS = 12, 8

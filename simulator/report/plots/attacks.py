@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulator.arrays import Floats
+from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report import style
 from simulator.report.plots.timeline import close_up, line, time_axis
-from simulator.report.subject import NothingToShowError, Subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

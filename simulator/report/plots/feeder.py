@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulator.arrays import Floats
+from simulator.findings.subject import EMPTY, WEAK, Subject, grade
 from simulator.grid.feeder import Feeder
 from simulator.report import style
-from simulator.report.subject import EMPTY, WEAK, Subject, grade
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

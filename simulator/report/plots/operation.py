@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simulator.findings.subject import NothingToShowError, Subject
 from simulator.mechanisms.base import FALLBACKS, Status
 from simulator.report import style
 from simulator.report.plots.timeline import band, binned, days, line, shade, time_axis
-from simulator.report.subject import NothingToShowError, Subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

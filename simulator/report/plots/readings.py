@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from simulator.arrays import Bools, Floats
+from simulator.findings.subject import Subject
 from simulator.grid.lindistflow import LinDistFlow
 from simulator.report import style
 from simulator.report.plots.timeline import band, close_up, line, shade, time_axis
-from simulator.report.subject import Subject
-from simulator.store.public import starting_protection
+from simulator.store.public_inputs import starting_protection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,8 +5,8 @@ from numbers import Integral
 from typing import TYPE_CHECKING
 
 from simulator.errors import InputError, require, suggest
+from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report.plots import attacks, feeder, operation, readings, spending
-from simulator.report.subject import NothingToShowError, Subject
 from simulator.store.reader import RunSource, opened
 
 if TYPE_CHECKING:

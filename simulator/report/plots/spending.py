@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simulator.findings.subject import Figures, NothingToShowError, Subject
 from simulator.privacy.ledger import Entries, Spent, total
 from simulator.report import style
 from simulator.report.plots.timeline import bin_edges, days, line, shade, time_axis
-from simulator.report.subject import Figures, NothingToShowError, Subject
 from simulator.store.reader import Run
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simulator.arrays import Floats, Ints
+from simulator.findings.subject import Subject
 from simulator.loads.axis import duration_text
 from simulator.report import style
-from simulator.report.subject import Subject
 from simulator.store.reader import Run
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""One module for each attack, and the registry that runs and scores them."""

@@ -1,0 +1,1 @@
+"""Tests of a guarantee, made by running the real mechanism on neighbouring loads."""

@@ -1,0 +1,93 @@
+"""The paper's tables and figures, from one call."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from simulator.errors import InputError, require
+from simulator.grid.feeder import Feeder
+from simulator.grid.readers import FeederOptions, read_feeder
+from simulator.report import style
+from simulator.store.derived_files import write_files
+from simulator.studies.paper import experiments, figures
+from simulator.studies.paper.notes import other_feeder_notes, published_notes
+from simulator.studies.paper.printed import is_published, printed_tables
+
+MAX_NODES = 70  # the variance-aware programs put a cone on every line
+
+
+def reproduce(
+    feeder: str | os.PathLike[str] = "radial15",
+    output: str | os.PathLike[str] | None = None,
+    *,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Compute Tables I to III, and draw Figures 3 to 5 into the folder `output`.
+
+    The result is what `dpopf reproduce --json` prints.
+    """
+    grid = _read(os.fspath(feeder))
+    folder = Path("outputs", f"paper-{Path(grid.name).name}") if output is None else Path(output)
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give -o a folder for the figures.")
+    published = is_published(grid)
+    balances = ("published", "conserving") if published else ("conserving",)
+    sources = {"paper": printed_tables()} if published else {}
+    with threadpool_limits(1):
+        try:
+            sources |= {balance: experiments.tables(grid, balance) for balance in balances}
+        except InputError as error:
+            cause = str(error).removeprefix("the scenario: ")
+            raise InputError(
+                f"{feeder} cannot carry the paper's setting, which protects every customer at 10% "
+                f"of their load: {cause} `reproduce` takes the feeder as it is; to change it, "
+                "write a scenario and use `dpopf solve`."
+            ) from None
+        pictures, missing = _pictures(grid, balances)
+    paths = {number: folder / f"figure-{number}.png" for number in pictures}
+    write_files({paths[number]: image for number, image in pictures.items()}, force)
+    tables = {n: {name: found[n] for name, found in sources.items()} for n in ("I", "II", "III")}
+    notes = published_notes(tables) if published else other_feeder_notes(grid, tables)
+    return {
+        "feeder": grid.name,
+        "published_feeder": published,
+        "sigma_mw": experiments.sigma(grid),
+        "tables": tables,
+        "notes": notes + missing,
+        "figures": {number: str(path) for number, path in paths.items()},
+    }
+
+
+def _read(source: str) -> Feeder:
+    if not source.strip():
+        raise InputError("--feeder is empty. Give a folder or a file, or leave it out.")
+    feeder = read_feeder(FeederOptions(source=source), Path())
+    if len(feeder.nodes) > MAX_NODES:
+        raise InputError(
+            f"{source} has {len(feeder.nodes):,} nodes, and `reproduce` takes up to {MAX_NODES}. "
+            "Use `dpopf solve` for one mechanism on a larger feeder."
+        )
+    if not (feeder.load_p[1:] > 0).any():
+        raise InputError(f"{source} has no load, so nobody to protect. Give a feeder with loads.")
+    return feeder
+
+
+def _pictures(feeder: Feeder, balances: tuple[str, ...]) -> tuple[dict[str, bytes], list[str]]:
+    """The figures that can be drawn, by number, and a note on those that cannot."""
+    try:
+        require("matplotlib.figure", "report", "Drawing Figures 3 to 5")
+    except InputError as error:
+        return {}, [str(error)]
+    pictures, missing = {}, []
+    for number, draw in {
+        "3": lambda: figures.figure_3(feeder),
+        "4": lambda: figures.figure_4(feeder),
+        "5": lambda: figures.figure_5(feeder, balances),
+    }.items():
+        try:
+            pictures[number] = style.png(draw())
+        except InputError as error:
+            missing.append(f"Figure {number} is not drawn: {error}")
+    return pictures, missing

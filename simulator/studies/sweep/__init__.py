@@ -1,0 +1,1 @@
+"""A grid of scenarios, run on Dask and gathered in one table."""

@@ -1,0 +1,86 @@
+"""A whole sweep: run the grid, and write its table and its plot."""
+
+import json
+import logging
+import os
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from simulator.adversary.observers import resolve_observer
+from simulator.errors import InputError, require
+from simulator.loads.axis import span_steps
+from simulator.report import style
+from simulator.scenario.document import ScenarioSource
+from simulator.scenario.study import Study
+from simulator.studies.sweep.folder import claim_folder
+from simulator.studies.sweep.grid import build_grid, count_of
+from simulator.studies.sweep.outcomes import Scoring, each_warning_once, run_sweep
+from simulator.studies.sweep.plot import sweep_figure
+from simulator.studies.sweep.scores import default_target, score_run
+from simulator.studies.sweep.table import PLOT, TABLE, sweep_csv, sweep_frame
+
+
+def sweep(
+    scenario: ScenarioSource,
+    output: str | os.PathLike[str],
+    *,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    replicates: int | None = None,
+    seeds: Iterable[int] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    observer: str = "own-flow",
+    customer: str | None = None,
+    window: int | str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run every combination of `vary`'s values into the folder `output`, and return its table.
+
+    `replicates` repeats each with the same loads and noise of its own; `seeds` repeats it with
+    each of these as the scenario's seed. Points that the folder holds are skipped, and one that
+    fails gets a row that says why. In a script, call this under `if __name__ == "__main__":`.
+    """
+    require("distributed", "sweep", "a sweep")
+    require("matplotlib", "sweep", "a sweep's plot")
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers starts local processes. With --scheduler, leave it out.")
+    workers = None if workers is None else count_of("--workers", workers)
+    grid = build_grid(scenario, overrides or {}, {} if vary is None else vary, replicates, seeds)
+    customer = None if customer is None else str(customer)
+    options: dict[str, Any] = {"observer": observer, "customer": customer, "window": window}
+    with each_warning_once():
+        _check_scoring(grid.first_study(), **options)
+        if seeds is not None and grid.points[-1].setting > 1:
+            logging.getLogger("simulator").warning(
+                "points with the same seed share noise, which comparing their runs can cancel. "
+                "Each guarantee holds only if no other of them is released; --replicates avoids it."
+            )
+        scoring = Scoring(partial(score_run, **options), json.dumps(options))
+        with claim_folder(Path(output)) as folder:
+            outcomes = run_sweep(grid, folder, scoring, workers, scheduler, progress)
+            frame = sweep_frame(outcomes, folder.path)
+            folder.write(folder.path / TABLE, [sweep_csv(frame)])
+            folder.write(folder.path / PLOT, [style.png(sweep_figure(frame))])
+    return frame
+
+
+def _check_scoring(
+    study: Study, observer: str, customer: str | None, window: int | str | None
+) -> None:
+    """Refuse before the first run what would fail after each."""
+    if not isinstance(observer, str) or not isinstance(window, int | str | None):
+        raise InputError("give `observer` as text, and `window` as steps or a duration.")
+    with study.blamed():
+        if customer is None:
+            customer = default_target(study.feeder, study.customer_names)
+        study.feeder.index(customer, "--customer")
+        resolve_observer(observer, study.feeder, customer)
+        try:
+            span_steps(1 if window is None else window, study.axis.step_seconds)
+        except ValueError as error:
+            raise InputError(f"--window: {error}.") from None

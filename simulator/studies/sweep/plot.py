@@ -1,0 +1,158 @@
+"""A sweep's points against their cost: ε, δ with its floor, attack error and broken limits."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from simulator.adversary.exposure import CLAIMED, PROVED
+from simulator.errors import listing
+from simulator.mechanisms.options import KINDS
+from simulator.report import style
+from simulator.studies.sweep.scores import CAVEAT, DOUBT
+from simulator.studies.sweep.table import scope_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_NUMBERS = 30
+_APART = (0.025, 0.1)  # of a panel's width and height
+_NONE = "no guarantee"
+_MARKS: dict[str, dict[str, Any]] = {
+    PROVED: {"marker": "o"},
+    CLAIMED: {"marker": "^", "markerfacecolor": "none"},
+    _NONE: {"marker": "x"},
+}
+_COLOURS = dict(
+    zip(
+        sorted(KINDS, key=lambda kind: (kind == "deterministic", kind != "masked")),
+        (style.GREEN, style.BLUE, style.PURPLE, style.AMBER, style.RED, style.INK),
+        strict=False,
+    )
+)
+
+
+def sweep_figure(frame: pd.DataFrame) -> "Figure":
+    """A point with no guarantee is drawn in a strip of its own, never at an ε or a δ."""
+    figure, panels = style.new_figure(
+        5, size=(7.2, 8.8), sharex=True, height_ratios=(0.55, 3, 2, 2.2, 1.4)
+    )
+    strip, epsilon, delta, error, broken = panels
+    points = frame[(frame["status"] == "done") & frame["cost"].notna()]
+    points = points.assign(
+        mark=points["basis"].where(points["guaranteed"], _NONE),
+        delta_total=points["delta"] + points["delta_floor"],
+        level=0.0,
+        broken=(100 * points["violating_steps"] / points["steps"]).astype(float),
+    )
+    covered = points[points["mark"] != _NONE]
+    layers = [
+        (strip, points[points["mark"] == _NONE], "level"),
+        (epsilon, covered, "epsilon"),
+        (delta, covered, "delta_total"),
+        (error, points.dropna(subset="attack_rmse_mw"), "attack_rmse_mw"),
+        (broken, points, "broken"),
+    ]
+    for layer in layers:
+        _draw(*layer)
+
+    strip.set(ylim=(-1, 1.6), yticks=[0], yticklabels=["no\nguarantee"], facecolor="#fbeeec")
+    strip.grid(False)
+    epsilon.set_ylabel("ε (lower is safer)")
+    delta.set_ylabel("δ with its floor")
+    for axes, values in ((epsilon, covered["epsilon"]), (delta, covered["delta_total"])):
+        if values.empty:
+            axes.set_yticks([])
+            axes.text(0.5, 0.5, "no point has a guarantee", ha="center", transform=axes.transAxes)
+        elif values.min() > 0 and values.max() > 10 * values.min():
+            axes.set_yscale("log")
+        else:
+            axes.set_ylim(0, 1.15 * values.max() or 1)
+    error.set_ylabel("attack's error, MW\n(higher is safer)")
+    broken.set_ylabel("steps that break\na limit, %")
+    broken.set_xlabel("mean cost, $/h", **style.LITERAL)
+    _reference_lines(panels, error, points)
+    for axes, least in ((error, 0), (broken, 1)):
+        top = max(1.1 * axes.get_ylim()[1], least)
+        axes.set_ylim(-0.07 * top, top)
+    for layer in layers if frame["setting"].nunique() <= _MOST_NUMBERS else ():
+        _number(*layer)
+
+    for kind in points["mechanism"].unique():
+        error.plot([], [], "s", color=_COLOURS.get(kind, style.GREY), label=kind)
+    for mark in (mark for mark in _MARKS if (points["mark"] == mark).any()):
+        label = f"{mark}, own flow only" if mark == CLAIMED else mark
+        error.plot([], [], linestyle="", color=style.INK, label=label, **_MARKS[mark])
+    style.legend(figure)
+    figure.suptitle("Privacy against cost", color=style.INK, size=12, weight="bold")
+    caption = textwrap.fill(_caption(frame, len(points)), 95)
+    strip.set_title(caption, loc="left", color=style.INK, size=8.5, **style.LITERAL)
+    return figure
+
+
+def _draw(axes: "Axes", points: pd.DataFrame, column: str) -> None:
+    axes.margins(x=0.06, y=0.12)
+    for (kind, mark), group in points.groupby(["mechanism", "mark"]):
+        colour = _COLOURS.get(str(kind), style.GREY)
+        axes.plot(group["cost"], group[column], linestyle="", color=colour, **_MARKS[str(mark)])
+
+
+def _number(axes: "Axes", points: pd.DataFrame, column: str) -> None:
+    """Each setting's number beside its dearest point. Those that would overlap share a label."""
+    axes.get_xlim(), axes.get_ylim()  # settles the automatic limits
+    labels: list[tuple[Any, tuple[float, float], list[int]]] = []
+    for row in points.sort_values("cost").groupby("setting").tail(1).to_dict("records"):
+        place = row["cost"], row[column]
+        spot = (axes.transScale + axes.transLimits).transform(place)
+        near = [numbers for other, _, numbers in labels if (abs(other - spot) < _APART).all()]
+        if near:
+            near[0].append(row["setting"])
+        else:
+            labels.append((spot, place, [row["setting"]]))
+    for spot, place, numbers in labels:
+        side = -1 if spot[0] > 0.9 and len(numbers) > 1 else 1
+        axes.annotate(
+            listing(sorted(numbers), 4),
+            place,
+            (5 * side, 3),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            color=style.INK,
+            size=7.5,
+        )
+
+
+def _reference_lines(panels: list["Axes"], error: "Axes", points: pd.DataFrame) -> None:
+    """Only where every point shares them, which is when all have the same loads."""
+    line: dict[str, Any] = {"color": style.GREY, "linewidth": 1, "zorder": 1}
+    if _is_shared(cost := points["nonprivate_cost"].dropna()):
+        for axes in panels:
+            axes.axvline(cost.mean(), linestyle=":", label="non-private cost", **line)
+    if _is_shared(blind := points["blind_rmse_mw"].dropna()):
+        error.axhline(blind.mean(), linestyle="--", label="error of a blind guess", **line)
+
+
+def _is_shared(values: pd.Series) -> bool:
+    return bool(len(values) and values.max() - values.min() <= 1e-3 * values.abs().max())
+
+
+def _caption(frame: pd.DataFrame, drawn: int) -> str:
+    parts = []
+    if drawn:
+        targets = frame["attacked_customer"].dropna().unique()
+        whom = f"customer {style.short(targets[0])}" if len(targets) == 1 else "several customers"
+        parts.append(f"For {scope_text(frame)}. The attack is on {whom}.")
+        if frame["setting"].nunique() <= _MOST_NUMBERS:
+            parts.append("Numbers are the table's settings.")
+        if frame["steps"].nunique() > 1:
+            parts.append("The runs differ in length.")
+        if frame["unprotected_customers"].any():
+            parts.append("Some customers get no noise.")
+        if frame["note"].str.contains(DOUBT, regex=False).any():
+            parts.append(f"In some runs {DOUBT}: see the table's notes.")
+        elif frame["note"].str.contains(CAVEAT, regex=False).any():
+            parts.append(f"Some runs have {CAVEAT}: see the table's notes.")
+    if drawn < len(frame):
+        parts.append(f"{len(frame) - drawn:,} of {len(frame):,} points failed or have no steps.")
+    return " ".join(parts)
