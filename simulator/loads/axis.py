@@ -57,6 +57,8 @@ def duration_seconds(text: str) -> int:
             f'{text!r} is not a duration; write a number and s, min, h, d, w or y, as in "15min"'
         )
     seconds = float(match[1]) * _UNIT_SECONDS[match[2].lower()]
+    if seconds > 1e12:
+        raise ValueError(f"{text[:30]!r} is over the limit of 30,000 years; shorten it")
     if seconds < 1 or abs(seconds - round(seconds)) > 1e-6:
         raise ValueError(f"{text!r} must come to a whole number of seconds, at least one")
     return round(seconds)
@@ -93,6 +95,8 @@ def instant(moment: datetime, timezone: str) -> int:
 
 def span_steps(span: int | str, step_seconds: int) -> int:
     """A number of steps, or a duration that is a whole number of them. Raises ValueError."""
+    if isinstance(span, str) and len(span) > 30:
+        raise ValueError(f"{span[:30]!r}… is too long; give fewer steps")
     if isinstance(span, int) or span.strip().lstrip("-").isdecimal():
         steps, spare = int(span), 0
     else:

@@ -13,6 +13,7 @@ from simulator.files.text import read_text
 from simulator.scenario.bundled import bundled_scenarios
 from simulator.scenario.problems import validate
 from simulator.scenario.schema import Scenario
+from simulator.scenario.toml_limits import MAX_DEPTH, MAX_WORD, check_shape
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -67,6 +68,7 @@ def parse_overrides(settings: list[str]) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
+    check_shape(text, f"the value {text[:30]}…")
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -76,10 +78,10 @@ def parse_value(text: str) -> Any:
 def _parse(path: Path) -> dict[str, Any]:
     if path.is_file() and path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large for a scenario. Give the .toml file that names it.")
-    text = read_text(path)
+    check_shape(text := read_text(path), str(path))
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()[:100]
         if re.search("[“”‘’]", line):
@@ -95,20 +97,26 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}: `{line}`. {fix}") from None
 
 
-def _copy(value: Any) -> Any:
+def _copy(value: Any, depth: int = 0) -> Any:
     """Copy the containers, so that overrides leave the caller's alone."""
+    if depth > MAX_DEPTH or (isinstance(value, int) and abs(value) >= 10**MAX_WORD):
+        raise InputError(
+            f"a scenario nests at most {MAX_DEPTH} deep, and its numbers have at most {MAX_WORD} "
+            "digits. Remove the value that does not."
+        )
     if type(value) is dict:
-        return {key: _copy(item) for key, item in value.items()}
+        return {key: _copy(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_copy(item) for item in value]
+        return [_copy(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _override(data: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. A value of None removes it."""
+    check_shape(key, f"the key {key[:30]}…")
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."\[\]]+)', key)]
-    if not parts:
-        raise InputError(f"cannot set {key!r}: write section.key, as in privacy.epsilon")
+    if not 0 < len(parts) <= MAX_DEPTH:
+        raise InputError(f"cannot set {key[:200]!r}: write section.key, as in privacy.epsilon")
     # A path typed on the command line is looked for where the user stands, first.
     if parts[-1] in _PATH_KEYS and isinstance(value, str) and os.path.exists(value):  # noqa: PTH110
         value = str(Path(value).resolve())
@@ -116,7 +124,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     for depth, part in enumerate(parts):
         slot: str | int = part
         if isinstance(holder, list):
-            if not part.isdecimal() or int(part) > len(holder):
+            if not part.isdecimal() or float(part) > len(holder):
                 raise InputError(
                     f"cannot set {key}: {parts[depth - 1]} is a list of {len(holder)}. Put the "
                     f"entry's number, from 0, after it, as in {parts[depth - 1]}.0.{parts[-1]}"

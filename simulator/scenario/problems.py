@@ -9,6 +9,8 @@ from pydantic import BaseModel, ValidationError
 from simulator.errors import InputError, suggest
 from simulator.scenario.schema import Scenario
 
+_MOST = 50  # problems with keys that one message lists
+
 
 class Problems:
     def __init__(self, origin: str) -> None:
@@ -41,8 +43,10 @@ def validate(data: dict[str, Any], origin: str) -> Scenario:
         return Scenario.model_validate(data)
     except ValidationError as error:
         problems = Problems(origin)
-        for detail in error.errors():
+        for detail in error.errors()[:_MOST]:
             problems.add(_explain(dict(detail)))
+        if (rest := error.error_count() - _MOST) > 0:
+            problems.add(f"and {rest:,} more.")
     problems.raise_any()
     raise AssertionError("pydantic reported no error")
 

@@ -1,5 +1,6 @@
 """Show the privacy that runs have spent, and against whom it holds."""
 
+import re
 from argparse import ArgumentParser, Namespace
 
 from simulator.cli.shared import add_partial, add_sensor_noise, open_runs, show
@@ -30,7 +31,7 @@ def execute(args: Namespace) -> None:
         statement = privacy_statement(
             runs,
             args.delta,
-            int(args.window) if str(args.window).isdecimal() else args.window,
+            int(args.window) if re.fullmatch(r"\d{1,30}", str(args.window)) else args.window,
             observers=args.observer or tuple(OBSERVERS),
             power_noise=args.power_noise,
             voltage_noise=args.voltage_noise,
