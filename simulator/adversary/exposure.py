@@ -8,24 +8,23 @@ for some of its steps and their neighbours, so measuring needs no solver.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from simulator.adversary.observers import Observer
 from simulator.arrays import Floats
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.physics import grid_model
+from simulator.mechanisms.kinds import CLAIMED, PROVED
+from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.store.accounts import promised_mu
 from simulator.store.layout import EXPOSURE
 from simulator.store.reader import Run
 
-PROVED, CLAIMED, MEASURED, UNMEASURED = "proved", "claimed by the paper", "measured", "not measured"
+MEASURED, UNMEASURED = "measured", "not measured"
 
-# Stored plans are exact to about this share of β, so sensors are given at least that much noise.
-# A change that no noise covers then comes out as a very large μ, which is read as infinite.
-_RESOLUTION = 1e-5
-_UNCOVERED_MU = 100.0
 _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the time
 
 
@@ -50,20 +49,30 @@ class Verdict:
 class Exposure:
     def __init__(self, run: Run) -> None:
         self.run, self.kind = run, run.settings["mechanism"]["kind"]
-        self.grid = LinDistFlow(run.feeder)
+        self.grid = grid_model(run.feeder)
         self.promised = promised_mu(run)
         group = run.hdf5.get("truth/exposure")
         self._stored = {name: group[name][()] for name in EXPOSURE} if group else {}
         self.samples = len(self._stored.get("step", ()))
-        self._last: tuple[Observer, list[tuple[Floats, Floats, Floats]]] | None = None
+        self._last: tuple[Observer, list[SensedNoise]] | None = None
+
+    @cached_property
+    def _unplanned(self) -> dict[str, int]:
+        """One more than the first step at which each customer's neighbour has no plan."""
+        run, first = self.run, np.zeros(len(self.run.customers), dtype=int)
+        for span in run.blocks() if "ledger/unplanned_neighbour" in run else ():
+            found = run.array("ledger/unplanned_neighbour", *span)
+            first = np.where((first == 0) & found.any(axis=0), span[0] + found.argmax(0) + 1, first)
+        return dict(zip(run.customers, first.tolist(), strict=True))
 
     def verdict(self, customer: str, observer: Observer) -> Verdict:
-        if customer not in self.promised or self.kind == "deterministic":
+        guarantee = self.run.kind.guarantee
+        if customer not in self.promised or guarantee is None:
             return Verdict(PROVED, math.inf)
         promised = self.promised[customer]
-        if self.kind == "masked":
-            return Verdict(PROVED, promised)
-        measured = self.measure(customer, observer)
+        if guarantee.observer == "everything":
+            return Verdict(guarantee.basis, promised)
+        measured = math.inf if self._unplanned[customer] else self.measure(customer, observer)
         if observer.sensors == (("flow_p", self.run.nodes.index(customer)),):
             # Sensor noise can only help, so the claim stands unless a measurement breaks it.
             if measured is None or measured <= promised * (1 + MEASURING_SLACK):
@@ -74,13 +83,15 @@ class Exposure:
 
     def flags(self, customer: str) -> list[str]:
         """Where the paper's assumptions fail for this customer, at the sampled loads."""
+        found = []
+        if step := self._unplanned.get(customer):
+            found.append(f"a neighbouring load has no feasible plan at step {step - 1:,}")
         if not self._is_measured(customer):
-            return []
+            return found
         node, pair = self.run.nodes.index(customer), self._neighbours(customer)
         beta = np.abs(self._stored["load_change"][:, pair])
         shift, beta = self._stored["shift_p"][:, pair][beta > 0], beta[beta > 0]
-        found = []
-        if np.isnan(shift).any():
+        if np.isnan(shift).any() and not found:
             found.append("a neighbouring load has no feasible plan")
         moved = np.abs(self.grid.response(np.nan_to_num(shift), 0 * np.nan_to_num(shift)).flow_p)
         if (ratio := (moved[:, node] / beta).max()) > 1 + MEASURING_SLACK:
@@ -96,28 +107,23 @@ class Exposure:
         pair, worst = self._neighbours(customer), 0.0
         had_noise = self._stored["load_change"] != 0
         own = had_noise[:, pair.start]
-        if self.kind == "output-perturbation":
+        if not self.run.kind.conic:  # only the perturbed flows are linear in the noise
             noisy = set(compress(self.run.customers, had_noise[own, ::2].all(axis=0)))
             if not all(q == "flow_p" and self.run.nodes[n] in noisy for q, n in observer.sensors):
                 return None
         new_policy = (self._stored["std_change"][:, pair] > MEASURING_SLACK).any(axis=1)
-        for sample, (whiten, basis, spread) in enumerate(self._noise_seen_by(observer)):
+        for sample, noise in enumerate(self._noise_seen_by(observer)):
             if not own[sample]:
                 continue
-            shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
-            change = self._readings(observer, *shifts) * whiten
-            along = change @ basis.T
-            across = change - along @ basis
-            squared = (along**2 / (spread**2 + 1)).sum(axis=1) + (across**2).sum(axis=1)
             # Noise that fills only part of the sensors' space moves that part when it changes.
-            thin = (spread > _UNCOVERED_MU).sum() < len(whiten) and not observer.noise.all()
-            if np.isnan(squared).any() or (thin and new_policy[sample]):
+            if noise.thin and not observer.noise.all() and new_policy[sample]:
                 return math.inf
-            worst = max(worst, math.sqrt(squared.max()))
-        return worst if worst < _UNCOVERED_MU else math.inf
+            shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
+            worst = max(worst, noise.mu(self._readings(observer, *shifts)))
+        return worst
 
-    def _noise_seen_by(self, observer: Observer) -> list[tuple[Floats, Floats, Floats]]:
-        """For each sample: one over the sensors' own noise, and the SVD of Cσ in those units."""
+    def _noise_seen_by(self, observer: Observer) -> list[SensedNoise]:
+        """Cσ at each sample."""
         if self._last is None or self._last[0] != observer:
             grid, beta = self.grid, self._stored["load_change"]
             nodes = [node for _, node in observer.sensors]
@@ -128,10 +134,9 @@ class Exposure:
                 self._stored["response"], self._stored["squared_voltage"], strict=True
             ):
                 own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[nodes])), 1)
-                whiten = 1 / np.maximum(own, _RESOLUTION * beta[beta > 0].min() * per_mw)
+                own = np.maximum(own, RESOLUTION * beta[beta > 0].min() * per_mw)
                 seen = self._readings(observer, -response, -response * self.run.feeder.tan_phi)
-                _, spread, basis = np.linalg.svd(seen * whiten, full_matrices=False)
-                factors.append((whiten, basis, spread))
+                factors.append(SensedNoise.of(seen, own))
             self._last = observer, factors
         return self._last[1]
 

@@ -9,7 +9,8 @@ from simulator.adversary.observers import QUANTITIES, Observer
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.model import GridModel, GridState
+from simulator.grid.subtrees import subtree_operator
 from simulator.store.reader import Run
 
 MOST_SENSORS = 120
@@ -53,7 +54,7 @@ def read_blocks(run: Run, observer: Observer, states: States, seed: int) -> Iter
     return (read(first, stop) for first, stop in run.blocks())
 
 
-def read_state(grid: LinDistFlow, observer: Observer, drawn_p: Floats, drawn_q: Floats) -> Floats:
+def read_state(grid: GridModel, observer: Observer, drawn_p: Floats, drawn_q: Floats) -> Floats:
     """Noiseless readings when each node draws this much, (step, node)."""
     state = grid.state(drawn_p, drawn_q)
     return observer.read(grid.feeder, state.flow_p[:, 1:], state.flow_q[:, 1:], state.voltage)
@@ -68,24 +69,23 @@ def linear_form(observer: Observer, readings: Floats) -> Floats:
     return np.where(is_voltage(observer), readings**2, readings)
 
 
-def sensitivities(grid: LinDistFlow, observer: Observer) -> tuple[Floats, Floats]:
+def sensitivities(grid: GridModel, observer: Observer) -> tuple[Floats, Floats]:
     """The change in each linear reading for a MW, and a Mvar, drawn at a node: (node, sensor)."""
-    quantity = np.array([quantity for quantity, _ in observer.sensors])
-    nodes = np.array([node for _, node in observer.sensors])
-    below = grid.subtree[nodes].toarray().T
-    below[0] = 0  # what the substation itself draws passes through no line
-    path = grid.subtree[:, nodes].toarray() * -grid.gain[nodes] * (quantity == "voltage")
-    return (
-        below * (quantity == "flow_p") + grid.subtree.T @ (path * grid.drop_p[:, None]),
-        below * (quantity == "flow_q") + grid.subtree.T @ (path * grid.drop_q[:, None]),
-    )
+    feeder = grid.feeder
+    sizes = len(feeder.flows), len(feeder.flows), len(feeder.points)
+    weights = [np.zeros((len(observer.sensors), size)) for size in sizes]
+    for sensor, (quantity, place) in enumerate(observer.sensors):
+        weights[QUANTITIES.index(quantity)][sensor, place] = 1
+    per_p, per_q = grid.gradient(GridState(*weights))
+    per_p[:, 0] = per_q[:, 0] = 0  # what the substation itself draws passes through no line
+    return per_p.T, per_q.T
 
 
 def distances(feeder: Feeder, node: int) -> Ints:
     """The number of lines between `node` and each node."""
-    subtree = LinDistFlow(feeder).subtree
-    shared = subtree.T @ subtree[:, [node]].toarray()[:, 0] - 1
-    return np.asarray(feeder.depth + feeder.depth[node] - 2 * shared.astype(int))
+    nodes = np.arange(len(feeder.nodes))
+    shared = feeder.below(nodes, nodes[[node]])[:, 0] @ subtree_operator(feeder.parent) - 1
+    return np.asarray(feeder.depth + feeder.depth[node] - 2 * np.rint(shared).astype(int))
 
 
 def nearest(observer: Observer, feeder: Feeder, node: int) -> tuple[Observer, Ints]:

@@ -5,7 +5,7 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.grid.ac import ac_flow
 from simulator.grid.feeder import Feeder
-from simulator.grid.lindistflow import GridState
+from simulator.grid.model import GridState
 
 _TOLERANCE = 1e-6  # of the limit
 

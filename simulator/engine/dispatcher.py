@@ -20,7 +20,6 @@ from simulator.mechanisms.base import (
     Release,
     Status,
 )
-from simulator.mechanisms.chance_constrained import ChanceConstrained
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.options import build_mechanism
 from simulator.mechanisms.sampling import generation_cost, keyed_normals
@@ -49,7 +48,7 @@ class Dispatcher:
     def __init__(self, study: Study, starting: Mechanism) -> None:
         self.study, self.options, self._starting = study, study.scenario.mechanism, starting
         terms = study.customers.calibrations
-        self.private = self.options.kind != "deterministic"
+        self.private = self.options.traits.der_noise
         self.budgets = BudgetFilter([t.allowances if self.private else () for t in terms])
         self.price = np.array([[t.mu**2, t.floor] for t in terms]).reshape(-1, 2)
         self._linear = np.array([[t.epsilon, t.delta] for t in terms]).reshape(-1, 2)
@@ -59,8 +58,7 @@ class Dispatcher:
     def begin_stretch(self, packed: Packed) -> None:
         """Forget everything but what a checkpoint holds, so that resuming changes nothing."""
         self.regime.cache_clear()
-        if isinstance(self._starting, ChanceConstrained):
-            self._memory = self._starting.carry_over(packed)
+        self._memory = self._starting.carry_over(packed)
 
     def end_stretch(self) -> Packed:
         return self._memory.pack() if self._memory else {}
@@ -95,7 +93,9 @@ class Dispatcher:
         ):
             release.status[~failed & customers.any()] = status
         series = self._grid_series(regime, load_p, load_q, release, plain)
-        series |= self._ledger_series(regime, release, active, failed)
+        unplanned = np.zeros(load_p.shape, dtype=bool)
+        unplanned[~failed] = regime.mechanism.unplanned_neighbours(load_p[~failed], load_q[~failed])
+        series |= self._ledger_series(regime, release, active, failed, unplanned)
         steps = self._affordable(release.draws, active, broke)
         return {path: values[:steps] for path, values in series.items()}
 
@@ -108,14 +108,18 @@ class Dispatcher:
         self, conditions: Conditions, first: int, status: Ints, load_p: Floats, load_q: Floats
     ) -> str:
         """Why one of the earliest of these steps had no plan, or "" if all had one."""
-        masked = self.options.kind == "masked"
-        failures = (Status.NO_PLAN, Status.VIOLATED if masked else Status.SHORT_NOISE)
-        for row in np.flatnonzero(np.isin(status, failures))[:4]:
-            mechanism = self.regime(conditions, conditions.beta).mechanism
-            try:
-                mechanism.require_plan(load_p[row, None], load_q[row, None])
-            except InfeasibleError as error:
-                return f"at step {first + row:,}, {error}"
+        short = Status.SHORT_NOISE if self.options.traits.perturbs_flows else Status.VIOLATED
+        for row in np.flatnonzero(np.isin(status, (Status.NO_PLAN, short)))[:4]:
+            if why := self.obstacle(conditions, load_p[row, None], load_q[row, None]):
+                return f"at step {first + row:,}, {why}"
+        return ""
+
+    def obstacle(self, conditions: Conditions, load_p: Floats, load_q: Floats) -> str:
+        """Why this one load has no plan, or "" if it has."""
+        try:
+            self.regime(conditions, conditions.beta).mechanism.require_plan(load_p, load_q)
+        except InfeasibleError as error:
+            return str(error)
         return ""
 
     def _affordable(self, draws: Ints, active: Bools, broke: Bools) -> int:
@@ -140,7 +144,7 @@ class Dispatcher:
             except CannotProtectError as error:
                 logging.getLogger("simulator").warning("after an event, %s", error)
                 protection = protection.without(error.customers)
-        if not unchanged and isinstance(mechanism, ChanceConstrained):
+        if not unchanged:
             mechanism.carry_over()
         stranded = wanted & ~protection.protected[customers.nodes]
         nonprivate = Deterministic(Limits(feeder), self.options)
@@ -176,15 +180,19 @@ class Dispatcher:
         return series
 
     def _ledger_series(
-        self, regime: Regime, release: Release, active: Bools, failed: Bools
+        self, regime: Regime, release: Release, active: Bools, failed: Bools, unplanned: Bools
     ) -> Series:
-        """A step that fell back, or gave a customer no noise, costs them an infinite μ²."""
+        """A step that fell back, or gave a customer no noise, costs them an infinite μ².
+
+        One whose neighbour would fall back tells the two apart for sure, so its floor is 1.
+        """
         nodes, draws = self.study.customers.nodes, np.outer(release.draws, active)
         protected = np.outer(~failed, active)
         floor = np.minimum(release.floor[:, nodes], self.price[:, 1])
         return {
             "ledger/mu_squared": np.where(protected, draws * self.price[:, 0], np.inf),
-            "ledger/delta_floor": floor * (draws > 0),
+            "ledger/delta_floor": np.where(unplanned[:, nodes], 1.0, floor * (draws > 0)),
+            "ledger/unplanned_neighbour": unplanned[:, nodes],
             "ledger/draws": draws,
             "ledger/epsilon_linear": draws * self._linear[:, 0],
             "ledger/delta_linear": draws * self._linear[:, 1],

@@ -127,10 +127,8 @@ class Loop:
 
     def _no_steps(self) -> Series:
         """Empty series, so that a run that stops at once is still a whole file."""
-        feeder = self.study.feeder
-        widths = {"node": len(feeder.nodes), "line": len(feeder.lines)}
         return {
-            path: np.zeros((0, widths.get(series.columns, len(self.study.customers.nodes))))
+            path: np.zeros((0, len(self.study.names(series.columns))))
             if series.columns
             else np.zeros(0)
             for path, series in SERIES.items()

@@ -9,7 +9,9 @@ from simulator.arrays import Bools, Floats
 from simulator.engine.conditions import Conditions
 from simulator.engine.dispatcher import Dispatcher, Regime
 from simulator.engine.simulation import schedule
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.model import GridModel
+from simulator.grid.physics import grid_model
+from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.scenario.study import Study
 from simulator.store.header import Measured
@@ -43,7 +45,7 @@ def measure_exposure(study: Study, dispatcher: Dispatcher) -> Measured:
 
 def _sample_size(study: Study) -> int:
     customers = len(study.customers.nodes)
-    if study.scenario.mechanism.kind in ("deterministic", "masked") or not customers:
+    if not study.scenario.mechanism.traits.perturbs_flows or not customers:
         return 0
     if (chosen := study.scenario.run.measure_steps) is not None:
         return chosen
@@ -102,19 +104,21 @@ def _sample(study: Study, regime: Regime, step: int) -> Sample | None:
     }
 
 
-def _flow_std(grid: LinDistFlow, response: Floats) -> Floats:
+def _flow_std(grid: GridModel, response: Floats) -> Floats:
     return np.linalg.norm(grid.response(response, response).flow_p, axis=0)[1:]
 
 
 def _refuted(study: Study, arrays: dict[str, Floats]) -> Bools:
-    """Whose own flow moves by more than the promised μ times its std, or has no plan to move to."""
-    grid, nodes = LinDistFlow(study.feeder), np.repeat(study.customers.nodes, 2)
-    promised = np.repeat([terms.mu for terms in study.customers.calibrations], 2)
-    broken = np.zeros(len(nodes), dtype=bool)
+    """Whose own flow leaks more than the promised μ, or has no plan to move to."""
+    grid, customers = grid_model(study.feeder), study.customers
+    resolution = RESOLUTION * np.abs(arrays["load_change"][arrays["load_change"] != 0]).min()
+    leak = np.zeros(len(customers.nodes))
     for shift, response, change in zip(
         arrays["shift_p"], arrays["response"], arrays["load_change"], strict=True
     ):
-        moved = np.abs(grid.response(shift, shift).flow_p[np.arange(len(nodes)), nodes])
-        allowed = promised * (1 + MEASURING_SLACK) * _flow_std(grid, response)[nodes - 1]
-        broken |= ~(moved <= allowed) & (change != 0)
-    return np.asarray(broken.reshape(-1, 2).any(axis=1))
+        moved, effect = (grid.response(drawn, drawn).flow_p for drawn in (shift, response))
+        for k in np.flatnonzero(change[::2]).tolist():
+            own = customers.nodes[[k]]
+            noise = SensedNoise.of(effect[:, own], resolution[None])
+            leak[k] = max(leak[k], noise.mu(moved[2 * k : 2 * k + 2, own]))
+    return leak > np.array([terms.mu for terms in customers.calibrations]) * (1 + MEASURING_SLACK)

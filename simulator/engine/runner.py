@@ -88,7 +88,7 @@ def _check_runnable(study: Study, path: Path) -> None:
             f'{study.origin}: mechanism.balance = "published" does not conserve power, so only '
             "`solve` and `reproduce` take it. Remove the key."
         )
-    if study.scenario.run.ac:
+    if study.scenario.run.ac and not study.feeder.network:
         require("power_grid_model", "ac", "run.ac")
     if path.exists() and any(path.samefile(file) for file in study.files if file.exists()):
         raise InputError(f"{path} is one of the scenario's inputs. Choose another file with -o.")

@@ -99,8 +99,7 @@ class Step:
         study, row = self.simulation._study, self._series[paths[0]][self._row]
         if (scale := SERIES[paths[0]].columns) is None:
             return row.item()
-        names = {"node": study.feeder.nodes, "line": study.feeder.lines}
-        return pd.Series(row, list(names.get(scale, study.customer_names)), name=name, copy=True)
+        return pd.Series(row, list(study.names(scale)), name=name, copy=True)
 
 
 Process = Callable[[Simulation], Generator[simpy.Event, Any, Any]]

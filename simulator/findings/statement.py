@@ -18,7 +18,14 @@ from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import InputError, plural
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import compose
-from simulator.store.accounts import Terms, spending, stated_delta, terms_of
+from simulator.store.accounts import (
+    Terms,
+    reading_spending,
+    spending,
+    stated_delta,
+    terms_of,
+    unchecked,
+)
 from simulator.store.reader import Run, RunSource, opened
 
 
@@ -54,6 +61,7 @@ def _statement(
     noise: tuple[float, float],
 ) -> dict[str, Any]:
     spent = compose([spending(run, window) for run in runs])
+    per_reading = compose([reading_spending(run) for run in runs])
     exposures, terms = [Exposure(run) for run in runs], [terms_of(run) for run in runs]
     void, warnings = _shared_noise(runs)
     warnings += [
@@ -70,7 +78,12 @@ def _statement(
         amount = replace(amount, unprotected_steps=amount.unprotected_steps + bare)
         own = Terms.weakest([part[name] for part in terms if name in part])
         customers[name] = amount.statement(delta, own.claim_refuted or name in void) | own.figures()
+        reading = per_reading[name].statement(delta, own.claim_refuted or name in void)
+        sound = reading["guaranteed"] and not bare
+        pair = (reading["epsilon"], reading["delta_total"]) if sound else (math.inf, 1.0)
         customers[name] |= {
+            "reading_epsilon": pair[0] if own.reading_steps else None,
+            "reading_delta": pair[1] if own.reading_steps else None,
             "flags": list(dict.fromkeys(flag for e in exposures for flag in e.flags(name))),
             "observers": {},
         }
@@ -96,6 +109,8 @@ def _statement(
         "window": window,
         "measured_steps": sum(exposure.samples for exposure in exposures),
         "shared_noise": bool(void),
+        "typed_seed": any(run.typed_seed for run in runs),
+        "unchecked": [text for run in runs for text in unchecked(run)],
         "warnings": warnings,
         "customers": customers,
         "unprotected": [name for name in dict.fromkeys(loaded) if name not in customers],
@@ -109,7 +124,7 @@ def _shared_noise(runs: list[Run]) -> tuple[set[str], list[str]]:
     """
     void: set[str] = set()
     warnings = []
-    noisy = [r for r in runs if r.customers and r.settings["mechanism"]["kind"] != "deterministic"]
+    noisy = [r for r in runs if r.customers and r.kind.der_noise]
     for one, other in combinations(noisy, 2):
         if None in (one.seed, other.seed):
             warnings.append(

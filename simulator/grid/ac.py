@@ -85,7 +85,7 @@ class _Circuit:
     shunt: Phasors  # (node,), admittance
     bus: Ints  # (node,)
     members: sparse.csr_array  # (node, bus)
-    subtree: sparse.csr_array  # (node, node)
+    subtree: Any  # (node, node)
     feeding_bus: Ints  # (bus - 1,), for each bus but the first
     impedance: Phasors  # (bus - 1,)
 

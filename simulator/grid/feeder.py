@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
+from simulator.grid.network import Network
+from simulator.grid.subtrees import depths, lies_below, spans
 
 MAX_NODES = 10_000
 
@@ -48,7 +48,7 @@ class Feeder:
     solar_p: Floats  # MW of uncontrolled generation
     shunt_p: Floats  # MW drawn at 1 per unit by shunts and transformer iron
     shunt_q: Floats  # Mvar drawn at 1 per unit; cables and capacitors are negative
-    v_min: Floats  # per-unit magnitude
+    v_min: Floats  # (point,), per-unit magnitude
     v_max: Floats
 
     # (node,). Entry 0 is the substation, whose reactive power is free of `tan_phi`.
@@ -63,10 +63,21 @@ class Feeder:
     notes: tuple[str, ...] = ()  # each starts with "read: ", "assumed: " or "ignored: "
     files: tuple[Path, ...] = ()  # the files that were read
     profiles: Profiles | None = field(default=None, repr=False)
+    network: Network | None = field(default=None, repr=False)
 
     @property
     def lines(self) -> tuple[str, ...]:
-        return self.nodes[1:]
+        return self.flows[1:]
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        """What the substation supplies, and then each line. Flow k, for a node k, is its own."""
+        return self.nodes + self.network.branches if self.network else self.nodes
+
+    @property
+    def points(self) -> tuple[str, ...]:
+        """Where voltages are. The first is at the substation, and has no limits."""
+        return self.network.points if self.network else self.nodes
 
     @property
     def net_load_p(self) -> Floats:
@@ -98,18 +109,28 @@ class Feeder:
             )
         return self._positions[node]
 
+    def flow_index(self, line: str, where: str) -> int:
+        """The position in `flows` of a line, which a node's name also stands for."""
+        if self.network and line in self.network.branches:
+            return self.flows.index(line)
+        return self.index(line, where)
+
     @cached_property
     def depth(self) -> Ints:
         """The number of lines between each node and the substation."""
-        depth = np.zeros(len(self.nodes), dtype=int)
-        above = self.parent.copy()
-        while (below_root := above >= 0).any():
-            depth += below_root
-            above[below_root] = self.parent[above[below_root]]
-        return depth
+        return depths(self.parent)
+
+    @cached_property
+    def _spans(self) -> tuple[Ints, Ints]:
+        return spans(self.parent)
+
+    def below(self, above: Ints, nodes: Ints) -> Floats:
+        """(above, node): 1 where the node's power passes through that node's own line."""
+        return lies_below(self._spans, above, nodes)
 
 
 LINE_ARRAYS = {"resistance": "pu on 1 MVA", "reactance": "pu on 1 MVA", "rating": "MVA", "tap": "1"}
+POINT_ARRAYS = ("v_min", "v_max")  # those of the following that go by point
 NODE_ARRAYS = {
     "parent": "index into node",
     "load_p": "MW",

@@ -1,14 +1,18 @@
 """What every mechanism is given, and what it gives back."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InfeasibleError, listing
+
+if TYPE_CHECKING:
+    from simulator.solving.memory import Memory, Packed
 
 
 class Status(IntEnum):
@@ -25,6 +29,10 @@ class Status(IntEnum):
 
 
 FALLBACKS = (Status.DRAWS_EXHAUSTED, Status.NO_PLAN, Status.SHORT_NOISE)
+
+LET_DERS_ABSORB = (
+    "Let the DERs absorb power too, with ders.min_fraction = -1 (in a table, a negative p_min_mw)"
+)
 
 # Standard normals for the steps of a batch, (step, node), given the number of the draw.
 Normals = Callable[[int], Floats]
@@ -152,17 +160,29 @@ class Linearisation:
     response: Callable[[int], Floats]  # (noise, node) in MW, for the load of this index
 
 
-class Mechanism(Protocol):
+class Mechanism(ABC):
     """Loads are (step, node). Unless told to carry over, no call depends on an earlier one."""
 
+    @abstractmethod
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         """Plan each step, and draw until it is feasible or has had `limit` draws."""
 
+    @abstractmethod
     def require_plan(self, load_p: Floats, load_q: Floats) -> object:
         """Raise InfeasibleError, naming the limits or customers, if this one load has no plan."""
 
+    @abstractmethod
     def moments(self, load_p: Floats, load_q: Floats) -> Moments:
         """Describe the first draw at one load. Raises InfeasibleError if there is no plan."""
 
     def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation | None:
         """The plans to measure leaks on, or None if measuring has nothing to add."""
+        return None
+
+    def unplanned_neighbours(self, load_p: Floats, load_q: Floats) -> Bools:
+        """(step, node): where a change of that customer's β may leave no private plan."""
+        return np.zeros(load_p.shape, dtype=bool)
+
+    def carry_over(self, packed: "Packed | None" = None) -> "Memory | None":
+        """From now on let each batch build on the ones before, starting from a packed memory."""
+        return None

@@ -10,8 +10,10 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InfeasibleError, InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import (
+    LET_DERS_ABSORB,
     CannotProtectError,
     Linearisation,
+    Mechanism,
     Moments,
     Normals,
     Protection,
@@ -27,15 +29,17 @@ from simulator.solving.conic import ConicSolver
 from simulator.solving.direct import solve_policies
 from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
+from simulator.solving.neighbours import unplanned_neighbours
 from simulator.solving.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
 from simulator.solving.reuse import Plans
 from simulator.solving.reuse_policies import plan_policies
 
 MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes half a minute
 MEASURING_GAP = 1e-7
+_WITNESSES = 4  # recent policies under which a step may have room for its neighbours
 
 
-class ChanceConstrained:
+class ChanceConstrained(Mechanism):
     def __init__(
         self,
         limits: Limits,
@@ -62,7 +66,6 @@ class ChanceConstrained:
         self.memory: Memory | None = None
 
     def carry_over(self, packed: Packed | None = None) -> Memory:
-        """From now on each batch builds on the ones before, starting from a packed memory."""
         self.memory = Memory.unpack(packed, self.space) if packed else Memory.of(self.anchor)
         return self.memory
 
@@ -82,7 +85,7 @@ class ChanceConstrained:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.plan(inputs)
         mean = limits.state(plans.output, inputs)
-        flow_std, u_std = np.zeros_like(load_p), np.zeros_like(load_p)
+        flow_std, u_std = (np.zeros_like(mean[:, part]) for part in (limits.flow_p, limits.voltage))
         mixture_of, position = np.zeros((2, len(inputs)), dtype=int)
         floor = np.ones_like(load_p)
         for number, mixture in enumerate(plans.mixtures):
@@ -90,7 +93,11 @@ class ChanceConstrained:
             flow_std[steps], u_std[steps] = mixture.std(limits.flow_p), mixture.std(limits.voltage)
             mixture_of[steps], position[steps] = number, np.arange(len(steps))
             floor[steps] = delta_floor(
-                self.space, self.protection, mixture, mean[steps], flow_std[steps]
+                self.space,
+                self.protection,
+                mixture,
+                mean[steps],
+                flow_std[steps, : load_p.shape[1]],
             )
         short = plans.feasible & self._falls_short(flow_std).any(axis=1)
 
@@ -112,16 +119,43 @@ class ChanceConstrained:
         return replace(release, floor=floor, details=details)
 
     def _falls_short(self, flow_std: Floats) -> Bools:
-        return flow_std < self.protection.sigma * (1 - 1e-12)
+        sigma = self.protection.sigma
+        return flow_std[..., : len(sigma)] < sigma * (1 - 1e-12)
+
+    def unplanned_neighbours(self, load_p: Floats, load_q: Floats) -> Bools:
+        """Planning here starts from a copy of the memory, so it changes no release."""
+        protection, limits = self.protection, self.limits
+        customers = np.flatnonzero(protection.protected)
+        change = (customers[:, None] == np.arange(load_p.shape[1])) * protection.beta
+        changes = np.hstack([change, change * protection.reactive.ratio])
+        memory = (self.memory or Memory.of(self.anchor)).copy()
+
+        def has_plan(inputs: Floats) -> Bools:
+            plans = plan_policies(self.solver, inputs, self.options.gap, memory)
+            for mixture in plans.mixtures:
+                short = self._falls_short(mixture.std(limits.own_flow)).any(axis=1)
+                plans.feasible[mixture.steps[short]] = False
+            return plans.feasible
+
+        # A line with no noise of its own has enough only if the plan that is chosen says so.
+        any_plan_serves = len(self.space.lines) == len(customers)
+        known = dict.fromkeys([*memory.policies[-_WITNESSES:][::-1], self.anchor.policy])
+        witnesses = [policy for policy in known if policy and any_plan_serves]
+        found = np.zeros(load_p.shape, dtype=bool)
+        inputs = np.hstack([load_p, load_q])
+        found[:, customers] = unplanned_neighbours(limits, inputs, changes, witnesses, has_plan)
+        return found
 
     def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         outcome = self.solver.solve(inputs[0], self.anchor.rows, self.anchor.responding)
         if outcome.output is None or outcome.policy is None:
             Deterministic(limits, self.options).require_plan(load_p, load_q)
+            absorb = f" {LET_DERS_ABSORB}, if they can." * bool((limits.lower >= 0).all())
             raise InfeasibleError(
-                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome)}. "
-                "Lower their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
+                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome)}. Lower "
+                "their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
+                + absorb
             )
         std = np.linalg.norm(outcome.policy.state, axis=0)
         if (short := self._falls_short(std[limits.flow_p])).any():
@@ -179,9 +213,9 @@ def _refuse_impossible(
             f"{noises:,} noisy lines is over the limit of {MAX_POLICY_ENTRIES:,}. Use "
             'mechanism.kind = "masked", which is an LP at any size, or protect fewer customers.'
         )
-    movable = np.zeros(len(feeder.nodes))
-    movable[limits.ders] = limits.upper > limits.lower
-    stranded = np.flatnonzero(protection.protected & (limits.grid.subtree @ movable == 0))
+    customers = np.flatnonzero(protection.protected)
+    movable = limits.ders[limits.upper > limits.lower]
+    stranded = customers[~feeder.below(customers, movable).any(axis=1)]
     if len(stranded):
         raise CannotProtectError(
             feeder.nodes,

@@ -5,7 +5,7 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.errors import InfeasibleError, listing
 from simulator.grid.feeder import Feeder
-from simulator.mechanisms.base import Moments, Normals, Protection, Release, Status
+from simulator.mechanisms.base import Mechanism, Moments, Normals, Protection, Release, Status
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import sample_moments
 from simulator.solving.direct import solve_dispatch
@@ -14,7 +14,7 @@ from simulator.solving.reuse import Plans
 from simulator.solving.reuse_dispatch import plan_dispatch
 
 
-class Deterministic:
+class Deterministic(Mechanism):
     def __init__(
         self,
         limits: Limits,
@@ -37,27 +37,24 @@ class Deterministic:
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         return self.dispatch(load_p, load_q)
 
-    def require_plan(
-        self, load_p: Floats, load_q: Floats, given: str = "even with no noise"
-    ) -> None:
-        """Raise InfeasibleError, naming the limits that break, if this one load has no plan."""
+    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
+        if breaches := self.breaches(load_p, load_q):
+            raise InfeasibleError(
+                f"no dispatch is feasible, even with no noise. The nearest one breaks {breaches}. "
+                "Widen those limits, or change the DERs or loads."
+            )
+
+    def breaches(self, load_p: Floats, load_q: Floats) -> str:
+        """The limits that the nearest dispatch breaks at this one load, or "" if it breaks none."""
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.plan(inputs)
-        if not plans.feasible[0]:
-            excess = limits.values(limits.state(plans.output, inputs))[0] - limits.bound
-            order = np.argsort(-excess)
-            broken = limits.describe(order[excess[order] > limits.tolerance])
-            raise InfeasibleError(
-                f"no dispatch is feasible, {given}. The nearest one breaks {listing(broken)}, "
-                f"by up to {excess.max():.3g} MW. Widen those limits, or change the DERs or loads."
-            )
+        if plans.feasible[0]:
+            return ""
+        return listing(limits.breaches(limits.state(plans.output, inputs)[0]), 4)
 
     def moments(self, load_p: Floats, load_q: Floats) -> Moments:
         self.require_plan(load_p, load_q)
         return sample_moments(self.limits, self.dispatch(load_p, load_q), self.options.tail)
-
-    def linearise(self, load_p: Floats, load_q: Floats) -> None:
-        return None
 
 
 def as_release(

@@ -36,7 +36,7 @@ def delta_floor(
     states = np.array([policy.state for policy in mixture.policies])
     seen = limits.values(states.reshape(-1, states.shape[2]))[:, rows]
     seen = seen.reshape(*states.shape[:2], len(rows)).transpose(0, 2, 1)
-    covariance = seen[:, None] @ states[None, :, :, limits.flow_p]  # (policy, policy, row, node)
+    covariance = seen[:, None] @ states[None, :, :, limits.own_flow]  # (policy, policy, row, node)
     variance = np.maximum(flow_std.min(axis=0) ** 2, 1e-100)
     scale = np.outer(1 / std.min(axis=0), protection.beta / variance / mu)
 

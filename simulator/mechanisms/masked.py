@@ -7,9 +7,12 @@ post-processing of one Gaussian release. docs/masked.md has the proof and its as
 import numpy as np
 
 from simulator.arrays import Floats, Ints
+from simulator.errors import InfeasibleError
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import (
+    LET_DERS_ABSORB,
     CannotProtectError,
+    Mechanism,
     Moments,
     Normals,
     Protection,
@@ -22,7 +25,7 @@ from simulator.mechanisms.sampling import sample_moments, sample_release
 from simulator.solving.limits import Limits, der_range
 
 
-class Masked:
+class Masked(Mechanism):
     def __init__(self, feeder: Feeder, protection: Protection, options: MechanismOptions) -> None:
         self.protection, self.options = protection, options
         self.limits = limits = Limits(feeder)
@@ -46,7 +49,8 @@ class Masked:
                 small,
                 f"their DERs are too small for the reserve. The one at {feeder.nodes[first]!r} "
                 f"must keep {reserve_p[first]:.3g} MW and {reserve_q[first]:.3g} Mvar free either "
-                "way. Lower β, raise ε, or enlarge it; `dpopf budget` finds the largest β.",
+                "way. Lower β, raise ε, or enlarge it (ders.size, or ders.min_fraction = -1); "
+                "`dpopf budget` finds the largest β.",
             )
         within = (
             np.maximum(lower[limits.ders], limits.lower),
@@ -92,14 +96,25 @@ class Masked:
 
     def require_plan(self, load_p: Floats, load_q: Floats) -> None:
         Deterministic(self.limits, self.options).require_plan(load_p, load_q)
-        self.planner.require_plan(load_p, load_q, "once the DERs keep their reserves for masking")
+        if breaches := self.planner.breaches(load_p, load_q):
+            limits, upper = self.limits, self.planner.within[1]
+            too_much = not Deterministic(limits, self.options, (limits.lower, upper)).breaches(
+                load_p, load_q
+            )
+            cure = (
+                "A DER that cannot go below zero must keep running, to have room for the noise. "
+                f"{LET_DERS_ABSORB}"
+                if too_much
+                else "Enlarge the DERs with ders.size"
+            )
+            raise InfeasibleError(
+                "no dispatch is feasible once the DERs keep their reserves for masking. The "
+                f"nearest one breaks {breaches}. {cure}, or lower β."
+            )
 
     def moments(self, load_p: Floats, load_q: Floats) -> Moments:
         self.require_plan(load_p, load_q)
         return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
-
-    def linearise(self, load_p: Floats, load_q: Floats) -> None:
-        return None
 
 
 build = Masked

@@ -1,4 +1,4 @@
-"""The `[mechanism]` section, and the registry of mechanisms."""
+"""The `[mechanism]` section, and building the mechanism that it names."""
 
 import importlib
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -6,22 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from simulator.errors import suggest
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
 from simulator.settings import Settings
 
 if TYPE_CHECKING:
     from simulator.grid.feeder import Feeder
     from simulator.mechanisms.base import Mechanism, Protection
-
-# Each module has a function `build`. They load on first use, since they import the solvers.
-KINDS = {
-    "deterministic": "deterministic",
-    "chance-constrained": "chance_constrained",
-    "total-variance": "total_variance",
-    "target-variance": "target_variance",
-    "cvar": "cvar",
-    "output-perturbation": "output_perturbation",
-    "masked": "masked",
-}
 
 
 def _known_kind(kind: str) -> str:
@@ -51,16 +41,21 @@ class MechanismOptions(Settings):
     gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
 
     @property
+    def traits(self) -> Kind:
+        return KINDS[self.kind]
+
+    @property
     def draw_limit(self) -> int:
         """The most draws that one step can take."""
-        return self.max_draws if self.on_infeasible == "resample" and self.kind != "masked" else 1
+        redraws = self.on_infeasible == "resample" and self.traits.perturbs_flows
+        return self.max_draws if redraws else 1
 
 
 def build_mechanism(
     feeder: "Feeder", protection: "Protection", options: MechanismOptions
 ) -> "Mechanism":
     """The mechanism for this feeder and noise. With nobody protected, every kind is (1)."""
-    kind = options.kind if protection.protected.any() else "deterministic"
-    module = importlib.import_module(f"simulator.mechanisms.{KINDS[kind]}")
+    kind = options.kind if protection.protected.any() else NONPRIVATE
+    module = importlib.import_module(f"simulator.mechanisms.{KINDS[kind].module}")
     mechanism: Mechanism = module.build(feeder, protection, options)
     return mechanism

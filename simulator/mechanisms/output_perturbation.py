@@ -7,6 +7,7 @@ from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import (
     CannotProtectError,
     Linearisation,
+    Mechanism,
     Moments,
     Normals,
     Protection,
@@ -18,7 +19,7 @@ from simulator.mechanisms.sampling import draw_until_feasible, sample_moments, s
 from simulator.solving.limits import Limits
 
 
-class OutputPerturbation:
+class OutputPerturbation(Mechanism):
     def __init__(self, feeder: Feeder, protection: Protection, options: MechanismOptions) -> None:
         self.options = options
         self.lines = np.flatnonzero(protection.protected)
@@ -28,7 +29,7 @@ class OutputPerturbation:
         self.pinned = Deterministic(Limits(feeder, self.lines), options)
 
         # A flow moves apart from the protected flows below it only if a DER lies between them.
-        below = limits.grid.subtree[self.lines][:, limits.ders].toarray()
+        below = feeder.below(self.lines, limits.ders)
         depth = below * feeder.depth[self.lines, None]
         own = (depth == depth.max(axis=0)) & (below > 0)
         if len(stuck := self.lines[~own.any(axis=1)]):

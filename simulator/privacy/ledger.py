@@ -69,18 +69,25 @@ class Spent:
         }
 
 
-def total(blocks: Iterable[Entries], customers: int, window: int | None = None) -> list[Spent]:
-    """Each customer's spending over all steps, or over the worst `window` consecutive ones."""
+def total(
+    blocks: Iterable[Entries], customers: int, window: int | Ints | None = None
+) -> list[Spent]:
+    """Each customer's spending over their worst `window` steps in a row, or else all of them."""
+    windows = np.zeros(customers, dtype=int) + (0 if window is None else window)
     worst = np.zeros((customers, len(fields(Spent))))
-    tail: Floats = np.zeros((0, *worst.shape))
+    tails: dict[int, Floats] = {
+        length: worst[None, windows == length][:0] for length in set(windows.tolist())
+    }
     for block in blocks:
         amounts = _amounts(block)
-        if window is None:
-            worst += amounts.sum(axis=0)
-        elif len(amounts):
-            history = np.concatenate([tail, amounts])
-            worst = np.maximum(worst, window_sums(history, window).max(axis=0))
-            tail = history[max(0, len(history) - window + 1) :]
+        for length, tail in tails.items():
+            own = windows == length if len(tails) > 1 else slice(None)
+            if not length:
+                worst[own] += amounts[:, own].sum(axis=0)
+            elif len(amounts):
+                history = np.concatenate([tail, amounts[:, own]])
+                worst[own] = np.maximum(worst[own], window_sums(history, length).max(axis=0))
+                tails[length] = history[max(0, len(history) - length + 1) :]
     return [Spent(*row) for row in worst.tolist()]
 
 

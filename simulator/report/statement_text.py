@@ -7,6 +7,7 @@ from typing import Any
 from simulator.errors import listing, plural
 from simulator.findings.statement import caveats
 from simulator.report.text import number, paragraph, table
+from simulator.store.accounts import TYPED_SEED
 
 _COLUMNS = {
     "β MW": "beta_mw",
@@ -44,6 +45,19 @@ def reach_text(statement: dict[str, Any]) -> str:
     reactive = f", with up to {span('beta_mvar')} Mvar," * bool(span("beta_mvar"))
     text = f"change of up to β = {span('beta_mw') or 0} MW{reactive} in one customer's load"
     return text + ", depending on the customer" * (" to " in span("beta_mw") + span("beta_mvar"))
+
+
+def reading_text(statement: dict[str, Any]) -> str:
+    """What holds for one reading of a meter file, where that is more than one step."""
+    wide = {n: e for n, e in statement["customers"].items() if (e["reading_steps"] or 1) > 1}
+    if not wide:
+        return ""
+    name, entry = max(wide.items(), key=lambda item: item[1]["reading_epsilon"])
+    holds = f"(ε, δ) = ({number(entry['reading_epsilon'])}, {number(entry['reading_delta'])})"
+    return (
+        f"For one reading that moves the load by up to β, the worst off, customer {name}, has "
+        f"{holds if entry['reading_delta'] < 1 else 'no guarantee'}."
+    )
 
 
 def coverage(statement: dict[str, Any]) -> dict[str, str]:
@@ -107,6 +121,9 @@ def statement_text(statement: dict[str, Any]) -> str:
         )
     notes += [f"Customer {name}: {flag}." for name, e in customers.items() for flag in e["flags"]]
     notes += [f"For {listing(names)}, {text}." for text, names in caveats(statement).items()]
+    notes += [reading_text(statement)] * bool(reading_text(statement))
+    notes += [f"{TYPED_SEED[0].upper()}{TYPED_SEED[1:]}"] * statement["typed_seed"]
+    notes += statement["unchecked"]
     notes += [bare] * bool(statement["unprotected"])
     return "\n\n".join(
         [

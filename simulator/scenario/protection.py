@@ -47,12 +47,12 @@ class Customers:
 def plan_protection(
     scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, problems: Problems
 ) -> Customers:
-    privacy, kind = scenario.privacy, scenario.mechanism.kind
+    privacy, kind = scenario.privacy, scenario.mechanism.traits
     if privacy is None:
         nobody = np.zeros(0)
         return Customers(nobody.astype(int), nobody, nobody, (), (), nobody, reactive)
     nodes, beta = _betas(scenario, privacy, feeder, problems)
-    apart = reactive.metered[nodes] & (kind == "masked")
+    apart = reactive.metered[nodes] & kind.masks_loads
     share = np.zeros(len(nodes))
     promises, calibrations = [], []
     for k, node in enumerate(nodes):
@@ -70,20 +70,20 @@ def plan_protection(
         own = privacy.per_customer.get(name)
         with problems.collect(f"privacy.per_customer.{name}" if own else "privacy"):
             promises.append(promise := _promise(scenario, privacy, own or Terms(), axis))
-            if kind == "masked":
+            if kind.masks_loads:
                 calibrations.append(calibrate_masked(promise, 1 + int(apart[k])))
             else:
                 calibrations.append(calibrate(promise, privacy.calibration == "classical"))
     budgeted = any(terms.allowances for terms in calibrations)
-    if budgeted and kind == "output-perturbation":
+    if budgeted and not kind.bounds_floor:
         problems.add(
-            "privacy: output-perturbation has no bound on its δ floor, so it cannot keep to a "
-            'budget. Use scope = "draw" with no cap, or another mechanism.'
+            f"privacy: {scenario.mechanism.kind} has no bound on its δ floor, so it cannot keep "
+            'to a budget. Use scope = "draw" with no cap, or another mechanism.'
         )
     problems.raise_any()
 
     reserve = np.array([terms.reserve for terms in calibrations])
-    if budgeted and kind != "masked":
+    if budgeted and not kind.masks_loads:
         mu, floor = max(c.mu for c in calibrations), min(c.floor for c in calibrations)
         reserve[:] = reserve_for_limits(mu, floor, max(len(Limits(feeder).bound), 1))
     return Customers(nodes, beta, share, tuple(promises), tuple(calibrations), reserve, reactive)

@@ -36,11 +36,13 @@ class Study:
     origin: str
     scenario: Scenario
     seed: int
+    typed_seed: bool  # someone chose it, or what it follows from, so it can be guessed
     feeder: Feeder
     loads: Loads
     customers: Customers
     changes: tuple[Change, ...]
     loaded: Bools  # (node,): it has a load to give away, nominal or metered
+    reach: Ints  # (node,): the steps in a row that one reading of a meter can change
     caveats: tuple[tuple[str, Ints], ...]  # limits of the guarantee, each with its nodes
     notes: tuple[str, ...]  # what was read, assumed and ignored
     files: tuple[Path, ...]  # the inputs, the scenario's own file among them
@@ -54,6 +56,12 @@ class Study:
     def customer_names(self) -> tuple[str, ...]:
         return tuple(self.feeder.nodes[node] for node in self.customers.nodes)
 
+    def names(self, scale: str) -> tuple[str, ...]:
+        """The columns of a series, by the name of their scale in the run file."""
+        feeder = self.feeder
+        by_scale = {"node": feeder.nodes, "line": feeder.lines, "point": feeder.points}
+        return by_scale.get(scale, self.customer_names)
+
     @property
     def turns(self) -> list[int]:
         """The run's first step, those at which an event begins or ends, and the run's end."""
@@ -62,9 +70,10 @@ class Study:
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """The stretches that are planned and saved together."""
-        options, nodes = self.scenario.mechanism, len(self.feeder.nodes)
+        options, feeder = self.scenario.mechanism, self.feeder
+        nodes = max(len(feeder.flows), len(feeder.points))
         most = min(_BLOCK_ENTRIES / nodes, 8_192 if options.reuse else 512)
-        if options.kind not in ("deterministic", "masked"):  # each step may keep its own policy
+        if options.traits.perturbs_flows:  # each step may keep its own policy
             most = min(most, _POLICY_ENTRIES / nodes / max(len(self.customers.nodes), 1))
         length = self.scenario.run.checkpoint_steps or max(2 ** int(np.log2(most)), 128)
         for first in range(0, self.axis.steps, length):
@@ -128,7 +137,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
                 f"assumed: no noise for {names}, with no nominal load for beta_fraction to "
                 "multiply; privacy.beta_mw can give them a β"
             )
-    if privacy and privacy.calibration == "classical" and scenario.mechanism.kind == "masked":
+    if privacy and privacy.calibration == "classical" and scenario.mechanism.traits.masks_loads:
         note = "privacy.calibration, since masking chooses σ and its reserve together"
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
@@ -137,11 +146,13 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         document.origin,
         scenario,
         seed,
+        scenario.seed is not None,
         feeder,
         plan.loads,
         customers,
         changes,
         plan.loaded,
+        plan.reach,
         tuple(plan.caveats),
         tuple(notes),
         (Path(document.origin), *feeder.files, *plan.files),

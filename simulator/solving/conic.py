@@ -36,7 +36,7 @@ class ConicSolver:
             return self.solve(inputs, limits.der_rows, np.arange(len(limits.ders)))
         movable = np.flatnonzero(limits.upper > limits.lower)
         nodes = limits.ders[movable]
-        needed = movable[limits.grid.subtree[nodes][:, nodes].sum(axis=1) == 1]
+        needed = movable[limits.feeder.below(nodes, nodes).sum(axis=1) == 1]
         outcome = self.solve(inputs, limits.der_rows, needed)
         if outcome.policy is None:
             return outcome

@@ -5,6 +5,7 @@ are [load_p | load_q | pins]. A pin is a value at which a line's active flow is 
 scaled so that an excess of 1 takes about 1 MW to undo.
 """
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,8 @@ from scipy import sparse
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
-from simulator.grid.lindistflow import GridState, LinDistFlow
+from simulator.grid.model import GridState
+from simulator.grid.physics import grid_model
 
 GENERATOR, VOLTAGE, FLOW, PIN = range(4)
 FACETS = np.radians(np.arange(15, 360, 30))  # normals of the 12-gon inside a line's circle
@@ -51,13 +53,16 @@ def der_range(
     free = np.where((low_q <= 0) & (high_q >= 0), np.inf, -np.inf)
     lower = np.maximum(feeder.p_min + reserve_p, np.where(tied, one / slope, -free))
     upper = np.minimum(feeder.p_max - reserve_p, np.where(tied, other / slope, free))
-    return lower, upper
+    with np.errstate(invalid="ignore"):
+        rounding = (lower > upper) & (lower - upper < 1e-12 * np.abs(upper))  # of q/tanφ
+    point = np.clip(upper, feeder.p_min, feeder.p_max)
+    return np.where(rounding, point, lower), np.where(rounding, point, upper)
 
 
 class Limits:
     def __init__(self, feeder: Feeder, pinned: Ints | None = None) -> None:
         self.feeder = feeder
-        self.grid = LinDistFlow(feeder)
+        self.grid = grid_model(feeder)
         self.ders = np.flatnonzero(feeder.has_der)
         self.pinned = np.zeros(0, dtype=int) if pinned is None else pinned
         loads = np.abs(feeder.load_p[feeder.load_p != 0])
@@ -65,7 +70,11 @@ class Limits:
         self.unit = float(loads.mean()) if len(loads) else 1.0
         self.price = float(np.abs(feeder.cost).max()) or 1.0
         self.tolerance = 1e-6 * self.unit  # a smaller excess is the solver's, not a violation
-        self.premium = feeder.cost[self.ders] - feeder.cost[0]  # over the substation, $/MWh
+        first = np.eye(1, len(feeder.flows))
+        supply = GridState(first, 0 * first, np.zeros((1, len(feeder.points))))
+        per_p, per_q = self.grid.gradient(supply)
+        spared = (per_p + per_q * feeder.tan_phi)[0]  # of the substation, by a MW of each DER
+        self.premium = (feeder.cost - feeder.cost[0] * spared)[self.ders]  # $/MWh
 
         lower, upper = (end[self.ders] for end in der_range(feeder))
         if (lower > upper).any():
@@ -81,12 +90,11 @@ class Limits:
 
     def _build(self) -> None:
         feeder, grid = self.feeder, self.grid
-        ders, nodes = len(self.ders), len(feeder.nodes)
-        self.flow_p, self.flow_q, self.voltage = (
-            slice(ders + k * nodes, ders + (k + 1) * nodes) for k in range(3)
-        )
-        p, q, u, pins = self.flow_p.start, self.flow_q.start, self.voltage.start, self.voltage.stop
-        root, fed = np.zeros(1, dtype=int), np.arange(1, nodes)
+        ders, flows, points = len(self.ders), len(feeder.flows), len(feeder.points)
+        p, q, u, pins = np.cumsum([ders, flows, flows, points]).tolist()
+        self.flow_p, self.flow_q, self.voltage = slice(p, q), slice(q, u), slice(u, pins)
+        self.own_flow = slice(p, p + len(feeder.nodes))
+        root, fed, lines = np.zeros(1, dtype=int), np.arange(1, points), np.arange(1, flows)
         per_u = 1 / np.maximum(grid.reach[1:], 1e-7 / self.unit)
         groups: list[list[Any]] = []
 
@@ -111,8 +119,8 @@ class Limits:
         add(VOLTAGE, "the lower voltage limit at {}", fed, -low_u * per_u, (u + fed, -per_u))
         add(VOLTAGE, "the upper voltage limit at {}", fed, high_u * per_u, (u + fed, per_u))
         for angle in FACETS:
-            terms = (p + fed, np.cos(angle)), (q + fed, np.sin(angle))
-            add(FLOW, "the rating of line {}", fed, APOTHEM * feeder.rating, *terms)
+            terms = (p + lines, np.cos(angle)), (q + lines, np.sin(angle))
+            add(FLOW, "the rating of line {}", lines, APOTHEM * feeder.rating, *terms)
         for sign in (1.0, -1.0):
             held = (p + self.pinned, sign), (pins + np.arange(len(self.pinned)), -sign)
             add(PIN, "the perturbed flow of line {}", self.pinned, 0.0, *held)
@@ -132,9 +140,27 @@ class Limits:
 
     def describe(self, rows: Ints) -> list[str]:
         """The limits in words, each once."""
-        names = self.feeder.nodes
-        texts = (self._texts[self._group[row]].format(repr(names[self.node[row]])) for row in rows)
-        return list(dict.fromkeys(texts))
+        return list(dict.fromkeys(map(self._name, rows.tolist())))
+
+    def breaches(self, state: Floats) -> list[str]:
+        """Each limit that one state breaks, the worst first, and by how much in its own unit."""
+        excess = self.values(state[None])[0] - self.bound
+        found: dict[str, str] = {}
+        for row in np.argsort(-excess)[: int((excess > self.tolerance / 2).sum())].tolist():
+            name, amount, unit = self._name(row), excess[row], "MW"
+            if self.kind[row] == VOLTAGE:
+                point, feeder = self.node[row], self.feeder
+                voltage = np.sqrt(max(state[self.voltage][point], 0))
+                amount = max(feeder.v_min[point] - voltage, voltage - feeder.v_max[point])
+                unit = "pu"
+            elif self.kind[row] == FLOW or "reactive" in self._texts[self._group[row]]:
+                unit = "MVA" if self.kind[row] == FLOW else "Mvar"
+            found.setdefault(name, f"{name} by {amount:.3g} {unit}")
+        return list(found.values())
+
+    def _name(self, row: int) -> str:
+        names = self.feeder.points if self.kind[row] == VOLTAGE else self.feeder.flows
+        return self._texts[self._group[row]].format(repr(names[self.node[row]]))
 
     def at_nodes(self, output: Floats) -> Floats:
         """Spread (step, DER) over (step, node)."""
@@ -144,8 +170,9 @@ class Limits:
 
     def base_cost(self, inputs: Floats) -> Floats:
         """The cost, $/h, if the substation supplied everything."""
-        feeder = self.feeder
-        return feeder.cost[0] * (inputs[:, : len(feeder.nodes)].sum(axis=1) + feeder.shunt_p.sum())
+        nodes = len(self.feeder.nodes)
+        supply = self.grid.supply(inputs[:, :nodes], inputs[:, nodes : 2 * nodes])
+        return self.feeder.cost[0] * supply
 
     def cost(self, output: Floats, inputs: Floats) -> Floats:
         return self.base_cost(inputs) + output @ self.premium
@@ -161,6 +188,20 @@ class Limits:
         made = self.at_nodes(output)
         grid = self.grid.response(-made, -made * self.feeder.tan_phi)
         return _stack(output, grid, np.zeros((len(output), len(self.pinned))))
+
+    def push(self, changes: Floats) -> Floats:
+        """The most that any one of these changes of load, (case, input), moves each row."""
+        made = np.zeros((len(changes), len(self.ders)))
+        change = self.grid.response(*np.hsplit(changes, 2))
+        return np.asarray(np.abs(self.values(_stack(made, change, made[:, :0]))).max(axis=0))
+
+    def tightened(self, margin: Floats) -> "Limits":
+        """These limits, each nearer by its margin, and with no prices: any dispatch will do."""
+        tight, (low, high) = copy.copy(self), margin[self.der_rows].reshape(2, -1)
+        tight.bound, tight.premium, tight._known_rows = self.bound - margin, 0 * self.premium, {}
+        tight.lower = self.lower + low
+        tight.upper = np.maximum(self.upper - high, tight.lower)
+        return tight
 
     def values(self, state: Floats) -> Floats:
         """The left side of every row, (step, row)."""
@@ -202,11 +243,9 @@ class Limits:
         )
 
     def _substitute(self, rows: list[int]) -> None:
-        feeder, grid = self.feeder, self.grid
-        dense = self.matrix[rows].toarray()
-        path = (dense[:, self.voltage] * -grid.gain) @ grid.subtree.T
-        per_p = (dense[:, self.flow_p] + path * grid.drop_p) @ grid.subtree
-        per_q = (dense[:, self.flow_q] + path * grid.drop_q) @ grid.subtree
+        feeder, dense = self.feeder, self.matrix[rows].toarray()
+        parts = (dense[:, part] for part in (self.flow_p, self.flow_q, self.voltage))
+        per_p, per_q = self.grid.gradient(GridState(*parts))
         output = dense[:, : len(self.ders)] - (per_p + per_q * feeder.tan_phi)[:, self.ders]
         inputs = np.hstack([per_p, per_q, dense[:, self.voltage.stop :]])
         idle = self.state(np.zeros((1, len(self.ders))), np.zeros((1, inputs.shape[1])))

@@ -30,6 +30,10 @@ class Memory:
         memory.add(anchor)
         return memory
 
+    def copy(self) -> "Memory":
+        lists = list(self.policies), list(self.bounds), list(self.refusals)
+        return Memory(self.rows, self.responding, *lists)
+
     def add(self, outcome: Outcome) -> None:
         self.rows, self.responding = outcome.rows, outcome.responding
         if outcome.cut is not None:

@@ -44,12 +44,12 @@ class PolicySpace:
     @cached_property
     def below(self) -> Floats:
         """(noise, DER): 1 where the DER lies below the noisy line."""
-        return self.limits.grid.subtree[self.lines][:, self.limits.ders].toarray()
+        return self.limits.feeder.below(self.lines, self.limits.ders)
 
     @cached_property
     def aside(self) -> Floats:
         """(noise, DER): 1 where the DER is neither below the line nor on its way to the root."""
-        above = self.limits.grid.subtree[self.limits.ders][:, self.lines].toarray().T
+        above = self.limits.feeder.below(self.limits.ders, self.lines).T
         return 1 - np.maximum(self.below, above)
 
     @cached_property

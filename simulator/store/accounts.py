@@ -3,17 +3,20 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
 from simulator.privacy.ledger import Entries, Spent, total
+from simulator.store.run_file import RunFile
 
-if TYPE_CHECKING:
-    from simulator.store.reader import Run
-
+TYPED_SEED = (
+    "the seed of the noise was typed, not drawn. Whoever guesses it can take the noise out of the "
+    "flows and voltages and recover the loads. For a run to share, remove `seed` from the scenario."
+)
 _LOWERED = "β was lowered in the run, and the figures hold for its smallest value only"
 
 
@@ -26,23 +29,26 @@ class Terms:
     beta_mvar: float | None = None  # where reactive load is metered and masked apart
     claim_refuted: bool = False
     caveats: tuple[str, ...] = ()
+    reading_steps: int | None = None  # steps in a row that one reading of their meter can change
 
     @staticmethod
     def weakest(parts: Sequence["Terms"]) -> "Terms":
         """The terms on which several runs hold together."""
+        reach = [part.reading_steps for part in parts]
         return Terms(
             min(part.beta_mw for part in parts),
             max(part.largest_beta_mw for part in parts),
             min((part.beta_mvar for part in parts if part.beta_mvar is not None), default=None),
             any(part.claim_refuted for part in parts),
             tuple(dict.fromkeys(caveat for part in parts for caveat in part.caveats)),
+            None if None in reach else max(filter(None, reach)),
         )
 
     def figures(self) -> dict[str, Any]:
         return vars(self) | {"caveats": list(self.caveats)}
 
 
-def terms_of(run: "Run") -> dict[str, Terms]:
+def terms_of(run: RunFile) -> dict[str, Terms]:
     """β is the ledger's, since events and Python code can change the scenario's."""
     low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
     for span in run.blocks():
@@ -52,34 +58,61 @@ def terms_of(run: "Run") -> dict[str, Terms]:
     ledger, terms = run.hdf5["ledger"], {}
     shares, refuted = ledger["beta_q_share"][()], ledger["claim_refuted"][()]
     caveats = {text: set(names) for text, names in json.loads(ledger.attrs["caveats"]).items()}
+    reach = reading_steps(run)
     for k, name in enumerate(run.customers):
         stated = run.settings["beta_mw"][name]
         least, most = (float(low[k]), float(high[k])) if high[k] else (stated, stated)
         own = [_LOWERED] * (least < stated) + [text for text in caveats if name in caveats[text]]
         beta_mvar = float(least * shares[k]) if shares[k] else None
-        terms[name] = Terms(least, most, beta_mvar, bool(refuted[k]), tuple(own))
+        terms[name] = Terms(
+            least, most, beta_mvar, bool(refuted[k]), tuple(own), int(reach[k]) or None
+        )
     return terms
 
 
-def promised_mu(run: "Run") -> dict[str, float]:
+def reading_steps(run: RunFile) -> Ints:
+    """(customer,). Format 1 did not record it, and there it is 0, for unknown."""
+    stored = run.hdf5.get("ledger/reading_steps")
+    return np.zeros(len(run.customers), dtype=int) if stored is None else stored[()]
+
+
+def unchecked(run: RunFile) -> list[str]:
+    """What could void the guarantee of a file of format 1, whose writer did not look for it."""
+    if run.hdf5.attrs["format_version"] > 1 or not (run.customers and run.kind.der_noise):
+        return []
+    faults = ["readings that reach several steps", "loads that are copies"]
+    faults += ["neighbouring loads with no plan"] * run.kind.perturbs_flows
+    return [f"{run.path} was not checked for {' or '.join(faults)}; run its scenario again."]
+
+
+def promised_mu(run: RunFile) -> dict[str, float]:
     """What the ledger charges each customer for one draw."""
     return dict(zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True))
 
 
-def stated_delta(run: "Run") -> float:
+def stated_delta(run: RunFile) -> float:
     """The scenario's δ, which is the default wherever one is asked for."""
     return float((run.settings["privacy"] or {"delta": 1e-5})["delta"])
 
 
-def spending(run: "Run", window: int | str | None = None) -> dict[str, Spent]:
+def spending(run: RunFile, window: int | str | None = None) -> dict[str, Spent]:
     """Each customer's ledger, added up over the run or over its worst window."""
     try:
         steps = run.steps if window is None else span_steps(window, run.axis.step_seconds)
     except ValueError as error:
         raise InputError(f"the window for {run.path}: {error}.") from None
+    return _spending(run, min(steps, run.steps))
+
+
+def reading_spending(run: RunFile) -> dict[str, Spent]:
+    """Each customer's ledger over the worst steps that one reading of their meter can change."""
+    return _spending(run, reading_steps(run))
+
+
+def _spending(run: RunFile, window: int | Ints) -> dict[str, Spent]:
     blocks = (
         Entries(*(run.array(f"ledger/{field.name}", *span) for field in fields(Entries)))
         for span in run.blocks()
     )
-    spent = total(blocks, len(run.customers), steps if steps < run.steps else None)
+    spent = total(blocks, len(run.customers), np.where(window < run.steps, window, 0))
     return dict(zip(run.customers, spent, strict=True))

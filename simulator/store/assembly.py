@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from simulator.loads.household import EVENT_KINDS
 from simulator.mechanisms.base import Status
-from simulator.store.labels import label
+from simulator.store.labels import label, scale_of
 from simulator.store.layout import EVENTS, SERIES, TIME_UNITS
 
 _CHUNK_STEPS, _CHUNK_COLUMNS = 2_048, 32
@@ -124,7 +124,7 @@ def _empty_scale(parent: h5py.Group, name: str, length: int) -> h5py.Dataset:
 
 def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
     series = SERIES[path]
-    scales = [file["time"], *([file[series.columns]] if series.columns else [])]
+    scales = [file["time"], *([scale_of(file, series.columns)] if series.columns else [])]
     shape = tuple(len(scale) for scale in scales)
     storage: dict[str, Any] = {}
     if all(shape):

@@ -10,10 +10,11 @@ import numpy as np
 
 from simulator._version import __version__
 from simulator.arrays import Bools, Floats
-from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS
+from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, POINT_ARRAYS
 from simulator.scenario.study import Study
 from simulator.store.labels import add_array, add_scale, label
-from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION, HDF5_FORMAT
+from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION, HDF5_FORMAT, POINT
+from simulator.store.network import write_network
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,17 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
         node, line = add_scale(file, "node", feeder.nodes), add_scale(file, "line", feeder.lines)
         customer = add_scale(file, CUSTOMER, study.customer_names)
 
+        point = node
+        if feeder.network:
+            point = add_scale(file, POINT, feeder.points)
+            write_network(file, feeder.network)
+
         grid = file.create_group("feeder")
         grid.attrs.update(name=feeder.name, root_voltage=feeder.root_voltage)
         for scale, arrays in ((node, NODE_ARRAYS), (line, LINE_ARRAYS)):
             for name, units in arrays.items():
-                label(add_array(grid, name, getattr(feeder, name)), units, [scale])
+                dataset = add_array(grid, name, getattr(feeder, name))
+                label(dataset, units, [point if name in POINT_ARRAYS else scale])
         for name, units in (("ratio", "Mvar/MW"), ("offset", "Mvar"), ("metered", "1")):
             values = getattr(customers.reactive, name).astype(float)
             label(add_array(grid, f"reactive_{name}", values), units, [node])
@@ -61,6 +68,7 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
             "mu_per_draw": np.array([terms.mu for terms in customers.calibrations]),
             "reserve": customers.reserve,
             "beta_q_share": customers.beta_q_share,
+            "reading_steps": study.reach[customers.nodes],
             "claim_refuted": np.zeros(len(customers.nodes)) + measured.refuted,
         }.items():
             label(add_array(ledger, name, values), "1", [customer])
@@ -68,12 +76,13 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
         truth = file.create_group("truth")
         truth.attrs.update(
             seed=study.seed,
+            typed_seed=int(study.typed_seed),
             scenario=study.scenario.model_dump_json(exclude_unset=True),
             fingerprint=json.dumps(study.fingerprint),
             scripted=int(scripted),
         )
         if exposure := measured.exposure:
-            group, scales = truth.create_group("exposure"), {"node": node}
+            group, scales = truth.create_group("exposure"), {"node": node, POINT: point}
             for name, (dimensions, units) in EXPOSURE.items():
                 dataset = add_array(group, name, exposure[name])
                 for dimension, size in zip(dimensions, dataset.shape, strict=True):

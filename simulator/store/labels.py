@@ -6,6 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from simulator.store.layout import POINT
+
 
 def add_array(parent: h5py.Group, name: str, values: Any) -> h5py.Dataset:
     """HDF5 has no checksum for text, nor for a dataset with nothing in it."""
@@ -20,6 +22,10 @@ def add_scale(parent: h5py.Group, name: str, values: Any) -> h5py.Dataset:
     scale = add_array(parent, name, values)
     scale.make_scale(name.rpartition("/")[2])
     return scale
+
+
+def scale_of(file: h5py.File, path: str) -> h5py.Dataset:
+    return file["node" if path == POINT and path not in file else path]
 
 
 def label(dataset: h5py.Dataset, units: str, scales: Sequence[h5py.Dataset]) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 FORMAT = "dpopf run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HDF5_FORMAT = ("v110", "v110")  # the first in which attributes and chunk indices have checksums
 TIME_UNITS = "seconds since 1970-01-01 00:00:00"
 
@@ -19,10 +19,11 @@ class Series:
 
 
 CUSTOMER = "ledger/customer"
+POINT = "point"  # where voltages are; a balanced feeder has one at each node, and no such scale
 SERIES = {
     "observed/flow_p": Series("line", "MW"),
     "observed/flow_q": Series("line", "Mvar"),
-    "observed/voltage": Series("node", "pu"),
+    "observed/voltage": Series(POINT, "pu"),
     "truth/load_p": Series("node", "MW"),
     "truth/load_q": Series("node", "Mvar"),
     "truth/generation_p": Series("node", "MW"),
@@ -30,7 +31,7 @@ SERIES = {
     "truth/plan/output_p": Series("node", "MW"),
     "truth/plan/nonprivate_output_p": Series("node", "MW"),
     "truth/plan/flow_p_std": Series("line", "MW"),
-    "truth/plan/voltage_std": Series("node", "pu"),
+    "truth/plan/voltage_std": Series(POINT, "pu"),
     "truth/plan/masked_load_p": Series("node", "MW"),
     "steps/status": Series(None, "1", "int16"),
     "steps/draws": Series(None, "1", "int32"),
@@ -41,6 +42,7 @@ SERIES = {
     "steps/violation": Series(None, "MW"),
     "ledger/mu_squared": Series(CUSTOMER, "1", packed=True),
     "ledger/delta_floor": Series(CUSTOMER, "1", packed=True),
+    "ledger/unplanned_neighbour": Series(CUSTOMER, "1", "int8", packed=True),
     "ledger/draws": Series(CUSTOMER, "1", "int16", packed=True),
     "ledger/epsilon_linear": Series(CUSTOMER, "1", packed=True),
     "ledger/delta_linear": Series(CUSTOMER, "1", packed=True),
@@ -48,9 +50,9 @@ SERIES = {
     "ledger/sigma": Series(CUSTOMER, "MW", packed=True),
     "ac/flow_p": Series("line", "MW"),
     "ac/flow_q": Series("line", "Mvar"),
-    "ac/voltage": Series("node", "pu"),
+    "ac/voltage": Series(POINT, "pu"),
     "ac/losses": Series(None, "MW"),
-    "ac/voltage_breach": Series("node", "pu", packed=True),
+    "ac/voltage_breach": Series(POINT, "pu", packed=True),
     "ac/rating_breach": Series("line", "MVA", packed=True),
 }
 
@@ -68,7 +70,7 @@ EXPOSURE = {
     "step": (("sample",), "1"),
     "load_change": (("sample", "neighbour"), "MW"),
     "response": (("sample", "noise", "node"), "MW"),
-    "squared_voltage": (("sample", "node"), "pu"),
+    "squared_voltage": (("sample", POINT), "pu"),
     "shift_p": (("sample", "neighbour", "node"), "MW"),
     "shift_q": (("sample", "neighbour", "node"), "Mvar"),
     "std_change": (("sample", "neighbour"), "1"),

@@ -35,7 +35,11 @@ def budget(
     """
     study = load_study(scenario, overrides).with_reuse()
     privacy, kind = study.scenario.privacy, study.scenario.mechanism.kind
-    if privacy is None or kind == "deterministic" or not study.customers.beta.any():
+    if (
+        privacy is None
+        or not study.scenario.mechanism.traits.der_noise
+        or not study.customers.beta.any()
+    ):
         raise InputError(
             f"{study.origin}: nobody is protected, so there is no budget to plan. Add a [privacy] "
             "section with a β, and a mechanism other than deterministic."

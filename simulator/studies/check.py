@@ -1,27 +1,44 @@
-"""A look at how a scenario's inputs were read."""
+"""A look at how a scenario's inputs were read, and at whether its hardest steps have a plan."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from simulator.engine.dispatcher import Dispatcher
+from simulator.engine.simulation import schedule
 from simulator.loads.axis import duration_text
 from simulator.scenario.document import ScenarioSource
-from simulator.scenario.study import load_study
+from simulator.scenario.study import Study, load_study
+
+# A run of more loads (steps times nodes) than the first is judged by a sample of the second.
+_MOST_LOADS, _SAMPLED_LOADS = 100_000_000, 20_000_000
 
 
 def check(
     scenario: ScenarioSource, *, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """Validate a scenario and read its inputs. The result is what `dpopf check --json` prints."""
-    study = load_study(scenario, overrides)
-    study.mechanism()
-    feeder, axis = study.feeder, study.axis
-    energy, peak, least = np.zeros(len(feeder.nodes)), -np.inf, np.inf
-    for span in study.blocks():
-        load_p = study.loads.block(*span).load_p
+    study = load_study(scenario, overrides).with_reuse()
+    dispatcher = Dispatcher(study, study.mechanism())
+    feeder, axis, notes = study.feeder, study.axis, list(study.notes)
+    energy, seen, ends = np.zeros(len(feeder.nodes)), 0, []
+    for first, stop in _spans(study):
+        load_p = study.loads.block(first, stop).load_p
         energy += load_p.sum(axis=0) * axis.step_hours
-        peak, least = max(peak, load_p.sum(axis=1).max()), min(least, load_p.sum(axis=1).min())
+        total, seen = load_p.sum(axis=1), seen + stop - first
+        ends += [(float(total[k]), first + int(k)) for k in (total.argmin(), total.argmax())]
+    if seen < axis.steps:
+        energy *= axis.steps / seen
+        notes.append(
+            f"assumed: the energy, least and peak load of {seen:,} steps spread over the run stand "
+            "for all of them"
+        )
+    extremes = {"lightest": min(ends), "heaviest": max(ends, key=lambda end: end[0])}
+    planned = {name: _plan(study, dispatcher, step) for name, (_, step) in extremes.items()}
+    for why in dict.fromkeys(plan["why"] for plan in planned.values() if plan["why"]):
+        names = " and ".join(name for name, plan in planned.items() if plan["why"] == why)
+        notes.append(f"warning: at the {names} load, {why}")
     return {
         "feeder": feeder.name,
         "nodes": len(feeder.nodes),
@@ -33,10 +50,28 @@ def check(
         "end": axis.clock(axis.end),
         "energy_mwh": float(energy.sum()),
         "energy_mwh_by_node": dict(zip(feeder.nodes, energy.tolist(), strict=True)),
-        "peak_load_mw": float(peak),
-        "least_load_mw": float(least),
+        "peak_load_mw": extremes["heaviest"][0],
+        "least_load_mw": extremes["lightest"][0],
+        "checked_steps": seen,
+        "extremes": planned,
         "mechanism": study.scenario.mechanism.kind,
         "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
         "events": len(study.changes),
-        "notes": list(study.notes),
+        "notes": notes,
     }
+
+
+def _spans(study: Study) -> list[tuple[int, int]]:
+    spans, loads = list(study.blocks()), study.axis.steps * len(study.feeder.nodes)
+    if loads <= _MOST_LOADS:
+        return spans
+    count = -(-len(spans) * _SAMPLED_LOADS // loads)
+    return [spans[(2 * k + 1) * len(spans) // (2 * count)] for k in range(count)]
+
+
+def _plan(study: Study, dispatcher: Dispatcher, step: int) -> dict[str, Any]:
+    """Whether a step has a plan under the events that hold then, and why not."""
+    conditions = next(c for c, spans in schedule(study).items() if any(step in s for s in spans))
+    block = study.loads.block(step, step + 1)
+    why = dispatcher.obstacle(conditions, block.load_p, block.load_q)
+    return {"step": step, "feasible": not why, "why": why}

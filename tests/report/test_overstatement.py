@@ -24,6 +24,7 @@ from tests.store.support import break_off, short
 from tests.support import PAPER_PRIVACY, scenario
 
 TERMS = {"epsilon": 1.0, "delta": 1e-5, "beta_mw": {"7": 0.02}}
+VARYING = [1.9, 1.8, 2.0, 1.7, 1.9, 2.0, 1.8, 1.85]
 
 
 def masked(source="radial15", steps=8, privacy=TERMS, **sections):
@@ -92,7 +93,7 @@ def test_a_reading_that_reaches_further_than_its_step_gets_a_caveat(simulate, en
 @pytest.mark.parametrize("saved", [False, True])
 @pytest.mark.parametrize("key", ["column", "customer"])
 def test_a_meter_is_known_again_in_another_entry(simulate, tmp_path, saved, key):
-    frame = meters(a=[1.9] * 8, b=[2.0] * 8).rename_axis("time")
+    frame = meters(a=VARYING, b=VARYING[::-1]).rename_axis("time")
     if key == "customer":
         frame = frame.melt(var_name="customer", value_name="load", ignore_index=False)
     frame.to_csv(tmp_path / "meters.csv")
@@ -104,7 +105,7 @@ def test_a_meter_is_known_again_in_another_entry(simulate, tmp_path, saved, key)
 
 
 def test_a_lone_series_is_known_again_though_no_entry_names_it(simulate):
-    frame = meters(load=[1.9] * 8)
+    frame = meters(load=VARYING)
     loads = [{"data": frame, "unit": "MW", "nodes": [node]} for node in ("3", "7")]
     assert "several nodes" in simulate(masked(loads=loads)).privacy().loc["7", "caveats"][0]
 

@@ -88,7 +88,7 @@ def wait_until(condition, alive=lambda: True):
 def started(function, *arguments):
     """A process of its own, forked from one that has already imported the solvers."""
     context = multiprocessing.get_context("forkserver")
-    modules = ["mechanisms.masked", "mechanisms.chance_constrained", "report.sweeping"]
+    modules = ["mechanisms.masked", "mechanisms.chance_constrained", "studies.sweep.job"]
     modules = [f"simulator.{name}" for name in modules]
     context.set_forkserver_preload([*modules, "distributed", "pytest", __name__])
     process = context.Process(target=function, args=arguments)

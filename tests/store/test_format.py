@@ -54,7 +54,7 @@ def objects(file, kind):
 @pytest.mark.parametrize(("name", "steps"), [("masked", 100), ("nobody", 12), ("empty", 0)])
 def test_the_promised_layout(files, name, steps):
     with h5py.File(files[name], "r") as file:
-        assert file.attrs["format_version"] == 1 and file.attrs["complete"]
+        assert file.attrs["format_version"] == 2 and file.attrs["complete"]
         assert file.attrs["package_version"] == simulator.__version__
         assert file["time"][()].tolist() == [1451606400 + 900 * step for step in range(steps)]
         assert file["line"].asstr()[()].tolist() == file["node"].asstr()[1:].tolist()

@@ -121,7 +121,7 @@ SPOILT = {
     "is truncated,": lambda path: path.write_bytes(path.read_bytes()[:20]),
     "is HDF5, but not a dpopf run": lambda path: h5py.File(path, "w").close(),
     "is incomplete": edited(lambda file: file.attrs.modify("complete", False)),
-    "has format 2.*upgrade": edited(lambda file: file.attrs.modify("format_version", 2)),
+    "has format 3.*upgrade": edited(lambda file: file.attrs.modify("format_version", 3)),
     "is .*damaged.*format_version": edited(lambda file: file.attrs.pop("format_version")),
     "is .*damaged": edited(lambda file: file.pop("ledger")),
 }

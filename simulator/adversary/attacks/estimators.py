@@ -20,7 +20,7 @@ from simulator.adversary.sensing import (
 )
 from simulator.adversary.view import View
 from simulator.arrays import Floats, Ints
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.physics import grid_model
 
 _SPREAD = 0.25  # of a load, over its nominal value
 _SLACK = 0.02  # how far `linear` lets a DER stray from its plan, over the customer's spread
@@ -55,7 +55,7 @@ class _Model:
     def __init__(self, view: View) -> None:
         self.view, self.node, self.replica = view, view.node, Replica.of(view)
         feeder, reactive, observer = view.feeder, view.protection.reactive, view.observer
-        self.grid = LinDistFlow(feeder)
+        self.grid = grid_model(feeder)
         self.per_mw, self.per_mvar = sensitivities(self.grid, observer)
         self.per_load = self.per_mw + reactive.ratio[:, None] * self.per_mvar
         self.per_output = -self.per_mw - feeder.tan_phi[:, None] * self.per_mvar

@@ -10,7 +10,7 @@ import pandas as pd
 from simulator.adversary.sensing import States
 from simulator.arrays import Floats
 from simulator.errors import InputError
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.physics import grid_model
 from simulator.loads.axis import TimeAxis
 from simulator.loads.patterns import PAPER_COMPONENTS, Component, periodic
 from simulator.store.reader import Run
@@ -51,7 +51,7 @@ def read_truth(run: Run, customer: str) -> Truth:
 
 def nonprivate_states(run: Run, ac: bool) -> States:
     """What the grid would have shown under non-private dispatch."""
-    feeder, grid = run.feeder, LinDistFlow(run.feeder)
+    feeder, grid = run.feeder, grid_model(run.feeder)
 
     def states(first: int, stop: int) -> tuple[Floats, ...]:
         output = run.array("truth/plan/nonprivate_output_p", first, stop)

@@ -1,5 +1,6 @@
 """Export what an observer sees, to hand to a red team, or a run's full tables."""
 
+import logging
 import os
 import secrets
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from simulator.adversary.exports.formats import WRITERS, Contents, Table
 from simulator.adversary.observers import QUANTITIES, Observer, resolve_observer
 from simulator.adversary.sensing import read_blocks, stored_states
 from simulator.errors import InputError, listing, suggest
+from simulator.store.accounts import TYPED_SEED
 from simulator.store.derived_files import check_target, writing
 from simulator.store.layout import SERIES
 from simulator.store.reader import Run, RunSource, opened
@@ -60,6 +62,8 @@ def export(
             )
         with writing(path, force) as sink:
             WRITERS[path.suffix.lower()](sink, contents)
+        if source.typed_seed:
+            logging.getLogger("simulator").warning("%s: %s", source.path, TYPED_SEED)
     return {
         "output": str(path),
         "steps": len(contents.seconds),
@@ -98,7 +102,7 @@ def _tables(run: Run, wanted: list[str]) -> Contents:
     paths, tables = list(dict.fromkeys(paths)), []
     for path in paths:
         series = SERIES[path]
-        places = None if series.columns is None else tuple(run.hdf5[series.columns].asstr()[()])
+        places = None if series.columns is None else tuple(run.frame(path, 0, 0).columns)
         tables.append(Table(path.replace("/", "_"), series.units, series.dtype, places))
     blocks = ([run.array(path, *span) for path in paths] for span in run.blocks())
     return Contents(run.axis.seconds(0, run.steps), tables, blocks)

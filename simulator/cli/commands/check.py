@@ -37,6 +37,6 @@ def _text(found: dict[str, Any]) -> str:
         ("Protected", listing(protected, 5) or "nobody"),
     ]
     notes = [note.partition(": ") for note in found["notes"]]
-    for kind in ("read", "assumed", "ignored"):
+    for kind in ("warning", "read", "assumed", "ignored"):
         lines += [(kind.capitalize(), text) for label, _, text in notes if label == kind]
     return labelled(lines)

@@ -7,7 +7,8 @@ import numpy as np
 
 from simulator.arrays import Bools, Floats
 from simulator.findings.subject import Subject
-from simulator.grid.lindistflow import LinDistFlow
+from simulator.grid.model import GridModel
+from simulator.grid.physics import grid_model
 from simulator.report import style
 from simulator.report.plots.timeline import band, close_up, line, shade, time_axis
 from simulator.store.public_inputs import starting_protection
@@ -33,7 +34,7 @@ def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
     """`quantity` is "flow_p" or "voltage", at the subject's customer."""
     subject.require("truth/plan/output_p")
     run, name = subject.run, subject.customer
-    grid, node = LinDistFlow(run.feeder), run.nodes.index(name)
+    grid, node = grid_model(run.feeder), run.nodes.index(name)
 
     def column(path: str) -> Floats:
         return run.array(path, first, stop, [name])[:, 0]
@@ -59,7 +60,7 @@ def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
     return Trace(released, planned, under("nonprivate_output_p"), std, unprotected)
 
 
-def _gain(subject: Subject, grid: LinDistFlow, quantity: str) -> Floats:
+def _gain(subject: Subject, grid: GridModel, quantity: str) -> Floats:
     """The variance that masking adds to the flow or squared voltage, for each customer's σ²."""
     run, reactive = subject.run, starting_protection(subject.run).reactive
     nodes = np.array([run.feeder.index(name, "customer") for name in run.customers])

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from itertools import product
 from typing import Any
@@ -49,7 +49,8 @@ class Grid:
             if entry.pattern == "household" and entry.seed is None:
                 overrides[f"loads.{number}.seed"] = base
         overrides["seed"] = int(_digest(base, point.values, point.replicate)[:16], 16) >> 1
-        return build_study(read_document(self.scenario, overrides))
+        study = build_study(read_document(self.scenario, overrides))
+        return replace(study, typed_seed=scenario.seed is not None)
 
     def first_study(self) -> Study:
         """That of the first point that can be read. If none can, the mistake is not one point's."""

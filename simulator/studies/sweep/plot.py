@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simulator.adversary.exposure import CLAIMED, PROVED
 from simulator.errors import listing
-from simulator.mechanisms.options import KINDS
+from simulator.mechanisms.kinds import CLAIMED, KINDS, PROVED
 from simulator.report import style
 from simulator.studies.sweep.scores import CAVEAT, DOUBT
 from simulator.studies.sweep.table import scope_text

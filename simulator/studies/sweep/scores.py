@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from simulator.adversary import attack
-from simulator.adversary.exposure import CLAIMED, PROVED, least_sure
+from simulator.adversary.exposure import least_sure
 from simulator.errors import InputError, listing
 from simulator.findings.statement import caveats, privacy_statement
 from simulator.findings.summary import summarise
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import FALLBACKS
+from simulator.mechanisms.kinds import CLAIMED, PROVED
 from simulator.report.statement_text import guarantee_text
 from simulator.store.accounts import stated_delta
 from simulator.store.reader import Run

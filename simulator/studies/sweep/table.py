@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from simulator.adversary.exposure import CLAIMED
 from simulator.files.formulas import defused
+from simulator.mechanisms.kinds import CLAIMED
 from simulator.report.text import number, paragraph, table
 from simulator.studies.sweep.grid import value_text
 from simulator.studies.sweep.outcomes import Outcome

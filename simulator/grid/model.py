@@ -1,0 +1,45 @@
+"""What the solvers, the engine and the observers ask of a grid's physics."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from simulator.arrays import Floats
+from simulator.grid.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class GridState:
+    """Flows are (step, flow) and voltages (step, point), as the feeder names them.
+
+    Flow 0 is what the substation supplies, and flow k, for a node k, is that node's own.
+    """
+
+    flow_p: Floats  # MW
+    flow_q: Floats  # Mvar
+    squared_voltage: Floats  # u, per unit
+
+    @property
+    def voltage(self) -> Floats:
+        """Per-unit magnitude. A load far past collapse gives a negative u, which reads as 0."""
+        return np.sqrt(np.maximum(self.squared_voltage, 0.0))
+
+
+class GridModel(Protocol):
+    """Flows and squared voltages, affine in the power drawn at each node, (step, node)."""
+
+    feeder: Feeder
+    reach: Floats  # (point,): about how far u falls for each MVA that is drawn there
+
+    def state(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
+        """The state when each node draws this load less its DER's output."""
+
+    def response(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
+        """The change in the state when each node draws this much more."""
+
+    def gradient(self, weights: GridState) -> tuple[Floats, Floats]:
+        """The change in each weighted sum of the state for a MW, and a Mvar, at each node."""
+
+    def supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        """Flow 0 alone, (step,) in MW."""

@@ -1,0 +1,46 @@
+"""The registry of mechanisms: what each guarantees, and what it needs of a scenario.
+
+Other packages ask these properties, and never a kind's name. Nothing here imports a solver, so
+reading a run file stays quick.
+"""
+
+from dataclasses import dataclass, replace
+
+PROVED, CLAIMED = "proved", "claimed by the paper"
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    basis: str  # PROVED or CLAIMED
+    observer: str  # the strongest named observer that it holds against
+
+
+@dataclass(frozen=True)
+class Kind:
+    module: str  # of this package; its `build` makes the dispatch
+    guarantee: Guarantee | None = None
+    masks_loads: bool = False  # each customer's own DER adds one draw of noise to their load
+    perturbs_flows: bool = False  # noise goes on lines; it is drawn again if it breaks a limit
+    conic: bool = False  # each step has a noise policy of its own, from a cone program
+    bounds_floor: bool = True  # the δ floor has a bound below 1, so a budget can be kept
+
+    @property
+    def der_noise(self) -> bool:
+        """Whether DERs carry noise, so that [privacy] gives a β in MW for each step."""
+        return self.masks_loads or self.perturbs_flows
+
+
+_PAPER = Kind("", Guarantee(CLAIMED, "own-flow"), perturbs_flows=True, conic=True)
+
+NONPRIVATE = "deterministic"
+KINDS = {
+    NONPRIVATE: Kind("deterministic"),
+    "chance-constrained": replace(_PAPER, module="chance_constrained"),
+    "total-variance": replace(_PAPER, module="total_variance"),
+    "target-variance": replace(_PAPER, module="target_variance"),
+    "cvar": replace(_PAPER, module="cvar"),
+    "output-perturbation": replace(
+        _PAPER, module="output_perturbation", conic=False, bounds_floor=False
+    ),
+    "masked": Kind("masked", Guarantee(PROVED, "everything"), masks_loads=True),
+}

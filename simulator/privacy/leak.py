@@ -1,0 +1,45 @@
+"""The leak of a Gaussian release whose noise is spread over several sensors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.arrays import Floats
+
+# Stored plans are exact to about this share of β, so sensors are given at least that much noise.
+# A change that no noise covers then comes out as a very large μ, which is read as infinite.
+RESOLUTION = 1e-5
+UNCOVERED_MU = 100.0
+
+
+@dataclass(frozen=True)
+class SensedNoise:
+    """The SVD of the privacy noise's effect on the sensors, in units of their own noise."""
+
+    whiten: Floats  # (sensor,)
+    basis: Floats  # (direction, sensor)
+    spread: Floats  # (direction,)
+
+    @classmethod
+    def of(cls, effect: Floats, sensor_noise: Floats) -> "SensedNoise":
+        """`effect` is that of one standard deviation of each noise, (noise, sensor)."""
+        whiten = 1 / sensor_noise
+        _, spread, basis = np.linalg.svd(effect * whiten, full_matrices=False)
+        return cls(whiten, basis, spread)
+
+    @property
+    def thin(self) -> bool:
+        """Whether the privacy noise fills only a part of the sensors' space."""
+        return bool((self.spread > UNCOVERED_MU).sum() < len(self.whiten))
+
+    def mu(self, changes: Floats) -> float:
+        """The largest Mahalanobis norm of these changes in the mean readings, (case, sensor).
+
+        A change that is NaN, as for a neighbour with no plan, is hidden by no noise.
+        """
+        changes = changes * self.whiten
+        along = changes @ self.basis.T
+        across = changes - along @ self.basis
+        squared = (along**2 / (self.spread**2 + 1)).sum(axis=1) + (across**2).sum(axis=1)
+        worst = float(np.sqrt(squared.max()))
+        return worst if worst < UNCOVERED_MU else np.inf

@@ -1,0 +1,52 @@
+"""Whether the loads next to each step's have a plan too.
+
+If a neighbouring load has none, it gets the non-private fallback, which gives it away. Most steps
+are cleared at once: one dispatch keeps enough room for the noise and for any one customer's β.
+Only the rest are planned at each neighbour.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from simulator.arrays import Bools, Floats
+from simulator.solving.limits import Limits
+from simulator.solving.policy import Policy
+from simulator.solving.reuse_dispatch import plan_dispatch
+
+_CHUNK_ENTRIES = 500_000
+_ANY_GAP = 1e-2
+
+
+def unplanned_neighbours(
+    limits: Limits,
+    inputs: Floats,
+    changes: Floats,
+    policies: Sequence[Policy],
+    has_plan: Callable[[Floats], Bools],
+) -> Bools:
+    """(step, change): where `inputs` plus or minus the change is not known to have a plan.
+
+    A change that fails once is not planned again: its later steps count only if cleared at once.
+    """
+    doubtful = np.arange(len(inputs))
+    push = limits.push(changes) if policies else 0.0
+    for policy in policies:
+        if len(doubtful):
+            tight = limits.tightened(policy.margin + push)
+            plans = plan_dispatch(tight, inputs[doubtful], _ANY_GAP, tight.lower, tight.upper)
+            doubtful = doubtful[~plans.feasible]
+
+    unplanned = np.zeros((len(inputs), len(changes)), dtype=bool)
+    unplanned[doubtful] = True
+    sound = np.arange(len(changes))
+    size = 1
+    while len(doubtful) and len(sound):
+        steps, doubtful = doubtful[:size], doubtful[size:]
+        both = np.stack([changes[sound], -changes[sound]])
+        tried = inputs[steps, None, None] + both
+        planned = has_plan(tried.reshape(-1, inputs.shape[1])).reshape(tried.shape[:3]).all(axis=1)
+        unplanned[np.ix_(steps, sound)] = ~planned
+        sound = sound[planned.all(axis=0)]
+        size = min(4 * size, max(_CHUNK_ENTRIES // both.size, 1))
+    return unplanned

@@ -1,0 +1,196 @@
+"""Reading slices of a run file, with their labels."""
+
+import json
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from simulator.errors import InputError, listing, suggest
+from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
+from simulator.loads.axis import TimeAxis, instant
+from simulator.mechanisms.kinds import KINDS, Kind
+from simulator.store.integrity import damaged
+from simulator.store.labels import scale_of
+from simulator.store.layout import CUSTOMER, EVENTS, SERIES
+from simulator.store.network import read_network
+
+When = int | str | datetime | None
+
+_BLOCK_ENTRIES = 250_000
+
+
+class RunFile:
+    """A run file, open for reading. Nothing is read until it is asked for."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self.hdf5 = path, file
+        attrs = file.attrs
+        self.name: str = attrs["name"]
+        self.complete = bool(attrs["complete"])
+        self.stopped: str = attrs["stopped"]  # why the run ended early, or ""
+        self.steps = len(file["time"])
+        self.nodes, self.lines = self._names("node"), self._names("line")
+        self.customers = self._names(CUSTOMER)
+        self.settings: dict[str, Any] = json.loads(file["ledger"].attrs["settings"])
+        self.axis = TimeAxis(
+            int(attrs["start"]), int(attrs["step_seconds"]), self.steps, attrs["timezone"]
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Run {self.path}: {self.steps:,} steps, {len(self.nodes)} nodes>"
+
+    def __contains__(self, path: str) -> bool:
+        return path in self.hdf5
+
+    def close(self) -> None:
+        self.hdf5.close()
+
+    def frame(
+        self,
+        name: str,
+        start: When = None,
+        stop: When = None,
+        columns: Sequence[str] | str | None = None,
+    ) -> pd.DataFrame:
+        """A series such as "observed/flow_p" (or just "flow_p"), or the table "steps".
+
+        `start` and `stop` are step numbers or times; `stop` is left out. The index is UTC.
+        """
+        first = self._step(start, 0)
+        last = max(first, self._step(stop, self.steps))
+        index = _times(self.axis.seconds(first, last)).rename("time")
+        wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
+        wanted = None if wanted is None else [str(column) for column in wanted]
+        if name.strip("/") == "steps":
+            names = [path[6:] for path in SERIES if path.startswith("steps/")]
+            names = names if wanted is None else wanted
+            return pd.DataFrame({n: self.array(f"steps/{n}", first, last) for n in names}, index)
+        path = self._find(name)
+        values, scale = self.array(path, first, last, wanted), SERIES[path].columns
+        if scale is None:
+            return pd.DataFrame({path.rpartition("/")[2]: values}, index)
+        names = list(self._names(scale)) if wanted is None else wanted
+        dimension = scale_of(self.hdf5, scale).name.rpartition("/")[2]
+        return pd.DataFrame(values, index, pd.Index(names, name=dimension))
+
+    def events(self) -> pd.DataFrame:
+        """The true on and off times of appliances and EV charging, for household loads."""
+        group = self.hdf5.get("truth/events")
+        try:
+            data = {
+                name: group[name][()] if group else np.zeros(0, dtype)
+                for name, (_, dtype) in EVENTS.items()
+            }
+        except OSError as error:
+            raise damaged(self.path, error) from None
+        kinds = np.array(group.attrs["kinds"].split() if group else [], dtype=object)
+        table = {
+            "node": np.array(self.nodes, dtype=object)[data["node_index"]],
+            "kind": kinds[data["kind"]],
+            "on": _times(data["on"]),
+            "off": _times(data["off"]),
+            "power_mw": data["power"],
+        }
+        return pd.DataFrame(table).sort_values(["on", "node", "off"], ignore_index=True)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the noise, which is as secret as the loads. None if /truth was removed."""
+        return int(self.hdf5["truth"].attrs["seed"]) if "truth" in self else None
+
+    @property
+    def typed_seed(self) -> bool:
+        """Whether the noise came from a seed that someone chose, and so one that can be guessed."""
+        if not (self.customers and self.kind.der_noise and "truth" in self):
+            return False
+        truth = self.hdf5["truth"].attrs
+        stated = json.loads(truth["scenario"]).get("seed") is not None  # all that format 1 says
+        return bool(truth.get("typed_seed", stated))
+
+    @property
+    def kind(self) -> Kind:
+        """What the run's mechanism guarantees and needs."""
+        return KINDS[self.settings["mechanism"]["kind"]]
+
+    @cached_property
+    def feeder(self) -> Feeder:
+        group = self.hdf5["feeder"]
+        arrays = {name: group[name][()] for name in (*NODE_ARRAYS, *LINE_ARRAYS)}
+        arrays["network"] = read_network(self.hdf5) if "network" in self else None
+        voltage = float(group.attrs["root_voltage"])
+        return Feeder(name=group.attrs["name"], nodes=self.nodes, root_voltage=voltage, **arrays)
+
+    def blocks(self) -> Iterator[tuple[int, int]]:
+        """Each (first, stop) of a walk through the run, in stretches that fit in memory."""
+        length = 2 ** max(int(np.log2(_BLOCK_ENTRIES / (len(self.lines) + 1))), 10)
+        return ((first, min(first + length, self.steps)) for first in range(0, self.steps, length))
+
+    def array(
+        self, name: str, first: int = 0, stop: int | None = None, columns: list[str] | None = None
+    ) -> NDArray[Any]:
+        """A series without its labels, for the steps `first` to `stop - 1`."""
+        path = self._find(name)
+        dataset, scale = self.hdf5[path], SERIES[path].columns
+        try:
+            if columns is None or scale is None:
+                return np.asarray(dataset[first:stop])
+            known = {name: position for position, name in enumerate(self._names(scale))}
+            if missing := [column for column in columns if column not in known]:
+                raise InputError(
+                    f"{self.path}: {path} has no column {missing[0]!r}."
+                    f"{suggest(missing[0], known)} It has {listing(known)}."
+                )
+            if not columns:
+                return np.asarray(dataset[first:stop, :0])
+            picked, order = np.unique([known[c] for c in columns], return_inverse=True)
+            return np.asarray(dataset[first:stop, picked.tolist()][:, order])
+        except OSError as error:
+            raise damaged(self.path, error) from None
+
+    def _find(self, name: str) -> str:
+        name = name.strip("/")
+        for path in (name, *(path for path in SERIES if path.endswith(f"/{name}"))):
+            if path in SERIES and path in self:
+                return path
+        held = [path for path in SERIES if path in self]
+        hint = (
+            " Run with run.ac = true to get it." if name.startswith("ac/") else suggest(name, held)
+        )
+        raise InputError(f"{self.path} has no series {name!r}.{hint} It has {listing(held, 40)}.")
+
+    def _names(self, path: str) -> tuple[str, ...]:
+        return tuple(scale_of(self.hdf5, path).asstr()[()])
+
+    def _step(self, when: When, default: int) -> int:
+        """The first step at or after a time, or a step number, counted from the end if negative."""
+        if when is None:
+            return default
+        if isinstance(when, int | np.integer):
+            step = int(when) + (self.steps if when < 0 else 0)
+        else:
+            try:
+                moment = datetime.fromisoformat(str(when))
+                seconds = instant(moment, self.axis.timezone)
+            except ValueError as error:
+                raise InputError(
+                    f'{when!r} is not a step or a time such as "2016-01-31 12:00": {error}.'
+                ) from None
+            step = -((self.axis.start - seconds) // self.axis.step_seconds)
+        return min(max(step, 0), self.steps)
+
+
+def _times(seconds: NDArray[Any]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(seconds.astype("datetime64[s]")).tz_localize("UTC")
