@@ -109,6 +109,7 @@ class Loop:
             notes["stopped"] = controls.stopped
         ended = self.study.axis.start + step * self.study.axis.step_seconds
         series = _join(parts) if parts else self._no_steps()
+        series |= {path: values[: step - first] for path, values in _labels(block).items()}
         self.memory = self.dispatcher.end_stretch()
         return Stretch(first, step - first, series, _events(block, ended), notes, self.memory)
 
@@ -132,7 +133,7 @@ class Loop:
             if series.columns
             else np.zeros(0)
             for path, series in SERIES.items()
-            if not path.startswith(("ac/", "truth/plan/"))
+            if not path.startswith(("ac/", "truth/plan/", "truth/appliance", "truth/away"))
         }
 
 
@@ -147,6 +148,16 @@ def _join(parts: list[Series]) -> Series:
         )
         for path, shape in shapes.items()
     }
+
+
+def _labels(block: LoadBlock) -> Series:
+    """What attacks are scored against. Where nothing says who is away, it is NaN."""
+    labels = {"truth/appliance_p": np.hstack(block.appliances)} if block.appliances else {}
+    if block.away:
+        labels["truth/away"] = np.full(block.load_p.shape, np.nan)
+        for nodes, away in block.away:
+            labels["truth/away"][:, nodes] = away
+    return labels
 
 
 def _events(block: LoadBlock, ended: int) -> Series:

@@ -88,6 +88,7 @@ def build_feeder(network: Network) -> Feeder:
         notes=(*network.notes, *assumed),
         files=tuple(network.files),
         profiles=None,
+        network=None,
         **values,
     )
     check_values(feeder, network.where)

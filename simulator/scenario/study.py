@@ -59,6 +59,8 @@ class Study:
     def names(self, scale: str) -> tuple[str, ...]:
         """The columns of a series, by the name of their scale in the run file."""
         feeder = self.feeder
+        if scale == "truth/appliance":
+            return tuple(f"{feeder.nodes[node]}/{name}" for node, name in self.loads.appliances)
         by_scale = {"node": feeder.nodes, "line": feeder.lines, "point": feeder.points}
         return by_scale.get(scale, self.customer_names)
 

@@ -13,7 +13,15 @@ from simulator.arrays import Bools, Floats
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, POINT_ARRAYS
 from simulator.scenario.study import Study
 from simulator.store.labels import add_array, add_scale, label
-from simulator.store.layout import CUSTOMER, EXPOSURE, FORMAT, FORMAT_VERSION, HDF5_FORMAT, POINT
+from simulator.store.layout import (
+    APPLIANCE,
+    CUSTOMER,
+    EXPOSURE,
+    FORMAT,
+    FORMAT_VERSION,
+    HDF5_FORMAT,
+    POINT,
+)
 from simulator.store.network import write_network
 
 
@@ -81,6 +89,10 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
             fingerprint=json.dumps(study.fingerprint),
             scripted=int(scripted),
         )
+        if appliances := study.loads.appliances:
+            scale = add_scale(file, APPLIANCE, study.names(APPLIANCE))
+            owners = np.array([node for node, _ in appliances])
+            label(add_array(truth, "appliance_node", owners), "index into node", [scale])
         if exposure := measured.exposure:
             group, scales = truth.create_group("exposure"), {"node": node, POINT: point}
             for name, (dimensions, units) in EXPOSURE.items():

@@ -19,6 +19,7 @@ class Series:
 
 
 CUSTOMER = "ledger/customer"
+APPLIANCE = "truth/appliance"
 POINT = "point"  # where voltages are; a balanced feeder has one at each node, and no such scale
 SERIES = {
     "observed/flow_p": Series("line", "MW"),
@@ -26,6 +27,8 @@ SERIES = {
     "observed/voltage": Series(POINT, "pu"),
     "truth/load_p": Series("node", "MW"),
     "truth/load_q": Series("node", "Mvar"),
+    "truth/appliance_p": Series(APPLIANCE, "MW", packed=True),
+    "truth/away": Series("node", "1", "float32", packed=True),
     "truth/generation_p": Series("node", "MW"),
     "truth/generation_q": Series("node", "Mvar"),
     "truth/plan/output_p": Series("node", "MW"),

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from simulator.cli.shared import add_scenario, add_sensor_noise, overrides, show
-from simulator.report.attack_text import audit_text
+from simulator.report.audit_text import audit_text
 
 
 def configure(parser: ArgumentParser) -> None:
