@@ -30,6 +30,7 @@ class MechanismOptions(Settings):
     eta_generator: Eta = 0.01
     eta_voltage: Eta = 0.02
     eta_flow: Eta = 0.10
+    eta_joint: Eta | None = None
     psi: float = Field(default=1e5, ge=0)
     theta: float = Field(default=0.7, ge=0, le=1)
     tail: float = Field(default=0.1, gt=0, lt=1)  # ϱ
