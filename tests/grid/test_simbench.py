@@ -56,6 +56,18 @@ def test_load_scale_reaches_the_profiles(feeder):
     assert np.array_equal(doubled.solar_p, feeder.profiles.solar_p)
 
 
+def test_profiles_stay_at_their_buses_when_nodes_are_added(net):
+    own = len(net.sgen)
+    sgen = net.sgen.iloc[[*range(own), 0, 0]].reset_index(drop=True)
+    sgen = sgen.assign(controllable=sgen.index >= own, max_p_mw=1.0)
+    sgen.loc[own + 1, "q_mvar"] = 0.001
+    before = read("unused", net)
+    after = read("unused", {**net, "sgen": sgen})
+    assert after.nodes[:-1] == before.nodes
+    assert np.array_equal(after.profiles.load_p[:, :-1], before.profiles.load_p)
+    assert not after.profiles.load_p[:, -1].any()
+
+
 def test_profiles_on_another_clock_are_refused(net):
     gapped = {key: table.drop(index=5) for key, table in net.profiles.items()}
     with pytest.raises(InputError, match="evenly spaced German clock times"):

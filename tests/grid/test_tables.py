@@ -49,6 +49,9 @@ def test_a_row_of_units_is_checked_against_the_headers(tmp_path):
         return read(edited("village.csv", tmp_path, ("per_mwh\n", f"per_mwh\n{units}\n")))
 
     assert_same_feeder(with_units(UNITS), read("village.csv"))
+    assert_same_feeder(with_units(",," + "-," * 13 + "$"), read("village.csv"))
+    with pytest.raises(InputError, match="has 'W' under load_mw"):
+        with_units(",,,,,,,W" + "," * 8)
     with pytest.raises(InputError, match="line 2: the row of units has 'kW' under load_mw"):
         with_units(UNITS.replace("-,MW", "-,kW"))
     with pytest.raises(InputError, match="has '€/kWh' under cost_per_mwh"):

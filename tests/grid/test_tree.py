@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simulator.errors import InputError
+from simulator.grid.ders import DerOptions, place_ders
 from simulator.grid.feeder import MAX_NODES
 from simulator.grid.parallel import merge_parallel
 from simulator.grid.synthetic import random_feeder
@@ -59,6 +61,18 @@ def test_order_and_direction_do_not_change_the_tree(count, seed):
 def test_faults_are_refused_by_name(pairs, changes, message):
     with pytest.raises(InputError, match=f"grid.csv: .*{message}"):
         build(pairs, **changes)
+
+
+def test_the_longest_chain_is_read_and_given_ders_in_linear_memory(tmp_path):
+    rows = (f"{node},{node - 1},20,0.001,0.001,1" for node in range(1, MAX_NODES))
+    path = tmp_path / "chain.csv"
+    path.write_text("\n".join(["node,parent,kv,r_ohm,x_ohm,load_kw", "0,,,,,", *rows]))
+    tracemalloc.start()
+    feeder = place_ders(read(path), DerOptions(), tmp_path)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert feeder.has_der.sum() == MAX_NODES - 1
+    assert peak < MAX_NODES**2 / 2  # a byte for each pair of a node and its ancestor
 
 
 def test_a_negative_load_is_generation():

@@ -103,6 +103,15 @@ def test_a_set_point_never_narrows_the_active_range(p_min, q_range, reactive):
     assert not has_note(feeder, "assumed", "narrow")
 
 
+def test_a_gen_with_limits_is_a_der_as_its_refusal_advises():
+    net = lane()
+    pp.create_poly_cost(net, pp.create_gen(net, 2, 0.1), "gen", 3)
+    with pytest.raises(InputError, match="make it controllable, with max_p_mw"):
+        read("unused", net)
+    net.gen["max_p_mw"] = 0.35
+    assert dispatch(read("unused", net))[0]["farm"] == approx(0.35)
+
+
 def test_piecewise_costs_with_one_price_in_reach():
     net = lane()
     net.ext_grid["min_p_mw"] = 0.0
@@ -167,3 +176,10 @@ def test_a_generator_at_a_pv_bus_can_be_frozen(tmp_path):
     feeder = read(path, freeze_generators=True)
     assert nominal_ac(feeder).voltage[0, 3] == approx(1.035, abs=1e-7)
     assert feeder.solar_p[3] == 0.2
+
+
+def test_a_fixed_output_survives_rounding(tmp_path, simulate):
+    path = hamlet(tmp_path, "0.11 0.07 0.07 0.07 1 100 1 0.11 0.11")
+    feeder = {"source": str(path), "v_max": 1.2}
+    run = simulate({"feeder": feeder, "time": {"steps": 1}, "mechanism": {"kind": "deterministic"}})
+    assert run.array("generation_p")[0, 3] == approx(0.11)

@@ -46,7 +46,8 @@ def without_units(table: Table) -> Table:
         for column, cell in first.items()
         if _plain(column) not in _NAMING and not _REMARK.fullmatch(column)
     }
-    if not _UNITS.intersection(stated.values()) or any(map(_NUMBER.fullmatch, first.values())):
+    unnamed = bool(first) and not any(first.get(column) for column in _NAMING)
+    if any(map(_NUMBER.fullmatch, first.values())) or not (unnamed or _UNITS & {*stated.values()}):
         return table
     for column, unit in stated.items():
         named = _plain(column).rpartition("_")[2]
@@ -62,7 +63,7 @@ def without_units(table: Table) -> Table:
 def _unit(cell: str) -> str:
     """A unit as headers spell it: "[kVAr]" as "kvar", and a dash as none."""
     unit = re.sub(r"^in |[\s.()\[\]–-]", "", unicodedata.normalize("NFKC", cell).casefold())
-    if unit.endswith(("/mwh", "permwh")):
+    if unit.endswith(("/mwh", "permwh")) or unit in ("$", "€", "£"):
         return "per mwh"
     return {"ω": "ohm", "ohms": "ohm", "perunit": "pu"}.get(unit, unit)
 
