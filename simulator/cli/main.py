@@ -7,34 +7,70 @@ import logging
 import os
 import pkgutil
 import sys
+import textwrap
 from collections.abc import Sequence
+from functools import partial
 
 from simulator._version import __version__
 from simulator.cli import commands
 from simulator.errors import DpopfError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+WIDTH = 80
+
+# The order of `--help`. A command that is not listed here comes last.
+TASKS = {
+    "Set up a study": ("scenarios", "check", "solve", "budget", "size"),
+    "Simulate": ("run", "compare", "sweep"),
+    "Read a run": ("privacy", "report", "export"),
+    "Test the claims": ("attack", "audit", "reproduce"),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dpopf",
-        description="Simulate differentially private optimal power flow over time.",
-        epilog="Start with `dpopf run year`.",
+        usage="dpopf COMMAND [options]",
+        epilog="Start with `dpopf run year`. `dpopf COMMAND --help` gives a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"dpopf {__version__}")
-    subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(
+        prog="dpopf", metavar="COMMAND", required=True, help=argparse.SUPPRESS
+    )
+    summaries = {}
     for found in pkgutil.iter_modules(commands.__path__):
         module = importlib.import_module(f"{commands.__name__}.{found.name}")
         about = module.__doc__ or ""
+        summaries[found.name] = about.partition("\n")[0]
         subparser = subparsers.add_parser(
-            found.name, help=about.partition("\n")[0], description=about, allow_abbrev=False
+            found.name,
+            description=about,
+            formatter_class=partial(argparse.HelpFormatter, width=WIDTH),
+            allow_abbrev=False,
         )
         module.configure(subparser)
+        subparser.add_argument("--details", action="store_true", help="add the full figures")
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
         subparser.set_defaults(execute=module.execute)
+    parser.description = _overview(summaries)
     return parser
+
+
+def _overview(summaries: dict[str, str]) -> str:
+    listed = {name for names in TASKS.values() for name in names}
+    lines = ["Simulate what a distribution grid gives away about its customers over time."]
+    for task, names in {**TASKS, "More": sorted(summaries.keys() - listed)}.items():
+        entries = [
+            textwrap.fill(
+                summaries[name], WIDTH, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13
+            )
+            for name in names
+            if name in summaries
+        ]
+        lines += ["", f"{task}:", *entries] if entries else []
+    return "\n".join(lines)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

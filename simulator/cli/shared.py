@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
+    from simulator.report.document import Document
     from simulator.store.reader import Run
 
 Result = TypeVar("Result")
@@ -55,12 +56,22 @@ def add_sensor_noise(parser: ArgumentParser) -> None:
         )
 
 
-def show(args: Namespace, result: Result, as_text: Callable[[Result], str]) -> None:
-    print(json.dumps(_strict(result), indent=2, allow_nan=False) if args.json else as_text(result))
+def show(args: Namespace, result: Result, describe: Callable[[Result], "Document | str"]) -> None:
+    """Print a result as JSON or as a document. A typed result gives its JSON by `as_dict()`."""
+    if args.json:
+        print(json.dumps(_strict(result), indent=2, allow_nan=False))
+    elif isinstance(document := describe(result), str):
+        print(document)
+    else:
+        from simulator.report.terminal import print_document
+
+        print_document(document, args.details)
 
 
 def _strict(value: Any) -> Any:
     """JSON has no infinity or NaN: they become "inf" and null."""
+    if hasattr(value, "as_dict"):
+        value = value.as_dict()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
