@@ -17,8 +17,9 @@ from simulator.engine.simulation import Callback, Controls, Process, Simulation,
 from simulator.loads.sources import LoadBlock
 from simulator.scenario.study import Study
 from simulator.solving.progress import reporting
-from simulator.store.checkpoints import Checkpoints, Stretch
+from simulator.store.checkpoints import Checkpoints
 from simulator.store.layout import EVENTS, SERIES
+from simulator.store.stretch_file import Stretch
 
 _SHORTEST_LOOK = 16
 _LAST = simpy.events.EventPriority(2)  # after SimPy's urgent and normal events
@@ -54,14 +55,15 @@ class Loop:
     def run(self, processes: Sequence[Process]) -> None:
         """Run from the last checkpoint to the end. Scenario events replay up to that point."""
         simulation, start = self.simulation, 0
-        for stretch, _ in self.checkpoints.saved():
+        for stretch in self.checkpoints.saved():
             if "stopped" in stretch.notes:
                 return
             for _, draws in self.checkpoints.read(stretch.first, "ledger/draws"):
                 self.dispatcher.charge(draws)
             self.explained |= "infeasible" in stretch.notes
-            self.memory = self.checkpoints.memory(stretch.first)
             start += stretch.steps
+        if start:
+            self.memory = self.checkpoints.memory(stretch.first)
         start_events(simulation)
         for process in processes:
             simulation.env.process(process(simulation))
@@ -110,7 +112,7 @@ class Loop:
         ended = self.study.axis.start + step * self.study.axis.step_seconds
         series = _join(parts) if parts else self._no_steps()
         series |= {path: values[: step - first] for path, values in _labels(block).items()}
-        self.memory = self.dispatcher.end_stretch()
+        self.memory = self.dispatcher.end_stretch() if stop < self.study.axis.steps else {}
         return Stretch(first, step - first, series, _events(block, ended), notes, self.memory)
 
     def _release(self, batch: Series, first: int) -> Steps:

@@ -17,6 +17,7 @@ from simulator.scenario.document import ScenarioSource, read_document
 from simulator.scenario.study import Study, build_study
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.header import header_image
+from simulator.store.keeping import kept_paths
 from simulator.store.reader import Run, open_run
 from simulator.store.writer import claim
 
@@ -74,12 +75,18 @@ def write_run(
         if earlier and earlier.finished:
             return
         _check_runnable(study, path)
+        checkpoints.kept = kept_series(study)
         fresh = earlier is None or not checkpoints.saved()
         # One thread: the matrices are small, and sums then round the same way on any machine.
         with threadpool_limits(1):
             _simulate(study, checkpoints, fresh, processes, callbacks, progress)
         checkpoints.assemble(path, complete=True)
         checkpoints.clear()
+
+
+def kept_series(study: Study) -> frozenset[str]:
+    with study.blamed():
+        return kept_paths(study.scenario.run.keep, study.scenario.run.ac)
 
 
 def _check_runnable(study: Study, path: Path) -> None:
@@ -103,7 +110,7 @@ def _simulate(
     progress: bool | None,
 ) -> None:
     dispatcher = Dispatcher(study, study.mechanism())
-    done = 0 if fresh else sum(stretch.steps for stretch, _ in checkpoints.saved())
+    done = 0 if fresh else sum(stretch.steps for stretch in checkpoints.saved())
     hidden = None if progress is None else not progress
     with tqdm(
         total=study.axis.steps, initial=done, unit="step", disable=hidden, leave=False

@@ -84,6 +84,8 @@ def total(
             own = windows == length if len(tails) > 1 else slice(None)
             if not length:
                 worst[own] += amounts[:, own].sum(axis=0)
+            elif length == 1:
+                worst[own] = np.maximum(worst[own], amounts[:, own].max(axis=0, initial=0))
             elif len(amounts):
                 history = np.concatenate([tail, amounts[:, own]])
                 worst[own] = np.maximum(worst[own], window_sums(history, length).max(axis=0))

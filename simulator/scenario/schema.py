@@ -83,6 +83,7 @@ class Event(Settings):
 
 class RunOptions(Settings):
     ac: bool = False
+    keep: Nodes = ("all",)
     checkpoint_steps: int | None = Field(default=None, ge=1, le=100_000)
     measure_steps: int | None = Field(default=None, ge=0, le=1_000)
 

@@ -97,7 +97,7 @@ class _Chunker:
             for column in range(0, self._width, self._columns):
                 data = self._buffer[:, column : column + self._columns].tobytes()
                 if data != self._last[0]:
-                    self._last = data, _deflated(data)
+                    self._last = data, deflated(data)
                 dataset.id.write_direct_chunk((first, column)[: self._rank], self._last[1])
         else:
             values = self._buffer[: len(dataset) - first, : self._width]
@@ -105,7 +105,7 @@ class _Chunker:
         self._buffer[:], self._first = 0, None
 
 
-def _deflated(data: bytes) -> bytes:
+def deflated(data: Any) -> bytes:
     """Bytes that hardly shrink are slow to compress, so they only get the checksum."""
     probe = data[:_PROBE_BYTES]
     return zlib.compress(data, 1 if 2 * len(zlib.compress(probe, 1)) < len(probe) else 0)

@@ -2,41 +2,37 @@
 
 An HDF5 file that is open for writing does not survive a kill. So each stretch is a file of its
 own, which is never touched again once it has its name, and the run file is assembled from them
-at the end. A stretch's file is a line of JSON and then the bytes of its arrays. Checksums cover
-all of it and tie it to the header, so one that is torn or of another run counts as not saved.
+at the end. One that is torn or of another run counts as not saved.
 """
 
 import json
 import os
 import shutil
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
 from numpy.typing import NDArray
 
 from simulator.errors import DpopfError, InputError
 from simulator.store.assembly import Assembly
 from simulator.store.atomic import hdf5_on, replacing, stamp
-from simulator.store.layout import SERIES
+from simulator.store.keeping import EVENTS_PATH, kept_paths
+from simulator.store.stretch_file import (
+    MEMORY,
+    Index,
+    Stretch,
+    read_arrays,
+    read_index,
+    write_stretch,
+)
 
-_MEMORY = "memory/"
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """Consecutive steps of a run."""
-
-    first: int
-    steps: int
-    series: dict[str, NDArray[Any]]  # by path in the run file
-    events: dict[str, NDArray[Any]] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)  # "stopped" and "infeasible" say why
-    memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next stretch only
+# The room that stretches' memories may take, over their steps': in the run, and at its end.
+_MEMORY_SHARE, _LAST_MEMORY_SHARE = 0.5, 0.001
 
 
 class LostCheckpointError(DpopfError):
@@ -50,12 +46,15 @@ class Checkpoints:
         self.folder = real.with_name(real.name + ".partial")
         self.header = self.folder / "header.h5"
         self.may_replace: list[int] | None = None  # the stamp of the file that --force gave up
+        self.kept = kept_paths(["all"], ac=False)
         self._scratch = self.folder / "writing.tmp"
         self._stamps = self.folder / "stamps.json"
         self._image = b""  # the header's bytes
         self._key = 0  # their checksum
         self._waiting = False  # the header is not written yet
-        self._saved: list[tuple[Stretch, int]] | None = None
+        self._saved: list[Index] | None = None
+        self._memories: list[Index] = []  # the stretches whose files still hold theirs
+        self._synced = 0  # how many stretches are known to be on the disk
 
     def begin(self, header: bytes) -> None:
         """Start a new run. An older one's stretches stay until this one has a stretch to save."""
@@ -84,66 +83,78 @@ class Checkpoints:
         records = (self._stamps, self._stamps.with_suffix(".tmp"), self._scratch)
         for path in (self.header, *records, *self.folder.glob("steps-*.bin")):
             path.unlink(missing_ok=True)
-        self._saved = []
+        self._saved, self._memories, self._synced = [], [], 0
 
     def save(self, stretch: Stretch) -> None:
         if self._waiting:
             self._write_header()
-        saved, count = self.saved(), len(stretch.events.get("on", ()))
-        arrays = {path: _stored(path, values) for path, values in stretch.series.items()}
-        arrays |= {f"truth/events/{k}": np.ascontiguousarray(v) for k, v in stretch.events.items()}
-        arrays |= {_MEMORY + k: np.asarray(v, order="C") for k, v in stretch.memory.items()}
-        index = {
-            "first": stretch.first,
-            "steps": stretch.steps,
-            "events": count,
-            "notes": stretch.notes,
-            "arrays": {
-                path: (a.dtype.str, a.shape, zlib.crc32(a.data)) for path, a in arrays.items()
-            },
-        }
-        line = json.dumps(index).encode() + b"\n"
-        path = self._path(stretch.first)
-        with self._writing(), replacing(path, self._scratch, durable=False) as sink:
-            sink.write(b"%08x" % zlib.crc32(line, self._key) + line)
-            for values in arrays.values():
-                sink.write(values.reshape(-1))
-        saved.append((Stretch(stretch.first, stretch.steps, {}, {}, stretch.notes), count))
+        saved, kept = self.saved(), self.kept
+        series = {path: values for path, values in stretch.series.items() if path in kept}
+        stretch = replace(
+            stretch, series=series, events=stretch.events if EVENTS_PATH in kept else {}
+        )
+        with self._writing():
+            with replacing(self._path(stretch.first), self._scratch, durable=False) as sink:
+                self._count(index := write_stretch(sink, stretch, self._key))
+            saved.append(index)
+            self._forget(_MEMORY_SHARE)
 
-    def saved(self) -> list[tuple[Stretch, int]]:
-        """The sound stretches from step 0, without their data, each with its count of events.
+    def saved(self) -> list[Index]:
+        """The sound stretches from step 0, as far as the last one that a run can go on from.
 
         The folder is read once. What another process saves later is not seen.
         """
         if self._saved is None:
-            found: list[tuple[Stretch, int]] = []
-            first = 0
+            found: list[Index] = []
+            first = usable = 0
             with suppress(OSError, LostCheckpointError):
                 self._image = self.header.read_bytes()
                 self._key = zlib.crc32(self._image)
-                while not (found and "stopped" in found[-1][0].notes):
+                while not (found and "stopped" in found[-1].notes):
                     with self._open(first) as (file, index):
-                        for _ in _arrays(file, index, ""):
-                            pass
-                    stretch = Stretch(first, index["steps"], {}, {}, index["notes"])
-                    found.append((stretch, index["events"]))
-                    first += stretch.steps
-            self._saved = found
+                        deque(read_arrays(file, index, ""), maxlen=0)
+                    found.append(index)
+                    with suppress(LostCheckpointError):
+                        self.memory(first)
+                        usable = len(found)
+                        self._count(index)
+                    first += index.steps
+            self._saved = found[:usable]
         return self._saved
+
+    def _count(self, index: Index) -> None:
+        if index.memory_bytes:
+            self._memories.append(index)
+
+    def _forget(self, share: float) -> None:
+        """Cut the oldest memories off their files, once later steps are safely on the disk."""
+        saved = self.saved()
+        if not self._memories:
+            return
+        room = share * sum(index.step_bytes for index in saved)
+        held = sum(index.memory_bytes for index in self._memories)
+        while held > room and self._memories[0] is not saved[-1]:
+            for index in saved[self._synced :]:
+                with self._path(index.first).open("r+b") as file:
+                    os.fsync(file.fileno())
+            self._synced, oldest = len(saved), self._memories.pop(0)
+            path = self._path(oldest.first)
+            os.truncate(path, path.stat().st_size - oldest.memory_bytes)
+            held -= oldest.memory_bytes
 
     def unsound(self) -> Path | None:
         """The first stretch's file that is there but does not count as saved."""
-        sound = {self._path(stretch.first) for stretch, _ in self.saved()}
+        sound = {self._path(index.first) for index in self.saved()}
         return min(set(self.folder.glob("steps-*.bin")) - sound, default=None)
 
     def read(self, first: int, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
         """The datasets of a stretch whose paths start with `prefix`, one at a time."""
         with self._open(first) as (file, index):
-            yield from _arrays(file, index, prefix)
+            yield from read_arrays(file, index, prefix)
 
     def memory(self, first: int) -> dict[str, NDArray[Any]]:
         """What a saved stretch handed on to the next."""
-        return {path.removeprefix(_MEMORY): a.copy() for path, a in self.read(first, _MEMORY)}
+        return {path.removeprefix(MEMORY): a.copy() for path, a in self.read(first, MEMORY)}
 
     def assemble(self, target: Path, complete: bool) -> None:
         """Write the header and every saved stretch as one run file."""
@@ -152,6 +163,7 @@ class Checkpoints:
                 self._fill(sink, complete)
             return
         with self._writing(), replacing(_followed(target), self._scratch) as sink:
+            self._forget(_LAST_MEMORY_SHARE)
             with suppress(OSError):
                 shutil.copymode(target, self._scratch)
             self._fill(sink, complete)
@@ -167,12 +179,11 @@ class Checkpoints:
         saved = self.saved()
         sink.write(self._image)
         with hdf5_on(sink) as file:
-            steps, events = sum(s.steps for s, _ in saved), sum(count for _, count in saved)
+            steps, events = sum(part.steps for part in saved), sum(part.events for part in saved)
             assembly = Assembly(file, steps, events)
-            for stretch, count in saved:
-                arrays = (a for a in self.read(stretch.first) if not a[0].startswith(_MEMORY))
-                assembly.add(stretch.steps, count, arrays, sink.check)
-            notes = {k: v for stretch, _ in reversed(saved) for k, v in stretch.notes.items()}
+            for part in saved:
+                assembly.add(part.steps, part.events, self.read(part.first), sink.check)
+            notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
             assembly.finish(complete, notes)
 
     def _write_header(self) -> None:
@@ -188,14 +199,11 @@ class Checkpoints:
             sink.write(json.dumps({"replaces": self.may_replace, "result": result}).encode())
 
     @contextmanager
-    def _open(self, first: int) -> Iterator[tuple[BinaryIO, dict[str, Any]]]:
+    def _open(self, first: int) -> Iterator[tuple[BinaryIO, Index]]:
         path = self._path(first)
         try:
             with path.open("rb") as file:
-                checksum, line = file.read(8), file.readline()
-                if checksum != b"%08x" % zlib.crc32(line, self._key):
-                    raise ValueError("wrong checksum")
-                if (index := json.loads(line))["first"] != first:
+                if (index := read_index(file, self._key)).first != first:
                     raise ValueError("wrong steps")
                 yield file, index
         except (OSError, ValueError) as error:
@@ -222,26 +230,3 @@ def _followed(path: Path) -> Path:
     """A link stays a link: the file that it names is the one that is locked and written."""
     real = Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
     return real if real.name else path
-
-
-def _stored(path: str, values: NDArray[Any]) -> NDArray[Any]:
-    """The series in its file's type. Where every step has the same row, one row stands for all."""
-    values = np.ascontiguousarray(values, SERIES[path].dtype)
-    bits = values.view(f"u{values.itemsize}")
-    return values[:1] if SERIES[path].packed and (bits[1:] == bits[:-1]).all() else values
-
-
-def _arrays(
-    file: BinaryIO, index: dict[str, Any], prefix: str
-) -> Iterator[tuple[str, NDArray[Any]]]:
-    for path, (dtype, shape, checksum) in index["arrays"].items():
-        size = np.dtype(dtype).itemsize * int(np.prod(shape))
-        if not path.startswith(prefix):
-            file.seek(size, os.SEEK_CUR)
-            continue
-        if zlib.crc32(data := file.read(size)) != checksum:
-            raise ValueError("wrong checksum")
-        values = np.frombuffer(data, dtype).reshape(shape)
-        if path in SERIES:
-            values = np.broadcast_to(values, (index["steps"], *shape[1:]))
-        yield path, values

@@ -87,7 +87,7 @@ def _unfinished(path: Path, partial: bool) -> h5py.File | None:
         )
     if not partial:
         raise InputError(
-            f"{path} is incomplete: {sum(part.steps for part, _ in saved):,} steps are saved "
+            f"{path} is incomplete: {sum(part.steps for part in saved):,} steps are saved "
             f"in {checkpoints.folder}. Finish it with `dpopf run --resume`, or read those "
             "steps with --partial (in Python, partial=True)."
         )

@@ -17,6 +17,7 @@ from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
 from simulator.loads.axis import TimeAxis, instant
 from simulator.mechanisms.kinds import KINDS, Kind
 from simulator.store.integrity import damaged
+from simulator.store.keeping import EVENTS_PATH, kept_paths, matching
 from simulator.store.labels import scale_of
 from simulator.store.layout import CUSTOMER, EVENTS, SERIES
 from simulator.store.network import read_network
@@ -88,7 +89,8 @@ class RunFile:
 
     def events(self) -> pd.DataFrame:
         """The true on and off times of appliances and EV charging, for household loads."""
-        group = self.hdf5.get("truth/events")
+        self.require(EVENTS_PATH)
+        group = self.hdf5.get(EVENTS_PATH)
         try:
             data = {
                 name: group[name][()] if group else np.zeros(0, dtype)
@@ -160,11 +162,24 @@ class RunFile:
         except OSError as error:
             raise damaged(self.path, error) from None
 
+    def require(self, *names: str) -> None:
+        """Refuse, saying how to get them, if `run.keep` left any of these series or groups out."""
+        truth = self.hdf5.get("truth")
+        options = json.loads(truth.attrs["scenario"]).get("run", {}) if truth else {}
+        kept = kept_paths(options.get("keep", ["all"]), options.get("ac", False))
+        paths = [path for name in names for path in matching(name, (*SERIES, EVENTS_PATH))]
+        if dropped := [path for path in paths if path not in kept]:
+            raise InputError(
+                f"{self.path} did not keep {listing(dropped, 3)}. Add that to run.keep, or set "
+                'run.keep = "all", and run the scenario again.'
+            )
+
     def _find(self, name: str) -> str:
         name = name.strip("/")
         for path in (name, *(path for path in SERIES if path.endswith(f"/{name}"))):
             if path in SERIES and path in self:
                 return path
+        self.require(name)
         held = [path for path in SERIES if path in self]
         hint = (
             " Run with run.ac = true to get it." if name.startswith("ac/") else suggest(name, held)

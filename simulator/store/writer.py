@@ -95,7 +95,7 @@ def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) ->
         return None
     in_the_way = stamp(path) not in (None, checkpoints.may_replace)
     if not resume and checkpoints.started():
-        steps = sum(stretch.steps for stretch, _ in checkpoints.saved())
+        steps = sum(stretch.steps for stretch in checkpoints.saved())
         raise InputError(
             f"{path} has an unfinished run of {steps:,} saved steps. Add --resume to carry on, "
             "or --force to start over."
@@ -114,7 +114,7 @@ def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) ->
                 logging.getLogger("simulator").warning(
                     "%s is damaged or follows a gap; the steps from %s on are simulated anew",
                     unsound,
-                    f"{sum(stretch.steps for stretch, _ in checkpoints.saved()):,}",
+                    f"{sum(stretch.steps for stretch in checkpoints.saved()):,}",
                 )
             return earlier
         if path.exists() and checkpoints.noted("replaces") != stamp(path):

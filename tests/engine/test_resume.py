@@ -101,7 +101,7 @@ def test_a_run_with_no_seed_keeps_the_one_that_it_drew(tmp_path):
     resumed = contents(finish(short(seed=None), path, resume=True))
     whole = contents(finish(short(seed=seed), tmp_path / "whole.h5"))
     differing = {key for key in whole if resumed[key] != whole[key]}
-    assert differing == {"truth@scenario", "truth@fingerprint"}
+    assert differing == {"truth@scenario", "truth@fingerprint", "truth@typed_seed"}
 
 
 def metered(folder, level=1.0):

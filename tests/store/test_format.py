@@ -11,9 +11,10 @@ import pytest
 
 import simulator
 from simulator.scenario.study import load_study
-from simulator.store.checkpoints import Checkpoints, Stretch
+from simulator.store.checkpoints import Checkpoints
 from simulator.store.header import Measured, header_image
 from simulator.store.layout import SERIES
+from simulator.store.stretch_file import Stretch
 from tests.store.support import contents, finish, short
 from tests.support import PAPER_PRIVACY
 

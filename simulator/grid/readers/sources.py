@@ -22,7 +22,13 @@ _BUNDLED_NOTES = {
         "Dvorkin et al. print",
         "assumed: impedances, ratings, reactive loads and limits, and costs are this package's "
         "choice, so results differ from the paper's tables",
-    )
+    ),
+    "street": (
+        "read: the bundled street, an invented 400 V feeder of 30 homes, with cables and a "
+        "transformer of usual sizes",
+        "assumed: the three phases are balanced, and each single-phase service line has six times "
+        "its conductor's impedance, which gives its voltage drop",
+    ),
 }
 BUNDLED = tuple(sorted(path.stem for path in _BUNDLED_FOLDER.glob("*.csv")))
 _SIMBENCH_CODE = re.compile(r"1-(E?HV|MV|LV|complete_data)\w*-[\w.-]*", re.IGNORECASE)

@@ -1,0 +1,100 @@
+"""One checkpoint's bytes: a line of JSON, the arrays of its steps, and last its memory.
+
+Checksums cover all of it and tie it to the run's header. The memory, which only the next stretch
+needs, can be cut off the end without harm to the rest.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simulator.store.assembly import deflated
+from simulator.store.keeping import EVENTS_PATH
+from simulator.store.layout import SERIES
+
+MEMORY = "memory/"
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive steps of a run."""
+
+    first: int
+    steps: int
+    series: dict[str, NDArray[Any]]  # by path in the run file
+    events: dict[str, NDArray[Any]] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)  # "stopped" and "infeasible" say why
+    memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next stretch only
+
+
+@dataclass(frozen=True)
+class Index:
+    first: int
+    steps: int
+    events: int
+    notes: dict[str, str]
+    arrays: dict[str, tuple[str, tuple[int, ...], int, int]]  # type, shape, bytes and checksum
+
+    @cached_property
+    def step_bytes(self) -> int:
+        return sum(entry[2] for entry in self.arrays.values()) - self.memory_bytes
+
+    @cached_property
+    def memory_bytes(self) -> int:
+        return sum(entry[2] for path, entry in self.arrays.items() if path.startswith(MEMORY))
+
+
+def write_stretch(sink: Any, stretch: Stretch, key: int) -> Index:
+    arrays = {path: _stored(path, values) for path, values in stretch.series.items()}
+    arrays |= {f"{EVENTS_PATH}/{name}": values for name, values in stretch.events.items()}
+    arrays |= {MEMORY + name: values for name, values in stretch.memory.items()}
+    entries, parts = {}, []
+    for path, values in arrays.items():
+        data: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        parts.append(data := deflated(data) if _is_packed(path) else data)
+        entries[path] = values.dtype.str, values.shape, len(data), zlib.crc32(data)
+    events = len(stretch.events.get("on", ()))
+    index = Index(stretch.first, stretch.steps, events, stretch.notes, entries)
+    line = json.dumps(asdict(index)).encode() + b"\n"
+    for data in (b"%08x" % zlib.crc32(line, key) + line, *parts):
+        sink.write(data)
+    return index
+
+
+def read_index(file: BinaryIO, key: int) -> Index:
+    """Raises ValueError if the file is torn, or of another run."""
+    checksum, line = file.read(8), file.readline()
+    if checksum != b"%08x" % zlib.crc32(line, key):
+        raise ValueError("wrong checksum")
+    return Index(**json.loads(line))
+
+
+def read_arrays(file: BinaryIO, index: Index, prefix: str) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Those whose paths start with `prefix`. The memory comes only if it is asked for by name."""
+    for path, (dtype, shape, size, checksum) in index.arrays.items():
+        if not path.startswith(prefix) or path.startswith(MEMORY) != (prefix == MEMORY):
+            file.seek(size, os.SEEK_CUR)
+            continue
+        if zlib.crc32(data := file.read(size)) != checksum:
+            raise ValueError("wrong checksum")
+        values = np.frombuffer(zlib.decompress(data) if _is_packed(path) else data, dtype)
+        values = values.reshape(shape)
+        yield path, np.broadcast_to(values, (index.steps, *shape[1:])) if path in SERIES else values
+
+
+def _is_packed(path: str) -> bool:
+    return path in SERIES and SERIES[path].packed
+
+
+def _stored(path: str, values: NDArray[Any]) -> NDArray[Any]:
+    """The series in its file's type. Where every step has the same row, one row stands for all."""
+    values = np.ascontiguousarray(values, SERIES[path].dtype)
+    bits = values.view(f"u{values.itemsize}")
+    return values[:1] if SERIES[path].packed and (bits[1:] == bits[:-1]).all() else values
