@@ -1,4 +1,4 @@
-"""The released injections under full AC physics, beside LinDistFlow's answer."""
+"""The released injections under full AC physics, beside the linear model's answer."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def ac_series(
 
     def voltage_excess(voltage: Floats) -> Floats:
         excess = np.maximum(voltage - feeder.v_max, feeder.v_min - voltage)
-        excess[:, 0] = 0
+        excess[:, ~feeder.limited] = 0
         return np.where(excess > _TOLERANCE, excess, 0.0)
 
     def rating_excess(flow_p: Floats, flow_q: Floats) -> Floats:

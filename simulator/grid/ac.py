@@ -1,18 +1,16 @@
-"""The AC power flow, in batches, by power-grid-model."""
+"""The AC power flow, in batches: by power-grid-model, or for three phases by OpenDSS."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, require
 from simulator.grid.feeder import Feeder
 from simulator.grid.lindistflow import LinDistFlow
-
-Phasors = NDArray[np.complexfloating[Any, Any]]
+from simulator.grid.network import Network, Phasors
 
 _BATCH_CELLS = 500_000  # steps times nodes in one call, which bounds the memory
 _TOLERANCE = 1e-9  # per-unit voltage
@@ -31,7 +29,7 @@ class AcState:
 
     flow_p: Floats  # (step, line), MW at the sending end; line charging counts as a node's shunt
     flow_q: Floats  # Mvar
-    voltage: Floats  # (step, node), per-unit magnitude
+    voltage: Floats  # (step, point), per-unit magnitude
     substation_p: Floats  # (step,), MW supplied
     substation_q: Floats  # Mvar
     losses: Floats  # (step,), MW in lines, transformers and shunts
@@ -50,6 +48,8 @@ def ac_flow(feeder: Feeder, drawn_p: Floats, drawn_q: Floats) -> AcState:
             f"ac_flow: drawn_p is {drawn_p.shape} and drawn_q is {drawn_q.shape}. "
             f"Both must be (step, node), with the {count} nodes of {feeder.name}."
         )
+    if feeder.network:
+        return _three_phase_flow(feeder.network, drawn_p + 1j * drawn_q)
     circuit = _refer_to_root(feeder)
     model = _model(circuit, feeder.root_voltage)
     upstream = np.maximum(feeder.parent, 0)
@@ -73,6 +73,32 @@ def ac_flow(feeder: Feeder, drawn_p: Floats, drawn_q: Floats) -> AcState:
         substation_p=flow_p[:, 0],
         substation_q=flow_q[:, 0],
         losses=flow_p[:, 0] - np.where(converged[:, None], drawn_p, 0).sum(axis=1),
+        converged=converged,
+    )
+
+
+def _three_phase_flow(network: Network, drawn: Phasors) -> AcState:
+    """A run file holds no script for OpenDSS, so there the same equations are solved directly."""
+    from simulator.grid.readers.opendss.replay import solve_in_opendss
+    from simulator.grid.three_phase import equations
+
+    circuit, parts = equations(network), []
+    size = max(1, _BATCH_CELLS // len(network.points))
+    for batch in np.split(drawn, range(size, len(drawn), size)):
+        with np.errstate(all="ignore"):
+            solved = solve_in_opendss(network, batch) if network.script else circuit.solve(batch)
+            parts.append(circuit.measure(solved, batch))
+    flow, voltage = map(np.vstack, zip(*parts, strict=True))
+    converged = np.isfinite(voltage).all(axis=1)
+    flow[~converged], voltage[~converged] = complex(np.nan, np.nan), np.nan
+    used = flow[:, 1 : drawn.shape[1]].real.sum(axis=1) + drawn[:, 0].real
+    return AcState(
+        flow_p=flow[:, 1:].real,
+        flow_q=flow[:, 1:].imag,
+        voltage=voltage,
+        substation_p=flow[:, 0].real,
+        substation_q=flow[:, 0].imag,
+        losses=flow[:, 0].real - used,
         converged=converged,
     )
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.network import Network
@@ -29,6 +31,9 @@ class Feeder:
     """A tree whose node 0 is the substation. Line `i` feeds node `i + 1` and bears its name.
 
     Parents need not come before their children. A missing limit is infinite.
+
+    With a `network` it is a star: each node is a customer, and its line is its own connection.
+    The network's branches are further lines, and no line's impedance or tap means anything.
     """
 
     name: str
@@ -80,6 +85,22 @@ class Feeder:
         return self.network.points if self.network else self.nodes
 
     @property
+    def limited(self) -> Bools:
+        """The points at which voltage limits apply: no source, neutral or floating phase."""
+        return self.network.limited if self.network else np.arange(len(self.nodes)) > 0
+
+    @property
+    def heads(self) -> Bools:
+        """The lines whose flows add up to what the substation sends out."""
+        if self.network:
+            return np.r_[np.zeros(len(self.nodes) - 1, dtype=bool), self.network.supplies]
+        return self.parent[1:] == 0
+
+    def own_points(self, node: int) -> Ints:
+        """Where a node's own voltages are, as positions in `points`."""
+        return self.network.own_points(node) if self.network else np.array([node])
+
+    @property
     def net_load_p(self) -> Floats:
         """Nominal load less uncontrolled generation, (node,) in MW."""
         return self.load_p - self.solar_p
@@ -111,9 +132,22 @@ class Feeder:
 
     def flow_index(self, line: str, where: str) -> int:
         """The position in `flows` of a line, which a node's name also stands for."""
-        if self.network and line in self.network.branches:
-            return self.flows.index(line)
-        return self.index(line, where)
+        return self._find("line", line, self.flows, where)
+
+    def point_index(self, point: str, where: str) -> int:
+        return self._find("voltage", point, self.points, where)
+
+    def _find(self, noun: str, name: str, names: tuple[str, ...], where: str) -> int:
+        if not self.network:
+            return self.index(name, where)
+        if name not in names:
+            phases = [other for other in names if other.rpartition(".")[0] == name.lower()]
+            hint = f" Name a phase: {listing(phases)}." if phases else suggest(name, names)
+            raise InputError(
+                f"{where}: feeder {self.name} has no {noun} {name!r}."
+                + (hint or f" It has {listing(names[::-1])}.")
+            )
+        return names.index(name)
 
     @cached_property
     def depth(self) -> Ints:

@@ -1,9 +1,86 @@
 """What a three-phase circuit adds to a feeder whose nodes are its customers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from simulator.arrays import Bools, Floats, Ints
+
+Phasors = NDArray[np.complexfloating[Any, Any]]
+
+GROUND = -1  # in place of a wire
+
+
+@dataclass(frozen=True)
+class Script:
+    """Vetted OpenDSS commands that rebuild the frozen circuit with no file of the user's."""
+
+    commands: tuple[str, ...]
+    data: dict[str, bytes]  # the files that they read, by name
+    loads: tuple[str, ...]  # the OpenDSS load that stands for each node but the first
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    points: tuple[str, ...]  # where voltages are, each a bus and a phase
-    branches: tuple[str, ...]  # the flows beyond the customers' own, each an element and a phase
+    """A circuit with its controls frozen, and its solution at nominal load.
+
+    A wire is one conductor of a bus, which OpenDSS calls a node. The first points are the wires,
+    each against ground; the rest lie between two phases of an ungrounded bus. A leg is the part of
+    a customer between two wires, and a customer's legs share its draw equally.
+    """
+
+    points: tuple[str, ...]  # such as 611.3, and 701.1-2
+    branches: tuple[str, ...]  # the flows beyond the customers' own, such as line.650632.1
+    buses: tuple[str, ...]
+
+    bus_parent: Ints  # (bus,), the next on a shortest way to bus 0, the source; -1 there
+    bus_xy: Floats  # (bus, 2), NaN where the circuit gives none
+
+    point_ends: Ints  # (point, 2), wires
+    point_bus: Ints
+    point_kv: Floats  # what 1 per unit is
+    limited: Bools  # (point,): voltage limits apply here
+
+    voltage: Phasors  # (wire,), kV
+    admittance: Phasors  # (entry,), S, of everything but the customers
+    admittance_at: Ints  # (entry, 2), a wire and a wire
+
+    branch_wire: Ints  # (branch,), where its power is measured
+    branch_current: Phasors  # (branch,), kA
+    supplies: Bools  # (branch,): it is a phase of the source
+    transfer: Phasors  # (term,), S: the change in a branch's current with a wire's voltage
+    transfer_at: Ints  # (term, 2), a branch and a wire
+
+    drawn: Phasors  # (node,), MW and Mvar at rated voltage
+    leg_ends: Ints  # (leg, 2), wires
+    leg_node: Ints
+    leg_kv: Floats  # rated
+    leg_curve: Floats  # (leg, parameter), as `load_curves.PARAMETERS` lists them
+
+    script: Script | None = field(default=None, repr=False)  # a run file holds none
+
+    def own_points(self, node: int) -> Ints:
+        """The phases to which a node is connected, and any points between two of them."""
+        wires = self.leg_ends[self.leg_node == node].ravel()
+        live = wires[(wires != GROUND) & is_live(self.voltage[wires], self.point_kv[wires])]
+        return np.flatnonzero(np.isin(self.point_ends, [*live, GROUND]).all(axis=1))
+
+    @property
+    def node_bus(self) -> Ints:
+        bus = np.zeros(len(self.drawn), dtype=int)
+        bus[self.leg_node] = self.point_bus[self.leg_ends.max(axis=1)]
+        return bus
+
+
+def is_live(voltage: Phasors, base: Floats) -> Bools:
+    """Tells a phase from a neutral, or from a wire that is switched off."""
+    return np.abs(voltage) > 0.5 * base
+
+
+def across(ends: Ints, wires: int) -> sparse.csr_array:
+    """(pair, wire): takes the voltage of each pair's second end from that of its first."""
+    row, side = np.nonzero(ends != GROUND)
+    return sparse.csr_array((1.0 - 2 * side, (row, ends[row, side])), shape=(len(ends), wires))

@@ -6,4 +6,8 @@ from simulator.grid.model import GridModel
 
 
 def grid_model(feeder: Feeder) -> GridModel:
-    return LinDistFlow(feeder)
+    if feeder.network is None:
+        return LinDistFlow(feeder)
+    from simulator.grid.three_phase import ThreePhase  # SciPy's solvers are slow to import
+
+    return ThreePhase(feeder, feeder.network)

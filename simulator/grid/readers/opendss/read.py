@@ -1,0 +1,225 @@
+"""A master file as a feeder: run it, solve it at nominal load, and freeze its controls."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from simulator.arrays import Floats
+from simulator.errors import InputError, listing, plural
+from simulator.grid.checks import check_size
+from simulator.grid.feeder import Feeder
+from simulator.grid.network import Network, Script
+from simulator.grid.readers.opendss.circuit import read_network
+from simulator.grid.readers.opendss.customers import Customer, read_customers
+from simulator.grid.readers.opendss.engine import Engine, blamed, elements, private_engine, stated
+from simulator.grid.readers.opendss.rules import CONTROLS
+from simulator.grid.readers.opendss.script import Session
+from simulator.grid.readers.opendss.shapes import read_profiles
+from simulator.grid.readers.options import FeederOptions
+from simulator.grid.tree import DEFAULT_COST, DEFAULT_V_MAX, DEFAULT_V_MIN
+
+_DEFAULT_AMPS = 400.0  # what OpenDSS gives a line that has no rating
+_HEADROOM = 1.5  # over the nominal current, where a rating that nobody stated is too low
+
+
+def read_opendss(path: Path, options: FeederOptions) -> Feeder:
+    """`root_voltage` and `load_scale` move the point at which the circuit is frozen."""
+    if options.open_between:
+        raise InputError(f"{path}: feeder.open_between does not apply. Use OpenDSS's Open command.")
+    with private_engine() as (engine, scratch), blamed(str(path)):
+        session = Session(engine, scratch, options.encoding, path.parent)
+        session.run(path)
+        session.place, session.folder = str(path), path.parent
+        notes = _settle(session, options)
+        customers = _supplied(read_customers(engine), options, notes, session)
+        profiles, shape_notes = read_profiles(engine, customers, str(path))
+        notes += _freeze(session, customers)
+        network, amps = read_network(engine, customers)
+        engine.ActiveCircuit.Vsources.Name = "source"
+        root_voltage = engine.ActiveCircuit.Vsources.pu
+    _check_bases(network, path)
+    rating = _ratings(network, amps, session.rated, notes)
+    script = Script(tuple(session.commands), session.data, tuple(one.load for one in customers))
+
+    # `apply_options` scales the loads, so they are handed over as the script has them.
+    is_load = np.array([False, *(one.is_load and one.drawn.real >= 0 for one in customers)])
+    scale, drawn = options.load_scale, network.drawn
+    if profiles and scale != 1:
+        profiles = replace(profiles, load_p=profiles.load_p / scale, load_q=profiles.load_q / scale)
+    root, lines = np.arange(len(drawn)) == 0, len(customers) + len(rating)
+    return Feeder(
+        name=path.stem,
+        nodes=("vsource.source", *(one.name for one in customers)),
+        parent=-root.astype(int),
+        root_voltage=root_voltage,
+        resistance=np.zeros(lines),
+        reactance=np.zeros(lines),
+        rating=np.r_[np.full(len(customers), np.inf), rating],
+        tap=np.ones(lines),
+        load_p=np.where(is_load, drawn.real / scale, 0.0),
+        load_q=drawn.imag / scale,
+        solar_p=np.where(is_load, 0.0, 0 - drawn.real),
+        shunt_p=np.zeros(len(root)),
+        shunt_q=np.zeros(len(root)),
+        v_min=np.where(network.limited, DEFAULT_V_MIN, 0.0),
+        v_max=np.where(network.limited, DEFAULT_V_MAX, np.inf),
+        p_min=np.where(root, -np.inf, 0.0),
+        p_max=np.where(root, np.inf, 0.0),
+        q_min=np.where(root, -np.inf, 0.0),
+        q_max=np.where(root, np.inf, 0.0),
+        tan_phi=np.zeros(len(root)),
+        cost=DEFAULT_COST * root,
+        notes=(*_summary(session, network, customers), *shape_notes, *notes),
+        files=tuple(session.files),
+        profiles=profiles,
+        network=replace(network, script=script),
+    )
+
+
+def _settle(session: Session, options: FeederOptions) -> list[str]:
+    """Solve the circuit as the script leaves it, with its controls at work."""
+    engine, notes = session.engine, []
+    if not engine.NumCircuits:
+        raise InputError(
+            f"{session.place} has no New Circuit. Give the OpenDSS master file, which has."
+        )
+    circuit = engine.ActiveCircuit
+    if options.root_voltage:
+        session.send(f"edit vsource.source pu={options.root_voltage!r}")
+    if options.load_scale != 1:
+        session.send(f"set loadmult={circuit.Solution.LoadMult * options.load_scale!r}")
+    session.send(f"set maxiterations={max(circuit.Solution.MaxIterations, 100)}")
+    _solve(session)
+    if any(bus.kVBase == 0 and bus.Voltages.any() for bus in circuit.Buses):
+        if not any(command.startswith("set voltagebases") for command in session.commands):
+            raise InputError(
+                f"{session.place}: the circuit has no voltage bases, so nothing is per unit. Add "
+                "Set VoltageBases=[...] with each level's line-to-line kV, then CalcVoltageBases."
+            )
+        session.send("calcvoltagebases")
+        _solve(session)
+    beside = sorted(p.name for p in session.folder.iterdir() if p.stem.lower() == "buscoords")
+    if beside and not session.coordinates and not any(bus.Coorddefined for bus in circuit.Buses):
+        session.coordinates.append(f"buscoords {session.copy(beside[0])}")
+        notes.append(f"assumed: the buses' coordinates are those in {beside[0]}")
+    return notes
+
+
+def _solve(session: Session) -> None:
+    session.send("solve")
+    circuit = session.engine.ActiveCircuit
+    if not (circuit.Solution.Converged and np.isfinite(circuit.AllBusVmag).all()):
+        lowest = circuit.AllNodeNames[np.argmin(np.nan_to_num(circuit.AllBusVmagPu))]
+        raise InputError(
+            f"{session.place}: OpenDSS's power flow does not converge at nominal load in "
+            f"{circuit.Solution.MaxIterations} iterations; the voltage is lowest at {lowest}. "
+            "Check the loads and impedances there, and their units."
+        )
+
+
+def _supplied(
+    customers: list[Customer], options: FeederOptions, notes: list[str], session: Session
+) -> list[Customer]:
+    if cut := [one for one in customers if not one.supplied]:
+        names = listing(one.name for one in cut)
+        if not options.drop_unsupplied:
+            raise InputError(
+                f"{session.place}: no voltage reaches {names}. Check their buses, phases and "
+                "switches, or leave them out with feeder.drop_unsupplied = true."
+            )
+        notes.append(f"ignored: {names}, which no voltage reaches")
+        for one in cut:
+            session.send(f'edit "{one.element}" kw=0 kvar=0' if one.is_load else one.freezing()[0])
+    if len(cut) == len(customers):
+        raise InputError(f"{session.place}: the circuit supplies no load. Add one with New Load.")
+    check_size(len(customers) - len(cut) + 1, session.place)
+    return [one for one in customers if one.supplied]
+
+
+def _freeze(session: Session, customers: list[Customer]) -> list[str]:
+    """Stop the controls, put a plain load in each customer's place, and solve that closely."""
+    engine = session.engine
+    circuit, notes = engine.ActiveCircuit, _controls(engine)
+    before = dict(zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True))
+    session.send("set controlmode=off loadmult=1 algorithm=normal tolerance=1e-8")
+    for command in (command for one in customers for command in one.freezing()):
+        session.send(command)
+    _solve(session)
+    for command in session.coordinates:
+        session.send(command)
+    after = zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True)
+    if (moved := max(abs(size - before.get(name, size)) for name, size in after)) > 1e-4:
+        notes.append(f"assumed: the frozen circuit, up to {moved:.2g} pu from the script's own")
+    return notes
+
+
+def _controls(engine: Engine) -> list[str]:
+    circuit = engine.ActiveCircuit
+    frozen = {
+        "taps": [f"{one.Name} at {one.TapNumber:+d}" for one in circuit.RegControls],
+        "capacitors": [f"{c.Name} {'on' if c.States.any() else 'off'}" for c in circuit.Capacitors],
+        "controls": [name for name, _ in elements(engine, *CONTROLS - {"regcontrol"})],
+        "reactive power": [
+            n for n, _ in elements(engine, "generator") if stated(engine, "model") == "3"
+        ],
+        "storage": [name for name, _ in elements(engine, "storage")],
+    }
+    return [
+        f"assumed: {what} frozen as at nominal load: {listing(names)}"
+        for what, names in frozen.items()
+        if names
+    ]
+
+
+def _check_bases(network: Network, path: Path) -> None:
+    size = np.zeros(len(network.buses))
+    wires = slice(len(network.voltage))
+    np.maximum.at(size, network.point_bus[wires], np.abs(network.voltage) / network.point_kv[wires])
+    for bus in network.node_bus[np.abs(np.log(size[network.node_bus] + 1e-9)) > np.log(2)]:
+        raise InputError(
+            f"{path}: bus {network.buses[bus]} is at {size[bus]:.3g} pu at nominal load. Add its "
+            "level to Set VoltageBases, or check the loads and impedances that lead to it."
+        )
+
+
+def _ratings(network: Network, amps: Floats, rated: set[str], notes: list[str]) -> Floats:
+    """MVA on each phase: the normal amperes at the nominal solution's voltage."""
+    names = np.array([name.rpartition(".")[0] for name in network.branches])
+    unstated, is_line = ~np.isin(names, list(rated)), np.char.startswith(names, "line.")
+    default = unstated & is_line & (amps == _DEFAULT_AMPS)
+    carried = np.abs(network.branch_current) * 1e3
+    # The solvers keep flows inside a 12-gon, which is up to 3.5% short of the circle.
+    raised = np.where(default, _HEADROOM, 1.04 * (unstated & ~is_line)) * carried > amps
+    if count := len(set(names[default])):
+        notes.append(
+            f"assumed: OpenDSS's default of 400 A on {plural(count, 'line')} with no rating"
+        )
+    if raised.any():
+        notes.append(
+            f"assumed: a rating of {_HEADROOM:g} times the nominal current where OpenDSS's default "
+            f"leaves no room, on {listing(dict.fromkeys(names[raised]))}; normamps or normhkva "
+            "states one"
+        )
+    kv = np.abs(network.voltage[network.branch_wire])
+    return np.where(raised, _HEADROOM * carried, amps) * kv / 1e3
+
+
+def _summary(session: Session, network: Network, customers: list[Customer]) -> list[str]:
+    kinds = Counter(one.element.partition(".")[0] for one in customers)
+    notes = [
+        f"read: an OpenDSS circuit of {len(network.buses):,} buses and {len(network.voltage):,} "
+        f"voltages, with {listing(plural(count, kind) for kind, count in kinds.items())}",
+        "assumed: flows and squared voltages are linear about OpenDSS's solution at nominal load",
+        "assumed: a customer's DER or battery shares its load's connection and voltage model",
+        f"assumed: voltage limits of {DEFAULT_V_MIN} to {DEFAULT_V_MAX} pu on each live phase",
+        f"assumed: power from the substation costs ${DEFAULT_COST:g}/MWh",
+    ]
+    if floating := [network.buses[k] for k in np.unique(network.point_bus[len(network.voltage) :])]:
+        notes.append(f"assumed: limits are line to line at the ungrounded {listing(floating)}")
+    if generators := [one.name for one in customers if not one.is_load]:
+        notes.append(f"assumed: uncontrolled, and behind no load's meter: {listing(generators)}")
+    if session.skipped:
+        notes.append(f"ignored: in the script, {listing(session.skipped, most=40)}")
+    return notes

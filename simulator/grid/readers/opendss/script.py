@@ -1,0 +1,207 @@
+"""Running a .dss file without letting it act on the machine.
+
+OpenDSS never sees the user's text or folders. Each line is split into words, its abbreviations
+are spelled out, and what `rules` allows is written afresh as a command. Redirects are followed
+here, and the data files that a command names are copied to the engine's own folder.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from simulator.errors import InputError, suggest
+from simulator.files.text import MAX_TEXT_BYTES, read_bytes, read_text
+from simulator.grid.readers.opendss import rules
+from simulator.grid.readers.opendss.engine import Engine, blamed, vocabulary
+from simulator.grid.readers.opendss.syntax import Word, find, lines, spelled_out, words
+
+_MOST_LINES, _MOST_DEPTH = 2_000_000, 30
+_MOST_COUNTS = {"npts": 50e6, "maxiterations": 10_000, "maxcontroliter": 10_000}
+
+
+@dataclass
+class Session:
+    engine: Engine
+    scratch: Path
+    encoding: str | None
+    folder: Path  # to which paths are relative
+    commands: list[str] = field(default_factory=list)  # all that OpenDSS was given
+    data: dict[str, bytes] = field(default_factory=dict)
+    files: dict[Path, str] = field(default_factory=dict)  # each input, and the name of any copy
+    skipped: dict[str, None] = field(default_factory=dict)
+    rated: set[str] = field(default_factory=set)  # the objects whose rating the script states
+    coordinates: list[str] = field(default_factory=list)  # commands, for when all buses exist
+    variables: dict[str, Word] = field(default_factory=dict)
+    active: str = ""  # the object that ~ goes on with
+    place: str = ""
+    lines_left: int = _MOST_LINES
+
+    def send(self, command: str) -> None:
+        with blamed(self.place):
+            self.engine.Text.Command = command
+        self.commands.append(command)
+
+    def run(self, path: Path, within: tuple[Path, ...] = ()) -> None:
+        if path.resolve() in within or len(within) > _MOST_DEPTH:
+            raise InputError(f"{self.place}: {path.name} redirects to itself. Remove the loop.")
+        self.files.setdefault(path, "")
+        self.folder = path.parent
+        for number, line in lines(read_text(path, encoding=self.encoding)):
+            self.place = f"{path}, line {number}"
+            self.lines_left -= 1
+            try:
+                if self.lines_left < 0:
+                    raise InputError(f"the script runs past {_MOST_LINES:,} lines. Shorten it.")
+                redirect = self._line(words(line, self.variables))
+            except InputError as error:
+                cause = str(error).removeprefix(f"{self.place}: ")
+                raise InputError(f"{self.place}: {cause}") from None
+            if redirect:
+                command, target = redirect
+                folder = self.folder
+                self.run(target, (*within, path.resolve()))
+                self.folder = target.parent if command == "compile" else folder
+
+    def copy(self, written: str, binary: bool = False) -> str:
+        """The name of a private copy of a data file."""
+        path = self._locate(written)
+        if not self.files.get(path):
+            name = self.files[path] = f"data{len(self.data)}"
+            self.data[name] = (
+                read_bytes(path, MAX_TEXT_BYTES)
+                if binary
+                else read_text(path, encoding=self.encoding).rstrip().encode() + b"\n"
+            )
+            (self.scratch / name).write_bytes(self.data[name])
+        return self.files[path]
+
+    def _line(self, said: list[Word]) -> tuple[str, Path] | None:
+        """Carry out one line, unless it names another script to run."""
+        if not said:
+            return None
+        first, *rest = said
+        if first.name:  # line.a.length=2
+            target, _, name = first.name.rpartition(".")
+            self._edit("edit", target or self.active, [replace(first, name=name), *rest])
+            return None
+        command = spelled_out(first.value, vocabulary()["command"], "command")
+        argument = rest[0].value if rest else ""
+        if command in ("redirect", "compile"):
+            return command, self._locate(argument, f"{argument}.dss")
+        if command in ("new", "edit", "batchedit"):
+            self._edit(command, argument, rest[1:])
+        elif command in ("more", "m", "~"):
+            self._edit("edit", self.active, rest)
+        elif command == "select":
+            self.active = argument
+        elif command in ("set", "solve"):
+            self._set(rest)
+            if command == "solve":
+                self.send("solve")
+        elif command in ("clear", "clearall"):
+            self.send("clear")
+            self.rated, self.coordinates = set(), []
+        elif command == "var":
+            self.variables |= {word.name: word for word in rest if word.name.startswith("@")}
+        elif command == "cd":
+            self.folder = find(self.folder, argument) or self.folder
+        elif command in ("buscoords", "latlongcoords"):
+            self.coordinates.append(f"{command} {self.copy(argument)}")
+        elif command in rules.PLAIN_COMMANDS:
+            named = (f"{w.name}=" * w.name.isalnum() + w.written() for w in rest)
+            self.send(" ".join([command, *named]))
+        elif command in rules.SKIPPED_COMMANDS:
+            self.skipped[command] = None
+        else:
+            raise InputError(
+                f"the OpenDSS command {command} is not supported. Run the script in OpenDSS, "
+                "write the result with Save Circuit, and give that master file."
+            )
+        return None
+
+    def _set(self, said: list[Word]) -> None:
+        for word in _named(said, "option", "option"):
+            if word.name in rules.OPTIONS:
+                self.send(f"set {self._assignment(word)}")
+            elif word.name == "datapath":
+                self.folder = find(self.folder, word.value) or self.folder
+            elif word.name in ("object", "element"):
+                self.active = word.value
+            elif word.value[:1].lower() in rules.FIXED_OPTIONS.get(word.name, word.value.lower()):
+                self.skipped[f"set {word.name}"] = None
+            else:
+                raise InputError(f"Set {word.name}={word.value} is not supported. Remove it.")
+
+    def _edit(self, command: str, target: str, said: list[Word]) -> None:
+        kind, dot, name = target.lower().partition(".")
+        if not dot:
+            kind, name = self.active.lower().partition(".")[0], kind
+        if not (kind and name) or '"' in name:
+            raise InputError(f"{target!r} names no OpenDSS object. Write one such as Line.a.")
+        target = f"{kind}.{name}"
+        if kind == "circuit":
+            kind, name = "vsource", "source"
+            target = target if command == "new" else "vsource.source"
+        self.active = f"{kind}.{name}"
+        if kind in rules.SKIPPED_CLASSES:
+            self.skipped[f"{kind}s"] = None
+            return
+        if kind not in rules.CLASSES:
+            raise InputError(
+                f"OpenDSS objects of the class {kind[:40]!r} are not supported."
+                f"{suggest(kind, rules.CLASSES)} Remove this one, or model it as a load."
+            )
+        kept = []
+        for word in _named(said, kind, f"{kind} property"):
+            if rules.LIBRARY.fullmatch(word.name):
+                if word.value.lower() not in ("", "none"):
+                    raise InputError(
+                        f"{word.name} would load a library, which is never done. Remove it, and "
+                        "use one of OpenDSS's built-in models."
+                    )
+            elif rules.SKIPPED_PROPERTY.fullmatch(word.name) or (
+                word.name == "action" and not rules.harmless_action(kind, word.value)
+            ):
+                self.skipped[f"{kind} {word.name}"] = None
+            else:
+                kept.append(self._assignment(word))
+                if word.name in ("normamps", "normhkva") or (
+                    word.name in ("like", "linecode", "xfmrcode")
+                    and f"{word.name.replace('like', kind)}.{word.value.lower()}" in self.rated
+                ):
+                    self.rated.add(self.active)
+        self.send(" ".join([command, f'"{target}"', *kept]))
+
+    def _assignment(self, word: Word) -> str:
+        if word.name.endswith("file"):
+            return f"{word.name}={self.copy(word.value, binary='csv' not in word.name)}"
+        if word.value.isdecimal() and float(word.value) > _MOST_COUNTS.get(word.name, 1e300):
+            raise InputError(f"{word.name} is {word.value[:20]}, which is too many. Lower it.")
+        if "=" in word.value:  # mult=(file=a.csv, col=2)
+            source, *rest = words(word.value, self.variables) or [Word("", "")]
+            form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
+            columns = [f"{w.name}={w.value}" for w in rest if (w.name + w.value).isalnum()]
+            copy = self.copy(source.value, binary=form != "file")
+            return f"{word.name}=({form}={' '.join([copy, *columns])})"
+        return f"{word.name}={word.written()}"
+
+    def _locate(self, *spellings: str) -> Path:
+        for written in spellings:
+            if (path := find(self.folder, written)) and not path.is_dir():
+                return path
+        near = suggest(spellings[0], (entry.name for entry in self.folder.glob("*")))
+        raise InputError(
+            f"there is no file {spellings[0]!r} in {self.folder}.{near or ' Check the path.'}"
+        )
+
+
+def _named(said: list[Word], key: str, what: str) -> Iterator[Word]:
+    """Each word under its full name. One with no name sets whatever follows the last."""
+    choices, at = vocabulary()[key], -1
+    for word in said:
+        if not (word.name or word.value):
+            return  # as OpenDSS does
+        at = choices.index(spelled_out(word.name, choices, what)) if word.name else at + 1
+        if at == len(choices):
+            raise InputError(f"{word.value[:40]!r} follows the last {what}. Give it a name.")
+        yield Word(choices[at], word.value, word.opener)
