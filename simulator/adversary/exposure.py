@@ -109,7 +109,7 @@ class Exposure:
         own = had_noise[:, pair.start]
         if not self.run.kind.conic:  # only the perturbed flows are linear in the noise
             noisy = set(compress(self.run.customers, had_noise[own, ::2].all(axis=0)))
-            if not all(q == "flow_p" and self.run.nodes[n] in noisy for q, n in observer.sensors):
+            if not set(observer.labels(self.run.feeder)) <= {f"flow_p:{name}" for name in noisy}:
                 return None
         new_policy = (self._stored["std_change"][:, pair] > MEASURING_SLACK).any(axis=1)
         for sample, noise in enumerate(self._noise_seen_by(observer)):
@@ -126,14 +126,14 @@ class Exposure:
         """Cσ at each sample."""
         if self._last is None or self._last[0] != observer:
             grid, beta = self.grid, self._stored["load_change"]
-            nodes = [node for _, node in observer.sensors]
+            points = [place if q == "voltage" else 0 for q, place in observer.sensors]
             is_voltage = [quantity == "voltage" for quantity, _ in observer.sensors]
-            per_mw = np.where(is_voltage, np.maximum(grid.reach[nodes], 1e-12), 1.0)
+            per_mw = np.where(is_voltage, np.maximum(grid.reach[points], 1e-12), 1.0)
             factors = []
             for response, squared in zip(
                 self._stored["response"], self._stored["squared_voltage"], strict=True
             ):
-                own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[nodes])), 1)
+                own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[points])), 1)
                 own = np.maximum(own, RESOLUTION * beta[beta > 0].min() * per_mw)
                 seen = self._readings(observer, -response, -response * self.run.feeder.tan_phi)
                 factors.append(SensedNoise.of(seen, own))

@@ -1,11 +1,12 @@
 """Who sees what: the named observers, and any list of sensors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from simulator.adversary.places import neighbour_point
 from simulator.arrays import Floats
 from simulator.errors import InputError, suggest
 from simulator.grid.feeder import Feeder
@@ -22,11 +23,13 @@ OBSERVERS = {
     "all-voltages": ("all", ("voltage",)),
     "everything": ("all", QUANTITIES),
 }
+# Those who read one voltage at the nearest other customer, and whether on the customer's phase.
+NEIGHBOURS = {"neighbour-voltage": True, "other-phase-voltage": False}
 
 
 @dataclass(frozen=True)
 class Observer:
-    """Sensors as (quantity, node). A flow at node 0 is the sum over the substation's lines."""
+    """Sensors as (quantity, place), a position in the feeder's `flows` or in its `points`."""
 
     name: str
     sensors: tuple[tuple[str, int], ...]
@@ -40,12 +43,17 @@ class Observer:
             [q == "voltage" for q, _ in self.sensors], self.voltage_noise, self.power_noise
         )
 
+    def places(self, feeder: Feeder) -> list[str]:
+        flows, points = feeder.flows, feeder.points
+        return [(points if q == "voltage" else flows)[place] for q, place in self.sensors]
+
     def labels(self, feeder: Feeder) -> list[str]:
-        return [f"{quantity}:{feeder.nodes[node]}" for quantity, node in self.sensors]
+        named = zip(self.sensors, self.places(feeder), strict=True)
+        return [f"{quantity}:{place}" for (quantity, _), place in named]
 
     def read(self, feeder: Feeder, flow_p: Floats, flow_q: Floats, voltage: Floats) -> Floats:
-        """Noiseless readings, (step, sensor), of flows (step, line) and voltages (step, node)."""
-        heads = feeder.parent[1:] == 0
+        """Noiseless readings, (step, sensor), of flows (step, line) and voltages (step, point)."""
+        heads, flows = feeder.heads, len(feeder.flows)
         columns = [
             flow_p[:, heads].sum(axis=1),
             flow_p,
@@ -53,7 +61,7 @@ class Observer:
             flow_q,
             voltage,
         ]
-        picked = [QUANTITIES.index(q) * len(feeder.nodes) + node for q, node in self.sensors]
+        picked = [QUANTITIES.index(q) * flows + place for q, place in self.sensors]
         return np.column_stack(columns)[:, picked]
 
 
@@ -70,21 +78,35 @@ def resolve_observer(
     parts = [part.strip() for part in (spec.split(",") if isinstance(spec, str) else spec)]
     sensors: list[tuple[str, int]] = []
     for part in parts or [""]:
-        quantity, colon, node = part.partition(":")
-        if part in OBSERVERS:
-            place, quantities = OBSERVERS[part]
-            if place == "own" and customer is None:
-                raise InputError(
-                    f"the observer {part} watches one customer; name one with --customer."
-                )
-            own = [feeder.index(str(customer), "customer")] if place == "own" else [0]
-            nodes = range(1, len(feeder.nodes)) if place == "all" else own
-            sensors += [(quantity, node) for quantity in quantities for node in nodes]
+        quantity, colon, place = part.partition(":")
+        if part in OBSERVERS or part in NEIGHBOURS:
+            sensors += _named(part, feeder, customer)
         elif colon and quantity in QUANTITIES:
-            sensors.append((quantity, feeder.index(node.strip(), f"sensor {part}")))
+            find = feeder.point_index if quantity == "voltage" else feeder.flow_index
+            sensors.append((quantity, find(place.strip(), f"sensor {part}")))
         else:
+            names = [*OBSERVERS, *NEIGHBOURS]
             raise InputError(
-                f"{part!r} is not an observer.{suggest(quantity, [*OBSERVERS, *QUANTITIES])} "
-                f"Choose from {', '.join(OBSERVERS)}, or list sensors, as in flow_p:7,voltage:8."
+                f"{part!r} is not an observer.{suggest(quantity, [*names, *QUANTITIES])} "
+                f"Choose from {', '.join(names)}, or list sensors, as in flow_p:7,voltage:8."
             )
     return Observer(",".join(parts), tuple(dict.fromkeys(sensors)), power_noise, voltage_noise)
+
+
+def _named(name: str, feeder: Feeder, customer: str | None) -> list[tuple[str, int]]:
+    where, quantities = OBSERVERS.get(name, ("neighbour", ("voltage",)))
+    flows: Iterable[int]
+    points: Iterable[int] = ()
+    if where == "all":
+        # Only a balanced feeder's source has a fixed voltage, which shows nothing.
+        flows, points = range(1, len(feeder.flows)), range(not feeder.network, len(feeder.points))
+    elif where == "substation":
+        flows = np.flatnonzero(feeder.heads) + 1 if feeder.network else [0]
+    elif customer is None:
+        raise InputError(f"the observer {name} watches one customer; name one with --customer.")
+    else:
+        flows = [node := feeder.index(str(customer), "customer")]
+        points = feeder.own_points(node)
+        if name in NEIGHBOURS:
+            points = [neighbour_point(feeder, node, NEIGHBOURS[name])]
+    return [(q, int(place)) for q in quantities for place in (points if q == "voltage" else flows)]

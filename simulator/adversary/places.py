@@ -12,11 +12,6 @@ from simulator.grid.subtrees import depths, subtree_operator
 _IN_PHASE = 0.75
 
 
-def distances(feeder: Feeder, node: int) -> Ints:
-    """The number of lines between `node` and each node."""
-    return sensor_distances(feeder, node)[0][: len(feeder.nodes)]
-
-
 def sensor_distances(feeder: Feeder, node: int) -> tuple[Ints, Ints]:
     """The number of lines between `node` and each flow, and each point."""
     if (network := feeder.network) is None:
@@ -34,7 +29,7 @@ def neighbour_point(feeder: Feeder, node: int, same_phase: bool) -> int:
     # On a feeder whose loads all come from meter files, any node may be a customer.
     loaded = (feeder.load_p > 0) | (not feeder.load_p.any())
     loaded[[0, node]] = False
-    order = np.argsort(distances(feeder, node), kind="stable")
+    order = np.argsort(sensor_distances(feeder, node)[0][: len(loaded)], kind="stable")
     for other in order[loaded[order]].tolist():
         for point, angle in zip(*_angles(feeder, other), strict=True):
             if (np.abs(np.cos(own - angle)) > _IN_PHASE).any() == same_phase:

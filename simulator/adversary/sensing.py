@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.adversary.observers import QUANTITIES, Observer
+from simulator.adversary.places import sensor_distances
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridModel, GridState
-from simulator.grid.subtrees import subtree_operator
 from simulator.store.reader import Run
 
 MOST_SENSORS = 120
 _STREAM = 0x73656E736F72  # keeps sensor noise apart from other uses of the same number
 
-# Flows (step, line) and voltages (step, node) for the steps `first` to `stop - 1`.
+# Flows (step, line) and voltages (step, point) for the steps `first` to `stop - 1`.
 States = Callable[[int, int], tuple[Floats, ...]]
 
 
@@ -83,14 +83,13 @@ def sensitivities(grid: GridModel, observer: Observer) -> tuple[Floats, Floats]:
 
 def distances(feeder: Feeder, node: int) -> Ints:
     """The number of lines between `node` and each node."""
-    nodes = np.arange(len(feeder.nodes))
-    shared = feeder.below(nodes, nodes[[node]])[:, 0] @ subtree_operator(feeder.parent) - 1
-    return np.asarray(feeder.depth + feeder.depth[node] - 2 * np.rint(shared).astype(int))
+    return sensor_distances(feeder, node)[0][: len(feeder.nodes)]
 
 
 def nearest(observer: Observer, feeder: Feeder, node: int) -> tuple[Observer, Ints]:
     """The sensors nearest to a node, and their columns. All that its balance needs are kept."""
-    distance = distances(feeder, node)[[place for _, place in observer.sensors]]
+    to_flow, to_point = sensor_distances(feeder, node)
+    distance = np.array([(to_point if q == "voltage" else to_flow)[k] for q, k in observer.sensors])
     count = max(MOST_SENSORS, int((distance <= 1).sum()))
     columns = np.sort(np.argsort(distance, kind="stable")[:count])
     return replace(observer, sensors=tuple(observer.sensors[k] for k in columns)), columns

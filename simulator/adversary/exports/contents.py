@@ -13,6 +13,7 @@ from simulator.adversary.sensing import read_blocks, stored_states
 from simulator.errors import InputError, listing, suggest
 from simulator.store.accounts import TYPED_SEED
 from simulator.store.derived_files import check_target, writing
+from simulator.store.labels import scale_of
 from simulator.store.layout import SERIES
 from simulator.store.reader import Run, RunSource, opened
 
@@ -74,11 +75,11 @@ def export(
 
 
 def _readings(run: Run, observer: Observer, ac: bool, seed: int) -> Contents:
-    tables, groups = [], []
+    tables, groups, names = [], [], observer.places(run.feeder)
     for quantity in QUANTITIES:
         columns = [k for k, sensor in enumerate(observer.sensors) if sensor[0] == quantity]
         if columns:
-            places = tuple(run.nodes[observer.sensors[k][1]] for k in columns)
+            places = tuple(names[k] for k in columns)
             tables.append(Table(quantity, SERIES[f"observed/{quantity}"].units, "float64", places))
             groups.append(columns)
     readings = read_blocks(run, observer, stored_states(run, ac), seed)
@@ -102,7 +103,8 @@ def _tables(run: Run, wanted: list[str]) -> Contents:
     paths, tables = list(dict.fromkeys(paths)), []
     for path in paths:
         series = SERIES[path]
-        places = None if series.columns is None else tuple(run.frame(path, 0, 0).columns)
+        scale = scale_of(run.hdf5, series.columns) if series.columns else None
+        places = None if scale is None else tuple(scale.asstr()[()])
         tables.append(Table(path.replace("/", "_"), series.units, series.dtype, places))
     blocks = ([run.array(path, *span) for path in paths] for span in run.blocks())
     return Contents(run.axis.seconds(0, run.steps), tables, blocks)

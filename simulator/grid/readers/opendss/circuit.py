@@ -103,7 +103,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     return network, np.array([part.amps for part, _ in measured])
 
 
-def _bus(bus: Any) -> tuple[float, float, float]:
+def _bus(bus: Any) -> tuple[float, ...]:
     """A bus that is switched off has no voltage base, and any will do."""
     return bus.kVBase or 1.0, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan))
 

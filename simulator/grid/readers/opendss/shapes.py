@@ -45,7 +45,7 @@ def read_profiles(
     seconds = step * np.arange(1.0, steps + 1)
     load_p, load_q, solar_p = np.zeros((3, steps, len(customers) + 1))
     for node, one in enumerate(customers, start=1):
-        p, q = one.drawn.real, one.drawn.imag
+        p, q = np.array([[one.drawn.real], [one.drawn.imag]])
         if one.shape and not one.element.startswith("storage."):
             p, q = _follow(engine, one, shapes[one.shape], seconds)
         if one.is_load and one.drawn.real >= 0:
