@@ -11,6 +11,7 @@ from simulator._version import __version__
 from simulator.errors import DpopfError, InfeasibleError, InputError
 
 if TYPE_CHECKING:
+    from simulator.batteries.custom import BatteryRule, BatteryStep
     from simulator.engine.runner import run
     from simulator.engine.simulation import Simulation, Step
     from simulator.findings.statement import privacy_statement
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from simulator.studies.solve import solve
 
 __all__ = [
+    "BatteryRule",
+    "BatteryStep",
     "DpopfError",
     "InfeasibleError",
     "InputError",
@@ -40,6 +43,7 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "batteries.custom": ["BatteryRule", "BatteryStep"],
         "studies.budget": ["budget"],
         "engine.runner": ["run"],
         "engine.simulation": ["Simulation", "Step"],

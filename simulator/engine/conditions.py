@@ -12,6 +12,7 @@ class Conditions:
     beta: tuple[float, ...]  # (customer,), MW
     outages: frozenset[int] = frozenset()  # nodes
     deratings: frozenset[tuple[int, float]] = frozenset()  # (the node that a line feeds, factor)
+    battery_outages: frozenset[int] = frozenset()  # nodes
 
     def apply(self, feeder: Feeder) -> Feeder:
         running, rating = np.ones(len(feeder.nodes), dtype=bool), feeder.rating.copy()

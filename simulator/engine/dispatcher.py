@@ -1,21 +1,22 @@
 """Plan, draw and account for steps ahead of the clock, while the conditions stay the same."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.engine.ac_check import ac_series
+from simulator.engine.battery_stage import BatteryStage, Series
 from simulator.engine.conditions import Conditions
 from simulator.errors import InfeasibleError, listing
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import (
     CannotProtectError,
     Mechanism,
+    Normals,
     Protection,
     Release,
     Status,
@@ -28,7 +29,7 @@ from simulator.scenario.study import Study
 from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
 
-Series = dict[str, NDArray[Any]]
+_BATTERIES = "batteries/"  # before the names of their state in a checkpoint's memory
 
 
 class BudgetSpentError(Exception):
@@ -53,21 +54,53 @@ class Dispatcher:
         self.price = np.array([[t.mu**2, t.floor] for t in terms]).reshape(-1, 2)
         self._linear = np.array([[t.epsilon, t.delta] for t in terms]).reshape(-1, 2)
         self._memory: Memory | None = None
+        self._batteries = BatteryStage(study, study.fleet) if study.fleet else None
         self.regime = lru_cache(maxsize=8)(self._build_regime)
 
     def begin_stretch(self, packed: Packed) -> None:
         """Forget everything but what a checkpoint holds, so that resuming changes nothing."""
         self.regime.cache_clear()
-        self._memory = self._starting.carry_over(packed)
+        own = {name: array for name, array in packed.items() if not name.startswith(_BATTERIES)}
+        self._memory = self._starting.carry_over(own)
+        if self._batteries and packed:
+            names = (name for name in packed if name not in own)
+            self._batteries.state = {name.removeprefix(_BATTERIES): packed[name] for name in names}
 
     def end_stretch(self) -> Packed:
-        return self._memory.pack() if self._memory else {}
+        state = self._batteries.state if self._batteries else {}
+        packed = {_BATTERIES + name: array for name, array in state.items()}
+        return packed | (self._memory.pack() if self._memory else {})
 
     def ahead(self, conditions: Conditions, first: int, load_p: Floats, load_q: Floats) -> Series:
         """The run file's series from step `first`, for as many of these loads as budgets allow.
 
-        At least one step is returned. Nothing is charged until `charge` is called.
+        At least one step is returned. Nothing is charged, and no battery moves, until `commit`.
         """
+        if self._batteries is None:
+            return self._dispatch(conditions, first, load_p, load_q)
+        homes = self._batteries.ahead(conditions.battery_outages, first, load_p, load_q)
+        # The grid is given the draws and nothing else. The loads get a dispatch of their own.
+        conditions = replace(conditions, battery_outages=frozenset())
+        regime = self.regime(conditions, conditions.beta)
+        draw_p, draw_q = homes["truth/draw_p"], homes["truth/draw_q"]
+        release = regime.mechanism.release(
+            draw_p, draw_q, self._normals(first, len(draw_p)), np.ones(len(draw_p), dtype=int)
+        )
+        plain = regime.nonprivate.dispatch(load_p, load_q)
+        return self._grid_series(regime, load_p, load_q, release, plain) | homes
+
+    def commit(self, used: Series) -> None:
+        """These steps, the first of the last batch, have happened."""
+        self.charge(used["ledger/draws"])
+        if self._batteries:
+            self._batteries.commit(len(used["ledger/draws"]))
+
+    def _normals(self, first: int, steps: int) -> Normals:
+        return keyed_normals(self.study.seed, first, first + steps, len(self.study.feeder.nodes))
+
+    def _dispatch(
+        self, conditions: Conditions, first: int, load_p: Floats, load_q: Floats
+    ) -> Series:
         study, beta = self.study, np.array(conditions.beta)
         left = self.budgets.draws_left(self.price, np.zeros((1, *self.price.shape)))[0]
         broke = (beta > 0) & (left == 0)
@@ -81,8 +114,7 @@ class Dispatcher:
         load_p, load_q = load_p[:steps], load_q[:steps]
         limit = np.full(steps, self.options.draw_limit)
         limit[0] = left[active].min(initial=limit[0])
-        normals = keyed_normals(study.seed, first, first + steps, len(study.feeder.nodes))
-        release = regime.mechanism.release(load_p, load_q, normals, limit)
+        release = regime.mechanism.release(load_p, load_q, self._normals(first, steps), limit)
         plain = regime.nonprivate.dispatch(load_p, load_q) if active.any() else release
 
         release.fall_back(plain)
@@ -104,10 +136,10 @@ class Dispatcher:
         if self.budgets.binding:
             self.budgets.charge(draws[:, :, None] * self.price)
 
-    def explain(
-        self, conditions: Conditions, first: int, status: Ints, load_p: Floats, load_q: Floats
-    ) -> str:
+    def explain(self, conditions: Conditions, first: int, used: Series) -> str:
         """Why one of the earliest of these steps had no plan, or "" if all had one."""
+        status, source = used["steps/status"], "draw" if self._batteries else "load"
+        load_p, load_q = used[f"truth/{source}_p"], used[f"truth/{source}_q"]
         short = Status.SHORT_NOISE if self.options.traits.perturbs_flows else Status.VIOLATED
         for row in np.flatnonzero(np.isin(status, (Status.NO_PLAN, short)))[:4]:
             if why := self.obstacle(conditions, load_p[row, None], load_q[row, None]):

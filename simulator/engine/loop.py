@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import simpy
 
+from simulator.engine.battery_stage import Series
 from simulator.engine.conditions import Conditions
-from simulator.engine.dispatcher import BudgetSpentError, Dispatcher, Series
+from simulator.engine.dispatcher import BudgetSpentError, Dispatcher
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
 from simulator.loads.sources import LoadBlock
 from simulator.scenario.study import Study
 from simulator.solving.progress import reporting
 from simulator.store.checkpoints import Checkpoints
-from simulator.store.layout import EVENTS, SERIES
+from simulator.store.layout import BATTERY_SERIES, EVENTS, SERIES
 from simulator.store.stretch_file import Stretch
 
 _SHORTEST_LOOK = 16
@@ -96,11 +97,8 @@ class Loop:
                 break
             used = yield from self._release(batch, step)
             parts.append({path: values[:used] for path, values in batch.items()})
-            self.dispatcher.charge(parts[-1]["ledger/draws"])
-            status = parts[-1]["steps/status"]
-            if not self.explained and (
-                why := self.dispatcher.explain(conditions, step, status, load_p, load_q)
-            ):
+            self.dispatcher.commit(parts[-1])
+            if not self.explained and (why := self.dispatcher.explain(conditions, step, parts[-1])):
                 self.explained, notes["infeasible"] = True, why
             # Work that was thrown away shortens the next look ahead; work that was used doubles it.
             look = 2 * look if step + used == end else max(_SHORTEST_LOOK, 2 * used)
@@ -136,6 +134,7 @@ class Loop:
             else np.zeros(0)
             for path, series in SERIES.items()
             if not path.startswith(("ac/", "truth/plan/", "truth/appliance", "truth/away"))
+            and (self.study.fleet or path not in BATTERY_SERIES)
         }
 
 

@@ -40,13 +40,19 @@ class Simulation:
 
     def set_der(self, node: str, available: bool) -> None:
         """Take the DER at a node out of service, or put it back."""
-        at = {check_target(self.feeder, "outage", str(node), "set_der")}
+        at = {self._target("outage", node, "set_der")}
         outages = self._controls.conditions.outages
         self._change(outages=outages - at if available else outages | at)
 
+    def set_battery(self, node: str, available: bool) -> None:
+        """Take the battery at a node out of service, or put it back. It keeps its charge."""
+        at = {self._target("battery-outage", node, "set_battery")}
+        outages = self._controls.conditions.battery_outages
+        self._change(battery_outages=outages - at if available else outages | at)
+
     def set_rating(self, line: str, factor: float) -> None:
         """Rate a line at this multiple of the feeder's figure."""
-        node = check_target(self.feeder, "derating", str(line), "set_rating")
+        node = self._target("derating", line, "set_rating")
         others = {pair for pair in self._controls.conditions.deratings if pair[0] != node}
         own = {(node, _amount(factor, "set_rating"))} - {(node, 1.0)}
         self._change(deratings=frozenset(others | own))
@@ -59,6 +65,7 @@ class Simulation:
                 f"set_beta: {customer!r} is not in the ledger, which has {listing(names)}. "
                 "Give them a β under [privacy]."
             )
+        self._target("beta", customer, "set_beta")
         beta = list(self._controls.conditions.beta)
         beta[names.index(str(customer))] = _amount(beta_mw, "set_beta")
         self._change(beta=tuple(beta))
@@ -66,6 +73,9 @@ class Simulation:
     def stop(self, reason: str = "a process or callback stopped it") -> None:
         """End the run cleanly. The file holds the steps released so far."""
         self._controls.stopped = reason or "stopped"
+
+    def _target(self, kind: str, name: str, place: str) -> int:
+        return check_target(self.feeder, kind, str(name), place, self._study.owners)
 
     def _change(self, **changes: Any) -> None:
         self._controls.conditions = replace(self._controls.conditions, **changes)
@@ -132,6 +142,8 @@ def _follow(simulation: Simulation, changes: list[Change]) -> Generator[simpy.Ev
     def apply(change: Change, active: bool) -> None:
         if change.kind == "outage":
             simulation.set_der(change.node, not active)
+        elif change.kind == "battery-outage":
+            simulation.set_battery(change.node, not active)
         elif change.kind == "derating":
             simulation.set_rating(change.node, change.value if active else 1.0)
         else:

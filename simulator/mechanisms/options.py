@@ -1,9 +1,9 @@
 """The `[mechanism]` section, and building the mechanism that it names."""
 
 import importlib
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from simulator.errors import suggest
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
@@ -40,6 +40,19 @@ class MechanismOptions(Settings):
     max_draws: int = Field(default=10, ge=1, le=1_000)
     reuse: bool = True
     gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
+    period: str = "1d"  # or a number of steps
+    rule: Any = Field(default=None, exclude=True)  # a BatteryRule, from Python
+
+    @model_validator(mode="after")
+    def _rule_goes_with_its_kind(self) -> Self:
+        if self.traits.takes_rule and (not callable(self.rule) or isinstance(self.rule, type)):
+            raise ValueError(
+                f"kind {self.kind!r} needs `rule`, a function of a step and a memory, which only "
+                'Python can give: mechanism = {"kind": "custom", "rule": my_rule}'
+            )
+        if self.rule is not None and not self.traits.takes_rule:
+            raise ValueError('`rule` goes with kind = "custom"')
+        return self
 
     @property
     def traits(self) -> Kind:

@@ -48,7 +48,12 @@ def plan_protection(
     scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, problems: Problems
 ) -> Customers:
     privacy, kind = scenario.privacy, scenario.mechanism.traits
-    if privacy is None:
+    if privacy and kind.der_noise and privacy.beta_fraction is None and not privacy.beta_mw:
+        problems.add(
+            f"privacy: {scenario.mechanism.kind} hides a β in MW at each step, so give "
+            '`beta_fraction` or `beta_mw`. `beta_kwh` goes with kind = "battery-noise".'
+        )
+    if privacy is None or (privacy.beta_fraction is None and not privacy.beta_mw):
         nobody = np.zeros(0)
         return Customers(nobody.astype(int), nobody, nobody, (), (), nobody, reactive)
     nodes, beta = _betas(scenario, privacy, feeder, problems)

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from simulator.batteries.options import BatteryOptions
 from simulator.grid.ders import DerOptions
 from simulator.grid.readers import FeederOptions
 from simulator.loads.axis import MAX_STEPS, known_timezone
@@ -44,6 +45,7 @@ class Terms(Settings):
     scope: Scope | None = None
     window: Span | None = None
     cap: Cap | None = None
+    beta_kwh: float | None = Field(default=None, ge=1e-6, le=1e9)
 
 
 class Privacy(Terms):
@@ -60,13 +62,16 @@ class Privacy(Terms):
 
     @model_validator(mode="after")
     def _has_a_beta(self) -> Self:
-        if self.beta_fraction is None and not self.beta_mw:
-            raise ValueError('give `beta_fraction = 0.1`, or `beta_mw = { "7" = 0.3 }`')
+        if self.beta_fraction is None and not self.beta_mw and self.beta_kwh is None:
+            raise ValueError(
+                'give `beta_fraction = 0.1`, or `beta_mw = { "7" = 0.3 }`, or for battery noise '
+                "`beta_kwh = 0.1`"
+            )
         return self
 
 
 class Event(Settings):
-    kind: Literal["outage", "derating", "beta"]
+    kind: Literal["outage", "derating", "beta", "battery-outage"]
     node: str  # a line is named after the node that it feeds
     at: When
     until: When | None = None
@@ -93,6 +98,7 @@ class Scenario(Settings):
     seed: int | None = Field(default=None, ge=0, lt=2**63)
     feeder: FeederOptions
     ders: DerOptions | None = None
+    batteries: BatteryOptions | None = None
     time: Time = Time()
     loads: tuple[LoadEntry, ...] = ()
     privacy: Privacy | None = None

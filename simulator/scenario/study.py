@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from simulator.arrays import Bools, Ints
+from simulator.batteries.custom import rule_name
+from simulator.batteries.rule import Fleet
 from simulator.errors import InputError, listing
 from simulator.grid.ders import place_ders
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
@@ -20,6 +22,8 @@ from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.options import build_mechanism
+from simulator.scenario.battery_plan import plan_fleet, unused_keys
+from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.load_plan import LoadPlan, plan_loads
 from simulator.scenario.problems import Problems
@@ -28,6 +32,10 @@ from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
 
 _BLOCK_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
+_REACTIVE = (
+    "reactive load is metered, and the figures hold for a change in it only if the inverter could "
+    "cancel the changed load too"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +48,7 @@ class Study:
     feeder: Feeder
     loads: Loads
     customers: Customers
+    fleet: Fleet | None  # the customers' batteries, if the mechanism uses any
     changes: tuple[Change, ...]
     loaded: Bools  # (node,): it has a load to give away, nominal or metered
     reach: Ints  # (node,): the steps in a row that one reading of a meter can change
@@ -51,6 +60,11 @@ class Study:
     @property
     def axis(self) -> TimeAxis:
         return self.loads.axis
+
+    @property
+    def owners(self) -> Ints:
+        """The nodes with a battery in use."""
+        return self.customers.nodes[: None if self.fleet else 0]
 
     @property
     def customer_names(self) -> tuple[str, ...]:
@@ -121,28 +135,39 @@ def build_study(document: Document, seed: int | None = None) -> Study:
     problems.raise_any()
     plan = plan_loads(scenario, feeder, document.folder, seed, problems)
     axis = plan.loads.axis
-    changes = plan_changes(scenario, feeder, axis, problems)
-    customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
+    sites = _sites(document, feeder, plan, problems)
+    owners = sites.nodes if sites else np.zeros(0, dtype=int)
+    changes, fleet = plan_changes(scenario, feeder, axis, owners, problems), None
+    if sites:
+        with problems.collect():
+            fleet, customers = plan_fleet(scenario, feeder, axis, plan.reactive, sites)
+    else:
+        customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
     problems.raise_any()
 
-    notes = [*feeder.notes, *plan.notes]
+    notes = [*feeder.notes, *plan.notes, *(sites.notes if sites else ())]
     notes += [
         f"ignored: the {change.kind} at {change.node} from step {change.at}, after the run's end"
         for change in changes
         if change.at >= axis.steps
     ]
     privacy = scenario.privacy
-    if privacy and privacy.beta_fraction and privacy.customers is None:
+    if privacy and privacy.beta_fraction and privacy.customers is None and not fleet:
         bare = np.setdiff1d(np.flatnonzero(plan.loaded[1:]) + 1, customers.nodes)
         if names := listing(feeder.nodes[node] for node in bare):
             notes.append(
                 f"assumed: no noise for {names}, with no nominal load for beta_fraction to "
                 "multiply; privacy.beta_mw can give them a β"
             )
+    unused = unused_keys(scenario)
     if privacy and privacy.calibration == "classical" and scenario.mechanism.traits.masks_loads:
-        note = "privacy.calibration, since masking chooses σ and its reserve together"
+        unused.append("privacy.calibration, since masking chooses σ and its reserve together")
+    for note in unused:
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
+    files, caveats = (*feeder.files, *plan.files, *(sites.files if sites else ())), [*plan.caveats]
+    if scenario.mechanism.traits.battery_noise:
+        caveats.append((_REACTIVE, owners[plan.reactive.metered[owners]]))
     return Study(
         document.name,
         document.origin,
@@ -152,17 +177,36 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         feeder,
         plan.loads,
         customers,
+        fleet,
         changes,
         plan.loaded,
         plan.reach,
-        tuple(plan.caveats),
+        tuple(caveats),
         tuple(notes),
-        (Path(document.origin), *feeder.files, *plan.files),
-        _fingerprint(scenario, feeder, plan),
+        (Path(document.origin), *files),
+        _fingerprint(scenario, feeder, plan, files),
     )
 
 
-def _fingerprint(scenario: Scenario, feeder: Feeder, plan: LoadPlan) -> dict[str, str]:
+def _sites(document: Document, feeder: Feeder, plan: LoadPlan, problems: Problems) -> Sites | None:
+    options, mechanism = document.scenario.batteries, document.scenario.mechanism
+    if not mechanism.traits.uses_batteries:
+        return None
+    with problems.collect():
+        if options is None:
+            raise InputError(
+                f"batteries: {mechanism.kind} needs this section. Add it, with capacity_kwh and "
+                "power_kw; `dpopf size` finds the sizes."
+            )
+        hours = plan.loads.axis.step_hours
+        sites = place_batteries(options, feeder, plan.loaded, hours, document.folder)
+    problems.raise_any()
+    return sites
+
+
+def _fingerprint(
+    scenario: Scenario, feeder: Feeder, plan: LoadPlan, files: tuple[Path, ...]
+) -> dict[str, str]:
     """Digests of what was read, so that moving the files changes nothing."""
 
     def digest(*parts: Any) -> str:
@@ -177,10 +221,13 @@ def _fingerprint(scenario: Scenario, feeder: Feeder, plan: LoadPlan) -> dict[str
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     paths = {"feeder": {"source"}, "ders": {"file"}, "loads": {"__all__": {"file"}}}
+    paths["batteries"] = {"file"}
     sections = scenario.model_dump(mode="json", exclude={"description": True, **paths})  # type: ignore[arg-type]
     found = {f"the scenario's {name}": digest(section) for name, section in sections.items()}
-    for number, path in enumerate((*feeder.files, *plan.files), start=1):
+    for number, path in enumerate(files, start=1):
         found[f"input file {number}, {path.name}"] = file_digest(path)
+    if rule := scenario.mechanism.rule:
+        found["the custom rule's name"] = digest(rule_name(rule))
     arrays = (getattr(feeder, name) for name in (*LINE_ARRAYS, *NODE_ARRAYS))
     found["the feeder"] = digest(feeder.nodes, feeder.root_voltage, *arrays)
     found["the load data"] = digest(

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from simulator.arrays import Ints
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, instant
@@ -23,12 +24,15 @@ class Change:
 
 
 def plan_changes(
-    scenario: Scenario, feeder: Feeder, axis: TimeAxis, problems: Problems
+    scenario: Scenario, feeder: Feeder, axis: TimeAxis, owners: Ints, problems: Problems
 ) -> tuple[Change, ...]:
+    """`owners` are the nodes with a battery in use. Outages of unused batteries are dropped."""
     changes = []
     for number, event in enumerate(scenario.events):
         with problems.collect(place := f"events[{number}]"):
-            check_target(feeder, event.kind, event.node, place)
+            if event.kind == "battery-outage" and scenario.batteries and not len(owners):
+                continue
+            check_target(feeder, event.kind, event.node, place, owners)
             if event.kind == "beta" and scenario.privacy is None:
                 raise InputError("a change of β needs a [privacy] section; add one.")
             changes.append((_change(event, axis), place))
@@ -40,13 +44,17 @@ def plan_changes(
     return tuple(change for change, _ in changes)
 
 
-def check_target(feeder: Feeder, kind: str, name: str, place: str) -> int:
+def check_target(feeder: Feeder, kind: str, name: str, place: str, owners: Ints) -> int:
     """The node, if a change of this kind means anything there."""
     node = feeder.flow_index(name, place) if kind == "derating" else feeder.index(name, place)
     if node == 0:
         raise InputError(f"{place}: {name!r} is the substation; name a node that a line feeds.")
     if kind == "outage" and not feeder.has_der[node]:
         raise InputError(f"{place}: node {name!r} has no DER to take out; name one that has.")
+    if kind == "battery-outage" and node not in owners:
+        raise InputError(f"{place}: node {name!r} has no battery to take out; name one that has.")
+    if kind == "beta" and len(owners):
+        raise InputError(f"{place}: a battery's terms hold for the whole run, so β cannot change.")
     if kind == "derating" and np.isinf(feeder.rating[node - 1]):
         raise InputError(f"{place}: line {name!r} has no rating to lower; give it one.")
     return node

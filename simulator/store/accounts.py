@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from simulator.arrays import Ints
+from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
 from simulator.privacy.ledger import Entries, Spent, total
+from simulator.store.battery_accounts import repeated
 from simulator.store.run_file import RunFile
 
 TYPED_SEED = (
@@ -18,6 +19,7 @@ TYPED_SEED = (
     "flows and voltages and recover the loads. For a run to share, remove `seed` from the scenario."
 )
 _LOWERED = "β was lowered in the run, and the figures hold for its smallest value only"
+_UNLIKE = "the runs hide different kinds of change, and together only one that each hides"
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,23 @@ class Terms:
     claim_refuted: bool = False
     caveats: tuple[str, ...] = ()
     reading_steps: int | None = None  # steps in a row that one reading of their meter can change
+    beta_kwh: float | None = None  # under battery noise: one change, in the whole run
 
     @staticmethod
     def weakest(parts: Sequence["Terms"]) -> "Terms":
         """The terms on which several runs hold together."""
         reach = [part.reading_steps for part in parts]
+        energies = [part.beta_kwh for part in parts if part.beta_kwh is not None]
+        caveats = [caveat for part in parts for caveat in part.caveats]
+        caveats += [_UNLIKE] * (0 < len(energies) < len(parts))
         return Terms(
             min(part.beta_mw for part in parts),
             max(part.largest_beta_mw for part in parts),
             min((part.beta_mvar for part in parts if part.beta_mvar is not None), default=None),
             any(part.claim_refuted for part in parts),
-            tuple(dict.fromkeys(caveat for part in parts for caveat in part.caveats)),
+            tuple(dict.fromkeys(caveats)),
             None if None in reach else max(filter(None, reach)),
+            min(energies) if len(energies) == len(parts) else None,
         )
 
     def figures(self) -> dict[str, Any]:
@@ -51,21 +58,22 @@ class Terms:
 def terms_of(run: RunFile) -> dict[str, Terms]:
     """β is the ledger's, since events and Python code can change the scenario's."""
     low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
-    for span in run.blocks():
+    for span in () if run.kind.uses_batteries else run.blocks():
         beta = run.array("ledger/beta", *span)
         low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
         high = np.maximum(high, beta.max(axis=0))
     ledger, terms = run.hdf5["ledger"], {}
     shares, refuted = ledger["beta_q_share"][()], ledger["claim_refuted"][()]
     caveats = {text: set(names) for text, names in json.loads(ledger.attrs["caveats"]).items()}
-    reach = reading_steps(run)
+    reach, noise = reading_steps(run), _noise(run)
     for k, name in enumerate(run.customers):
         stated = run.settings["beta_mw"][name]
         least, most = (float(low[k]), float(high[k])) if high[k] else (stated, stated)
         own = [_LOWERED] * (least < stated) + [text for text in caveats if name in caveats[text]]
         beta_mvar = float(least * shares[k]) if shares[k] else None
+        beta_kwh = float(f"{1e3 * noise['beta'][k]:.15g}") if noise else None
         terms[name] = Terms(
-            least, most, beta_mvar, bool(refuted[k]), tuple(own), int(reach[k]) or None
+            least, most, beta_mvar, bool(refuted[k]), tuple(own), int(reach[k]) or None, beta_kwh
         )
     return terms
 
@@ -106,7 +114,18 @@ def spending(run: RunFile, window: int | str | None = None) -> dict[str, Spent]:
 
 def reading_spending(run: RunFile) -> dict[str, Spent]:
     """Each customer's ledger over the worst steps that one reading of their meter can change."""
+    if noise := _noise(run):
+        return uses_spending(run, np.array(noise["reading_uses"]))
     return _spending(run, reading_steps(run))
+
+
+def uses_spending(run: RunFile, uses: float | Floats) -> dict[str, Spent]:
+    """Under battery noise, each customer's ledger for a change of `uses` times their β."""
+    return repeated(run, spending(run), uses)
+
+
+def _noise(run: RunFile) -> dict[str, Any] | None:
+    return run.settings["batteries"]["noise"] if run.kind.battery_noise else None
 
 
 def _spending(run: RunFile, window: int | Ints) -> dict[str, Spent]:

@@ -10,7 +10,11 @@ import numpy as np
 
 from simulator._version import __version__
 from simulator.arrays import Bools, Floats
+from simulator.batteries.custom import rule_name
+from simulator.batteries.noise_filter import noise_filter
+from simulator.batteries.rule import Fleet
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, POINT_ARRAYS
+from simulator.loads.sources import SeriesSource
 from simulator.scenario.study import Study
 from simulator.store.labels import add_array, add_scale, label
 from simulator.store.layout import (
@@ -128,8 +132,38 @@ def _public_settings(study: Study) -> dict[str, Any]:
         "mechanism": scenario.mechanism.model_dump(mode="json"),
         "privacy": scenario.privacy and scenario.privacy.model_dump(mode="json"),
         "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
+        "batteries": study.fleet and _battery_settings(study.fleet, _reading_uses(study)),
         "events": [vars(change) for change in study.changes],
         "budgets": {
             name: [vars(budget) for budget in promise.budgets] for name, promise in promises
         },
     }
+
+
+def _battery_settings(fleet: Fleet, reading_uses: Floats) -> dict[str, Any]:
+    """Lists go by customer, in MW and MWh."""
+    noise = fleet.noise and {
+        "beta": fleet.noise.beta.tolist(),
+        "sigma": fleet.noise.sigma.tolist(),
+        "steps": fleet.noise.steps,
+        "poles": noise_filter(fleet.noise.steps).poles.tolist(),
+        "zeros": noise_filter(fleet.noise.steps).zeros.tolist(),
+        "reading_uses": reading_uses.tolist(),
+    }
+    return {
+        "sizes": {name: array.tolist() for name, array in fleet.batteries.arrays().items()},
+        "period_steps": fleet.period,
+        "noise": noise,
+        "rule": None if fleet.custom is None else rule_name(fleet.custom),
+    }
+
+
+def _reading_uses(study: Study) -> Floats:
+    """(customer,): the most energy that a change in one meter reading moves, over that change."""
+    uses = np.ones(len(study.reach))
+    for source in study.loads.sources:
+        if isinstance(source, SeriesSource):
+            reach = study.reach[source.nodes]
+            readings = reach * study.axis.step_seconds / source.axis.step_seconds
+            uses[source.nodes] = np.where(reach > 1, np.maximum(readings, 1), 1)
+    return uses[study.customers.nodes]

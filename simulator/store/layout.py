@@ -21,6 +21,14 @@ class Series:
 CUSTOMER = "ledger/customer"
 APPLIANCE = "truth/appliance"
 POINT = "point"  # where voltages are; a balanced feeder has one at each node, and no such scale
+BATTERY_SERIES = {
+    "truth/draw_p": Series("node", "MW"),
+    "truth/draw_q": Series("node", "Mvar"),
+    "truth/charge": Series("node", "MWh"),
+    "truth/battery_p": Series("node", "MW"),
+    "ledger/exposed": Series(CUSTOMER, "1", "int8", packed=True),
+    "ledger/stored_energy": Series(None, "MWh"),
+}
 SERIES = {
     "observed/flow_p": Series("line", "MW"),
     "observed/flow_q": Series("line", "Mvar"),
@@ -57,6 +65,7 @@ SERIES = {
     "ac/losses": Series(None, "MW"),
     "ac/voltage_breach": Series(POINT, "pu", packed=True),
     "ac/rating_breach": Series("line", "MVA", packed=True),
+    **BATTERY_SERIES,
 }
 
 # Columns of /truth/events, with their units and types.

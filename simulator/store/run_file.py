@@ -116,7 +116,7 @@ class RunFile:
     @property
     def typed_seed(self) -> bool:
         """Whether the noise came from a seed that someone chose, and so one that can be guessed."""
-        if not (self.customers and self.kind.der_noise and "truth" in self):
+        if not (self.customers and self.kind.noisy and "truth" in self):
             return False
         truth = self.hdf5["truth"].attrs
         stated = json.loads(truth["scenario"]).get("seed") is not None  # all that format 1 says

@@ -1,0 +1,32 @@
+"""The keys of the `[batteries]` section."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from simulator.settings import Settings, as_list
+
+SMALLEST, LARGEST = 1e-3, 1e9  # kWh and kW
+LEAST_ROUND_TRIP = 0.3
+
+Size = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
+
+
+class BatteryOptions(Settings):
+    """With no `nodes` and no `file`, every node that has a load gets a battery."""
+
+    capacity_kwh: Size | None = None
+    power_kw: Size | None = None
+    charge_kw: Size | None = None
+    discharge_kw: Size | None = None
+    reactive_kvar: float | None = Field(default=None, ge=0, le=LARGEST)
+    round_trip: float = Field(default=0.9, ge=LEAST_ROUND_TRIP, le=1)
+    nodes: Annotated[tuple[str, ...] | None, BeforeValidator(as_list)] = None
+    file: str | None = Field(default=None, min_length=1)  # its blanks follow the other keys
+    encoding: str | None = None
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if self.file is not None and self.nodes is not None:
+            raise ValueError("give file or nodes, not both")
+        return self

@@ -1,0 +1,142 @@
+"""From a battery mechanism's keys to its fleet, and to each owner's place in the ledger."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from simulator.arrays import Ints
+from simulator.batteries.noise_terms import NoisyBattery, calibrate, largest_beta, smallest
+from simulator.batteries.rule import Fleet, Noise
+from simulator.errors import InputError, listing
+from simulator.grid.feeder import Feeder
+from simulator.loads.axis import TimeAxis, span_steps
+from simulator.mechanisms.base import Reactive
+from simulator.mechanisms.kinds import KINDS
+from simulator.privacy.budget import Budget
+from simulator.privacy.calibration import Calibration, Promise
+from simulator.scenario.battery_sites import Sites
+from simulator.scenario.protection import Customers
+from simulator.scenario.schema import Privacy, Scenario, Terms
+
+_NO_EPSILON = Calibration(math.inf, 1, 0.0, math.inf, 0.0, ())
+_NOISE_KEYS = {"epsilon", "delta", "beta_kwh", "per_customer", "customers"}
+
+
+def plan_fleet(
+    scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, sites: Sites
+) -> tuple[Fleet, Customers]:
+    options, count = scenario.mechanism, len(sites.nodes)
+    sites.require_sizes(feeder)
+    promises, terms = [Promise(Budget(math.inf, 0.0))] * count, [_NO_EPSILON] * count
+    noise = None
+    if options.traits.battery_noise:
+        wishes = noise_wishes(scenario, feeder, sites.nodes)
+        noise, terms = _calibrated(wishes, sites, feeder, axis.steps)
+        promises = [Promise(promise, axis.steps) for _, promise in wishes]
+    period = period_steps(scenario, axis) if options.traits.hides_timing else None
+    zero = np.zeros(count)
+    return (
+        Fleet(sites.batteries, options.traits.rule, period, noise, options.rule),
+        Customers(sites.nodes, zero, zero, tuple(promises), tuple(terms), zero, reactive),
+    )
+
+
+def period_steps(scenario: Scenario, axis: TimeAxis) -> int:
+    try:
+        steps = span_steps(scenario.mechanism.period, axis.step_seconds)
+    except ValueError as error:
+        raise InputError(f"mechanism.period: {error}.") from None
+    if steps < 2:
+        raise InputError("mechanism.period: a period of one step hides nothing. Lengthen it.")
+    return steps
+
+
+def noise_wishes(scenario: Scenario, feeder: Feeder, nodes: Ints) -> list[tuple[float, Budget]]:
+    """Each owner's β in MWh, and their promise for the whole run."""
+    privacy, kind = scenario.privacy, scenario.mechanism.kind
+    if privacy is None or privacy.beta_kwh is None:
+        raise InputError(
+            f"privacy.beta_kwh: {kind} needs it, with epsilon and delta. It is the energy of one "
+            "use to hide, such as 0.1 for a kettle."
+        )
+    names = [feeder.nodes[node] for node in nodes]
+    if privacy.cap or any(own.cap for own in privacy.per_customer.values()):
+        raise InputError(f"privacy.cap: under {kind}, epsilon and delta cap the run. Remove it.")
+    if strangers := listing(sorted({*privacy.per_customer, *(privacy.customers or ())} - {*names})):
+        raise InputError(f"privacy: there is no battery at {strangers}. Add one under [batteries].")
+    if privacy.customers is not None and set(privacy.customers) != set(names):
+        raise InputError(
+            f"privacy.customers: {kind} protects everyone with a battery. Choose them with "
+            "batteries.nodes instead."
+        )
+    return [
+        (
+            (own.beta_kwh or privacy.beta_kwh) / 1e3,
+            Budget(own.epsilon or privacy.epsilon, own.delta or privacy.delta),
+        )
+        for own in (privacy.per_customer.get(name, Terms()) for name in names)
+    ]
+
+
+def unused_keys(scenario: Scenario) -> list[str]:
+    """What the scenario states and its mechanism has no use for. One file can serve many kinds."""
+    options, privacy, unused = scenario.mechanism, scenario.privacy, []
+    kind = options.traits
+    if scenario.batteries and not kind.uses_batteries:
+        users = listing(name for name, other in KINDS.items() if other.uses_batteries)
+        unused.append(f"[batteries], since {options.kind} uses none; the kinds that do are {users}")
+    if "period" in options.model_fields_set and not kind.hides_timing:
+        unused.append(f"mechanism.period, since {options.kind} has no periods")
+    if privacy and kind.uses_batteries and not kind.battery_noise:
+        unused.append(f"[privacy], since {options.kind} has no ε")
+    elif privacy and kind.battery_noise and (keys := _stated(privacy) - _NOISE_KEYS):
+        unused.append(
+            f"{listing(f'privacy.{key}' for key in sorted(keys))}, since {options.kind} hides "
+            "beta_kwh for the whole run"
+        )
+    elif privacy and kind.der_noise and "beta_kwh" in _stated(privacy):
+        unused.append(f"privacy.beta_kwh, since {options.kind} hides a β in MW at each step")
+    return unused
+
+
+def _stated(privacy: Privacy) -> set[str]:
+    parts: list[Terms] = [privacy, *privacy.per_customer.values()]
+    return {key for t in parts for key in t.model_fields_set if getattr(t, key) != "run"}
+
+
+def _calibrated(
+    wishes: Sequence[tuple[float, Budget]], sites: Sites, feeder: Feeder, steps: int
+) -> tuple[Noise, list[Calibration]]:
+    homes, small = defaultdict(list), []
+    for home, (beta, promise) in enumerate(wishes):
+        homes[NoisyBattery.of(sites.batteries, home, steps), beta, promise].append(home)
+    sigmas, terms = np.zeros(len(wishes)), [_NO_EPSILON] * len(wishes)
+    for (battery, beta, promise), alike in homes.items():
+        if (sigma := calibrate(battery, beta, promise)) is None:
+            small.append((battery, beta, promise))
+            continue
+        mu, floor = battery.mu(beta, sigma), battery.floor(beta, sigma)
+        for home in alike:
+            sigmas[home] = sigma
+            terms[home] = Calibration(mu, 1, floor, promise.epsilon, promise.delta, ())
+    if small:
+        names = [feeder.nodes[sites.nodes[home]] for case in small for home in homes[case]]
+        raise InputError(_too_small(*small[0], names))
+    return Noise(np.array([beta for beta, _ in wishes]), sigmas, steps), terms
+
+
+def _too_small(battery: NoisyBattery, beta: float, promise: Budget, names: list[str]) -> str:
+    need, power = (
+        smallest(battery, beta, promise),
+        min(battery.charge_power, battery.discharge_power),
+    )
+    return (
+        f"batteries: too small at {listing(names)}. To hide {1e3 * beta:g} kWh at ε = "
+        f"{promise.epsilon:g} and δ = {promise.delta:g} for {battery.steps:,} steps, customer "
+        f"{names[0]} needs {1e3 * need.capacity:g} kWh and {1e3 * need.charge_power:g} kW. Their "
+        f"{1e3 * battery.capacity:g} kWh and {1e3 * power:g} kW could hide beta_kwh = "
+        f"{1e3 * largest_beta(battery, promise):g}. Enlarge the battery, lower beta_kwh or raise "
+        "ε; `dpopf size` lists every customer's need."
+    )

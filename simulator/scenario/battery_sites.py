@@ -1,0 +1,133 @@
+"""From the `[batteries]` section to where batteries stand and how large they are."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from simulator.arrays import Bools, Floats, Ints
+from simulator.batteries.options import LARGEST, LEAST_ROUND_TRIP, SMALLEST, BatteryOptions
+from simulator.batteries.physics import Batteries
+from simulator.errors import InputError, listing
+from simulator.files.table import Table, read_table
+from simulator.grid.feeder import Feeder
+from simulator.grid.readers import columns
+
+# The keys that a table can give too, each with its range.
+_KEYS = {
+    "capacity_kwh": (SMALLEST, LARGEST),
+    "power_kw": (SMALLEST, LARGEST),
+    "charge_kw": (SMALLEST, LARGEST),
+    "discharge_kw": (SMALLEST, LARGEST),
+    "reactive_kvar": (0, LARGEST),
+    "round_trip": (LEAST_ROUND_TRIP, 1),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    nodes: Ints  # (home,), ascending
+    batteries: Batteries  # a size that nothing gave is NaN
+    notes: list[str]
+    files: list[Path]
+
+    def require_sizes(self, feeder: Feeder) -> None:
+        b = self.batteries
+        sizes = {"capacity_kwh": b.capacity, "power_kw": b.charge_power + b.discharge_power}
+        for key, size in sizes.items():
+            if names := listing(feeder.nodes[node] for node in self.nodes[np.isnan(size)]):
+                raise InputError(
+                    f"batteries.{key}: is required for {names}; add it. `dpopf size` finds the "
+                    "sizes that the scenario needs."
+                )
+
+
+def place_batteries(
+    options: BatteryOptions, feeder: Feeder, loaded: Bools, step_hours: float, folder: Path
+) -> Sites:
+    table, notes = None, []
+    if options.file is None:
+        nodes = _nodes_by_rule(options, feeder, loaded)
+    else:
+        path, expected = columns.locate(folder, options.file), ("node", *_KEYS)
+        table = columns.without_units(read_table(path, expect=expected, encoding=options.encoding))
+        notes += columns.check_columns(table, str(path), ("node",), tuple(_KEYS))
+        nodes = _nodes_of_table(feeder, table)
+
+    def keyed(key: str) -> Floats:
+        value = getattr(options, key)
+        return np.full(len(nodes), np.nan if value is None else value / _divisor(key))
+
+    def listed(key: str) -> Floats:
+        return np.full(len(nodes), np.nan) if table is None else _column(table, key)
+
+    def size(key: str, general: str) -> Floats:
+        """A row's own figures come before the section's, and then the narrower key first."""
+        found = listed(key)
+        for other in (listed(general), keyed(key), keyed(general)):
+            found = np.where(np.isnan(found), other, found)
+        return found
+
+    charge, discharge = size("charge_kw", "power_kw"), size("discharge_kw", "power_kw")
+    reactive = size("reactive_kvar", "reactive_kvar")
+    batteries = Batteries(
+        size("capacity_kwh", "capacity_kwh"),
+        charge,
+        discharge,
+        np.where(np.isnan(reactive), np.minimum(charge, discharge), reactive),
+        np.sqrt(size("round_trip", "round_trip")),
+        feeder.net_load_p[nodes],
+        step_hours,
+    )
+    notes.append(_summary(batteries, "[batteries]" if table is None else table.path.name))
+    order = np.argsort(nodes)
+    return Sites(nodes[order], batteries.pick(order), notes, [] if table is None else [table.path])
+
+
+def _divisor(key: str) -> float:
+    return 1.0 if key == "round_trip" else 1e3
+
+
+def _column(table: Table, key: str) -> Floats:
+    (least, most), values = _KEYS[key], columns.quantity(table, key)
+    wrong = (values < least) | (values > most)
+    fix = "as a share, such as 0.9" if key == "round_trip" else "or leave the node's row out"
+    columns.refuse_rows(table, wrong, f"{key} is out of range. Give {least:g} to {most:g}, {fix}.")
+    return values / _divisor(key)
+
+
+def _nodes_by_rule(options: BatteryOptions, feeder: Feeder, loaded: Bools) -> Ints:
+    if options.nodes is None:
+        nodes = np.flatnonzero(loaded[1:]) + 1
+    else:
+        nodes = np.array([feeder.index(n.strip(), "batteries.nodes") for n in options.nodes], int)
+    if not len(nodes):
+        raise InputError(f"batteries: no node of {feeder.name} is chosen. List some in `nodes`.")
+    if 0 in nodes:
+        raise InputError(f"batteries.nodes: {feeder.nodes[0]} is the substation. Name a customer.")
+    if twice := listing(feeder.nodes[node] for node in np.flatnonzero(np.bincount(nodes) > 1)):
+        raise InputError(f"batteries.nodes: {twice} is listed twice, and a node holds one battery.")
+    return nodes
+
+
+def _nodes_of_table(feeder: Feeder, table: Table) -> Ints:
+    if not len(table):
+        raise InputError(f"{table.path} lists no battery. Add a row for each.")
+    nodes = np.array(columns.node_positions(table, "node", feeder.nodes))
+    columns.refuse_rows(table, nodes == 0, "this node is the substation. Name a customer.")
+    names = [feeder.nodes[node] for node in nodes]
+    columns.refuse_repeats(table, names, "has a second battery. Merge the two rows.")
+    return nodes
+
+
+def _summary(batteries: Batteries, origin: str) -> str:
+    def span(values: Floats, scale: float = 1e3) -> str:
+        return " to ".join(dict.fromkeys(f"{scale * v:.4g}" for v in (values.min(), values.max())))
+
+    count = len(batteries.capacity)
+    return (
+        f"read: in {origin}, {count:,} batter{'y' if count == 1 else 'ies'} of "
+        f"{span(batteries.capacity)} kWh, charging at {span(batteries.charge_power)} kW and "
+        f"discharging at {span(batteries.discharge_power)} kW, with a round trip of "
+        f"{span(batteries.efficiency**2, 100)}%"
+    )
