@@ -134,6 +134,12 @@ class Feeder:
         """The position in `flows` of a line, which a node's name also stands for."""
         return self._find("line", line, self.flows, where)
 
+    def flow_indices(self, line: str, where: str) -> list[int]:
+        """The same, or every phase of an element such as line.650632."""
+        branches = enumerate(self.network.branches if self.network else (), len(self.nodes))
+        phases = [at for at, name in branches if name.rpartition(".")[0] == line]
+        return phases or [self.flow_index(line, where)]
+
     def point_index(self, point: str, where: str) -> int:
         return self._find("voltage", point, self.points, where)
 
