@@ -57,8 +57,9 @@ def nominal(feeder, steps=1):
 def imbalance(run):
     """The worst failure of any node's active or reactive balance, from the file alone."""
     feeder, worst = run.feeder, 0.0
+    taken = "draw" if "truth/draw_p" in run else "load"
     for kind in "pq":
-        left = run.array(f"generation_{kind}") - run.array(f"load_{kind}")
+        left = run.array(f"generation_{kind}") - run.array(f"{taken}_{kind}")
         left -= getattr(feeder, f"shunt_{kind}")
         flow = run.array(f"observed/flow_{kind}")
         for line, parent in enumerate(feeder.parent[1:]):

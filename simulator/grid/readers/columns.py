@@ -15,7 +15,14 @@ from simulator.files.table import Table
 _KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
 _WHOLE = re.compile(r"^(\d+)[.,]0+$")  # pandas writes 7 as 7.0 once its column has a blank
 _NAMING = ("node", "parent", "index", "node_f", "node_t")
-_UNITS = {"kv", "ohm", "pu", "per mwh", *(unit[1:] for pair in _KILO.items() for unit in pair)}
+_UNITS = {
+    "kv",
+    "kwh",
+    "ohm",
+    "pu",
+    "per mwh",
+    *(unit[1:] for pair in _KILO.items() for unit in pair),
+}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _REMARK = re.compile(r"#.*|(note|comment|remark|description)s?")
 
