@@ -14,8 +14,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from simulator.arrays import Ints
-from simulator.errors import InputError
+from simulator.errors import InputError, listing
 from simulator.files.delimited import Delimited, trim
+from simulator.files.faults import RowError
 from simulator.files.tidy import THREADS, read_tidy
 
 _SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
@@ -30,15 +31,17 @@ def read_columns(
     numbers: Sequence[int],
     mark: str | None,
     blanks: Collection[str],
-) -> tuple[pd.DataFrame, Ints, list[int]]:
-    """Columns by position, from the rows below line `after`; each row's line; lines of remarks.
+    *,
+    skip_misfits: bool = False,
+) -> tuple[pd.DataFrame, Ints, dict[str, list[int]]]:
+    """Columns by position, from the rows below line `after`; each row's line; lines left out.
 
     The `texts` come as categories. So does any of the `numbers` that holds more than `blanks`
     and plain numbers with the decimal `mark`, and all of them if `mark` is None.
     """
     if mark and (whole := read_tidy(table, after, texts, numbers, mark, blanks)) is not None:
-        return whole, np.arange(after + 1, after + 1 + len(whole)), []
-    data, start, lines, remarks = _even_rows(table, _end_of_line(table.data, after), after + 1)
+        return whole, np.arange(after + 1, after + 1 + len(whole)), {}
+    data, start, lines, left_out = _even_rows(table, after, skip_misfits)
 
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
@@ -85,7 +88,7 @@ def read_columns(
             f"{table.label} has a stray quote inside a cell. Remove it, or save the file again "
             "from a spreadsheet program."
         )
-    return frame, lines, remarks
+    return frame, lines, left_out
 
 
 def numbered_row(table: Delimited, after: int, rank: int) -> str | None:
@@ -118,15 +121,18 @@ def _categories(cells: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
 
 
-def _even_rows(table: Delimited, start: int, line: int) -> tuple[bytes, int, Ints, list[int]]:
+def _even_rows(
+    table: Delimited, after: int, skip_misfits: bool
+) -> tuple[bytes, int, Ints, dict[str, list[int]]]:
     """Text in which every row from some offset on has the header's width, and that offset."""
     data = table.data if table.data.endswith(b"\n") else table.data + b"\n"
-    ends, lines, odd = _scan(table, data, start, line)
+    start = _end_of_line(data, after)
+    ends, lines, odd = _scan(table, data, start, after + 1)
     if not len(odd):
-        return data, start, lines, []
+        return data, start, lines, {}
     view, keep = memoryview(data), np.ones(len(ends), dtype=bool)
     pieces: list[bytes | memoryview] = []
-    remarks, done = [], start
+    remarks, misfits, first_fault, done = [], [], None, start
     for row in odd.tolist():
         begin = int(ends[row - 1]) if row else start
         pieces.append(view[done:begin])
@@ -137,18 +143,27 @@ def _even_rows(table: Delimited, start: int, line: int) -> tuple[bytes, int, Int
             keep[row] = False
             remarks += [int(lines[row])] if filled else []
         else:
-            pieces.append(_fitted(table, record, filled, int(lines[row])))
-    return b"".join([*pieces, view[done:]]), 0, lines[keep], remarks
+            try:
+                pieces.append(_fitted(table, record, filled, int(lines[row])))
+            except RowError as error:
+                keep[row], first_fault = False, first_fault or error
+                misfits.append(int(lines[row]))
+    if first_fault and not skip_misfits:
+        more = f" The same goes for {table.line_word} {listing(misfits[1:], 5)}."
+        raise RowError(f"{first_fault}{more if misfits[1:] else ''}")
+    left_out = {"remarks": remarks, "rows that do not fit the header": misfits}
+    return b"".join([*pieces, view[done:]]), 0, lines[keep], left_out
 
 
 def _is_remark(filled: bytes, delimiter: str) -> bool:
     text = filled.lstrip(b'" ')
-    return text.startswith(b"#") or (text[:1].isalpha() and delimiter.encode() not in text)
+    return text.startswith(b"#") or (not text[:1].isdigit() and delimiter.encode() not in text)
 
 
 def _fitted(table: Delimited, record: bytes, filled: bytes, line: int) -> bytes:
     delimiter, gaps = table.delimiter.encode(), len(table.header) - 1
-    if b'"' not in record and filled.count(delimiter) <= gaps <= record.count(delimiter):
+    least = gaps if table.needed is None else table.needed - 1
+    if b'"' not in record and filled.count(delimiter) <= gaps and least <= record.count(delimiter):
         return filled + delimiter * (gaps - filled.count(delimiter)) + b"\n"
     try:
         raw = next(csv.reader([record.decode()], delimiter=table.delimiter, skipinitialspace=True))

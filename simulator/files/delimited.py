@@ -5,13 +5,14 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import astuple, dataclass
 from pathlib import Path
+from statistics import median_high
 
 from simulator.errors import InputError, listing, suggest
-from simulator.files.packed import unpack
-from simulator.files.text import as_utf8, read_bytes
+from simulator.files.faults import FixableError, RowError, toml
+from simulator.files.packed import read_packed
+from simulator.files.text import as_utf8
 from simulator.files.workbook import is_workbook, read_sheets
 
 # Given the first rows that are not blank: which is the header, and how strong the sign of it is.
@@ -21,6 +22,16 @@ _DELIMITERS = "\t;,|"  # a tie goes to the earlier: decimal commas also split ev
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 30_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says of a table. The rest is worked out."""
+
+    sheet: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None  # a space stands for any run of spaces and tabs
+    header_row: int | None = None  # its line, or 0 if there is none
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,8 @@ class Delimited:
     header: tuple[str, ...]  # trimmed; a column with no name has ""
     header_line: int  # where the header ends, from 1
     sample: list[list[str]]  # the first rows below it
+    titles: list[list[str]]  # the rows above it
+    needed: int | None = None  # the cells that a row must have, if not one for each name
     plain_file: Path | None = None  # a file that holds `data` as ASCII, but for its line ends
 
     def place(self, line: int) -> str:
@@ -48,9 +61,10 @@ class Delimited:
     def fitted(self, cells: list[str], line: int) -> list[str]:
         """One cell for each column of the header. Only empty, unnamed cells may differ."""
         width, named = len(self.header), _extent(self.header)
-        if len(cells) < named or any(cells[width:]):
-            count = len(cells) if len(cells) < named else _extent(cells)
-            raise InputError(
+        least = min(named, self.needed or named)
+        if len(cells) < least or any(cells[width:]):
+            count = len(cells) if len(cells) < least else _extent(cells)
+            raise RowError(
                 f"{self.place(line)} ends at column {count}, but the header on {self.line_word} "
                 f"{self.header_line} ends at column {named}. Give each row one cell a column, and "
                 f"put quotes round any cell that holds {self.delimiter!r}."
@@ -78,44 +92,61 @@ def missing_column(label: str, name: str, columns: Sequence[str]) -> InputError:
 
 
 def open_delimited(
-    path: Path,
-    find_header: HeaderFinder,
-    *,
-    limit: int,
-    encoding: str | None,
-    sheet: str | None,
-    decimal: str | None,
-    member: str | None = None,
+    path: Path, find_header: HeaderFinder, dialect: Dialect, *, limit: int, encoding: str | None
 ) -> Delimited:
-    """Open a CSV, TSV or xlsx file of at most `limit` bytes."""
+    """Open delimited text or a workbook of at most `limit` bytes, compressed or not."""
+    data, _ = read_packed(path, limit)
+    data = data if is_workbook(data) else as_utf8(data, path, encoding)
+    return find_table(data, path, find_header, dialect)
+
+
+def find_table(data: bytes, path: Path, find_header: HeaderFinder, dialect: Dialect) -> Delimited:
+    """The table in a workbook, or in UTF-8 text."""
+    sheet, decimal, given, header_row = astuple(dialect)
     if decimal not in (None, ".", ","):
         raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-    saved = read_bytes(path, limit)
-    data = unpack(saved, path, limit, member)
-    narrow = data is saved and encoding is None and b"\0" not in data[:4_096]
-    del saved
-    if is_workbook(data, path):
-        return _best_sheet(read_sheets(data, path, sheet, decimal), path, find_header)
+    if is_workbook(data):
+        return _best_sheet(read_sheets(data, path, sheet, decimal), path, find_header, header_row)
     if sheet is not None:
-        raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.")
-    data = as_utf8(data, path, encoding)
+        raise FixableError(
+            f"{path} is not a workbook, so it has no sheet {sheet!r}. Remove `sheet`.", sheet=None
+        )
     stated = re.match(rb'\s*"?sep=([\t -~])"?[\t;, ]*\n', data, re.IGNORECASE)
     if stated:
         data = b"\n" * stated[0].count(b"\n") + data[stated.end() :]
-    found, failure = [], InputError(f"{path} is empty. It needs a header row and rows of data.")
-    for delimiter in stated[1].decode() if stated else _DELIMITERS:
+        given = given or stated[1].decode()
+    if given == " ":
+        data, given = _tabbed(data), "\t"
+    found, failure = [], _empty(path, header_row)
+    for delimiter in given or _DELIMITERS:
         try:
-            found += _locate(data, delimiter, str(path), "line", find_header)
+            found += _locate(data, delimiter, str(path), "line", find_header, header_row)
         except InputError as error:  # quotes make sense only under the right delimiter
             failure = error
     if not found:
         raise failure
-    table = max(found, key=lambda candidate: candidate[0])[1]
-    return replace(table, plain_file=path) if narrow and data.isascii() else table
+    return max(found, key=lambda candidate: candidate[0])[1]
+
+
+def _tabbed(data: bytes) -> bytes:
+    """Text with one tab for each run of spaces between cells."""
+    data = data.replace(b" ", b"\t")
+    while b"\t\t" in data:
+        data = data.replace(b"\t\t", b"\t")
+    return data.replace(b"\n\t", b"\n").replace(b"\t\n", b"\n").strip(b"\t")
+
+
+def _empty(path: Path, header_row: int | None) -> InputError:
+    if header_row:
+        return InputError(f"{path} has nothing on line {header_row}. Correct `header_row`.")
+    return InputError(f"{path} is empty. It needs a header row and rows of data.")
 
 
 def _best_sheet(
-    sheets: dict[str, list[list[str]]], path: Path, find_header: HeaderFinder
+    sheets: dict[str, list[list[str]]],
+    path: Path,
+    find_header: HeaderFinder,
+    header_row: int | None,
 ) -> Delimited:
     signs, tables = {}, {}
     for title, rows in sheets.items():
@@ -124,38 +155,52 @@ def _best_sheet(
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         writer.writerows(row + [""] * (width - len(row)) if row else row for row in rows)
         label = f"{path}, sheet {title!r}"
-        for score, table in _locate(text.getvalue().encode(), "\t", label, "row", find_header):
+        data = text.getvalue().encode()
+        for score, table in _locate(data, "\t", label, "row", find_header, header_row):
             signs[title], tables[title] = (score[0], bool(table.sample)), table
     if not tables:
-        raise InputError(f"{path} is empty. It needs a header row and rows of data.")
+        raise _empty(path, header_row)
     best = [title for title, sign in signs.items() if sign == max(signs.values())]
     if len(best) > 1:
-        raise InputError(
+        raise FixableError(
             f"{path} has a table on several sheets: {listing(best)}. "
-            f'Keep one, or choose it, as in sheet = "{best[0]}".'
+            f"Keep one, or choose it, as in sheet = {toml(best[0])}.",
+            sheet=best[0],
         )
     return tables[best[0]]
 
 
 def _locate(
-    data: bytes, delimiter: str, label: str, line_word: str, find_header: HeaderFinder
-) -> list[tuple[tuple[int, int], Delimited]]:
+    data: bytes,
+    delimiter: str,
+    label: str,
+    line_word: str,
+    find_header: HeaderFinder,
+    header_row: int | None,
+) -> list[tuple[tuple[int, int, int], Delimited]]:
     """The table under this delimiter with a score for its fit, or nothing if there are no rows."""
-    lines, rows, size = [], [], 0
-    for line, cells in islice(_rows(data, delimiter, label), _SAMPLE_ROWS):
+    lines, rows, size, above = [], [], 0, 0
+    for line, cells in _rows(data, delimiter, label):
         lines.append(line)
         rows.append(cells)
+        above += line < (header_row or 0)
         size += len(cells)
-        if size > _SAMPLE_CELLS and len(rows) > 20:
+        if len(rows) - above >= (_SAMPLE_ROWS if size <= _SAMPLE_CELLS else 21):
             break
-    if not rows:
+    if not rows or (header_row and header_row not in lines):
         return []
-    at, sign = find_header(rows)
+    if header_row == 0:
+        width = median_high(map(len, rows))
+        lines, rows = [0, *lines], [[f"#{at + 1}" for at in range(width)], *rows]
+    at, sign = find_header(rows) if header_row is None else (above, 0)
     header, sample = rows[at], rows[at + 1 :]
     named = _extent(header)
-    even = sum(_extent(row) <= len(header) and named <= len(row) for row in rows[at:])
-    table = Delimited(label, line_word, data, delimiter, tuple(header), lines[at], sample)
-    return [((sign, even if named > 1 else 0), table)]
+    fitting = [len(row) for row in rows[at:] if _extent(row) <= len(header)] if named > 1 else []
+    score = (sign, sum(count >= named for count in fitting), sum(count > 1 for count in fitting))
+    table = Delimited(
+        label, line_word, data, delimiter, tuple(header), lines[at], sample, rows[:at]
+    )
+    return [(score, table)]
 
 
 def _rows(data: bytes, delimiter: str, label: str) -> Iterator[tuple[int, list[str]]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError
+from simulator.files.faults import FixableError
 
 # How exports and spreadsheets spell a reading that they do not have.
 BLANKS = frozenset(
@@ -78,14 +79,15 @@ def to_numbers(
                 raise InputError(
                     f"{place(index)}: {cell!r} is not a number. Write digits only, with no unit."
                 )
-            raise InputError(
-                f"{place(index)}: {cell!r} does not fit the decimal mark {mark!r}. Use one mark "
-                f'throughout, or set decimal = "{other}".'
-            )
+            fault = f"{place(index)}: {cell!r} does not fit the decimal mark {mark!r}."
+            if any(text and np.isnan(to_number(text, other)) for text in cells):
+                raise InputError(f"{fault} Use one mark throughout.")
+            raise FixableError(f'{fault} Set decimal = "{other}".', decimal=other)
         if doubtful and abs((point := to_number(cell, ".")) - (comma := to_number(cell, ","))) > 0:
-            raise InputError(
+            raise FixableError(
                 f"{place(index)}: {cell!r} could be {point:g} or {comma:g}, and the other numbers "
-                'do not settle it. Set decimal = "." or decimal = ",".'
+                'do not settle it. Set decimal = "." or decimal = ",".',
+                decimal=".",
             )
     return values
 

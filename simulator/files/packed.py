@@ -9,6 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from simulator.errors import InputError, listing, suggest
+from simulator.files.faults import FixableError, toml
+from simulator.files.text import read_bytes
 
 # Tables of readings shrink 5 to 50 times, and files made to fill the memory about 1,000 times.
 MAX_RATIO = 200
@@ -16,6 +18,13 @@ _ANY_RATIO_BYTES = 50_000_000
 _CHUNK_BYTES = 1 << 22
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
+
+
+def read_packed(path: Path, limit: int, member: str | None = None) -> tuple[bytes, bool]:
+    """A file's content, and whether that is just what the disk holds."""
+    saved = read_bytes(path, limit)
+    data = unpack(saved, path, limit, member)
+    return data, data is saved
 
 
 def unpack(data: bytes, path: Path, limit: int, member: str | None = None) -> bytes:
@@ -63,9 +72,10 @@ def _choose(archive: zipfile.ZipFile, path: Path, member: str | None) -> zipfile
         )
     if len(names) > 1:
         largest = max(names, key=lambda name: files[name].file_size)
-        raise InputError(
+        raise FixableError(
             f"{path} holds several files: {listing(names)}. Unpack it, or for readings choose one, "
-            f'as in member = "{largest}".'
+            f"as in member = {toml(largest)}.",
+            member=largest,
         )
     info = files[names[0]]
     # zipfile puts no bound on what one read of the other methods unpacks to.

@@ -11,7 +11,7 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError
-from simulator.files.delimited import Delimited, fold, missing_column, open_delimited
+from simulator.files.delimited import Delimited, Dialect, fold, missing_column, open_delimited
 from simulator.files.numbers import to_numbers, usual_mark
 
 MAX_TABLE_BYTES = 64_000_000
@@ -77,10 +77,9 @@ def read_table(
     source = open_delimited(
         path,
         partial(_find_header, {fold(name) for name in expect}),
+        Dialect(sheet, decimal),
         limit=MAX_TABLE_BYTES,
         encoding=encoding,
-        sheet=sheet,
-        decimal=decimal,
     )
     rows = {
         line: source.fitted(cells, line) for line, cells in source.rows() if not _is_comment(cells)

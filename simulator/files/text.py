@@ -20,8 +20,12 @@ _MARKS = (
 )
 _SIGNATURES = {
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as text",
-    b"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook; save it as .xlsx or CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as text",
     b"\x1f\x8b": "compressed with gzip; unpack it",
+    b"PAR1": "a Parquet file; save it as text",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it",
+    b"\xfd7zXZ": "compressed with xz; unpack it",
+    b"BZh91AY": "compressed with bzip2; unpack it",
     b"%PDF-": "a PDF; export the data as text",
     b"\x89HDF": "an HDF5 file, not text; check the path",
 }
@@ -29,13 +33,13 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _SAMPLE_BYTES = 4_096
 
 
-def read_text(path: Path, *, encoding: str | None = None) -> str:
+def read_text(path: Path, *, encoding: str | None = None, limit: int = MAX_TEXT_BYTES) -> str:
     """The file's text, with no byte-order mark and every line end as a line feed.
 
     A byte-order mark outranks `encoding`. With neither, a file that is not Unicode is read as
     Windows-1252, with a warning.
     """
-    return as_utf8(read_bytes(path, MAX_TEXT_BYTES), path, encoding).decode()
+    return as_utf8(read_bytes(path, limit), path, encoding).decode()
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -47,8 +51,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
             raise InputError(f"{path} is {kind}; give the path of a file.")
         if status.st_size > limit:
             raise InputError(
-                f"{path} holds {status.st_size / 1e6:,.0f} MB, and the limit for such a file is "
-                f"{limit / 1e6:,.0f} MB. Split it, or leave out what the run does not use."
+                f"{path} holds {status.st_size / 1e6:,.1f} MB, and the limit for such a file is "
+                f"{limit / 1e6:,g} MB. Split it, or leave out what the run does not use."
             )
         return path.read_bytes()
     except InputError:

@@ -1,4 +1,8 @@
-"""The sheets of an xlsx workbook, as rows of text."""
+"""The sheets of a workbook, as rows of text.
+
+calamine reads .xls. It could read .xlsx too, but shows error cells and formulas with no saved
+result as empty, which openpyxl tells apart.
+"""
 
 import io
 import warnings
@@ -8,31 +12,37 @@ from pathlib import Path
 from typing import Any
 
 from simulator.errors import InputError, listing, suggest
+from simulator.files.packed import ZIP, most_unpacked
 
 MAX_UNPACKED_BYTES = 500_000_000
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
-def is_workbook(data: bytes, path: Path) -> bool:
+def is_workbook(data: bytes) -> bool:
     """Go by the content: exports named .xlsx are often text, and the other way round."""
-    return data.startswith(b"PK\x03\x04") and path.suffix.lower() != ".zip"
+    return data.startswith((ZIP, _XLS))
 
 
 def read_sheets(
     data: bytes, path: Path, sheet: str | None, decimal: str | None
 ) -> dict[str, list[list[str]]]:
     """The named sheet, or every visible one. Numbers are written with the mark `decimal`."""
+    if data.startswith(_XLS):
+        return _old_sheets(data, path, sheet, decimal or ".")
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_UNPACKED_BYTES:
+        if size > (most := most_unpacked(data, MAX_UNPACKED_BYTES)):
             raise InputError(
-                f"{path} unpacks to {size / 1e6:,.0f} MB, and the limit for a workbook is "
-                f"{MAX_UNPACKED_BYTES / 1e6:,.0f} MB. Save the sheet as CSV."
+                f"{path} unpacks to {size / 1e6:,.0f} MB, and the limit for this workbook is "
+                f"{most / 1e6:,.0f} MB. Save the sheet as CSV."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            pages = _choose(_open(data, values=True), path, sheet)
-            return {page.title: _rows(page, data, path, decimal or ".") for page in pages}
+            book = _open(data, values=True)
+            visible = {page.title: page.sheet_state == "visible" for page in book.worksheets}
+            titles = _choose(visible, path, sheet)
+            return {title: _rows(book[title], data, path, decimal or ".") for title in titles}
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -50,15 +60,39 @@ def _open(data: bytes, *, values: bool) -> Any:
     return book
 
 
-def _choose(book: Any, path: Path, sheet: str | None) -> list[Any]:
+def _old_sheets(
+    data: bytes, path: Path, sheet: str | None, mark: str
+) -> dict[str, list[list[str]]]:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        visible = {s.name: s.visible == SheetVisibleEnum.Visible for s in book.sheets_metadata}
+        return {
+            title: [
+                [_text(cell, mark) for cell in row]
+                for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            ]
+            for title in _choose(visible, path, sheet)
+        }
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # a panic in calamine is no Exception
+        raise InputError(
+            f"{path} cannot be read as an xls workbook ({error}). Save it as .xlsx or CSV, with "
+            "no password."
+        ) from None
+
+
+def _choose(visible: dict[str, bool], path: Path, sheet: str | None) -> list[str]:
     if sheet is None:
-        return [page for page in book.worksheets if page.sheet_state == "visible"]
-    for page in book.worksheets:
-        if page.title.strip().casefold() == sheet.strip().casefold():
-            return [page]
+        return [title for title, shown in visible.items() if shown]
+    for title in visible:
+        if title.strip().casefold() == sheet.strip().casefold():
+            return [title]
     raise InputError(
-        f"{path} has no sheet {sheet!r}. Its sheets are {listing(book.sheetnames)}."
-        + suggest(sheet, book.sheetnames)
+        f"{path} has no sheet {sheet!r}. Its sheets are {listing(visible)}."
+        + suggest(sheet, visible)
     )
 
 

@@ -41,7 +41,7 @@ def test_a_named_code_page_is_used_without_a_warning(tmp_path, caplog):
     [
         (b"a\0\0\x01bcdefgh\x02", None, "binary"),
         (b"\x1f\x8b\x08", None, "gzip"),
-        (b"\xd0\xcf\x11\xe0", None, r"save it as \.xlsx"),
+        (b"\xd0\xcf\x11\xe0", None, "a workbook"),
         ("é è\nà ".encode() + b"\xff", None, "line 2: byte 0xff"),
         (b"a\n\xe9", "utf-8", "line 2: byte 0xe9"),
         (b"a", "klingon", "not a text encoding"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from simulator.files import bulk, tidy
-from simulator.files.delimited import open_delimited, trim
+from simulator.files.delimited import Dialect, open_delimited, trim
 from simulator.files.numbers import BLANKS
 
 NAMES = ["007", "7", "7.0", "NA", "True", " a ", "", "-", "#", "x" * 7, "x" * 8, "x" * 9, "x" * 70]
@@ -29,8 +31,9 @@ def both(tmp_path_factory):
     def both(text, texts, numbers, header=0):
         path.write_bytes(text.encode())
         table = open_delimited(
-            path, lambda rows: (header, 0), limit=10**8, encoding=None, sheet=None, decimal=None
+            path, lambda rows: (header, 0), Dialect(), limit=10**8, encoding=None
         )
+        table = replace(table, plain_file=path if path.read_bytes().isascii() else None)
         request = (table, table.header_line, texts, numbers, ".", BLANKS)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(tidy, "_PARALLEL_FROM_DISK", True)

@@ -13,6 +13,15 @@ from simulator.loads.axis import known_timezone
 
 DAY = 86_400
 EPOCH = datetime(1970, 1, 1)
+_EXAMPLE_ZONES = (
+    "Europe/Brussels",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+    "America/Santiago",
+)
 _FIXED = re.compile(r"(?:UTC|GMT)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", re.IGNORECASE)
 
 
@@ -66,6 +75,15 @@ def instants(wall: Ints, zone: tzinfo) -> Instants:
     before[changing] = [offset(seconds) for seconds in wall[changing]]
     after[changing] = [offset(seconds, 1) for seconds in wall[changing]]
     return Instants(wall - before, wall - after, before < after)
+
+
+def changing_zone(wall: Ints, *, back: bool) -> str | None:
+    """A well-known zone whose clocks repeat one of these times, or if not `back`, skip one."""
+    for name in _EXAMPLE_ZONES:
+        found = instants(wall, ZoneInfo(name))
+        if (found.early < found.late if back else found.skipped).any():
+            return name
+    return None
 
 
 def second_pass(wall: Ints, series: Ints, *, newest_first: bool) -> Bools:

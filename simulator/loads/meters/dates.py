@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from simulator.errors import InputError
+from simulator.files.faults import FixableError
 from simulator.loads.meters.clock import DAY, EPOCH, fixed_offset
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -25,16 +26,28 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _RANGE = re.compile(r"(\d\d?):(\d\d)(?::00)?\s*(?:-|–|to)\s*(\d\d?):(\d\d)(?::00)?")
+SECOND_DATE = re.compile(r" +(?:-|–|to) +(?=\d+[-/.]\d+[-/.]\d)")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 # Where the year, the month and the day stand.
 _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
-FORMAT_HINT = 'Correct it, or give the form, as in time_format = "%d/%m/%Y %H:%M".'
+FORMAT_HINT = (
+    "If all are written so, give their strptime form in `time_format`. Otherwise correct it, or "
+    'set bad_rows = "skip".'
+)
 
 
 def split_stamp(text: str) -> tuple[str, str] | None:
     """The date and whatever follows it, or None if `text` does not start with a date."""
     match = _STAMP.fullmatch(text)
     return (match[1], match[2]) if match else None
+
+
+def is_stamp(text: str) -> bool:
+    """Whether `text` is a date in some order, with a time of day or without."""
+    parts = split_stamp(text)
+    if parts is None or all(_day(parts[0], order) is None for order in _ORDERS):
+        return False
+    return not parts[1] or is_clock(parts[1]) or bool(parse_clock(SECOND_DATE.split(parts[1])[0]))
 
 
 def is_clock(text: str) -> bool:
@@ -88,7 +101,7 @@ def parse_dates(
         read = f" when read {best}" if order or any(_day(texts[bad], o) for o in _ORDERS) else ""
         raise InputError(
             f"{place(bad)}: {texts[bad]!r} is not a date from 1900 to 2199{read}. "
-            "Correct it, or check `date_order`."
+            "Correct it, check `date_order`, or leave out such rows with `bad_rows`."
         )
     name, found = next(iter(valid.items()))
     if all(other == found for other in valid.values()):
@@ -98,14 +111,12 @@ def parse_dates(
     if within_day and len(daily) == 1:
         return valid[daily[0]], f"assumed: dates are {daily[0]}, which makes the days consecutive"
     unclear = next(i for i in range(len(texts)) if len({days[o][i] for o in valid}) > 1)
-    raise InputError(
+    ways = " or ".join(f'date_order = "{order}"' for order in valid)
+    raise FixableError(
         f"{place(unclear)}: the date {texts[unclear]!r} can be read in more than one order, and "
-        f"no other date settles it. Set {' or '.join(f'date_order = {_quoted(o)}' for o in valid)}."
+        f"no other date settles it. Set {ways}.",
+        date_order=name,
     )
-
-
-def _quoted(text: str) -> str:
-    return f'"{text}"'
 
 
 def _consecutive(days: list[int]) -> bool:

@@ -10,10 +10,12 @@ import pandas as pd
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError, listing
 from simulator.files.delimited import fold
+from simulator.files.faults import FixableError
+from simulator.loads.meters.body import Body
 from simulator.loads.meters.clock import DAY, instants, zone_named
 from simulator.loads.meters.dates import is_clock, parse_clock, range_starts, split_stamp
 from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.source import Body, Source
+from simulator.loads.meters.source import Source
 from simulator.loads.meters.stamps import Stamps
 from simulator.loads.meters.units import split_unit
 
@@ -47,10 +49,11 @@ def day_columns(
         parts = filter(None, map(split_stamp, source.cells(time[0])))
         if len(time) > 1 or any(clock.strip("0:") for _, clock in parts):
             return None
-        raise InputError(
+        raise FixableError(
             f"{source.label}: the {len(day.columns)} numbered columns could be the intervals of a "
             "day, or customers with one reading a day. Set row_per_day = true or "
-            "row_per_day = false."
+            "row_per_day = false.",
+            row_per_day=True,
         )
     if options.column is not None:
         raise InputError(
@@ -74,14 +77,15 @@ def _clocked_day(source: Source, options: MeterOptions, names: dict[int, str]) -
         )
     side = "start" if ranges or ordered[0] == 0 else "end" if ordered[-1] == DAY else options.stamps
     if side is None or options.stamps not in (None, side):
-        raise InputError(
+        raise FixableError(
             f"{source.label}: the columns run from {next(iter(names.values()))} to "
             f"{next(reversed(names.values()))}, "
             + (
                 f'so they mark the {side} of each interval. Set stamps = "{side}".'
                 if side
                 else 'which leaves their meaning open. Set stamps = "start" or stamps = "end".'
-            )
+            ),
+            stamps=side or "start",
         )
     starts = tuple(time - step * (side == "end") for time in times)
     note = f"read: a row for each day, with columns named by the {side} of each interval"

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
+from simulator.files.delimited import fold
 from simulator.files.numbers import BLANKS, is_number
 from simulator.loads.meters.dates import split_stamp
 from simulator.loads.meters.units import is_unit
@@ -13,8 +14,11 @@ _NO_UNIT = re.compile(r"|-|[(\[].*|.*(yy|hh:).*", re.IGNORECASE)
 _TIME_WITHIN = 50  # columns from the left
 
 
-def find_header(rows: list[list[str]]) -> tuple[int, int]:
-    """The row above the first reading, and how sure that is: 2, 1 or 0."""
+def find_header(rows: list[list[str]], names: Collection[str] = ()) -> tuple[int, int]:
+    """The header's row, and how sure that is: 2, 1 or 0.
+
+    It is the last above the readings that has all the `names`, or else that is not of units.
+    """
     # Times that are numbers, or that need `time_format`, are at least likely to come first.
     for sign, first in (
         (2, _first_reading(rows, lambda at, cell: split_stamp(cell) is not None)),
@@ -23,6 +27,9 @@ def find_header(rows: list[list[str]]) -> tuple[int, int]:
         if first is None:
             continue
         above = [at for at in range(first) if not rows[at][0].startswith("# ")]
+        named = [at for at in above if set(map(fold, names)) <= set(map(fold, rows[at]))]
+        if names and named and len(rows[named[-1]]) > 1:
+            return named[-1], sign
         while len(above) > 1 and _is_below_header(rows[above[-1]], rows[above[-2]]):
             above.pop()
         return (above[-1] if above else max(first - 1, 0)), sign

@@ -8,14 +8,17 @@ from itertools import pairwise
 
 from simulator.errors import InputError, listing
 from simulator.files.delimited import fold
+from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number
+from simulator.loads.meters.counted import as_counts, counted_times
 from simulator.loads.meters.dates import is_clock, parse_clock, split_stamp
 from simulator.loads.meters.days import DayColumns, day_columns
 from simulator.loads.meters.options import MeterOptions, as_tuple
 from simulator.loads.meters.source import Source
-from simulator.loads.meters.units import is_unit, split_unit
+from simulator.loads.meters.units import is_unit, split_unit, units_in_text
 
-_START_WORDS = {"start", "starting", "begin", "beginning", "from", "van", "von", "début"}
+VALUE_KEYS = ("column", "subtract", "reactive_column", "appliances", "away_column")
+_START_WORDS = {"start", "starting", "begin", "beginning", "from", "van", "vanaf", "von", "début"}
 _END_WORDS = {"end", "ending", "ended", "to", "until", "tot", "bis", "ende", "eind", "fin"}
 _TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|tijd|datum|^ts?$")
 _HOUR_NAME = re.compile(r"(hour|hr|time|uur|stunde|heure|hora)([ _]?(ending|beginning|start|end))?")
@@ -32,20 +35,24 @@ class Layout:
 
     time: tuple[int, ...]  # one column, or a date and a clock time
     customer: int | None
-    unit: int | None
+    end: tuple[int, ...]  # as `time`, if the file also says when each reading ends
+    units: tuple[int, ...]
+    described: tuple[int, ...]  # text with a unit in it, as in "Import (kW)"
     filters: tuple[int, ...]
     day: DayColumns | None
     spare: tuple[int, ...]  # the rest, where the readings are
 
     @property
     def texts(self) -> list[int]:
-        roles = (*self.time, self.customer, self.unit, *self.filters)
+        roles = (*self.time, self.customer, *self.end, *self.units, *self.described, *self.filters)
         return sorted({column for column in roles if column is not None})
 
 
 def find_layout(source: Source, options: MeterOptions, wanted: Collection[str]) -> Layout:
-    named = (options.column, options.subtract, options.reactive_column)
-    values = {source.position(name) for names in named for name in as_tuple(names)}
+    _check_names(source, options)
+    values = {
+        source.position(name) for key in VALUE_KEYS for name in as_tuple(getattr(options, key))
+    }
     keys = [*(options.where or {}), *(options.subtract_where or {})]
     filters = tuple(dict.fromkeys(map(source.position, keys)))
     time = _time_columns(source, options, values)
@@ -53,8 +60,10 @@ def find_layout(source: Source, options: MeterOptions, wanted: Collection[str]) 
     day = day_columns(source, options, time, spare)
     taken = values | set(day.columns if day else ())
     free = [at for at in spare if at not in taken]
-    unit = next((at for at in free if _holds_units(source, at)), None)
-    layout = Layout(time, None, unit, filters, day, tuple(free))
+    units = tuple(at for at in free if _holds_units(source, at))
+    described = () if units else tuple(at for at in free if _describes_unit(source, at))
+    end = () if day else _end_columns(source, time, free)
+    layout = Layout(time, None, end, units, described, filters, day, tuple(free))
     layout = replace(
         layout, customer=_customer_column(source, options, wanted, layout, bool(taken))
     )
@@ -63,8 +72,23 @@ def find_layout(source: Source, options: MeterOptions, wanted: Collection[str]) 
             f"{source.label}: column {source.header[column]!r} cannot hold both the readings and "
             "their time, customer or kind. Name another in `column`."
         )
-    texts = set(layout.texts)
+    texts = set(layout.texts) - set(described).difference(filters, [layout.customer])
     return replace(layout, spare=tuple(at for at in spare if at not in texts))
+
+
+def _check_names(source: Source, options: MeterOptions) -> None:
+    """Refuse a key that names no one column, with a fix that lets the next be checked."""
+    for key in (*VALUE_KEYS, "time_column", "customer_column", "where", "subtract_where"):
+        given = getattr(options, key)
+        for name in given if isinstance(given, dict) else as_tuple(given):
+            try:
+                source.position(name, key)
+            except FixableError as error:
+                better = error.keys["name"]
+                if isinstance(given, tuple):
+                    better = tuple(better if own == name else own for own in given)
+                fix = {} if isinstance(given, dict) else {key: better}
+                raise FixableError(str(error), **fix) from None
 
 
 def stamp_side(header: str) -> str | None:
@@ -117,12 +141,21 @@ def _time_columns(source: Source, options: MeterOptions, values: set[int]) -> tu
         clocks = [at for at in named if _holds_clocks(source, at)]
         if len(named) == 2 and len(clocks) == 1:
             return tuple(sorted(named, key=clocks.__contains__))
-        if len(named) != 1:
-            raise InputError(
-                f"{source.label}: no column of dates was found among {listing(map(repr, header))}. "
-                'Name it, as in time_column = "Time", with a `time_format` if its form is unusual.'
-            )
-        return (named[0],)
+        if len(named) == 1:
+            return (named[0],)
+        fault = f"{source.label}: no column of dates was found among {listing(map(repr, header))}."
+        for at in (*named, *free[:50]):
+            counts = as_counts(source.cells(at))
+            moving = counts is not None and len(set(counts)) > 1 and counted_times(counts)
+            if moving or _holds_clocks(source, at):
+                name = source.key_for(at)
+                raise FixableError(
+                    f"{fault} Name it, as in time_column = {toml(name)}.", time_column=name
+                )
+        raise InputError(
+            f"{fault} Name it in `time_column`, with a `time_format` if its form is unusual, or "
+            "check `header_row` and `delimiter`."
+        )
     clocks = [at for at in free if _holds_clocks(source, at)]
     candidates = []
     for at in dated:
@@ -138,11 +171,31 @@ def _time_columns(source: Source, options: MeterOptions, values: set[int]) -> tu
     best = [columns for rank, columns in candidates if rank == top]
     if len({tuple(tuple(source.cells(at)) for at in columns) for columns in best}) > 1:
         names = [header[columns[0]] for columns in best]
-        raise InputError(
+        # The time of a reading changes from row to row, unlike that of a bill or an export.
+        chosen = max(best, key=lambda columns: len(set(source.cells(columns[0]))))
+        keys = [source.key_for(at) for at in chosen]
+        raise FixableError(
             f"{source.label}: several columns hold dates: {listing(map(repr, names))}. Choose the "
-            f'time of the readings, as in time_column = "{names[0]}".'
+            f"time of the readings, as in time_column = {toml(keys if keys[1:] else keys[0])}.",
+            time_column=keys,
         )
     return best[0]
+
+
+def _end_columns(source: Source, time: tuple[int, ...], free: list[int]) -> tuple[int, ...]:
+    if stamp_side(source.header[time[-1]]) == "end":
+        return ()
+    ends = [at for at in free[:50] if stamp_side(source.header[at]) == "end"]
+    dates = [at for at in ends if _holds_dates(source, at)]
+    clocks = [at for at in ends if at not in dates and _holds_clocks(source, at)]
+    if len(time) == 2 and clocks:
+        return (*dates, time[0])[0], clocks[0]
+    return tuple(dates[:1]) if len(time) == 1 else ()
+
+
+def _describes_unit(source: Source, column: int) -> bool:
+    cells = source.cells(column)
+    return bool(cells) and not is_number(cells[0]) and all(map(units_in_text, set(cells)))
 
 
 def _holds_dates(source: Source, column: int) -> bool:
@@ -213,7 +266,7 @@ def _customer_column(
     if options.customer is not None:
         raise InputError(
             f"{source.label}: `customer` is set, but no column of customers was found among "
-            f'{listing(map(repr, source.header))}. Name it, as in customer_column = "Meter". If '
-            f'each customer has a column, use column = "{options.customer}" instead.'
+            f"{listing(map(repr, source.header))}. Name it in `customer_column`. If each customer "
+            "has a column, use `column` instead."
         )
     return None

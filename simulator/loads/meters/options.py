@@ -1,26 +1,45 @@
 """The keys of a [[loads]] entry that say how to read a meter file."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from simulator.files.numbers import BLANKS
 from simulator.loads.axis import duration_seconds
 from simulator.loads.meters.clock import zone_named
 from simulator.loads.meters.units import parse_unit
 from simulator.settings import Settings
 
 Names = str | tuple[str, ...]
+Format = Literal["lcl", "cer", "refit", "uk-dale", "ieee-lv", "nem12", "green-button"]
+
+_SAMPLED = {"unit": "W", "interval": "1min", "hold": "2min", "duplicates": "mean"}
+_HALF_HOURS = {"unit": "kWh", "interval": "30min"}
+# The keys that a `format` stands for. Any that the entry gives outranks them.
+_FORMAT_KEYS: dict[str, dict[str, str]] = {
+    "lcl": _HALF_HOURS | {"timezone": "UTC", "blanks": "gap", "duplicates": "first"},
+    "cer": _HALF_HOURS | {"customer_column": "#1", "time_column": "#2", "bad_rows": "skip"},
+    "refit": _SAMPLED | {"column": "Aggregate", "timezone": "UTC"},
+    "uk-dale": _SAMPLED | {"time_column": "#1", "column": "#2"},
+    "ieee-lv": {"unit": "kW", "stamps": "end"},
+}
 
 
 class MeterOptions(Settings):
     """What a file does not settle by itself. docs/meter-files.md describes each key."""
 
+    format: Format | None = None
+
     column: Names | None = None
     subtract: Names | None = None
     unit: str | None = None
+    trust_unit: bool = False
     reactive_column: Names | None = None
     reactive_unit: str | None = None
     cumulative: bool | None = None
+    falls: Literal["refuse", "restart", "gap"] = "refuse"
+    appliances: Names | None = None
+    away_column: str | None = None
 
     customer_column: str | None = None
     customer: str | None = None
@@ -34,15 +53,44 @@ class MeterOptions(Settings):
     timezone: str | None = None
     stamps: Literal["start", "end"] | None = None
     interval: str | None = None
+    hold: str | None = None
 
     gaps: Literal["refuse", "zero", "interpolate", "previous"] = "refuse"
     blanks: Literal["refuse", "zero", "gap"] = "refuse"
     duplicates: Literal["refuse", "first", "last", "mean", "sum"] = "refuse"
+    blank_words: Names | None = None
+    bad_rows: Literal["refuse", "skip"] = "refuse"
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     member: str | None = None
+    delimiter: str | None = None
+    header_row: int | None = Field(default=None, ge=0, le=10_000)
+    table: int | None = Field(default=None, ge=1)
+
+    @property
+    def blank_cells(self) -> frozenset[str]:
+        return BLANKS | {word.strip() for word in as_tuple(self.blank_words)}
+
+    @property
+    def fills_with_use(self) -> bool:
+        """Whether what is missing is filled in a way that suits use, but not a running total."""
+        return self.gaps in ("zero", "previous") or self.blanks == "zero"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_of_the_format(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(data.get("format"), str):
+            return _FORMAT_KEYS.get(data["format"], {}) | data
+        return data
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_mark(cls, text: str | None) -> str | None:
+        if text is not None and (len(text) != 1 or text not in "\t !$%&*,/:;@\\^_|~"):
+            raise ValueError('give one mark, such as ";", " " for spaces or "\\t" for tabs')
+        return text
 
     @field_validator("unit", "reactive_unit")
     @classmethod
@@ -56,7 +104,7 @@ class MeterOptions(Settings):
             zone_named(name)
         return name
 
-    @field_validator("interval")
+    @field_validator("interval", "hold")
     @classmethod
     def _known_interval(cls, text: str | None) -> str | None:
         if text is not None and duration_seconds(text) > 366 * 86_400:
@@ -64,7 +112,13 @@ class MeterOptions(Settings):
         return text
 
     @field_validator(
-        "column", "subtract", "reactive_column", "time_column", "where", "subtract_where"
+        "column",
+        "subtract",
+        "reactive_column",
+        "appliances",
+        "time_column",
+        "where",
+        "subtract_where",
     )
     @classmethod
     def _not_empty(cls, value: object) -> object:
@@ -77,6 +131,8 @@ class MeterOptions(Settings):
         for key, needed in (
             ("subtract", "column"),
             ("reactive_column", "column"),
+            ("appliances", "column"),
+            ("away_column", "column"),
             ("reactive_unit", "reactive_column"),
             ("subtract_where", "where"),
         ):
@@ -86,7 +142,11 @@ class MeterOptions(Settings):
             raise ValueError("`time_column` is one column, or a date column and a time column")
         if self.date_order and self.time_format:
             raise ValueError("`time_format` already gives the date order; remove `date_order`")
-        if self.cumulative and (self.gaps in ("zero", "previous") or self.blanks == "zero"):
+        if self.trust_unit and self.unit is None:
+            raise ValueError("`trust_unit` needs `unit` beside it")
+        if self.falls != "refuse" and not self.cumulative:
+            raise ValueError("`falls` is for a running total, so it needs cumulative = true")
+        if self.cumulative and self.fills_with_use:
             raise ValueError(
                 'a running total can be filled only by gaps = "interpolate" and blanks = "gap"'
             )

@@ -1,84 +1,135 @@
-"""Reading a meter file or DataFrame from end to end."""
+"""Reading a meter file or DataFrame from end to end, and finding all its faults in one go."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from datetime import date
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from simulator.errors import InputError, listing
+from simulator.files.faults import FixableError, RowError
 from simulator.loads.axis import TimeAxis, duration_text
-from simulator.loads.meters import repair
+from simulator.loads.meters.collect import Setting, another_table, collect
+from simulator.loads.meters.formats import open_file
 from simulator.loads.meters.layout import Layout, find_layout
 from simulator.loads.meters.limits import refuse_many_rows
 from simulator.loads.meters.options import MeterOptions
 from simulator.loads.meters.readings import Readings
-from simulator.loads.meters.records import read_records
 from simulator.loads.meters.rows import Rows, choose_rows
-from simulator.loads.meters.source import Source, open_file, open_frame
-from simulator.loads.meters.values import (
-    Columns,
-    choose_columns,
-    unmatched,
-)
+from simulator.loads.meters.series import to_readings
+from simulator.loads.meters.source import Source, open_frame
+from simulator.loads.meters.timeline import Timeline
+from simulator.loads.meters.values import Columns, choose_columns, unmatched
+
+Within = Callable[[TimeAxis], TimeAxis | None]
+
+_MOST_FAULTS = 12
+_KINDS = ("warning", "read", "assumed", "ignored")
 
 
 def read_meters(
-    source: Path | pd.DataFrame, options: MeterOptions, *, timezone: str, wanted: Collection[str]
+    source: Path | pd.DataFrame,
+    options: MeterOptions,
+    *,
+    timezone: str,
+    wanted: Collection[str],
+    day: date = date(2016, 1, 1),
+    within: Within = lambda own: None,
 ) -> Readings:
     """Read the one series that `options` select, or else those named as the `wanted` nodes.
 
     `timezone` is the scenario's. It applies to times with no offset, unless `options` has one.
+    Times with no date fall on `day`. Given the file's own axis, `within` gives the run's; gaps,
+    blanks and duplicates outside that are no fault, and the readings are then cut to it.
+
+    After a fault that a key settles, reading starts again with that key, to find the next.
     """
-    if isinstance(source, pd.DataFrame):
-        table = open_frame(source, options)
-    else:
-        table = open_file(Path(source), options)
-    notes: list[str] = []
+    faults: list[str] = []
+    for _ in range(_MOST_FAULTS):
+        try:
+            if isinstance(source, pd.DataFrame):
+                table = open_frame(source, options)
+            else:
+                table = open_file(Path(source), options, day)
+            keyed = options.model_copy(update=table.keys)
+            narrow = partial(_narrow, within, timezone, bool(options.cumulative))
+            readings = _read(table, keyed, wanted, Setting(timezone, day, narrow))
+        except InputError as error:
+            faults += [str(error)] * (str(error) not in faults)
+            if (fixed := _with_fix(options, error)) is None:
+                break
+            options = fixed
+        else:
+            if not faults:
+                return readings
+            break
+    if len(faults) == 1:
+        raise InputError(faults[0])
+    lines = "".join(f"\n    {number}. {text}" for number, text in enumerate(faults, 1))
+    raise InputError(f"{len(faults)} faults, each found with those above it settled:{lines}")
+
+
+def _with_fix(options: MeterOptions, error: InputError) -> MeterOptions | None:
+    if not isinstance(error, FixableError):
+        return None
+    given = options.model_dump(include=options.model_fields_set & set(MeterOptions.model_fields))
+    keys = given | error.keys
+    if isinstance(narrower := error.keys.get("where"), dict):
+        keys["where"] = (options.where or {}) | narrower
+    if error.keys.get("cumulative"):
+        keys |= {"gaps": "interpolate", "blanks": "gap"} if options.fills_with_use else {}
+    try:
+        return None if keys == given else MeterOptions(**keys)
+    except ValidationError:
+        return None
+
+
+def _narrow(within: Within, timezone: str, totals: bool, line: Timeline) -> Timeline:
+    """Mark the steps that the run uses. Running totals need one reading more."""
+    own = TimeAxis(line.start, line.step_seconds, line.steps - totals, timezone)
+    run = within(own)
+    if run is None or run.start < own.start or run.end > own.end:
+        return line
+    first = (run.start - own.start) // own.step_seconds
+    return replace(line, used=slice(first, -((own.start - run.end) // own.step_seconds) + totals))
+
+
+def _read(
+    table: Source, options: MeterOptions, wanted: Collection[str], setting: Setting
+) -> Readings:
+    notes = list(table.notes)
     layout = find_layout(table, options, wanted)
     columns = choose_columns(table, layout, options, wanted, notes)
     if columns.nodes and options.customer_column is None and options.customer is None:
         layout = replace(layout, customer=None)
-    refuse_many_rows(table, layout, columns, options)
-    body = table.load(layout.texts, columns.all)
-    notes += body.notes
-    rows = choose_rows(table, body, layout, options, wanted, notes)
+    refuse_many_rows(table, layout, columns.all, len(columns.nodes or [None]), options)
+    try:
+        body = table.load([*layout.texts, *columns.away], sorted(set(columns.amounts)))
+        notes += body.notes
+        rows = choose_rows(table, body, layout, options, wanted, notes)
+    except RowError as error:
+        for other in table.later_tables():
+            if not other.same_header:
+                raise FixableError(f"{error} {another_table(other.line)}", table=1) from None
+        raise FixableError(
+            f'{error} To leave out such rows, set bad_rows = "skip".', **error.keys
+        ) from None
     names, selected = _names(table, layout, columns, rows, options, wanted, notes)
-
-    records, line, energy = read_records(table, layout, columns, rows, options, timezone, notes)
-    series = repair.arrange(records, line, options, notes).reshape(line.steps, -1)
-
-    def name(at: int) -> str:
-        return repr(names[at * len(names) // series.shape[1]])
-
-    missing = np.asarray(np.isnan(series).reshape(line.steps, len(names), -1).any(axis=2))
-    spread = np.array([repair.spread(holes, options) for holes in missing.T])
-    causes = {"a running total": options.cumulative, "a filled gap": missing.any()}
-    repair.fill_gaps(series, name, table.label, line, options, notes)
-    if options.cumulative:
-        series = repair.difference(series, name, table.label, line)
-    elif energy and options.cumulative is None:
-        repair.refuse_totals(series, name, table.label, line, notes)
-
-    arranged = series.reshape(len(series), records.customers, -1)
-    if columns.nodes:
-        power = arranged[:, 0, :]
-    elif columns.subtracted or rows.subtracted is not None:
-        power = arranged[:, :, 0] - arranged[:, :, 1]
-    else:
-        power = arranged[:, :, 0]
-    reactive = arranged[:, :, -1] if columns.reactive else None
-    axis = TimeAxis(line.start, line.step_seconds, len(power), timezone)
+    collected = collect(table, layout, columns, rows, options, setting, notes)
+    if layout.day:
+        columns = Columns((0,))
+    found = to_readings(*collected, columns, options, table.label, notes)
+    axis = replace(found.axis, timezone=setting.timezone)
     summary = (
         f"read: {len(names):,} series of {axis.steps:,} steps of {duration_text(axis.step_seconds)}"
         f", from {axis.clock(axis.start)} to {axis.clock(axis.end)}, with "
-        f"{power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
+        f"{found.power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
     )
-    notes.sort(key=lambda note: ("read", "assumed", "ignored").index(note.partition(":")[0]))
-    why = tuple(cause for cause, holds in causes.items() if holds)
-    notes.insert(0, summary)
-    return Readings(axis, names, selected, power, reactive, tuple(notes), table.label, spread, why)
+    notes = sorted(dict.fromkeys(notes), key=lambda note: _KINDS.index(note.partition(":")[0]))
+    return replace(found, axis=axis, names=names, selected=selected, notes=(summary, *notes))
 
 
 def _names(

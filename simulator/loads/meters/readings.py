@@ -1,10 +1,10 @@
 """Readings on their own time axis, and how they carry over to another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import TimeAxis
 
@@ -18,10 +18,12 @@ class Readings:
     selected: bool  # one series chosen by `column` or `customer`, not matched to a node's name
     power: Floats  # (step, name), mean MW
     reactive: Floats | None  # (step, name), mean Mvar
-    notes: tuple[str, ...]  # each starts "read: ", "assumed: " or "ignored: "
+    notes: tuple[str, ...]  # each starts "read: ", "assumed: ", "ignored: " or "warning: "
     source: str = "the meter data"  # for messages
     spread: Ints | int = 1  # (name,), the most steps in a row that one reading can change
     spread_by: tuple[str, ...] = ()  # what makes that more than one
+    appliances: dict[str, Floats] = field(default_factory=dict)  # each (step, name), mean MW
+    away: Bools | None = None  # (step, name)
 
     def require_cover(self, axis: TimeAxis) -> None:
         """Raise InputError unless the readings span `axis`."""

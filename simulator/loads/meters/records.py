@@ -1,111 +1,138 @@
-"""Turning the chosen rows and columns into readings in MW, each with its place in time."""
+"""Readings in the order of the file, and those among them that are blank or repeated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.errors import listing
-from simulator.files.numbers import is_number
-from simulator.loads.meters.days import spread_days
-from simulator.loads.meters.layout import Layout
+from simulator.files.faults import FixableError
 from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.repair import Records
-from simulator.loads.meters.rows import Rows
-from simulator.loads.meters.source import Source
-from simulator.loads.meters.stamps import read_stamps
-from simulator.loads.meters.timeline import Timeline, file_zone, find_timeline
-from simulator.loads.meters.values import Columns, settle_blanks, to_megawatts
+from simulator.loads.meters.timeline import Timeline
 
 
-def read_records(
-    table: Source,
-    layout: Layout,
-    columns: Columns,
-    rows: Rows,
-    options: MeterOptions,
-    timezone: str,
-    notes: list[str],
-) -> tuple[Records, Timeline, bool]:
-    """The readings in MW, their place in time, and whether the file gave them as energy."""
-    body, day = rows.body, layout.day
-    time_names = [table.header[at] for at in layout.time]
-    notes.append(f"read: times from {' and '.join(_title(table, at) for at in layout.time)}")
-    stamps = read_stamps(body, layout.time, options, notes, days=day is not None)
-    zone = file_zone(stamps, time_names, options, timezone, notes)
-    values = body.numbers(columns.all)
+@dataclass(frozen=True)
+class Records:
+    """A record is a row of the file, or a cell of a row that holds a day."""
 
-    # A record is a row, or in a row that holds a day, a cell.
-    row_of: Ints | slice = slice(None)
-    if day:
-        stamps, picked = spread_days(stamps, day, zone, values, body, notes)
-        row_of = picked // len(day.columns)
-        timing = options.model_copy(update={"stamps": None, "interval": f"{day.step_seconds}s"})
+    values: Floats  # (record, column), in MW or MWh; NaN for a blank
+    energy: Bools  # (record or 1, column): which of them are in MWh
+    customer: Ints
+    register: Ints
+    origin: Ints | None  # each record's number when it was read, unless that is its position
+    customers: int
+    signs: Ints  # (register,), -1 for those that are subtracted
+    place: Callable[[int, int | None], str]  # of a record by its origin, and of a column
+    name: Callable[[int, list[int], int], str]  # of a customer, some registers and a column
+    # For two rows with one time, the fault if something else tells them apart.
+    told_apart: Callable[[int, int, bool], FixableError | None]
+
+    @property
+    def series(self) -> Ints:
+        count = len(self.signs)
+        return self.customer * np.int64(count) + self.register if count > 1 else self.customer
+
+    def first_read(self, record: int) -> int:
+        return int(record if self.origin is None else self.origin[record])
+
+    def where(self, record: int, column: int | None = None) -> str:
+        return self.place(self.first_read(record), column)
+
+    def take(self, kept: Ints) -> "Records":
+        return replace(
+            self,
+            values=self.values[kept],
+            energy=self.energy[kept] if len(self.energy) > 1 else self.energy,
+            customer=self.customer[kept],
+            register=self.register[kept],
+            origin=kept if self.origin is None else self.origin[kept],
+        )
+
+    def to_power(self, seconds: Ints | int) -> None:
+        """Turn energy into mean power in place, given the length of all records or of each."""
+        if self.energy.any():
+            self.values[:] *= np.where(self.energy, 3_600 / np.reshape(seconds, (-1, 1)), 1)
+
+
+def settle_blanks(
+    records: Records, line: Timeline, options: MeterOptions, notes: list[str]
+) -> FixableError | None:
+    """Set blanks to zero in place or leave them as gaps. A refusal is returned, to raise later."""
+    blank = np.isnan(records.values)
+    if not blank.any():
+        return None
+    if options.blanks != "refuse":
+        if options.blanks == "zero":
+            records.values[blank] = 0.0
+        meaning = "no use" if options.blanks == "zero" else "no reading"
+        notes.append(f"assumed: a blank means {meaning} ({blank.sum():,} of them)")
+        return None
+    blank &= line.in_run(line.step_of)[:, None]
+    if not blank.any():
+        return None
+    record = int(np.argmax(blank.any(axis=1)))
+    fill = {"gaps": "interpolate"} if options.gaps == "refuse" else {}
+    ways = ['blanks = "gap"' + ' with gaps = "interpolate"' * len(fill) + " if it means no reading"]
+    if not options.cumulative:
+        ways.insert(0, 'blanks = "zero" if it means no use')
+    return FixableError(
+        f"{records.where(record, int(blank[record].argmax()))}: the reading is blank "
+        f"({blank.sum():,} in all). Set {', or '.join(ways)}.",
+        **({"blanks": "gap", **fill} if options.cumulative else {"blanks": "zero"}),
+    )
+
+
+def merge_duplicates(
+    records: Records, key: Ints, line: Timeline, options: MeterOptions, notes: list[str]
+) -> tuple[Records, Ints]:
+    """One record for each `key`, and the position of the first that had it."""
+    repeated = pd.Index(key).duplicated()
+    if not repeated.any():
+        return records, np.arange(len(key))
+    if repeated[-1] and _ends_in_total(records):
+        notes.append(f"ignored: the total of the readings at {records.where(len(key) - 1)}")
+        key, repeated = key[:-1], repeated[:-1]
+    groups = pd.DataFrame(records.values[: len(key)]).groupby(key, sort=False)
+    how, firsts = options.duplicates, np.flatnonzero(~repeated)
+    if how == "refuse":
+        values, differ = groups.first().to_numpy(copy=True), (groups.nunique() > 1).any(axis=1)
+        if (faulty := repeated & line.in_run(line.step_of[: len(key)])).any():
+            raise _repeats(records, key, faulty, bool(differ.any()), line, options)
+        values[differ.to_numpy()] = np.nan
     else:
-        timing = options
-    customer, register = rows.customer[row_of], rows.register[row_of]
-
-    def row(record: int) -> int:
-        return record if isinstance(row_of, slice) else int(row_of[record])
-
-    def place(record: int) -> str:
-        return body.place(row(record))
-
-    registers = int(register.max()) + 1
-    series = customer * registers + register if registers > 1 else customer
-    line = find_timeline(stamps, series, time_names, zone, timing, place, [] if day else notes)
-    settle_blanks(values, body, columns, options, notes)
-    energy = to_megawatts(values, table, body, layout, columns, options, line.step_seconds, notes)
-    if day:
-        values, columns = values.reshape(-1, 1)[picked], Columns((0,))
-    minus = None if rows.subtracted is None else rows.subtracted[row_of]
-    if minus is not None and columns.nodes:
-        values[minus] *= -1
-    elif not columns.nodes:
-        values = _channels(values, columns, minus)
-
-    def differences(first: int, second: int) -> str:
-        return _differences(table, layout, body.lines[[row(first), row(second)]])
-
-    count = len(rows.customers or [None])
-    return Records(values, customer, register, count, place, differences), line, energy
+        merged = groups.sum(min_count=1) if how == "sum" else groups.agg(how)
+        values = merged.to_numpy(copy=True)
+        notes.append(f"assumed: the {how} of the rows that share a time ({repeated.sum():,} extra)")
+    return replace(records.take(firsts), values=values), firsts
 
 
-def _title(table: Source, column: int) -> str:
-    return repr(table.header[column]) if table.header[column] else f"column {column + 1}"
+def _ends_in_total(records: Records) -> bool:
+    own = records.values[records.series == records.series[-1]]
+    rest = np.nansum(own[:-1], axis=0)
+    parts = int(np.count_nonzero(own[:-1, 0]))
+    return parts > 2 and np.allclose(own[-1], rest, rtol=1e-3, atol=0)
 
 
-def _channels(values: Floats, columns: Columns, minus: Bools | None) -> Floats:
-    """Sum the columns into what is used, then what is subtracted and what is reactive, if any."""
-    if values.shape[1] == 1 and minus is None:
-        return values
-    cuts = np.cumsum([len(columns.added), len(columns.subtracted)])
-    used, subtracted, reactive = (part.sum(axis=1) for part in np.split(values, cuts, axis=1))
-    if minus is not None:
-        used, subtracted = np.where(minus, subtracted, used), np.where(minus, used, subtracted)
-        reactive = np.where(minus, -reactive, reactive)
-    parts = [used]
-    parts += [subtracted] if columns.subtracted or minus is not None else []
-    parts += [reactive] if columns.reactive else []
-    return np.column_stack(parts)
-
-
-def _differences(table: Source, layout: Layout, lines: Ints) -> str:
-    """Advice, if two rows with one time differ in a column that may tell registers apart."""
-    worded = [at for at in layout.spare[:50] if table.header[at] and table.cells(at)]
-    worded = [at for at in worded if not table.mostly(at, _is_measured)]
-    if not worded:
-        return ""
-    body = table.load(worded, [])
-    first, second = np.searchsorted(body.lines, lines)
-    for column in worded:
-        labels, name = body.labels(column), table.header[column]
-        if labels[first] != labels[second] and len(labels.values) * 2 <= len(body):
-            return (
-                f" The two rows differ in {name!r}, which holds {listing(map(repr, labels.values))}"
-                f'. Choose rows, as in where = {{ "{name}" = "{labels[first]}" }}, or if those are '
-                f'customers, set customer_column = "{name}". Otherwise set `duplicates`.'
-            )
-    return ""
-
-
-def _is_measured(cell: str) -> bool:
-    return is_number(cell) and not cell.isdigit()
+def _repeats(
+    records: Records, key: Ints, faulty: Bools, differ: bool, line: Timeline, options: MeterOptions
+) -> FixableError:
+    record = int(faulty.argmax())
+    earlier = int(np.argmax(key == key[record]))
+    many = bool(4 * faulty.sum() > np.count_nonzero(line.in_run(line.step_of)))
+    fix = records.told_apart(records.first_read(earlier), records.first_read(record), many)
+    fix = fix or line.zone_fix(np.unique(line.step_of[np.flatnonzero(faulty)]), "duplicates")
+    if fix is None and not differ:
+        fix = FixableError('The readings agree, so set duplicates = "first".', duplicates="first")
+    if fix is None:
+        parts = "" if options.cumulative else ', or "sum" if each holds a part of the use'
+        fix = FixableError(
+            f'The readings differ. Set duplicates = "first", "last" or "mean"{parts}.',
+            duplicates="first",
+        )
+    return FixableError(
+        f"{records.where(record)} repeats the time {line.clock(line.step_of[record])} of "
+        f"{records.where(earlier).rpartition(', ')[2]} (duplicates in all: {faulty.sum():,}). "
+        f"{fix}",
+        **fix.keys,
+    )

@@ -10,9 +10,13 @@ import pandas as pd
 from simulator.arrays import Bools, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.files.delimited import fold
+from simulator.files.faults import FixableError, RowError, toml
+from simulator.loads.meters.body import Body, Labels
+from simulator.loads.meters.counted import as_counts, cer_times
+from simulator.loads.meters.dates import is_clock, is_stamp
 from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import MeterOptions, Names, as_tuple
-from simulator.loads.meters.source import Body, Labels, Source
+from simulator.loads.meters.source import Source
 
 _DIGIT = re.compile(r"\d")
 
@@ -25,7 +29,8 @@ class Rows:
     customers: tuple[str, ...] | None  # node names, if the rows were matched to nodes
     customer: Ints  # of each row, as a position in `customers`
     register: Ints  # rows that differ in a filtered column are added up, not duplicates
-    subtracted: Bools | None
+    registers: list[str]
+    signs: Ints  # (register,), -1 for those that are subtracted
 
 
 def choose_rows(
@@ -36,6 +41,8 @@ def choose_rows(
     wanted: Collection[str],
     notes: list[str],
 ) -> Rows:
+    if options.bad_rows == "skip":
+        body = _without_bad_rows(body, layout, options, notes)
     body = _without_furniture(source, body, layout, notes)
     if options.where:
         kept = _matching(source, body, options.where, "where", notes)
@@ -55,7 +62,7 @@ def choose_rows(
         labels = body.labels(layout.customer)
         if "" in labels.values and len(labels.values) > 1:
             place = body.place(labels.first_row(labels.values.index("")), layout.customer)
-            raise InputError(f"{place}: the customer is blank. Fill it in on every row.")
+            raise RowError(f"{place}: the customer is blank.")
         where = f"{source.label}, column {source.header[layout.customer]!r}"
         found, customers = _choose_customers(where, labels, options, wanted, notes)
         positions = np.full(len(labels.values), -1, dtype=np.int32)
@@ -68,10 +75,38 @@ def choose_rows(
         labels = body.labels(column)
         kinds = pd.factorize(np.array([fold(value) for value in labels.values], dtype=object))[0]
         register = pd.factorize(register.astype(np.int64) * len(kinds) + kinds[labels.codes])[0]
-    subtracted = None
+    firsts = np.unique(register, return_index=True)[1] if layout.filters else np.zeros(1, dtype=int)
+    names = [" ".join(body.labels(at)[row] for at in layout.filters) for row in firsts]
+    signs = np.ones(len(firsts), dtype=int)
     if options.subtract_where and options.where:
-        subtracted = ~_matching(source, body, options.where, "where", [])
-    return Rows(body, customers, customer, register, subtracted)
+        signs[~_matching(source, body, options.where, "where", [])[firsts]] = -1
+    return Rows(body, customers, customer, register, names, signs)
+
+
+def _without_bad_rows(body: Body, layout: Layout, options: MeterOptions, notes: list[str]) -> Body:
+    """Drop the rows with no customer, or with a time unlike those of most rows."""
+    kept = np.ones(len(body), dtype=bool)
+    for column in (*layout.time, *([] if layout.customer is None else [layout.customer])):
+        labels = body.labels(column)
+        sound = np.array(labels.values, dtype=object) != ""
+        if column in layout.time and options.format == "cer":
+            sound = cer_times(labels.values) >= 0
+        elif column in layout.time and options.time_format is None:
+            for test in (is_stamp, is_clock, lambda text: as_counts([text]) is not None):
+                if (
+                    2 * (passed := np.array(list(map(test, labels.values))))[labels.codes].mean()
+                    > 1
+                ):
+                    sound = passed
+                    break
+        kept &= sound[labels.codes] | ~sound.any()
+    if kept.all() or not kept.any():
+        return body
+    notes.append(
+        f"ignored: {len(kept) - kept.sum():,} rows with no sound time or customer, as at "
+        + body.place(int(kept.argmin()))
+    )
+    return _keep(body, kept)
 
 
 def _keep(body: Body, kept: Bools) -> Body:
@@ -105,7 +140,7 @@ def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[s
             notes.append(f"ignored: {words[0] if words else labels[row]!r} at {body.place(row)}")
         else:
             what = f"{labels[row]!r} is not a time" if labels[row] else "the time is blank"
-            raise InputError(f"{body.place(row, column)}: {what}. Fill it in, or remove the row.")
+            raise RowError(f"{body.place(row, column)}: {what}.")
     return _keep(body, ~undated)
 
 
@@ -125,10 +160,13 @@ def _matching(
             form = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
             own = [bool(form.fullmatch(fold(value))) for value in labels.values]
             if not any(own):
+                wider = f"{pattern.rstrip('*')}*"
+                opens = any(fold(value).startswith(fold(wider[:-1])) for value in labels.values)
                 raise InputError(
                     f"{source.label}: no row has {pattern!r} in column {name!r}, which holds "
-                    f"{listing(map(repr, labels.values))}. In `{key}`, name a whole value, or end "
-                    f'with a star, as in "{pattern.rstrip("*")}*".{suggest(pattern, labels.values)}'
+                    f"{listing(map(repr, labels.values))}. In `{key}`, name a whole value"
+                    + (f", or end with a star, as in {toml(wider)}." if opens else ".")
+                    + suggest(pattern, labels.values)
                 )
             hits |= own
         shown = listing(repr(value) for value, hit in zip(labels.values, hits, strict=True) if hit)
@@ -155,9 +193,11 @@ def _choose_customers(
             + suggest(options.customer, have)
         )
     if not found:
-        raise InputError(
+        raise FixableError(
             f"{place}: none of the customers ({listing(map(repr, have))}) is named as a node "
-            f'({listing(map(repr, wanted))}). Rename them, or pick one: customer = "{have[0]}".'
+            f"({listing(map(repr, wanted))}). Name the nodes so, or pick one: "
+            f"customer = {toml(have[0])}.",
+            customer=have[0],
         )
     used = set(found.values())
     others = [repr(name) for code, name in enumerate(have) if code not in used]

@@ -3,26 +3,33 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pandas as pd
 
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
+from simulator.files.faults import FixableError
+from simulator.loads.meters.body import Body, Labels
 from simulator.loads.meters.clock import DAY, EPOCH
+from simulator.loads.meters.counted import (
+    SPREADSHEET_1970,
+    as_counts,
+    cer_times,
+    counted_times,
+    look_like_cer,
+)
 from simulator.loads.meters.dates import (
     FORMAT_HINT,
+    SECOND_DATE,
+    is_clock,
     parse_clock,
     parse_dates,
     range_starts,
     split_stamp,
 )
 from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.source import Body, Labels
-
-_SPREADSHEET_1970 = 25_569  # spreadsheets count days from 1899-12-30
-_SECOND_DATE = re.compile(r" +(?:-|–|to) +(?=\d+[-/.]\d+[-/.]\d)")
 
 Place = Callable[[int], str]
 
@@ -35,21 +42,36 @@ class Stamps:
     wall: Ints  # seconds since 00:00 on 1970-01-01, by the clock that wrote the stamp
     offset: Floats  # seconds east of UTC, or NaN where the stamp gives none
     side: str | None = None  # "start" or "end" of the interval, if their form shows it
+    hour: Ints | None = None  # where a column numbers the hours of each day from 1
 
 
 def read_stamps(
-    body: Body, columns: Sequence[int], options: MeterOptions, notes: list[str], *, days: bool
+    body: Body,
+    columns: Sequence[int],
+    options: MeterOptions,
+    undated: date,
+    notes: list[str],
+    *,
+    days: bool,
 ) -> Stamps:
-    """`days` says that each stamp is the date of a row that holds a whole day."""
+    """`days` says that each stamp is the date of a row that holds a whole day.
+
+    Times of day with no date fall on `undated`.
+    """
     labels = _joined(body, columns, plain=options.time_format is not None)
 
     def place(code: int) -> str:
         return body.place(labels.first_row(code), columns[0])
 
     if options.time_format is not None:
-        return _formatted(labels, options.time_format, place)
-    if split_stamp(labels.values[0]) is None and (counted := _counted(labels, notes)):
-        return counted
+        return _formatted(labels, options.time_format, undated, place)
+    if options.format == "cer":
+        return _cer(labels, place)
+    if is_clock(labels.values[0]) and split_stamp(labels.values[0]) is None:
+        notes.append(f"assumed: the times have no date, so they fall on {undated} (time.start)")
+        labels = Labels(labels.codes, [f"{undated} {text}" for text in labels.values])
+    if quick := _plain(labels) or _counted(labels, place, notes):
+        return quick
     dates: dict[str, int] = {}  # each with the first stamp that has it
     clocks: dict[str, int] = {}
     pairs = np.empty((len(labels.values), 2), dtype=np.int64)
@@ -57,13 +79,15 @@ def read_stamps(
         parts = split_stamp(text)
         if parts is None:
             raise InputError(f"{place(code)}: {text!r} is not a date and time. {FORMAT_HINT}")
-        clock = _SECOND_DATE.split(parts[1])[0] if len(parts[1]) > 14 else parts[1]
+        clock = SECOND_DATE.split(parts[1])[0] if len(parts[1]) > 14 else parts[1]
         pairs[code] = dates.setdefault(parts[0], code), clocks.setdefault(clock, code)
 
     day, second, offset = (np.zeros(len(pairs), dtype=kind) for kind in (np.int64, np.int64, float))
     starts = range_starts(list(clocks))
+    numbered = len(columns) == 2 and all(re.fullmatch(r"0?[1-9]|1\d|2[0-5]", c) for c in clocks)
     for text, code in zip(starts or clocks, clocks.values(), strict=True):
-        parsed = parse_clock(text or "0")  # spreadsheets leave midnight out
+        # Spreadsheets leave midnight out.
+        parsed = (int(text) * 3_600, None) if numbered else parse_clock(text or "0")
         if parsed is None:
             raise InputError(f"{place(code)}: {text!r} is not a time of day. {FORMAT_HINT}")
         second[code], offset[code] = parsed[0], np.nan if parsed[1] is None else parsed[1]
@@ -76,10 +100,11 @@ def read_stamps(
     )
     notes += [note] if note else []
     seconds = second[pairs[:, 1]]
-    side = "end" if seconds.max() == DAY and seconds.min() > 0 else None
-    if starts or _SECOND_DATE.search(labels.values[0]):
+    side = "end" if seconds.max() >= DAY and seconds.min() > 0 else None
+    if starts or SECOND_DATE.search(labels.values[0]):
         side = "start"
-    return Stamps(labels.codes, day[pairs[:, 0]] * DAY + seconds, offset[pairs[:, 1]], side)
+    wall, hour = day[pairs[:, 0]] * DAY + seconds, seconds // 3_600 if numbered else None
+    return Stamps(labels.codes, wall, offset[pairs[:, 1]], side, hour)
 
 
 def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
@@ -92,7 +117,9 @@ def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
         dates, clocks = clocks, dates
     if "" in clocks.values:
         place = body.place(clocks.first_row(clocks.values.index("")), columns[1])
-        raise InputError(f"{place}: the time is blank. Fill it in, or remove the row.")
+        raise FixableError(
+            f'{place}: the time is blank. Fill it in, or set bad_rows = "skip".', bad_rows="skip"
+        )
     days = dates.values if plain else [_date_alone(text) for text in dates.values]
     count = len(clocks.values)
     codes, pairs = pd.factorize(dates.codes.astype(np.int64) * count + clocks.codes)
@@ -102,11 +129,11 @@ def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
 def _date_alone(text: str) -> str:
     """A date without the midnight that a spreadsheet adds, or from a spreadsheet's day number."""
     if re.fullmatch(r"[3-5][0-9]{4}", text):
-        return f"{EPOCH + timedelta(days=int(text) - _SPREADSHEET_1970):%Y-%m-%d}"
+        return f"{EPOCH + timedelta(days=int(text) - SPREADSHEET_1970):%Y-%m-%d}"
     return re.sub(r"[T ]0?0:00(:00)?$", "", text)
 
 
-def _formatted(labels: Labels, form: str, place: Place) -> Stamps:
+def _formatted(labels: Labels, form: str, undated: date, place: Place) -> Stamps:
     wall, offsets = [], []
     for code, text in enumerate(labels.values):
         try:
@@ -116,6 +143,8 @@ def _formatted(labels: Labels, form: str, place: Place) -> Stamps:
                 f'{place(code)}: {text!r} does not fit time_format = "{form}" ({error}). '
                 "Correct one or the other."
             ) from None
+        if moment.date() == date(1900, 1, 1):  # the form has no date
+            moment = datetime.combine(undated, moment.timetz())
         if not 1900 < moment.year < 2200:
             raise InputError(
                 f"{place(code)}: {text!r} reads as the year {moment.year}. Check `time_format`; "
@@ -127,20 +156,39 @@ def _formatted(labels: Labels, form: str, place: Place) -> Stamps:
     return Stamps(labels.codes, np.array(wall), np.array(offsets))
 
 
-def _counted(labels: Labels, notes: list[str]) -> Stamps | None:
-    """Unix times and spreadsheet day numbers, told apart by size. Both span about 1990 to 2050."""
-    try:
-        numbers = np.array([float(text.replace(",", ".")) for text in labels.values])
-    except ValueError:
+def _plain(labels: Labels) -> Stamps | None:
+    """A shortcut for the commonest form, 2024-01-15 10:30:00, which pandas reads at once."""
+    if not (shape := re.fullmatch(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d(:\d\d)?", labels.values[0])):
         return None
-    for kind, per_day, origin, offset in (
-        ("seconds since 1970, UTC", DAY, 0, 0.0),
-        ("milliseconds since 1970, UTC", DAY * 1e3, 0, 0.0),
-        ("spreadsheet day numbers, counted from 1900", 1, _SPREADSHEET_1970, np.nan),
-    ):
-        days = numbers / per_day - origin
-        if ((days > 20 * 365) & (days < 80 * 365)).all():
-            notes.append(f"assumed: the times are {kind}")
-            wall = np.rint(days * DAY).astype(np.int64)
-            return Stamps(labels.codes, wall, np.full(len(wall), offset))
-    return None
+    form = f"%Y-%m-%d{shape[1]}%H:%M{':%S' if shape[2] else ''}"
+    times = pd.to_datetime(labels.values, format=form, errors="coerce", cache=False)
+    if times.hasnans or times.min().year < 1900 or times.max().year >= 2200:
+        return None
+    return Stamps(labels.codes, times.as_unit("s").asi8, np.full(len(times), np.nan))
+
+
+def _counted(labels: Labels, place: Place, notes: list[str]) -> Stamps | None:
+    if (numbers := as_counts(labels.values)) is None:
+        return None
+    if look_like_cer(numbers):
+        raise FixableError(
+            f"{place(0)}: times such as {labels.values[0]!r} look like the Irish CER trial's codes "
+            'for a day and a half hour. Set format = "cer", or give the times as dates.',
+            format="cer",
+        )
+    if (found := counted_times(numbers)) is None:
+        return None
+    notes.append(f"assumed: the times are {found[2]}")
+    return Stamps(labels.codes, found[0], np.full(len(numbers), found[1]))
+
+
+def _cer(labels: Labels, place: Place) -> Stamps:
+    seconds = cer_times(labels.values)
+    if (seconds < 0).any():
+        code = int(seconds.argmin())
+        raise FixableError(
+            f"{place(code)}: {labels.values[code]!r} is not a day and one of its half hours. To "
+            'leave out such rows, set bad_rows = "skip".',
+            bad_rows="skip",
+        )
+    return Stamps(labels.codes, seconds, np.zeros(len(seconds)), "start")

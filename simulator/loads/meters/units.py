@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from simulator.errors import InputError
+from simulator.files.faults import FixableError
 
 
 @dataclass(frozen=True)
@@ -14,10 +15,6 @@ class Unit:
     @property
     def energy(self) -> bool:
         return self.name.endswith("h")
-
-    def to_power(self, step_seconds: int) -> float:
-        """The factor from one step's reading to mean MW or Mvar."""
-        return self.mega * 3_600 / step_seconds if self.energy else self.mega
 
 
 def _family(base: str) -> dict[str, Unit]:
@@ -33,6 +30,11 @@ _POWER = r"(?:k ?|[mg])?(?:w|var|va)(?:[ ·*.-]?h(?:/h)?)?"
 _ALONE = re.compile(rf"[(\[]?\s*({_POWER}|k?v|a|m3|m³|%)\s*[)\]]?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _WORD = re.compile(rf"(?<![^\W_])({_POWER})(?![^\W_])", re.IGNORECASE)
+_SPELLED = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
+# Beside a number, or after "per", a unit is that of a rating, a sum or a price.
+_OF_A_FIGURE = re.compile(
+    rf"(?:\d|/|\bper)[ (\[]*{_POWER}\b|{_POWER}\b[\s)\]:=]*\d[\d.,]*\s*$", re.IGNORECASE
+)
 _CAMEL = re.compile(r"(?<=[a-z])([Kk]Wh?|KWH|Kwh?|MWh?)$")
 
 
@@ -62,29 +64,50 @@ def split_unit(header: str) -> tuple[str, str | None]:
         if word[1].lower() in ("w", "va", "var") and word.end() < len(header):
             continue
         return (header[: word.start()] + header[word.end() :]).strip(" _-/,()[]"), word[1]
+    if spelled := _SPELLED.search(header):
+        prefix = {"k": "k", "m": "M"}.get((spelled[1] or " ")[0].lower(), "")
+        return header, f"{prefix}W{'h' if spelled[2] else ''}"
     camel = _CAMEL.search(header)
     return (header[: camel.start()], camel[1]) if camel else (header, None)
 
 
-def settle_unit(stated: str | None, given: str | None, key: str, place: str) -> Unit:
+def units_in_text(text: str) -> set[str]:
+    """The units of power and energy that a title or a description gives for the readings."""
+    found, rest = set(), _OF_A_FIGURE.sub(" ", text).strip()
+    while True:
+        shorter, unit = split_unit(rest)
+        plain = re.sub(r"[ ·*.-]", "", unit or "").lower()
+        if plain in UNITS["unit"] and (
+            plain != "w" or re.search(r"(\(|\[|in |: ?)W|[Ww]att", rest)
+        ):
+            found.add(UNITS["unit"][plain].name)
+        if shorter == rest:
+            return found
+        rest = shorter
+
+
+def settle_unit(stated: str | None, given: str | None, key: str, place: str, totals: bool) -> Unit:
     """The unit of the readings at `place`, as the file and the user agree on it."""
+    base = "kW" if key == "unit" else "kvar"
     if stated is None and given is None:
-        example = "kW" if key == "unit" else "kvar"
-        raise InputError(
-            f'{place}: the unit is not stated. Set {key} = "{example}" for mean power, '
-            f'{key} = "{example}h" for energy in each interval, or another of {_choices(key)}.'
+        power = "" if totals else f'{key} = "{base}" for mean power, '
+        raise FixableError(
+            f'{place}: the unit is not stated. Set {power}{key} = "{base}h" for energy, or another '
+            f"of {_choices(key)}.",
+            **{key: f"{base}h"},
         )
     try:
         unit = parse_unit(stated or given or "", key)
     except ValueError as error:
         raise InputError(
-            f"{place}: {error}. Choose other readings with `column` or `where`, or correct the "
-            "unit in the file."
+            f"{place}: {error}. Choose other readings with `column` or `where`. If the file is "
+            f"wrong, give `{key}` and set trust_unit = true."
         ) from None
     if given is not None and unit.name != given:
-        raise InputError(
-            f'{place}: the file says {stated}, but {key} = "{given}". Remove `{key}`, or set '
-            f'{key} = "{unit.name}".'
+        raise FixableError(
+            f"{place}: the file says {stated}, but `{key}` is {given}. Set "
+            f'{key} = "{unit.name}", or if the file is wrong, trust_unit = true.',
+            **{key: unit.name},
         )
     return unit
 

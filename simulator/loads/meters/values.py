@@ -2,16 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
-from simulator.files.numbers import is_number
-from simulator.loads.meters.layout import Layout, match_names
+from simulator.files.faults import FixableError, toml
+from simulator.files.numbers import is_number, to_number
+from simulator.loads.meters.body import Body
+from simulator.loads.meters.layout import VALUE_KEYS, Layout, match_names
 from simulator.loads.meters.options import MeterOptions, as_tuple
-from simulator.loads.meters.source import Body, Source
-from simulator.loads.meters.units import Unit, settle_unit, split_unit
+from simulator.loads.meters.source import Source
+from simulator.loads.meters.units import Unit, settle_unit, split_unit, units_in_text
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,21 @@ class Columns:
     added: tuple[int, ...]
     subtracted: tuple[int, ...] = ()
     reactive: tuple[int, ...] = ()
+    appliances: tuple[int, ...] = ()
+    away: tuple[int, ...] = ()
     nodes: tuple[str, ...] | None = None  # if each of `added` is a series, matched to a node
 
     @property
+    def amounts(self) -> tuple[int, ...]:
+        return self.added + self.subtracted + self.reactive + self.appliances
+
+    @property
     def all(self) -> tuple[int, ...]:
-        return self.added + self.subtracted + self.reactive
+        return self.amounts + self.away
+
+    @cached_property
+    def named(self) -> frozenset[str]:
+        return frozenset(self.nodes or ())
 
 
 def choose_columns(
@@ -36,16 +49,24 @@ def choose_columns(
         columns = Columns(layout.day.columns)
         notes.append(layout.day.note)
     elif options.column is not None:
-        keys = (options.column, options.subtract, options.reactive_column)
-        added, subtracted, reactive = (tuple(map(source.position, as_tuple(key))) for key in keys)
-        columns = Columns(added, subtracted, reactive)
-        if len(set(columns.all)) < len(columns.all):
-            twice = next(at for at in columns.all if columns.all.count(at) > 1)
+        added, subtracted, reactive, appliances, away = (
+            tuple(map(source.position, as_tuple(getattr(options, key)))) for key in VALUE_KEYS
+        )
+        columns = Columns(added, subtracted, reactive, appliances, away)
+        # An appliance may also be a part of the load, where that is a sum of circuits.
+        once = added + subtracted + reactive + away
+        for twice in (
+            at for group in (once, appliances + away) for at in group if group.count(at) > 1
+        ):
             raise InputError(f"{source.label}: column {header[twice]!r} is used twice. Remove one.")
         text = " - ".join([" + ".join(_quoted(header, added)), *_quoted(header, subtracted)])
         notes.append(f"read: load from {text}")
         if reactive:
             notes.append(f"read: reactive load from {' + '.join(_quoted(header, reactive))}")
+        if appliances or away:
+            notes.append(
+                f"read: truth for attacks from {listing(_quoted(header, appliances + away))}"
+            )
     else:
         columns = _unnamed_columns(source, layout, wanted, notes)
     used = set(columns.all)
@@ -65,86 +86,119 @@ def _unnamed_columns(
     names = [source.header[at] for at in layout.spare]
     if found := match_names(source.label, names, wanted, headers=True):
         return Columns(tuple(layout.spare[at] for at in found.values()), nodes=tuple(found))
-    numeric = [
-        at
-        for at in layout.spare
-        if source.header[at] and (source.mostly(at, is_number) or not source.cells(at))
-    ]
-    if len(numeric) == 1:
-        notes.append(f"read: load from {source.header[numeric[0]]!r}, the only column of numbers")
-        return Columns((numeric[0],))
-    if not numeric:
+    numeric = [at for at in layout.spare if source.header[at] and source.mostly(at, is_number)]
+    # A column can open with more blanks than the sample is long.
+    empty = [at for at in layout.spare if source.header[at] and not source.cells(at)]
+    with_unit = [at for at in numeric + empty if _states_load(source, at)]
+    for found_in, why in (
+        (with_unit, "in a unit of load"),
+        (numeric + empty if with_unit else numeric or empty, "of numbers"),
+    ):
+        if len(found_in) == 1:
+            kind = "read" if len(numeric + empty) == 1 else "assumed"
+            notes.append(f"{kind}: load from {source.title(found_in[0])}, the only column {why}")
+            return Columns((found_in[0],))
+    if not numeric + empty:
         raise InputError(
             f"{source.label} has no named column of numbers beside its times. Its columns are "
-            f"{listing(map(repr, source.header))}. Check the delimiter, or name one in `column`."
+            f"{listing(map(repr, source.header))}. Name one in `column`, or check `delimiter` and "
+            "`header_row`."
         )
-    raise unmatched(source, numeric, wanted)
+    raise unmatched(source, numeric + empty, wanted)
+
+
+def _states_load(source: Source, column: int) -> bool:
+    return bool(units_in_text(f"({source.units[column]})") or units_in_text(source.header[column]))
 
 
 def unmatched(source: Source, columns: Sequence[int], wanted: Collection[str]) -> InputError:
-    return InputError(
+    def likeness(at: int) -> tuple[bool | np.bool, ...]:
+        """Readings vary, unlike a meter's number, and go up and down, unlike a count."""
+        values = [to_number(cell.replace(",", "."), ".") for cell in source.cells(at)]
+        changes = np.diff(values)
+        return _states_load(source, at), (changes > 0).any() and (changes < 0).any(), changes.any()
+
+    best = source.key_for(max(columns[:100], key=likeness))
+    return FixableError(
         f"{source.label}: no column of readings ({listing(_quoted(source.header, columns))}) is "
-        f"named as a node ({listing(map(repr, wanted))}). Name the columns as the nodes, or "
-        f'choose one, as in column = "{source.header[columns[0]]}".'
+        f"named as a node ({listing(map(repr, wanted))}). Name the nodes as the columns, or "
+        f"choose one, as in column = {toml(best)}"
+        + (", with its `nodes`." if len(wanted) > 1 else "."),
+        column=best,
     )
 
 
-def settle_blanks(
-    values: Floats, body: Body, columns: Columns, options: MeterOptions, notes: list[str]
-) -> None:
-    """Refuse the NaN in `values`, (row, column), or set them to zero, or leave them as gaps."""
-    blank = np.isnan(values)
-    if not blank.any():
-        return
-    if options.blanks == "refuse":
-        row = int(blank.any(axis=1).argmax())
-        raise InputError(
-            f"{body.place(row, columns.all[blank[row].argmax()])}: the reading is blank "
-            f'({blank.sum():,} in all). Set blanks = "zero" if a blank means no use, or '
-            'blanks = "gap" with gaps = "interpolate" if it means no reading.'
-        )
-    if options.blanks == "zero":
-        values[blank] = 0.0
-    meaning = "no use" if options.blanks == "zero" else "no reading"
-    notes.append(f"assumed: a blank means {meaning} ({blank.sum():,} of them)")
-
-
-def to_megawatts(
-    values: Floats,
+def read_values(
     source: Source,
     body: Body,
     layout: Layout,
     columns: Columns,
     options: MeterOptions,
-    step_seconds: int,
     notes: list[str],
-) -> bool:
-    """Scale `values`, (row, column), in place. Returns whether all of them were energies."""
-    labels = None if layout.unit is None else body.labels(layout.unit)
-    nodes = set(columns.nodes or ())
+) -> tuple[Floats, Bools]:
+    """The readings in MW or MWh, (row, column), and which are in MWh, (row or 1, column)."""
+    values, flags = body.numbers(columns.amounts), []
     units: dict[Unit, None] = {}
-    for at, column in enumerate(columns.all):
-        key = "reactive_unit" if column in columns.reactive else "unit"
-        name, given = source.header[column], getattr(options, key)
-        stated = source.units[column] or (None if name in nodes else split_unit(name)[1])
-        place = f"{source.label}, column {name!r}"
-        if labels is None or key != "unit":
-            found = [settle_unit(stated, given, key, place)]
-            values[:, at] *= found[0].to_power(step_seconds)
-        else:
-            own = settle_unit(stated, given, key, place).name if stated else given
-            found = [
-                settle_unit(text or None, own, key, body.place(labels.first_row(code), layout.unit))
-                for code, text in enumerate(labels.values)
-            ]
-            values[:, at] *= np.array([unit.to_power(step_seconds) for unit in found])[labels.codes]
+    for at, column in enumerate(columns.amounts):
+        found, codes = _units(
+            source, body, layout, columns, column, options, next(iter(units), None)
+        )
+        values[:, at] *= np.array([unit.mega for unit in found])[codes]
+        flags.append(np.array([unit.energy for unit in found])[codes])
         units.update(dict.fromkeys(found))
-    energy = all(unit.energy for unit in units)
-    if options.cumulative and not energy:
+    if options.cumulative and not all(unit.energy for unit in units):
         raise InputError(
             f"{source.label}: a running total is an energy, such as kWh, but the readings are in "
-            f"{listing(unit.name for unit in units)}. Remove `cumulative`, or correct `unit`."
+            f"{listing(unit.name for unit in units)}. Correct `unit` if they are totals, and "
+            "otherwise remove `cumulative`."
         )
     kind = "running totals" if options.cumulative else "energy in each interval"
     notes += [f"read: {unit.name}, as {kind if unit.energy else 'mean power'}" for unit in units]
-    return energy
+    for column in columns.away:
+        values = np.column_stack([values, body.flags(column)])
+        flags.append(np.zeros(1, dtype=bool))
+    length = max(map(len, flags))
+    return values, np.column_stack([np.broadcast_to(flag, length) for flag in flags])
+
+
+def _units(
+    source: Source,
+    body: Body,
+    layout: Layout,
+    columns: Columns,
+    column: int,
+    options: MeterOptions,
+    of_load: Unit | None,
+) -> tuple[list[Unit], Ints]:
+    """A column's units, and which of them each row has, or all rows."""
+    key = "reactive_unit" if column in columns.reactive else "unit"
+    name, given, totals = source.header[column], getattr(options, key), bool(options.cumulative)
+    place, everywhere = f"{source.label}, column {name!r}", np.zeros(1, dtype=int)
+    if options.trust_unit and given:
+        return [settle_unit(None, given, key, place, totals)], everywhere
+    stated = source.units[column] or (None if name in columns.named else split_unit(name)[1])
+    # The nearest to the right, as in "Usage,Units,Cost,Units". A description counts for less.
+    beside = layout.units or (() if stated else layout.described)
+    holder = min(beside, key=lambda at: (at < column, abs(at - column)), default=None)
+    if holder is None or key != "unit":
+        stated = stated or (source.title_unit if key == "unit" else None)
+        if column in columns.appliances and of_load:
+            given = None if stated else of_load.name
+        return [settle_unit(stated, given, key, place, totals)], everywhere
+    own = settle_unit(stated, given, key, place, totals).name if stated else given
+    labels = body.labels(holder)
+    texts = [None if text in source.blanks else text for text in labels.values]
+    if holder in layout.described:
+        texts = [min(units_in_text(text or ""), default=None) for text in texts]
+    usual = next(filter(None, texts), source.title_unit) if len(set(texts) - {None}) < 2 else None
+    try:
+        found = [
+            settle_unit(text or usual, own, key, body.place(labels.first_row(code), holder), totals)
+            for code, text in enumerate(texts)
+        ]
+    except FixableError as error:
+        if not given or len({text.casefold() for text in texts if text}) < 2:
+            raise
+        fault = str(error).partition(" Set ")[0]
+        raise FixableError(f"{fault} Rows differ in unit, so remove `unit`.", unit=None) from None
+    return found, labels.codes if len(set(found)) > 1 else everywhere

@@ -168,7 +168,7 @@ def test_a_day_row_may_leave_the_skipped_hour_empty(read):
         (f"time,x\n,0.5\n{T1},2\n{T2},3\n", {"wanted": ["a"]}, "line 2.*blank"),
         (f"time,x\n{T0},1\nsoon,late\n{T1},2\n{T2},3\n", {"wanted": ["a"]}, "line 3"),
         (f"time,a,a\n{T0},1,2\n", {}, "one to one"),
-        (f"time,x,x\n{T0},1,2\n", {"column": "x"}, "both named"),
+        (f"time,x,x\n{T0},1,2\n", {"column": "x"}, 'column = "#2"'),
         (f"time,x,y\n{T0},1,2\n", {}, 'column = "x"'),
         (f"time,x\n{T0},1\n{T1},1\n", {}, 'column = "x"'),
         (f"time,load\n{T0},1\n", {"column": "laod"}, "Did you mean 'load'"),

@@ -2,7 +2,7 @@ import pytest
 
 from simulator.errors import InputError
 from simulator.files import bulk
-from simulator.loads.meters import limits, repair, source
+from simulator.loads.meters import limits, text_table
 
 TIMES = [f"2024-01-15 0{hour}:00" for hour in range(6)]
 
@@ -10,9 +10,8 @@ TIMES = [f"2024-01-15 0{hour}:00" for hour in range(6)]
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
     monkeypatch.setattr(bulk, "_SCAN_BYTES", 30)
-    for module in (limits, repair):
-        monkeypatch.setattr(module, "MAX_STEPS", 4)
-        monkeypatch.setattr(module, "MAX_VALUES", 7)
+    monkeypatch.setattr(limits, "MAX_STEPS", 4)
+    monkeypatch.setattr(limits, "MAX_VALUES", 7)
 
 
 def file(header, form, times):
@@ -28,7 +27,7 @@ def file(header, form, times):
     ],
 )
 def test_too_many_rows_are_refused_unparsed(read, monkeypatch, header, form, message):
-    monkeypatch.delattr(source, "read_columns")
+    monkeypatch.delattr(text_table, "read_columns")
     with pytest.raises(InputError, match=f"m.csv, {message}. The limits are 4 and 7. Split"):
         read(file(header, form, TIMES))
 

@@ -128,7 +128,7 @@ def test_a_gap_in_the_repeated_hour_does_not_swap_its_readings(read):
         ([f"2024-01-01 00:{m}" for m in (10, 20, 30, 37)], {}, "line 5.*every 10min"),
         (["2024-01-01 12:00", "2024-01-02 00:00"], {}, 'stamps = "end"'),
         (["2021-03-28 01:00", "2021-03-28 02:00"], {"zone": "Europe/Paris"}, r'= "\+01:00"'),
-        ([f"2021-03-28 0{hour}:00" for hour in (0, 1, 3, 4)], {}, "gaps =.*timezone ="),
+        ([f"2021-03-28 0{hour}:00" for hour in (0, 1, 3, 4)], {}, "Europe/Brussels.*`gaps`"),
         (["2024-01-01 00:00:00", "2024-01-01 00:00:01", "2124-01-01"], {}, "line 4.*limits"),
     ],
 )

@@ -3,7 +3,7 @@ from pydantic import ValidationError
 
 from simulator.errors import InputError
 from simulator.loads.meters import MeterOptions, read_meters
-from simulator.loads.meters.source import MAX_FILE_BYTES
+from simulator.loads.meters.formats import MAX_FILE_BYTES
 
 
 def file(*cells, header="a", quarters=None):
@@ -62,7 +62,7 @@ def test_a_running_total_is_differenced_across_gaps(read):
     ("text", "keys", "message"),
     [
         (file(1, 2), {"unit": None}, 'not stated. Set unit = "kW"'),
-        (file(1, 2, header="a (kWh)"), {"unit": "kW"}, 'says kWh, but unit = "kW"'),
+        (file(1, 2, header="a (kWh)"), {"unit": "kW"}, "says kWh, but `unit` is kW"),
         (file("1;kW", "2;kWh", header="a;unit"), {"unit": "kW"}, "line 3.*says kWh"),
         (file(1, 2, header="a (kVA)"), {}, "'kVA' is not one of the units"),
         (file(1, 2, header="a (mW)"), {"unit": None}, "milliwatts"),
