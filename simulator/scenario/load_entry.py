@@ -17,7 +17,7 @@ def _scale(value: Any) -> Any:
 
 class LoadEntry(MeterOptions):
     nodes: Nodes | None = None
-    pattern: Literal["constant", "periodic", "household", "feeder"] | None = None
+    pattern: Literal["constant", "periodic", "household", "home", "feeder"] | None = None
     file: str | None = Field(default=None, min_length=1)
     data: Any = Field(default=None, exclude=True)  # a DataFrame, from Python
     scale: Annotated[float | Literal["mean", "peak"], BeforeValidator(_scale)] = 1.0
@@ -28,6 +28,7 @@ class LoadEntry(MeterOptions):
     seed: int | None = Field(default=None, ge=0)
     ev_chance: float = Field(default=0.35, ge=0, le=1)
     ev_power: Amount = 0.6
+    ev_share: float = Field(default=0.15, ge=0, le=1)  # the chance that a home has an electric car
 
     @model_validator(mode="after")
     def _keys_fit_the_source(self) -> Self:
@@ -38,6 +39,7 @@ class LoadEntry(MeterOptions):
             "feeder": {"repeat"},
             "periodic": {"components"},
             "household": {"seed", "ev_chance", "ev_power"},
+            "home": {"seed", "ev_share"},
             "constant": set(),
         }[self.pattern]
         source = f"pattern {self.pattern!r}" if self.pattern else "meter data"

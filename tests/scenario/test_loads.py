@@ -80,3 +80,62 @@ def test_paths_are_relative_to_the_scenario_file(tmp_path):
 def test_beta_follows_the_nominal_load_and_never_the_steps():
     _, study = loads({"pattern": "household", "scale": 3})
     assert study.customers.beta == pytest.approx(0.1 * study.feeder.load_p[1:])
+
+
+def test_appliances_and_absence_follow_the_load_onto_the_steps():
+    frame = FRAME.assign(Kettle=[0, 2.0, 0, 0, 0, 0, 1, 1], out=[False] * 3 + [True] * 5)
+    entry = {"data": frame, "unit": "kW", "column": "3", "nodes": ["5"], "scale": 2}
+    block, study = loads(
+        entry | {"appliances": "Kettle", "away_column": "out"}, time={"step": "1h"}
+    )
+    assert study.loads.appliances == [(5, "Kettle")]
+    assert block.appliances[0][:, 0] * 1e3 == pytest.approx([2, 0, 0, 2])
+    assert block.away[0][1][:, 0].tolist() == [0, 0.5, 1, 1]
+
+
+def test_a_home_has_a_size_of_its_own():
+    block, study = loads({"pattern": "home", "nodes": ["0", "3"], "seed": 1})
+    assert block.load_p[:, [0, 3]].min() > 0 and block.load_p[:, [0, 3]].max() < 0.03
+    assert {node for node, _ in study.loads.appliances} == {0, 3}
+
+
+@pytest.mark.parametrize("fault", ["gap", "blank", "duplicate"])
+def test_a_fault_counts_only_within_the_run(fault):
+    frame = {
+        "gap": FRAME.drop(TIMES[5]),
+        "blank": FRAME.replace(6.0, np.nan),
+        "duplicate": pd.concat([FRAME, FRAME[5:6] * 2]),
+    }[fault]
+    entry = {"data": frame, "unit": "MW"}
+    short = {"data": FRAME[:4], "unit": "MW", "column": "7", "nodes": ["9"]}
+    for entries, time, expected in (
+        ([entry], {"steps": 5}, [1, 2, 3, 4, 5]),
+        ([entry], {"start": "2024-05-01T03:00:00"}, [7, 8]),
+        ([entry, short], None, [1, 2, 3, 4]),
+        ([entry, short | {"data": FRAME[2:]}], {"steps": 3}, [3, 4, 5]),
+    ):
+        assert loads(*entries, time=time)[0].load_p[:, 3].tolist() == expected
+    for entries, time in (
+        ([entry], {"steps": 6}),
+        ([entry, short | {"data": FRAME[2:]}], {"steps": 4}),
+    ):
+        with pytest.raises(InputError, match=fault):
+            loads(*entries, time=time)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "fix"),
+    [
+        ({"unit": "MW"}, "500 MW, far above its nominal load of 2.35 MW", {"unit": "kW"}),
+        ({"unit": "W"}, "0.5 kW, far below", {"unit": "kW"}),
+        ({"unit": "kW", "scale": 1e4}, "Check `scale`", {"scale": 1}),
+    ],
+)
+def test_an_implausible_load_is_warned_of_with_its_likely_fix(keys, words, fix):
+    def warnings(keys):
+        study = loads({"data": FRAME, "column": "7", "nodes": ["7"], **keys}, time=None)[1]
+        return [note for note in study.notes if note.startswith("warning: ")]
+
+    (warning,) = warnings(keys)
+    assert words in warning and ("unit" not in fix or 'unit = "kW"' in warning)
+    assert not warnings(keys | fix)
