@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.arrays import Bools, Floats
 from simulator.errors import InputError, listing
-from simulator.grid.feeder import LINE_ARRAYS, MAX_NODES, NODE_ARRAYS, Feeder
+from simulator.grid.feeder import LINE_ARRAYS, MAX_NODES, NODE_ARRAYS, POINT_ARRAYS, Feeder
 
 # Past this a value is a slip of unit or a stand-in for "no limit", and would overflow a solver.
 LARGEST = 1e12
@@ -49,7 +49,7 @@ def check_structure(feeder: Feeder, where: str) -> None:
     if not all(isinstance(name, str) for name in feeder.nodes) or len(set(feeder.nodes)) < count:
         raise InputError(f"{where}: the node names must be strings, each used once.")
     for key in (*LINE_ARRAYS, *NODE_ARRAYS):
-        array, size = getattr(feeder, key), count - (key in LINE_ARRAYS)
+        array, size = getattr(feeder, key), len(_names(feeder, key))
         kinds, word = ("i", "integers") if key == "parent" else ("fi", "numbers")
         if not (isinstance(array, np.ndarray) and array.shape == (size,)) or (
             array.dtype.kind not in kinds
@@ -63,7 +63,7 @@ def check_structure(feeder: Feeder, where: str) -> None:
     if ancestor.any():
         names = listing(feeder.nodes[node] for node in np.flatnonzero(ancestor))
         raise InputError(f"{where}: the parents of node {names} run in a loop. Make them a tree.")
-    check_resistance(feeder, where, np.zeros(count - 1, dtype=bool))
+    check_resistance(feeder, where, np.zeros(len(feeder.lines), dtype=bool))
 
 
 def check_resistance(feeder: Feeder, where: str, exempt: Bools) -> None:
@@ -81,7 +81,7 @@ def check_values(feeder: Feeder, where: str) -> None:
     def refuse(key: str, wrong: Bools, problem: str) -> None:
         if wrong.any():
             on_line = key in LINE_ARRAYS
-            places = _places(feeder.lines if on_line else feeder.nodes, getattr(feeder, key), wrong)
+            places = _places(_names(feeder, key), getattr(feeder, key), wrong)
             raise InputError(
                 f"{where}: the {_WORDS.get(key, key)} {'of the line to' if on_line else 'at'} "
                 f"node {places} {problem}."
@@ -117,6 +117,12 @@ def narrowed_ders(feeder: Feeder, among: Bools) -> list[str]:
         "assumed: reactive output is tan φ times active output, so the reactive limits narrow the "
         f"active range of the DER at node {listing(np.array(feeder.nodes)[narrowed])}"
     ]
+
+
+def _names(feeder: Feeder, key: str) -> Sequence[str]:
+    if key in LINE_ARRAYS:
+        return feeder.lines
+    return feeder.points if key in POINT_ARRAYS else feeder.nodes
 
 
 def _places(names: Sequence[str], values: Floats, wrong: Bools) -> str:

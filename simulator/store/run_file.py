@@ -19,7 +19,7 @@ from simulator.mechanisms.kinds import KINDS, Kind
 from simulator.store.integrity import damaged
 from simulator.store.keeping import EVENTS_PATH, kept_paths, matching
 from simulator.store.labels import scale_of
-from simulator.store.layout import CUSTOMER, EVENTS, SERIES
+from simulator.store.layout import CUSTOMER, EVENTS, POINT, SERIES
 from simulator.store.network import read_network
 
 When = int | str | datetime | None
@@ -69,6 +69,7 @@ class RunFile:
         """A series such as "observed/flow_p" (or just "flow_p"), or the table "steps".
 
         `start` and `stop` are step numbers or times; `stop` is left out. The index is UTC.
+        A line-to-line voltage, such as "701.1-2", is given only if `columns` names it.
         """
         first = self._step(start, 0)
         last = max(first, self._step(stop, self.steps))
@@ -80,7 +81,10 @@ class RunFile:
             names = names if wanted is None else wanted
             return pd.DataFrame({n: self.array(f"steps/{n}", first, last) for n in names}, index)
         path = self._find(name)
-        values, scale = self.array(path, first, last, wanted), SERIES[path].columns
+        scale = SERIES[path].columns
+        if wanted is None and scale == POINT and (network := self.feeder.network):
+            wanted = list(network.points[: len(network.voltage)])
+        values = self.array(path, first, last, wanted)
         if scale is None:
             return pd.DataFrame({path.rpartition("/")[2]: values}, index)
         names = list(self._names(scale)) if wanted is None else wanted

@@ -126,8 +126,12 @@ def _read_path(path: Path, options: FeederOptions) -> Feeder:
         return replace(feeder, files=(path,))
     if suffix == ".m":
         return read_matpower(path, options)
+    if suffix == ".dss":
+        from simulator.grid.readers.opendss import read_opendss
+
+        return read_opendss(path, options)
     raise InputError(
         f"{path}: no reader takes this kind of file. Give a table ({listing(_TABLE_SUFFIXES)}), a "
-        "MATPOWER case (.m) or a pandapower net (.json). Pickles can run code, so save them as "
-        "JSON with pandapower.to_json."
+        "MATPOWER case (.m), an OpenDSS master file (.dss) or a pandapower net (.json). Pickles "
+        "can run code, so save them as JSON with pandapower.to_json."
     )
