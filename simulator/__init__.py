@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from simulator.store.reader import Run, open_run
     from simulator.studies.budget import budget
     from simulator.studies.check import check
+    from simulator.studies.size import size
     from simulator.studies.solve import solve
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "open_run",
     "privacy_statement",
     "run",
+    "size",
     "solve",
 ]
 
@@ -48,6 +50,7 @@ __getattr__ = lazy_exports(
         "engine.runner": ["run"],
         "engine.simulation": ["Simulation", "Step"],
         "studies.check": ["check"],
+        "studies.size": ["size"],
         "studies.solve": ["solve"],
         "mechanisms.base": ["Status"],
         "findings.statement": ["privacy_statement"],

@@ -103,10 +103,19 @@ def largest_beta(battery: NoisyBattery, promise: Budget) -> float:
     return rounded(beta, math.floor)
 
 
+def least_epsilon(battery: NoisyBattery, beta: float, delta: float) -> float:
+    """The least ε that the battery can keep for this β, down to 1e-6."""
+    if not calibrate(battery, beta, Budget(1e9, delta)):
+        return math.inf
+    return _edge(lambda epsilon: calibrate(battery, beta, Budget(epsilon, delta)), 1e-6, 8)
+
+
 def rounded(value: float, direction: Callable[[float], int]) -> float:
     """To three significant digits."""
+    if not 0 < value < math.inf:
+        return value
     power = math.floor(math.log10(value)) - 2
-    return float(f"{direction(value / 10.0**power)}e{power}")
+    return float(f"{direction(round(value / 10.0**power, 9))}e{power}")
 
 
 def _sigma(battery: NoisyBattery, beta: float, promise: Budget, floor_share: float) -> float:
@@ -115,8 +124,12 @@ def _sigma(battery: NoisyBattery, beta: float, promise: Budget, floor_share: flo
 
 def _edge(fits: Callable[[float], object], failing: float, factor: float) -> float:
     """The value nearest to `failing` that fits, looking in the direction of `factor`."""
-    while not fits(fitting := failing * factor):
+    for _ in range(64):
+        if fits(fitting := failing * factor):
+            break
         failing = fitting
+    else:
+        return math.inf if factor > 1 else 0.0
     for _ in range(12):
         middle = math.sqrt(failing * fitting)
         failing, fitting = (failing, middle) if fits(middle) else (middle, fitting)

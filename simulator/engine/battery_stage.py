@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simulator.arrays import Floats
-from simulator.batteries.physics import Cause, Flow, hold_reactive
+from simulator.arrays import Floats, Ints
+from simulator.batteries.physics import Batteries, Cause, Flow, hold_reactive
 from simulator.batteries.rule import Fleet, State
 from simulator.mechanisms.sampling import keyed_normals
 from simulator.scenario.study import Study
@@ -40,7 +40,7 @@ class BatteryStage:
         self._batch = _Batch(fleet, first, load, state)
 
         exposed = flow.exposed
-        reactive = self._reactive_draw(fleet, flow, load_q)
+        reactive = reactive_draw(self.study, self.study.owners, fleet.batteries, flow, load_q)
         exposed[:, out] = Cause.OUTAGE
         series = {
             "truth/draw_p": load_p.copy(),
@@ -71,21 +71,6 @@ class BatteryStage:
 
         with study.blamed():
             return fleet.advance(self.state, first, load, normals)
-
-    def _reactive_draw(self, fleet: Fleet, flow: Flow, load_q: Floats) -> Floats:
-        """A public function of the active draw. Where an inverter fails it, marks the step."""
-        feeder, nodes = self.study.feeder, self.study.customers.nodes
-        rule = self.study.customers.reactive
-        draw = rule.offset[nodes] + rule.ratio[nodes] * flow.draw
-        if len(apart := np.flatnonzero(rule.metered[nodes])):
-            at = nodes[apart]
-            ratio = feeder.load_q[at] / np.where(feeder.load_p[at], feeder.load_p[at], np.inf)
-            draw[:, apart], missed = hold_reactive(
-                fleet.batteries.pick(apart), ratio * flow.draw[:, apart], load_q[:, at]
-            )
-            causes = flow.exposed[:, apart]
-            flow.exposed[:, apart] = np.where(missed & (causes == 0), Cause.REACTIVE, causes)
-        return draw
 
     def _ledger(self, first: int, exposed: NDArray[np.int8]) -> Series:
         """Noise is charged for the whole run at its first step. An exposed step voids that.
@@ -118,3 +103,20 @@ class BatteryStage:
             "ledger/sigma": always(noise.sigma / self.study.axis.step_hours if noise else 0.0),
             "ledger/exposed": exposed,
         }
+
+
+def reactive_draw(
+    study: Study, nodes: Ints, batteries: Batteries, flow: Flow, load_q: Floats
+) -> Floats:
+    """(step, home): a public function of the active draw. Marks where an inverter fails it."""
+    feeder, rule = study.feeder, study.customers.reactive
+    draw = rule.offset[nodes] + rule.ratio[nodes] * flow.draw
+    if len(apart := np.flatnonzero(rule.metered[nodes])):
+        at = nodes[apart]
+        ratio = feeder.load_q[at] / np.where(feeder.load_p[at], feeder.load_p[at], np.inf)
+        draw[:, apart], missed = hold_reactive(
+            batteries.pick(apart), ratio * flow.draw[:, apart], load_q[:, at]
+        )
+        causes = flow.exposed[:, apart]
+        flow.exposed[:, apart] = np.where(missed & (causes == 0), Cause.REACTIVE, causes)
+    return draw

@@ -52,9 +52,10 @@ class Simulation:
 
     def set_rating(self, line: str, factor: float) -> None:
         """Rate a line at this multiple of the feeder's figure."""
-        node = self._target("derating", line, "set_rating")
-        others = {pair for pair in self._controls.conditions.deratings if pair[0] != node}
-        own = {(node, _amount(factor, "set_rating"))} - {(node, 1.0)}
+        self._target("derating", line, "set_rating")
+        flows = self.feeder.flow_indices(str(line), "set_rating")
+        others = {pair for pair in self._controls.conditions.deratings if pair[0] not in flows}
+        own = {(flow, _amount(factor, "set_rating")) for flow in flows if factor != 1}
         self._change(deratings=frozenset(others | own))
 
     def set_beta(self, customer: str, beta_mw: float) -> None:

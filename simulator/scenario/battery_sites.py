@@ -28,6 +28,7 @@ _KEYS = {
 class Sites:
     nodes: Ints  # (home,), ascending
     batteries: Batteries  # a size that nothing gave is NaN
+    own_reactive: Bools  # the reactive limit was stated, and is not just the power limit
     notes: list[str]
     files: list[Path]
 
@@ -81,7 +82,8 @@ def place_batteries(
     )
     notes.append(_summary(batteries, "[batteries]" if table is None else table.path.name))
     order = np.argsort(nodes)
-    return Sites(nodes[order], batteries.pick(order), notes, [] if table is None else [table.path])
+    files = [] if table is None else [table.path]
+    return Sites(nodes[order], batteries.pick(order), ~np.isnan(reactive[order]), notes, files)
 
 
 def _divisor(key: str) -> float:

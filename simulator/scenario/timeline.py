@@ -46,7 +46,7 @@ def plan_changes(
 
 def check_target(feeder: Feeder, kind: str, name: str, place: str, owners: Ints) -> int:
     """The node, if a change of this kind means anything there."""
-    node = feeder.flow_index(name, place) if kind == "derating" else feeder.index(name, place)
+    node = feeder.flow_indices(name, place)[0] if kind == "derating" else feeder.index(name, place)
     if node == 0:
         raise InputError(f"{place}: {name!r} is the substation; name a node that a line feeds.")
     if kind == "outage" and not feeder.has_der[node]:

@@ -10,6 +10,7 @@ from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import NoisyBattery
 from simulator.batteries.physics import Batteries, Cause
 from simulator.batteries.rule import Fleet, Noise
+from simulator.batteries.swing import energy_swing
 from simulator.privacy.ledger import Spent
 from simulator.store.run_file import RunFile
 
@@ -102,6 +103,25 @@ def leftover(run: RunFile) -> tuple[float, float]:
         return 0.0, 0.0
     gained = float(run.array("ledger/stored_energy", run.steps - 1)[0] - fleet.batteries.half.sum())
     return gained, gained * float(run.feeder.cost[0])
+
+
+def noise_swing(run: RunFile) -> dict[str, float]:
+    """The energy swing in MWh that each customer's noise would ask of a battery, on average.
+
+    It is empty unless DERs carry the noise. Where σ changed, its root mean square stands for it.
+    """
+    if not run.kind.der_noise:
+        return {}
+    squares, steps = np.zeros((2, len(run.customers)))
+    for span in run.blocks():
+        sigma = run.array("ledger/sigma", *span)
+        squares += np.einsum("sc,sc->c", sigma, sigma)
+        steps += np.count_nonzero(sigma, axis=0)
+    spread = np.sqrt(squares / np.maximum(steps, 1))
+    return {
+        name: float(energy_swing(spread[k], int(steps[k]), run.axis.step_hours))
+        for k, name in enumerate(run.customers)
+    }
 
 
 def repeated(

@@ -1,0 +1,130 @@
+"""The time and memory of battery runs against deterministic ones, and cover on real homes."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import simulator
+from benchmarks.harness import YEAR, timed_command
+from simulator.mechanisms.kinds import KINDS
+from simulator.store.battery_accounts import cover
+
+RULES = [name for name, kind in KINDS.items() if kind.uses_batteries and not kind.takes_rule]
+MEMORY_TARGET = 1.2
+METERS = Path(__file__).resolve().parents[2] / "shared" / "meters"
+DATA: dict[str, dict[str, Any]] = {
+    "ausgrid_customer12.csv": {"column": "GC", "unit": "kW", "nodes": ["h0"]},
+    "refit_house20_1min.csv.gz": {"column": "Aggregate", "unit": "W", "nodes": ["h0"]},
+    "sgsc_2013_kwh.csv.gz": {"unit": "kWh", "blanks": "gap", "gaps": "interpolate"},
+}
+# The shares, in percent for periods of 6 hours and a day, of a plain moving-average forecast.
+COVER_TARGETS = {
+    ("ausgrid_customer12.csv", 13.5, 5): (100, 99.5),
+    ("refit_house20_1min.csv.gz", 5, 5): (94.2, 63.8),
+    ("refit_house20_1min.csv.gz", 13.5, 5): (98.2, 91.5),
+    ("refit_house20_1min.csv.gz", 13.5, 7): (100, 98.9),
+    ("sgsc_2013_kwh.csv.gz", 5, 5): (80.7, 40.0),
+    ("sgsc_2013_kwh.csv.gz", 13.5, 5): (97.3, 80.3),
+}
+
+
+def main() -> None:
+    speed(1, "1min", 15 * YEAR, target=2, repeats=5)
+    speed(1_000, "15min", YEAR, target=1.5, repeats=1)
+    memory()
+    if METERS.is_dir():
+        shares()
+
+
+def write_street(path: Path, names: list[str], load_kw: float = 0.7) -> str:
+    """Homes on spurs of ten. Every tenth has a small DER, so there is a dispatch to solve."""
+    rows = ["node,parent,kv,r_ohm,x_ohm,load_kw,load_kvar,p_max_kw,q_max_kvar,cost_per_mwh"]
+    rows.append("grid,,,,,,,,,200")
+    for k, name in enumerate(names):
+        parent, der = (names[k - 1], ",,") if k % 10 else ("grid", f"3,3,{100 + k / 100}")
+        rows.append(f"{name},{parent},0.4,0.006,0.002,{load_kw},{load_kw / 4},{der}")
+    path.write_text("\n".join(rows))
+    return str(path)
+
+
+def scenario(feeder: str, kind: str, **sections: Any) -> dict[str, Any]:
+    traits = KINDS[kind]
+    data = {"seed": 7, "feeder": {"source": feeder}, "mechanism": {"kind": kind}}
+    if traits.uses_batteries:
+        data["batteries"] = {"capacity_kwh": 13.5, "power_kw": 5}
+    return data | sections
+
+
+def speed(homes: int, step: str, steps: int, target: float, repeats: int) -> None:
+    """CPU time of `simulator.run`. The kinds take turns, and each one's best time counts."""
+    best = dict.fromkeys(["deterministic", *RULES], np.inf)
+    with tempfile.TemporaryDirectory() as folder:
+        feeder = write_street(Path(folder, "street.csv"), [f"h{k}" for k in range(homes)])
+        for length in (100, *[steps] * repeats):  # the first round only loads the code
+            for kind in best:
+                timing, loads = {"step": step, "steps": length}, [{"pattern": "household"}]
+                data = scenario(feeder, kind, time=timing, loads=loads)
+                if KINDS[kind].battery_noise:  # a β that fits the battery at this step
+                    beta = 0.05 if step == "15min" else 0.003
+                    data["privacy"] = {"epsilon": 4, "delta": 1e-5, "beta_kwh": beta}
+                start = time.process_time()
+                simulator.run(data, path := Path(folder, "run.h5"), progress=False).close()
+                if length == steps:
+                    best[kind] = min(best[kind], time.process_time() - start)
+                path.unlink()
+    plain = best.pop("deterministic")
+    for kind, seconds in best.items():
+        print(
+            f"{kind}, {homes:,} homes, {steps:,} steps of {step}: {seconds:.2f} s against "
+            f"{plain:.2f} s, {seconds / plain:.2f}× {_verdict(seconds / plain <= target, target)}",
+            flush=True,
+        )
+
+
+def memory() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        feeder = write_street(Path(folder, "street.csv"), [f"h{k}" for k in range(30)])
+        (path := Path(folder, "street.toml")).write_text(
+            f"feeder.source = '{feeder}'\nloads = [{{ pattern = 'household' }}]\n"
+            "batteries = { capacity_kwh = 13.5, power_kw = 5 }\n"
+        )
+        for kind in RULES:
+            keys = [f"--set=mechanism.kind={kind}"]
+            if KINDS[kind].battery_noise:
+                keys.append("--set=privacy={epsilon = 4, delta = 1e-5, beta_kwh = 0.05}")
+            (_, low), (_, high) = (
+                timed_command(str(path), *keys, f"--set=time.steps={n}") for n in (YEAR, 10 * YEAR)
+            )
+            print(
+                f"{kind}, 30 homes: a year {low:.0f} MB, ten years {high:.0f} MB, "
+                f"{high / low:.2f}× {_verdict(high <= MEMORY_TARGET * low, MEMORY_TARGET)}",
+                flush=True,
+            )
+
+
+def shares(nominal_kw: float = 0.7) -> None:
+    """The mean share of periods that `scheduled` covers. Every home has the same nominal load."""
+    for (file, capacity, power), targets in COVER_TARGETS.items():
+        entry = {"file": str(METERS / file), **DATA[file]}
+        names = entry.get("nodes") or list(pd.read_csv(entry["file"], nrows=0, index_col=0))
+        for period, target in zip(("6h", "1d"), targets, strict=True):
+            with tempfile.TemporaryDirectory() as folder:
+                feeder = write_street(Path(folder, "street.csv"), names, nominal_kw)
+                data = scenario(feeder, "scheduled", loads=[entry], run={"keep": "ledger"})
+                keys = {"batteries.capacity_kwh": capacity, "batteries.power_kw": power}
+                keys["mechanism.period"] = period  # type: ignore[assignment]
+                with simulator.run(data, Path(folder, "run.h5"), overrides=keys) as run:
+                    share = 100 * np.mean([own.covered_share or 0 for own in cover(run).values()])
+            print(
+                f"{file}, {capacity} kWh, {power} kW, {period}: {share:.1f}% covered "
+                f"{_verdict(round(share, 1) >= target, target, '%')}",
+                flush=True,
+            )
+
+
+def _verdict(met: bool, target: float, unit: str = "×") -> str:
+    return f"(target {target}{unit}: {'met' if met else 'MISSED'})"

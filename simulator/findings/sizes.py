@@ -1,0 +1,39 @@
+"""The battery that each customer needs, as `dpopf size` finds it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from simulator.mechanisms.kinds import KINDS, Kind
+
+
+@dataclass(frozen=True)
+class Size:
+    """Both sizes are infinite if no battery will do."""
+
+    capacity_kwh: float
+    power_kw: float
+    covered_share: float | None = None  # of periods, with that battery
+    # What other capacities in kWh give with ample power: the covered share, or under noise the ε.
+    curve: tuple[tuple[float, float], ...] = ()
+    epsilon: float | None = None  # with δ and β, the promise that battery noise is sized for
+    delta: float | None = None
+    beta_kwh: float | None = None
+
+
+@dataclass(frozen=True)
+class Sizes:
+    name: str
+    mechanism: str
+    steps: int
+    step_seconds: int
+    customers: dict[str, Size]
+    cover: float | None = None  # the share of periods that was asked for
+    period_steps: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.mechanism]
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"fitted_to_data": self.kind.hides_timing}

@@ -1,0 +1,124 @@
+"""The battery that each customer needs for what the scenario's mechanism promises."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from simulator.batteries.noise_terms import NoisyBattery, least_epsilon, rounded, smallest
+from simulator.batteries.options import BatteryOptions
+from simulator.batteries.rule import Fleet
+from simulator.batteries.swing import energy_swing
+from simulator.errors import InputError, listing
+from simulator.findings.sizes import Size, Sizes
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE
+from simulator.mechanisms.options import MechanismOptions
+from simulator.privacy.budget import Budget
+from simulator.scenario.battery_plan import noise_wishes, period_steps
+from simulator.scenario.battery_sites import place_batteries
+from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.study import Study, build_study
+from simulator.studies.size_search import covering_sizes
+
+DEFAULT_COVER = 0.99
+_CURVE = 2 ** np.linspace(-1, 2, 7)  # multiples of the capacity found
+
+
+def size(
+    scenario: ScenarioSource,
+    *,
+    cover: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Sizes:
+    """Each customer's capacity and power. The scenario's own sizes play no part.
+
+    Under `scheduled` they cover the share `cover` of periods, by default 0.99, on the scenario's
+    loads. Under `battery-noise` they keep its promise for any load. Where DERs carry the noise,
+    they are the energy swing and the power that the noise would ask of a battery.
+    """
+    document = read_document(scenario, overrides)
+    options = document.scenario.mechanism
+    if options.traits.guarantee is None:
+        kinds = listing(name for name, kind in KINDS.items() if kind.guarantee and kind.rule)
+        raise InputError(
+            f"{document.origin}: {options.kind} has no guarantee to size a battery for. Set "
+            f"mechanism.kind to one of {kinds}."
+        )
+    if cover is not None and not options.traits.hides_timing:
+        raise InputError(
+            f"{document.origin}: {options.kind} has no periods to cover. Omit --cover."
+        )
+    if cover is not None and not 0 < cover <= 1:
+        raise InputError(f"the cover is {cover:g}; give a share above 0 and up to 1, such as 0.99.")
+    if options.traits.uses_batteries:
+        return _batteries(document, cover or DEFAULT_COVER)
+    study = build_study(document)
+    return _answer(document, study, _swings(study))
+
+
+def _answer(document: Document, study: Study, found: dict[str, Size]) -> Sizes:
+    kind, axis = document.scenario.mechanism.kind, study.axis
+    return Sizes(document.name, kind, axis.steps, axis.step_seconds, found)
+
+
+def _batteries(document: Document, cover: float) -> Sizes:
+    scenario, kind = document.scenario, document.scenario.mechanism.traits
+    bare = {"mechanism": MechanismOptions(kind=NONPRIVATE), "batteries": None, "privacy": None}
+    study = build_study(
+        replace(document, scenario=scenario.model_copy(update=bare | {"events": ()}))
+    )
+    feeder, axis, options = study.feeder, study.axis, scenario.batteries or BatteryOptions()
+    with study.blamed():
+        sites = place_batteries(options, feeder, study.loaded, axis.step_hours, document.folder)
+        names = [feeder.nodes[node] for node in sites.nodes]
+        if kind.battery_noise:
+            wishes, etas = noise_wishes(scenario, feeder, sites.nodes), sites.batteries.efficiency
+            found = [
+                _for_noise(NoisyBattery(0, 0, 0, eta, axis.step_hours, axis.steps), *wish)
+                for eta, wish in zip(etas.tolist(), wishes, strict=True)
+            ]
+            return _answer(document, study, dict(zip(names, found, strict=True)))
+        fleet = Fleet(sites.batteries, kind.rule, period_steps(scenario, axis))
+    found = covering_sizes(study, sites, fleet, cover)
+    notes = []
+    if any(event.kind == "battery-outage" for event in scenario.events):
+        notes.append("The scenario's battery outages are left out, and would lower the cover.")
+    if scenario.seed is None and any(e.pattern and e.seed is None for e in scenario.loads):
+        notes.append("The scenario has no seed, so random loads differ in each run.")
+    answer = _answer(document, study, dict(zip(names, found, strict=True)))
+    return replace(answer, cover=cover, period_steps=fleet.period, notes=tuple(notes))
+
+
+@lru_cache(maxsize=256)
+def _for_noise(battery: NoisyBattery, beta: float, promise: Budget) -> Size:
+    need = smallest(battery, beta, promise)
+    ample = replace(
+        need, charge_power=100 * need.charge_power, discharge_power=100 * need.charge_power
+    )
+    curve = tuple(
+        (1e3 * capacity, least_epsilon(replace(ample, capacity=capacity), beta, promise.delta))
+        for capacity in (need.capacity * _CURVE).tolist()
+    )
+    capacity, power, beta = (
+        float(f"{1e3 * x:.12g}") for x in (need.capacity, need.charge_power, beta)
+    )
+    return Size(capacity, power, None, curve, promise.epsilon, promise.delta, beta)
+
+
+def _swings(study: Study) -> dict[str, Size]:
+    """The power is the DER's reserve, or with none the noise that one step in the run passes."""
+    axis, noise, nodes = study.axis, study.customers.protection(), study.customers.nodes
+    if not noise.protected.any():
+        raise InputError(f"{study.origin}: nobody is protected. Add [privacy], with a β.")
+    peak = np.maximum(noise.reserve, -ndtri(0.5 / (axis.steps + 1))) * noise.sigma
+    swing = energy_swing(noise.sigma, axis.steps, axis.step_hours)
+    return {
+        study.feeder.nodes[node]: Size(
+            rounded(1e3 * swing[node], math.ceil), rounded(1e3 * peak[node], math.ceil)
+        )
+        for node in nodes[noise.protected[nodes]]
+    }
