@@ -17,23 +17,24 @@ class Arranged:
     """A track is a register, or several that take turns, as those of day and night tariffs do."""
 
     values: Floats  # (step, customer, track, column), with NaN where there is no reading
-    tracks: list[list[int]]  # the registers of each
+    track_of: Ints  # (customer, register), -1 for a register that the customer lacks
+    signs: Ints  # (track,)
 
 
 def arrange(records: Records, line: Timeline, options: MeterOptions, notes: list[str]) -> Arranged:
     values, registers = records.values, len(records.signs)
     customers, width = records.customers, values.shape[1]
     refuse_many_steps(line, customers * width, records.where(int(line.step_of.argmax())))
-    cells = line.steps * customers
+    cells, single = line.steps * customers, (np.zeros((customers, 1), dtype=int), records.signs)
     whole = registers == 1 and len(values) == cells
     if whole and (order := _customer_blocks(records, line)) is not None:
         blocks = values.reshape(customers, line.steps, 1, width)
         blocks = blocks if (np.diff(order) > 0).all() else blocks[order]
-        return Arranged(blocks.swapaxes(0, 1), [[0]])
+        return Arranged(blocks.swapaxes(0, 1), *single)
     cell: Ints = line.step_of * customers
     cell += records.customer
     if whole and (cell[1:] > cell[:-1]).all():
-        return Arranged(values.reshape(line.steps, customers, 1, width), [[0]])
+        return Arranged(values.reshape(line.steps, customers, 1, width), *single)
     seen = np.zeros(cells, dtype=bool)
     seen[cell] = True
     if np.count_nonzero(seen) < len(cell):
@@ -43,7 +44,7 @@ def arrange(records: Records, line: Timeline, options: MeterOptions, notes: list
     if registers == 1:
         table = np.full((cells, width), np.nan)
         table[cell] = records.values
-        return Arranged(table.reshape(line.steps, customers, 1, width), [[0]])
+        return Arranged(table.reshape(line.steps, customers, 1, width), *single)
     return _by_track(records, cell, line, notes)
 
 
@@ -58,42 +59,44 @@ def _customer_blocks(records: Records, line: Timeline) -> Ints | None:
 
 
 def _by_track(records: Records, cell: Ints, line: Timeline, notes: list[str]) -> Arranged:
-    track_of = _take_turns(cell, records.register, records.signs)
-    tracks = [np.flatnonzero(track_of == at).tolist() for at in range(track_of.max() + 1)]
-    shape = (line.steps, records.customers, len(tracks), records.values.shape[1])
+    track_of, signs = _take_turns(records, cell)
+    shape = (line.steps, records.customers, len(signs), records.values.shape[1])
     refuse_many_steps(line, int(np.prod(shape[1:])), records.where(len(cell) - 1))
-    table, track = np.full(shape, np.nan), track_of[records.register]
-    slots, slot = table.reshape(-1, shape[3]), cell * len(tracks) + track
+    table, track = np.full(shape, np.nan), track_of[records.customer, records.register]
+    slots, slot = table.reshape(-1, shape[3]), cell * len(signs) + track
     slots[slot] = 0
     np.add.at(slots, slot, records.values)
 
     # A home with no solar panels has no register of export at all, which is no gap.
     owned = np.zeros(shape[1:3], dtype=bool)
     owned[records.customer, track] = True
-    added = records.signs[[registers[0] for registers in tracks]] > 0
-    lacking = ~owned & owned[:, added].any(axis=1, keepdims=True)
+    lacking = ~owned & owned[:, signs > 0].any(axis=1, keepdims=True)
     if lacking.any():
         table[:, lacking] = 0
-        customer, at = np.argwhere(lacking)[0]
+        customer = int(np.argwhere(lacking)[0, 0])
         notes.append(
-            f"assumed: zero for {lacking.sum():,} registers that a customer never has, such as "
-            + records.name(customer, tracks[at], 0)
+            "assumed: zero for registers that a customer never has, such as "
+            + records.name(customer, np.flatnonzero(track_of[customer] < 0).tolist(), 0)
         )
-    return Arranged(table, tracks)
+    return Arranged(table, track_of, signs)
 
 
-def _take_turns(cell: Ints, register: Ints, signs: Ints) -> Ints:
-    """Each register's track. Two of one sign share it unless they mostly have rows together."""
-    rows = np.unique(cell, return_inverse=True)[1]
-    present = csr_array((np.ones(len(cell)), (rows, register)), shape=(len(cell), len(signs)))
+def _take_turns(records: Records, cell: Ints) -> tuple[Ints, Ints]:
+    """Each customer's registers' tracks, and the tracks' signs.
+
+    Two registers of one sign share a track, unless they mostly have rows at the same times.
+    """
+    rows, registers = np.unique(cell, return_inverse=True)[1], len(records.signs)
+    shape = (len(cell), records.customers * registers)
+    present = csr_array((np.ones(len(cell)), (rows, records.series)), shape=shape)
     together = (present.T @ present).tocsr()
-    counts, track_of = together.diagonal(), np.full(len(signs), -1)
-    track_signs: list[int] = []
-    for own in np.argsort(-counts, kind="stable").tolist():
-        span = slice(*together.indptr[own : own + 2])
+    counts, track_of = together.diagonal(), np.full(shape[1], -1)
+    signs = np.empty(0, dtype=int)
+    for own in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        span, sign = slice(*together.indptr[own : own + 2]), records.signs[own % registers]
         tracks = track_of[together.indices[span]]
-        shared = np.bincount(tracks + 1, together.data[span], len(track_signs) + 1)[1:]
-        free = np.flatnonzero((2 * shared <= counts[own]) & (track_signs == signs[own]))
-        track_of[own] = free[shared[free].argmin()] if len(free) else len(track_signs)
-        track_signs += [] if len(free) else [signs[own]]
-    return track_of
+        shared = np.bincount(tracks + 1, together.data[span], len(signs) + 1)[1:]
+        free = np.flatnonzero((2 * shared < counts[own]) & (signs == sign))
+        track_of[own] = free[shared[free].argmin()] if len(free) else len(signs)
+        signs = signs if len(free) else np.append(signs, sign)
+    return track_of.reshape(-1, registers), signs

@@ -1,5 +1,6 @@
 """Turning the chosen rows and columns into records, each with its place in time."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
@@ -22,6 +23,10 @@ from simulator.loads.meters.stamps import read_stamps
 from simulator.loads.meters.timeline import Timeline, file_zone, find_times, stated_lengths
 from simulator.loads.meters.uneven import onto_steps
 from simulator.loads.meters.values import Columns, read_values
+
+_EXPORT = re.compile(
+    r"export|inject|return|receiv|generat|produc|solar|einspeis|terug", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ def _records(
         parts = [repr(rows.customers[customer])] if rows.customers else []
         if cells is None and (len(columns.all) > 1 or not parts):
             parts.append(table.title(columns.all[column]))
-        if len(rows.registers) > 1:
+        if len(rows.registers) > 1 and registers:
             parts.append(f"register {listing((repr(rows.registers[at]) for at in registers), 3)}")
         return ", ".join(parts) or "the load"
 
@@ -133,14 +138,25 @@ def _differences(
     for column in worded:
         labels, name = body.labels(column), table.key_for(column)
         if labels[first] != labels[second] and len(labels.values) * 2 <= len(body):
+            kept = _like(labels.values, *sorted((labels[first], labels[second]), key=_is_export))
             return FixableError(
                 f"The two rows differ in {name!r}, which holds {listing(map(repr, labels.values))}"
-                f". Choose rows, as in where = {{ {toml(name)} = {toml(labels[first])} }}, or if "
-                f"those are customers, set customer_column = {toml(name)}. Otherwise set "
-                "`duplicates`.",
-                where={name: labels[first]},
+                f". Choose rows, as in where = {{ {toml(name)} = {toml(kept)} }}, or if those are "
+                f"customers, set customer_column = {toml(name)}. Otherwise set `duplicates`.",
+                where={name: kept},
             )
     return None
+
+
+def _like(values: list[str], one: str, other: str) -> str | list[str]:
+    """The values with the words that set `one` apart from `other`, as all tariffs of import."""
+    words = set(one.split()) - set(other.split())
+    found = [value for value in values if words and words <= set(value.split())]
+    return found if 1 < len(found) <= 8 else one
+
+
+def _is_export(register: str) -> bool:
+    return bool(_EXPORT.search(register))
 
 
 def _is_measured(cell: str) -> bool:

@@ -54,7 +54,7 @@ def cer_times(texts: list[str]) -> Ints:
         for later in (0, 1)
     )
     slots = (following - midnight) // 1_800
-    holed = (slots == 46) & np.isin(day, day[slot > 46])
+    holed = (slots == 46) & np.isin(day, day[(slot == 47) | (slot == 48)])
     absent = 2 + np.isin(day * 100 + 2, codes)  # the first of the two that are left out
     skipped = holed & (slot >= absent) & (slot < absent + 2)
     slot = slot - 2 * (holed & (slot >= absent + 2))

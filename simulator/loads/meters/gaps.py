@@ -56,14 +56,15 @@ def _gap(
     run = int(np.argmax(np.diff(steps, append=-1) != 1)) + 1
     others = np.count_nonzero(missing.any(axis=0)) - 1
     choices = '"interpolate"' + ("" if options.cumulative else ', "previous" or "zero"')
+    turns = "If another register has those times, add it to `where`. " * bool(options.where)
     fix = line.zone_fix(steps, "gaps") or FixableError(
-        f"To fill gaps, set gaps = {choices}.", gaps="interpolate"
+        f"{turns}To fill gaps, set gaps = {choices}.", gaps="interpolate"
     )
     return FixableError(
         f"{label} has a gap: {name} lacks {run:,} of its readings, one every "
         f"{duration_text(line.step_seconds)}, from {line.clock(steps[0])} to "
         f"{line.clock(steps[0] + run)}, and {len(steps):,} in all"
-        + (f"; {others:,} more series have gaps" if others else "")
+        + (f"; other series with gaps: {others:,}" if others else "")
         + f". {fix}",
         **fix.keys,
     )

@@ -13,7 +13,7 @@ from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError, RowError
 from simulator.loads.axis import TimeAxis, duration_text
 from simulator.loads.meters.collect import Setting, another_table, collect
-from simulator.loads.meters.formats import open_file
+from simulator.loads.meters.formats import OPENING_KEYS, open_file
 from simulator.loads.meters.layout import Layout, find_layout
 from simulator.loads.meters.limits import refuse_many_rows
 from simulator.loads.meters.options import MeterOptions
@@ -48,11 +48,12 @@ def read_meters(
     After a fault that a key settles, reading starts again with that key, to find the next.
     """
     faults: list[str] = []
+    table = None
     for _ in range(_MOST_FAULTS):
         try:
             if isinstance(source, pd.DataFrame):
                 table = open_frame(source, options)
-            else:
+            elif table is None:
                 table = open_file(Path(source), options, day)
             keyed = options.model_copy(update=table.keys)
             narrow = partial(_narrow, within, timezone, bool(options.cumulative))
@@ -61,6 +62,8 @@ def read_meters(
             faults += [str(error)] * (str(error) not in faults)
             if (fixed := _with_fix(options, error)) is None:
                 break
+            if any(getattr(options, key) != getattr(fixed, key) for key in OPENING_KEYS):
+                table = None
             options = fixed
         else:
             if not faults:

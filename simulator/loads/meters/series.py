@@ -34,7 +34,8 @@ def to_readings(
 
     def name(series: int) -> str:
         customer, track, column = np.unravel_index(series, shape)
-        return records.name(int(customer), arranged.tracks[track], int(column))
+        registers = np.flatnonzero(arranged.track_of[customer] == track).tolist()
+        return records.name(int(customer), registers, int(column))
 
     # Totals come before blanks, since the right advice on a blank depends on them.
     if as_read and options.cumulative is None:
@@ -59,7 +60,7 @@ def to_readings(
         table = np.where(energy, np.diff(table, axis=0) / hours, table[:-1])
 
     values = table.reshape(len(table), *shape)
-    signs = records.signs[[registers[0] for registers in arranged.tracks]]
+    signs = arranged.signs
     parts = {column: at for at, column in enumerate(columns.all)}
 
     def total(group: tuple[int, ...], weights: Ints = signs) -> Floats:

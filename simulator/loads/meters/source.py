@@ -92,7 +92,7 @@ def open_frame(
     header, blanks = tuple(map(trim, names)), options.blank_cells
     frame = frame.set_axis(range(len(header)), axis="columns")
     head = frame.head(20)
-    sample = [list(row) for row in zip(*(as_text(head[at]) for at in head), strict=True)]
+    sample = [list(map(trim, row)) for row in zip(*(as_text(head[at]) for at in head), strict=True)]
     lines = np.arange(len(frame)) if row_numbers is None else row_numbers.to_numpy()
     body = Body(header, frame, lines, f"{label}, {row_word}", options.decimal, ".", blanks)
     return Source(label, header, ("",) * len(header), sample, blanks, lambda texts, numbers: body)

@@ -169,9 +169,10 @@ def _elapsed_hours(
 
 def _step(stamps: Stamps, options: MeterOptions, place: Place) -> int:
     """The commonest spacing."""
-    spacings = np.diff(np.unique(stamps.wall - np.nan_to_num(stamps.offset).astype(np.int64)))
     if options.interval is not None:
         return duration_seconds(options.interval)
+    spacings = np.diff(np.sort(stamps.wall - np.nan_to_num(stamps.offset).astype(np.int64)))
+    spacings = spacings[spacings > 0]
     if not len(spacings):
         raise FixableError(
             f"{place(0)}: every reading has this time, so their length is unknown. Set it, as in "

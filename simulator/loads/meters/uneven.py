@@ -140,8 +140,8 @@ def _means(
     """The steps that one series covers, its mean power in them, and the most that a reading has."""
     step, starts = line.step_seconds, starts - line.start
     ends = starts + lengths
-    cuts = np.unique(np.concatenate([starts, ends, np.arange(line.steps + 1) * step]))
-    cuts = cuts[(cuts >= 0) & (cuts <= line.steps * step)]
+    cuts = np.sort(np.concatenate([starts, ends, np.arange(line.steps + 1) * step]))
+    cuts = cuts[(np.diff(cuts, prepend=-1) > 0) & (cuts >= 0) & (cuts <= line.steps * step)]
     reading = np.searchsorted(starts, cuts[:-1], side="right") - 1
     widths = np.diff(cuts) * ((reading >= 0) & (cuts[:-1] < ends[reading]))
     piece_of = cuts[:-1] // step

@@ -54,3 +54,9 @@ def test_totals(shared, name, keys, start, minutes, steps, kwh):
 def test_each_needed_key_is_asked_for(shared, name, keys, left_out, message):
     with pytest.raises(InputError, match=message):
         read(shared, name, {key: value for key, value in keys.items() if key != left_out})
+
+
+def test_the_kettle_of_refit(shared):
+    kettle = read(shared, "refit_house20_1min.csv.gz", {"format": "refit", "appliances": "Kettle"})
+    assert kettle.power.sum() * 1e3 / 60 == pytest.approx(3_277.135, abs=5e-4)
+    assert kettle.appliances["Kettle"].sum() * 1e3 / 60 == pytest.approx(103.596, abs=5e-4)

@@ -17,6 +17,19 @@ from simulator.loads.meters.source import Source, open_frame
 from simulator.loads.meters.text_table import open_table
 
 MAX_FILE_BYTES = 2_000_000_000
+# The keys that a fix may change, of those that bear on how a file is opened and split into cells.
+OPENING_KEYS = (
+    "format",
+    "member",
+    "sheet",
+    "table",
+    "delimiter",
+    "header_row",
+    "column",
+    "decimal",
+    "blank_words",
+    "bad_rows",
+)
 
 _NEM12 = re.compile(rb'\s*"?(100"?[,;\t]"?NEM1[23]\b|200[,;\t].*\n300[,;\t]\d{8}[,;\t])')
 _XML = re.compile(rb"\s*<(\?xml|!|(\w+:)?(feed|entry)\b)")

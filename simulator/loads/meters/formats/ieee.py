@@ -14,7 +14,7 @@ from simulator.loads.meters.source import Source, open_frame
 def read_profile(data: bytes, path: Path, options: MeterOptions, day: date) -> Source:
     cells = data.decode().rstrip().splitlines()
     step = pd.Timedelta(seconds=duration_seconds(options.interval or "1min"))
-    first = pd.Timestamp(day) + step * (options.stamps == "end")
+    first = pd.Timestamp(day) + step * int(options.stamps == "end")
     times = pd.date_range(first, periods=len(cells), freq=step, unit="s")
     frame = pd.DataFrame({"time": times, "mult": cells})
     source = open_frame(frame, options, str(path), "line", frame.index + 1)
