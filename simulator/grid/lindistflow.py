@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from simulator.arrays import Floats
 from simulator.grid.feeder import Feeder
@@ -45,6 +46,14 @@ class LinDistFlow:
             (weights.flow_p + path * self.drop_p) @ self.subtree,
             (weights.flow_q + path * self.drop_q) @ self.subtree,
         )
+
+    def equations(self) -> sparse.csr_array:
+        """Times a response [flow_p | flow_q | u], it gives [drawn_p | drawn_q | 0]."""
+        count, diagonal = len(self.gain), sparse.diags_array
+        lines = np.ones(count - 1), (self.feeder.parent[1:], np.arange(1, count))
+        net = sparse.eye_array(count) - sparse.csr_array(lines, (count, count))
+        fall = diagonal(self.drop_p), diagonal(self.drop_q), net.T @ diagonal(1 / self.gain)
+        return sparse.block_array([[net, None, None], [None, net, None], fall], format="csr")
 
     def supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         return drawn_p.sum(axis=1) + self.feeder.shunt_p.sum()

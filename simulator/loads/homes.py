@@ -16,7 +16,7 @@ import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.loads.axis import TimeAxis
-from simulator.loads.household import _mean_power as mean_power
+from simulator.loads.household import mean_power
 from simulator.loads.sources import LoadBlock
 
 NOTE = (

@@ -6,8 +6,9 @@ generator each, so any stretch comes out the same however it is asked for.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -50,6 +51,9 @@ class Household:
     seed: int
     ev_chance: float  # of charging on a given day
     ev_power: float
+    _recent: dict[Any, tuple[Floats, Switchings]] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
     def profiles(
         self, names: list[str], axis: TimeAxis, first: int, stop: int
@@ -60,50 +64,66 @@ class Household:
         offset = int(zone.replace(tzinfo=UTC).timestamp()) - axis.start
         edges = axis.seconds(first, stop + 1) + offset
         middle = (edges[:-1] + edges[1:]) / 2
-        pages = np.arange((edges[0] - _DAY) // _PAGE, (edges[-1] + _DAY) // _PAGE + 1)
-        hours = np.arange(pages[0] * _PAGE, (pages[-1] + 1) * _PAGE, _HOUR)
-        days = hours[::24]
         rhythm = np.interp(middle % _DAY / _HOUR, _RHYTHM_HOURS, _RHYTHM)
         rhythm *= 1 + 0.08 * np.cos(2 * np.pi * middle / _YEAR)
+
+        hours = (middle // _HOUR).astype(np.int64) + np.arange(2)[:, None]  # on either side
+        around, found = np.empty((len(names), *hours.shape)), []
+        for page in range((edges[0] - _DAY) // _PAGE, (edges[-1] + _DAY) // _PAGE + 1):
+            wander, events = self._page(tuple(names), page)
+            within = hours // wander.shape[1] == page
+            around[:, within] = wander[:, hours[within] % wander.shape[1]]
+            seen = (events.off > edges[0]) & (events.on < edges[-1])
+            found.append([values[seen] for values in vars(events).values()])
+        table = [np.concatenate(parts) for parts in zip(*found, strict=True)]
+        order = np.argsort(table[0], kind="stable")
+        node, kind, on, off, size = (values[order] for values in table)
+        slope = (around[:, 1] - around[:, 0]) / _HOUR
+        power = rhythm * (1 + 0.06 * (slope * (middle - hours[0] * _HOUR) + around[:, 0]))
+        power += mean_power(edges, on, off, size, node, len(names)).reshape(power.shape)
+        return power.T, Switchings(node, kind, on - offset, off - offset, size)
+
+    def _page(self, names: tuple[str, ...], page: int) -> tuple[Floats, Switchings]:
+        """The wander, (name, hour), and the events by the local clock.
+
+        A large feeder is read a few days at a time, so the last two pages are kept.
+        """
+        if (names, page) not in self._recent:
+            for old in list(self._recent)[:-1]:
+                del self._recent[old]
+            self._recent[names, page] = self._draw(names, page)
+        return self._recent[names, page]
+
+    def _draw(self, names: tuple[str, ...], page: int) -> tuple[Floats, Switchings]:
         ev = (self.ev_chance, *_EV_HOURS, self.ev_power)
         chance, hour, spread, shortest, longest, size = np.vstack([_APPLIANCES, ev]).T
-
-        power = np.empty((len(names), stop - first))
-        found = []
-        for column, name in enumerate(names):
-            key = [self.seed, _STREAM, zlib.crc32(name.encode())]
-            drawn = [_page([*key, int(page) % 2**32], len(chance)) for page in pages]
-            wander, (occurs, length, timing) = (
-                np.concatenate(parts, axis=-1) for parts in zip(*drawn, strict=True)
-            )
-            day, device = np.nonzero(chance > occurs.T)
-            begin = hour[device] + spread[device] * np.clip(timing[device, day], -3, 3)
-            lasts = shortest[device] + (longest - shortest)[device] * length[device, day]
-            on = days[day] + 60 * np.rint(60 * begin).astype(np.int64)
-            off = on + 60 * np.rint(60 * lasts).astype(np.int64)
-            seen = (off > edges[0]) & (on < edges[-1])
-            on, off, device = on[seen], off[seen], device[seen]
-            power[column] = rhythm * (1 + 0.06 * np.interp(middle, hours, wander))
-            power[column] += _mean_power(edges, on, off, size[device])
-            kind = (device == len(_APPLIANCES)).astype(int)
-            found.append((np.full(len(on), column), kind, on - offset, off - offset, size[device]))
-        return power.T, Switchings(*(np.concatenate(parts) for parts in zip(*found, strict=True)))
+        wander = np.empty((len(names), 24 * _PAGE_DAYS))
+        occurs, length, timing = np.empty((3, len(names), len(chance), _PAGE_DAYS))
+        for k, name in enumerate(names):
+            key = [self.seed, _STREAM, zlib.crc32(name.encode()), page % 2**32]
+            rng = np.random.default_rng(key)
+            rng.standard_normal(out=wander[k])
+            rng.random(out=occurs[k])
+            rng.random(out=length[k])
+            rng.standard_normal(out=timing[k])
+        node, day, device = np.nonzero(chance > occurs.transpose(0, 2, 1))
+        begin = hour[device] + spread[device] * np.clip(timing[node, device, day], -3, 3)
+        lasts = shortest[device] + (longest - shortest)[device] * length[node, device, day]
+        on = page * _PAGE + day * _DAY + 60 * np.rint(60 * begin).astype(np.int64)
+        off = on + 60 * np.rint(60 * lasts).astype(np.int64)
+        kind = (device == len(_APPLIANCES)).astype(int)
+        return wander, Switchings(node, kind, on, off, size[device])
 
 
-def _page(key: list[int], devices: int) -> tuple[Floats, Floats]:
-    """Hourly wander, and (occurs, length, timing) for each device and day."""
-    rng = np.random.default_rng(key)
-    wander = rng.standard_normal(24 * _PAGE_DAYS)
-    shape = (devices, _PAGE_DAYS)
-    return wander, np.array([rng.random(shape), rng.random(shape), rng.standard_normal(shape)])
-
-
-def _mean_power(edges: Ints, on: Ints, off: Ints, power: Floats) -> Floats:
-    """Spread each event's energy over the steps that it touches."""
-    length = edges[1] - edges[0]
+def mean_power(
+    edges: Ints, on: Ints, off: Ints, power: Floats, node: Ints | None = None, nodes: int = 1
+) -> Floats:
+    """Spread each event's energy over the steps that it touches, one node after another."""
+    length, steps = edges[1] - edges[0], len(edges) - 1
     first = np.maximum((on - edges[0]) // length, 0)
-    count = np.minimum(-((edges[0] - off) // length), len(edges) - 1) - first
+    count = np.minimum(-((edges[0] - off) // length), steps) - first
     event = np.repeat(np.arange(len(on)), count)
     step = first[event] + np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
     overlap = np.minimum(off[event], edges[step + 1]) - np.maximum(on[event], edges[step])
-    return np.bincount(step, power[event] * overlap / length, len(edges) - 1).astype(float)
+    place = step if node is None else node[event] * steps + step
+    return np.bincount(place, power[event] * overlap / length, nodes * steps).astype(float)

@@ -24,12 +24,12 @@ from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import draw_until_feasible
-from simulator.solving.compiled import Outcome
 from simulator.solving.conic import ConicSolver
 from simulator.solving.direct import solve_policies
 from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
 from simulator.solving.neighbours import unplanned_neighbours
+from simulator.solving.outcome import Outcome
 from simulator.solving.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
 from simulator.solving.reuse import Plans
 from simulator.solving.reuse_policies import plan_policies

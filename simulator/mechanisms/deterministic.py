@@ -8,7 +8,6 @@ from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Moments, Normals, Protection, Release, Status
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import sample_moments
-from simulator.solving.direct import solve_dispatch
 from simulator.solving.limits import Limits
 from simulator.solving.reuse import Plans
 from simulator.solving.reuse_dispatch import plan_dispatch
@@ -25,9 +24,13 @@ class Deterministic(Mechanism):
         self.limits, self.options = limits, options
         self.within = within or (limits.lower, limits.upper)
 
-    def plan(self, inputs: Floats) -> Plans:
+    def plan(self, inputs: Floats, nearest: bool = True) -> Plans:
+        """Unless the `nearest` dispatch is wanted, an infeasible step's output means nothing."""
         if self.options.reuse:
-            return plan_dispatch(self.limits, inputs, self.options.gap, *self.within)
+            gap = self.options.gap
+            return plan_dispatch(self.limits, inputs, gap, *self.within, nearest=nearest)
+        from simulator.solving.direct import solve_dispatch  # cvxpy is slow to import
+
         return solve_dispatch(self.limits, inputs, *self.within)
 
     def dispatch(self, load_p: Floats, load_q: Floats) -> Release:

@@ -42,6 +42,10 @@ class OutputPerturbation(Mechanism):
             )
         # The least change of DER output that moves each protected flow by 1 MW, (line, DER).
         self.carry = -np.linalg.pinv(below).T
+        # The perturbed flows fix the total output of the DERs that each line has to itself.
+        self.own = own.T.astype(float)
+        slack = 2 * (len(self.lines) + 1) * limits.tolerance
+        self.least, self.most = limits.lower @ self.own - slack, limits.upper @ self.own + slack
 
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
@@ -50,10 +54,14 @@ class OutputPerturbation(Mechanism):
 
         def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
             noise = normals(draw)[steps][:, self.lines] * self.sigma
-            again = self.pinned.plan(np.hstack([inputs[steps], flows[steps] + noise]))
             # An infeasible draw is shown with its perturbed flows, whatever limit that breaks.
-            forced = plans.output[steps] + noise @ self.carry
-            output = np.where(again.feasible[:, None], again.output, forced)
+            output = plans.output[steps] + noise @ self.carry
+            totals = output @ self.own
+            hopeful = np.flatnonzero(((totals >= self.least) & (totals <= self.most)).all(axis=1))
+            if len(hopeful):
+                given = inputs[steps[hopeful]], flows[steps[hopeful]] + noise[hopeful]
+                again = self.pinned.plan(np.hstack(given), nearest=False)
+                output[hopeful[again.feasible]] = again.output[again.feasible]
             return output, limits.violation(limits.state(output, inputs[steps]))
 
         draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)

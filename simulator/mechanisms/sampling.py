@@ -23,11 +23,11 @@ def keyed_normals(seed: int, first: int, stop: int, nodes: int) -> Normals:
     pages = range(first // _PAGE, (stop - 1) // _PAGE + 1)
 
     def normals(draw: int) -> Floats:
-        values = np.empty((len(pages), _PAGE, nodes))
-        for page, out in zip(pages, values, strict=True):
+        values = np.empty((stop - pages.start * _PAGE, nodes))
+        for number, page in enumerate(pages):
             bits = np.random.Philox(key=key, counter=[0, 0, page, draw])
-            np.random.Generator(bits).standard_normal(out=out)
-        return values.reshape(-1, nodes)[first % _PAGE :][: stop - first]
+            np.random.Generator(bits).standard_normal(out=values[number * _PAGE :][:_PAGE])
+        return values[first % _PAGE :]
 
     return normals
 

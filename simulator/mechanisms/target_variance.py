@@ -26,5 +26,6 @@ def build(feeder: Feeder, protection: Protection, options: MechanismOptions) -> 
         if noisy[chosen].any():
             noisy = noisy & np.isin(np.arange(len(noisy)), chosen)
     padded = protection.sigma * _PADDING
-    penalty = Penalty(flow_functions(limits), options.psi, padded[1:])
+    allowed = np.pad(padded, (0, len(feeder.flows) - len(padded)))[1:]
+    penalty = Penalty(flow_functions(limits), options.psi, allowed)
     return ChanceConstrained(limits, protection, options, penalty, padded * noisy)

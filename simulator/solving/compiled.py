@@ -1,7 +1,5 @@
 """One compiled chance-constrained program on Clarabel, and what a solve proves of other loads."""
 
-from dataclasses import dataclass
-
 import clarabel
 import cvxpy as cp
 import numpy as np
@@ -9,36 +7,12 @@ from scipy import sparse
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import DpopfError
-from simulator.solving.policy import Policy, PolicySpace
+from simulator.solving.outcome import Cut, Outcome
+from simulator.solving.policy import PolicySpace
 from simulator.solving.programs import chance_program
 
 _SOLVED = ("Solved", "AlmostSolved")
 _INFEASIBLE = "PrimalInfeasible"
-
-
-@dataclass(frozen=True)
-class Cut:
-    """A linear function of a step's inputs, from duals that hold whatever the loads."""
-
-    constant: float
-    slope: Floats
-
-    def at(self, inputs: Floats) -> Floats:
-        return self.constant + inputs @ self.slope
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A plan, and a cut below every step's objective, in $/h over the base cost.
-
-    With no plan the cut is positive only at infeasible loads, or is None if the solver failed.
-    """
-
-    rows: Ints  # the limits that the program held in the end
-    responding: Ints  # the DERs that it let answer the noise
-    cut: Cut | None
-    output: Floats | None = None
-    policy: Policy | None = None
 
 
 class Compiled:

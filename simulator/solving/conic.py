@@ -9,8 +9,8 @@ import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.errors import listing
-from simulator.solving.compiled import Compiled, Outcome
-from simulator.solving.limits import Rows
+from simulator.solving.compiled import Compiled
+from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
 from simulator.solving.programs import chance_program
 
@@ -62,7 +62,7 @@ class ConicSolver:
                 state = limits.state(outcome.output[None], inputs[None])
                 excess = limits.values(state)[0] + outcome.policy.margin - limits.bound
                 if (worst := excess.max()) > limits.tolerance / 10:
-                    more = _unalike(limits.rows(limits.worst_rows(excess, held)))
+                    more = limits.rows(limits.worst_rows(excess, held)).unalike()
             if not len(more) and not len(helpful):
                 return outcome if worst <= limits.tolerance else Outcome(rows, responding, None)
             rows, held = np.union1d(rows, more), np.union1d(held, more)
@@ -87,12 +87,3 @@ class ConicSolver:
             f"the noise: {listing(conflict, 5)}. The customers whose noise weighs most on them: "
             f"{listing(names)}"
         )
-
-
-def _unalike(rows: Rows) -> Ints:
-    """Drop each row that is nearly parallel to a worse one before it, which will likely cover it.
-
-    Voltage limits along one branch break together, and each is a dense cone.
-    """
-    unit = rows.output / np.maximum(np.linalg.norm(rows.output, axis=1, keepdims=True), 1e-300)
-    return rows.index[~np.tril(unit @ unit.T > 0.9, -1).any(axis=1)]

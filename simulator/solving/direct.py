@@ -4,14 +4,14 @@ import cvxpy as cp
 import numpy as np
 
 from simulator.arrays import Floats
-from simulator.errors import DpopfError
-from simulator.solving.compiled import Outcome
 from simulator.solving.conic import ConicSolver
 from simulator.solving.limits import Limits
+from simulator.solving.outcome import Outcome
 from simulator.solving.policy import Mixture
 from simulator.solving.programs import DispatchProgram
 from simulator.solving.progress import reached
 from simulator.solving.reuse import Plans, relative_gap
+from simulator.solving.simplex import unsolved
 
 
 def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats) -> Plans:
@@ -24,7 +24,7 @@ def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats)
             program.right_side.value = np.r_[rows.right_side(given) / limits.unit, 0]
             program.problem.solve(solver=cp.HIGHS, warm_start=False)
             if program.output.value is None:
-                raise DpopfError("HiGHS failed on a dispatch problem; check the feeder's scale.")
+                raise unsolved()
             output[step] = np.clip(program.output.value[:-1] * limits.unit, lower, upper)
             excess = limits.values(limits.state(output[step, None], given[None]))[0] - limits.bound
             if not len(more := limits.worst_rows(excess, rows.index)):

@@ -38,6 +38,14 @@ class Rows:
     def right_side(self, inputs: Floats) -> Floats:
         return self.room - inputs @ self.inputs.T
 
+    def unalike(self) -> Ints:
+        """Drop each row that is nearly parallel to one before it, which will likely cover it.
+
+        Voltage limits along one branch break together, and each has a term for every DER.
+        """
+        unit = self.output / np.maximum(np.linalg.norm(self.output, axis=1, keepdims=True), 1e-300)
+        return self.index[~np.tril(unit @ unit.T > 0.9, -1).any(axis=1)]
+
 
 def der_range(
     feeder: Feeder, reserve_p: Floats | float = 0.0, reserve_q: Floats | float = 0.0
@@ -94,8 +102,9 @@ class Limits:
         p, q, u, pins = np.cumsum([ders, flows, flows, points]).tolist()
         self.flow_p, self.flow_q, self.voltage = slice(p, q), slice(q, u), slice(u, pins)
         self.own_flow = slice(p, p + len(feeder.nodes))
-        root, fed, lines = np.zeros(1, dtype=int), np.arange(1, points), np.arange(1, flows)
-        per_u = 1 / np.maximum(grid.reach[1:], 1e-7 / self.unit)
+        root, lines = np.zeros(1, dtype=int), np.arange(1, flows)
+        fed = np.flatnonzero(feeder.limited)
+        per_u = 1 / np.maximum(grid.reach[fed], 1e-7 / self.unit)
         groups: list[list[Any]] = []
 
         def add(kind: int, text: str, node: Ints, bound: Any, *terms: tuple[Any, Any]) -> None:
@@ -115,7 +124,7 @@ class Limits:
         ):
             add(GENERATOR, f"the substation's lower {name} limit", root, -low[0], (at, -1.0))
             add(GENERATOR, f"the substation's upper {name} limit", root, high[0], (at, 1.0))
-        low_u, high_u = np.maximum(feeder.v_min[1:], 0) ** 2, feeder.v_max[1:] ** 2
+        low_u, high_u = np.maximum(feeder.v_min[fed], 0) ** 2, feeder.v_max[fed] ** 2
         add(VOLTAGE, "the lower voltage limit at {}", fed, -low_u * per_u, (u + fed, -per_u))
         add(VOLTAGE, "the upper voltage limit at {}", fed, high_u * per_u, (u + fed, per_u))
         for angle in FACETS:
@@ -242,12 +251,16 @@ class Limits:
             np.array([k[2] for k in known]),
         )
 
-    def _substitute(self, rows: list[int]) -> None:
-        feeder, dense = self.feeder, self.matrix[rows].toarray()
-        parts = (dense[:, part] for part in (self.flow_p, self.flow_q, self.voltage))
+    def slopes(self, functions: Floats) -> tuple[Floats, Floats]:
+        """Linear functions of the state, (function, state), by DER output and by input."""
+        parts = (functions[:, part] for part in (self.flow_p, self.flow_q, self.voltage))
         per_p, per_q = self.grid.gradient(GridState(*parts))
-        output = dense[:, : len(self.ders)] - (per_p + per_q * feeder.tan_phi)[:, self.ders]
-        inputs = np.hstack([per_p, per_q, dense[:, self.voltage.stop :]])
+        drawn = (per_p + per_q * self.feeder.tan_phi)[:, self.ders]
+        inputs = np.hstack([per_p, per_q, functions[:, self.voltage.stop :]])
+        return functions[:, : len(self.ders)] - drawn, inputs
+
+    def _substitute(self, rows: list[int]) -> None:
+        output, inputs = self.slopes(self.matrix[rows].toarray())
         idle = self.state(np.zeros((1, len(self.ders))), np.zeros((1, inputs.shape[1])))
         room = self.bound[rows] - self.matrix[rows] @ idle[0]
         self._known_rows.update(zip(rows, zip(output, inputs, room, strict=True), strict=True))
@@ -257,7 +270,7 @@ class Limits:
         broken = np.setdiff1d(np.flatnonzero(excess > self.tolerance / 10), known)
         broken = broken[np.argsort(-excess[broken], kind="stable")]
         _, first = np.unique(4 * self.node[broken] + self.kind[broken], return_index=True)
-        return broken[np.sort(first)][: 8 + len(self.feeder.nodes) // 20]
+        return broken[np.sort(first)][: 8 + min(len(self.feeder.nodes) // 20, 2 * len(known))]
 
 
 def _stack(output: Floats, grid: GridState, pins: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simulator.arrays import Floats, Ints
-from simulator.solving.compiled import Cut, Outcome
+from simulator.solving.outcome import Cut, Outcome
 from simulator.solving.policy import Policy, PolicySpace
 
 Packed = dict[str, NDArray[Any]]

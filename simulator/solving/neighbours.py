@@ -6,6 +6,7 @@ Only the rest are planned at each neighbour.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from simulator.solving.reuse_dispatch import plan_dispatch
 
 _CHUNK_ENTRIES = 500_000
 _ANY_GAP = 1e-2
+_OWN_SHARES = (0.7, 0.4, 0.9)  # of its node's load that each DER makes, in dispatches to try first
 
 
 def unplanned_neighbours(
@@ -31,10 +33,15 @@ def unplanned_neighbours(
     """
     doubtful = np.arange(len(inputs))
     push = limits.push(changes) if policies else 0.0
-    for policy in policies:
+    tightened = [limits.tightened(policy.margin + push) for policy in policies]
+    for share, tight in product(_OWN_SHARES, tightened):
         if len(doubtful):
-            tight = limits.tightened(policy.margin + push)
-            plans = plan_dispatch(tight, inputs[doubtful], _ANY_GAP, tight.lower, tight.upper)
+            output = np.clip(share * inputs[:, limits.ders][doubtful], tight.lower, tight.upper)
+            doubtful = doubtful[tight.violation(tight.state(output, inputs[doubtful])) > 0]
+    for tight in tightened:
+        if len(doubtful):
+            within = tight.lower, tight.upper
+            plans = plan_dispatch(tight, inputs[doubtful], _ANY_GAP, *within, nearest=False)
             doubtful = doubtful[~plans.feasible]
 
     unplanned = np.zeros((len(inputs), len(changes)), dtype=bool)

@@ -13,10 +13,7 @@ from scipy import sparse
 from simulator.arrays import Bools, Floats, Ints
 from simulator.solving.limits import Limits, Rows
 from simulator.solving.policy import Penalty, PolicySpace
-
-# The price of breaking a limit by one unit, over the dearest generator's. Where the limits
-# cannot all hold, it yields the dispatch that breaks them least.
-BREACH_PRICE = 1e5
+from simulator.solving.simplex import BREACH_PRICE
 
 
 class DispatchProgram:

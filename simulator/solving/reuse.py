@@ -14,12 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.solving.compiled import Cut
 from simulator.solving.limits import Limits
 from simulator.solving.policy import Mixture
-from simulator.solving.programs import BREACH_PRICE
 from simulator.solving.progress import reached
-from simulator.solving.simplex import Simplex, Vertex
+from simulator.solving.simplex import BREACH_PRICE, Simplex, Vertex
 
 _LONGEST_PAUSE = 32
 
@@ -66,7 +64,9 @@ class Batch:
         self.rows = limits.rows(np.zeros(0, dtype=int))
         self.margins: Floats = np.zeros((1, len(limits.bound)))  # (policy, row)
         self.penalties: Floats = np.zeros(1)
+        self.offset = 0.0  # of the penalties, which the LP leaves out
         self._lp: Simplex | None = None
+        self._right: Floats | None = None
         self._pause = self._wait = 0
 
     def plan(self) -> Plans:
@@ -90,7 +90,19 @@ class Batch:
 
     def hold(self, rows: Ints) -> None:
         if len(rows) != len(self.rows.index):
-            self.rows, self._lp = self.limits.rows(rows), None
+            self.rows, self._lp, self._right = self.limits.rows(rows), None, None
+
+    def widen(self, broken: Ints) -> bool:
+        """Hold these limits too. False if the LP should be given up instead."""
+        self.hold(np.union1d(self.rows.index, broken))
+        return True
+
+    @property
+    def right(self) -> Floats:
+        """The LP's right side, (step, held row)."""
+        if self._right is None:
+            self._right = self.rows.right_side(self.inputs) / self.limits.unit
+        return self._right
 
     @property
     def weights(self) -> slice:
@@ -99,12 +111,12 @@ class Batch:
     @property
     def lp(self) -> Simplex:
         if self._lp is None:
-            limits, rows = self.limits, self.rows
+            limits, rows, self.offset = self.limits, self.rows, float(self.penalties.min())
             breach = -np.eye(len(rows.index), len(rows.index) if self.elastic else 0)
             matrix = np.hstack([rows.output, self.margins[:, rows.index].T / limits.unit, breach])
             cost = np.r_[
                 limits.premium / limits.price,
-                (self.penalties - self.penalties.min()) / self.dollars,
+                (self.penalties - self.offset) / self.dollars,
                 np.full(breach.shape[1], BREACH_PRICE),
             ]
             sums = np.zeros(len(cost))
@@ -118,20 +130,21 @@ class Batch:
     def solve_lp(self, step: int) -> Vertex | None:
         """The LP's optimum for one step, after adding every limit that it needs."""
         limits, inputs = self.limits, self.inputs[step]
-        while (vertex := self.lp.solve(self.rows.right_side(inputs) / limits.unit)) is not None:
+        while (vertex := self.lp.solve(self.right[step])) is not None:
             state = limits.state(self.outputs(vertex.x[None]), inputs[None])
             excess = limits.values(state)[0] + vertex.x[self.weights] @ self.margins - limits.bound
             excess[self.rows.index] = 0
             if excess.max(initial=0) <= limits.tolerance / 10:
                 break
-            self.hold(np.union1d(self.rows.index, limits.worst_rows(excess, self.rows.index)))
+            if not self.widen(limits.worst_rows(excess, self.rows.index)):
+                return None
         return vertex
 
     def outputs(self, points: Floats) -> Floats:
         return np.clip(points[:, : len(self.lower)] * self.limits.unit, self.lower, self.upper)
 
     def objective(self, points: Floats) -> Floats:
-        return points @ self.lp.cost * self.dollars + self.penalties.min()
+        return points @ self.lp.cost * self.dollars + self.offset
 
     def gap_of(self, steps: Ints, output: Floats, objective: Floats | float) -> Floats:
         cost = self.base[steps] + output @ self.limits.premium
@@ -143,8 +156,8 @@ class Batch:
         self.open[steps] = False
         self.record(steps, points)
 
-    def share(self, step: int, vertex: Vertex, cut: Cut) -> None:
-        """Settle the later steps that this basis serves. `cut` is its objective at any inputs.
+    def share(self, step: int, vertex: Vertex, objective: float) -> None:
+        """Settle the later steps that this basis serves. `objective` is its own at this step.
 
         Where bases serve no other step, sharing pauses for a while, since it costs time too.
         """
@@ -152,11 +165,11 @@ class Batch:
             self._wait -= 1
             return
         later = slice(step + 1, None)
-        value = cut.at(self.inputs[later])
+        value = objective + (self.right[step] - self.right[later]) @ vertex.duals * self.dollars
         if self.elastic:
             np.maximum(self.bound[later], value, out=self.bound[later])
         # A basis that costs less than the bound cannot be feasible.
-        room = self.allowed * (np.abs(self.base[later] + value - self.penalties.min()))
+        room = self.allowed * (np.abs(self.base[later] + value - self.offset))
         near = np.abs(value - self.bound[later]) <= room + 1e-7 * self.dollars
         steps = step + 1 + np.flatnonzero(near & self.open[later])
         served = self._serve(steps, step, vertex) if len(steps) else 0
@@ -164,15 +177,14 @@ class Batch:
         self._wait = self._pause // 4
 
     def _serve(self, steps: Ints, solved: int, vertex: Vertex) -> int:
-        limits, lp, inputs = self.limits, self.lp, self.inputs[steps]
-        right = self.rows.right_side(inputs) / limits.unit
-        changes = right - self.rows.right_side(self.inputs[solved]) / limits.unit
-        points = lp.follow_basis(vertex, changes)
-        good = ((points >= lp.lower - 1e-10) & (points <= lp.upper + 1e-10)).all(axis=1)
-        steps, points, right = steps[good], points[good], right[good]
+        limits, lp = self.limits, self.lp
+        inside, points = lp.follow_basis(vertex, self.right[steps] - self.right[solved])
+        if not len(steps := steps[inside]):
+            return 0
 
         left, output = points @ lp.matrix.T, self.outputs(points)
-        good = (left[:, :-1] <= right + 1e-7).all(axis=1) & (np.abs(left[:, -1] - 1) < 1e-7)
+        good = (left[:, :-1] <= self.right[steps] + 1e-7).all(axis=1)
+        good &= np.abs(left[:, -1] - 1) < 1e-7
         good &= self.gap_of(steps, output, self.objective(points)) <= self.allowed
         steps, points, output = steps[good], points[good], output[good]
         if not len(steps):
@@ -188,8 +200,3 @@ class Batch:
         good = (excess <= limits.tolerance / 10).all(axis=1)
         self.settle(steps[good], points[good])
         return int(good.sum())
-
-    def tangent(self, step: int, vertex: Vertex, value: float) -> Cut:
-        """The cut through `value` at this step, with the slope that the LP's duals give."""
-        slope = vertex.duals @ self.rows.inputs * self.limits.price
-        return Cut(value - float(slope @ self.inputs[step]), slope)

@@ -3,29 +3,59 @@
 import numpy as np
 
 from simulator.arrays import Floats, Ints
-from simulator.errors import DpopfError
+from simulator.grid.lindistflow import LinDistFlow
 from simulator.solving.limits import Limits
-from simulator.solving.programs import BREACH_PRICE
+from simulator.solving.network import NetworkProgram
 from simulator.solving.reuse import Batch, Plans
+from simulator.solving.simplex import BREACH_PRICE, Vertex, unsolved
+
+_FEW_DERS = 200  # up to here, a limit that proves needless costs little
+_MOST_TERMS = 100_000  # limits held times DERs; beyond it, the grid's equations are the smaller
 
 
 class _LinearBatch(Batch):
     """With no policy the LP is the whole program, and its own duals are the bound."""
 
     elastic = True
+    network: NetworkProgram | None = None
+    ceiling = np.inf  # a step whose bound is above it is given up
+
+    def widen(self, broken: Ints) -> bool:
+        limits, ders = self.limits, len(self.lower)
+        if ders > _FEW_DERS:
+            large = (len(self.rows.index) + 1) * ders > _MOST_TERMS
+            if large and isinstance(limits.grid, LinDistFlow):
+                self.network = NetworkProgram(limits, limits.grid, self.lower, self.upper)
+                self.network.hold(self.rows.index)
+                return False
+            broken = limits.rows(broken).unalike()
+        return super().widen(broken)
 
     def settle_step(self, step: int) -> None:
-        vertex = self.solve_lp(step)
-        if vertex is None:
-            raise DpopfError("HiGHS failed on a dispatch problem; check the feeder's scale.")
         self.solves += 1
-        limits, duals = self.limits, np.minimum(vertex.duals, BREACH_PRICE) * self.limits.price
-        reduced = limits.premium + duals @ self.rows.output
+        vertex = None if self.network else self.solve_lp(step)
+        if self.network:
+            return self._settle_alone(step, self.network)
+        if vertex is None:
+            raise unsolved()
+        limits, duals = self.limits, np.minimum(vertex.duals, BREACH_PRICE)
+        reduced = limits.premium + duals @ self.rows.output * limits.price
         least = float(np.minimum(reduced * self.lower, reduced * self.upper).sum())
-        bound = least - float(duals @ self.rows.right_side(self.inputs[step]))
+        bound = least - float(duals @ self.right[step]) * self.dollars
         self.bound[step] = max(self.bound[step], bound)
         self.settle(np.array([step]), vertex.x[None])
-        self.share(step, vertex, self.tangent(step, vertex, bound))
+        if bound > self.ceiling:
+            later = bound + (self.right[step] - self.right[step:]) @ duals * self.dollars
+            self.open[step:] &= later <= self.ceiling
+        else:
+            self.share(step, Vertex(vertex.x, duals), bound)
+
+    def _settle_alone(self, step: int, network: NetworkProgram) -> None:
+        limits, steps = self.limits, np.array([step])
+        self.output[step], objective, self.bound[step] = network.solve(self.inputs[step])
+        output, self.open[step] = self.output[steps], False
+        self.gap[steps] = self.gap_of(steps, output, objective)
+        self.feasible[steps] = limits.violation(limits.state(output, self.inputs[steps])) == 0
 
     def record(self, steps: Ints, points: Floats) -> None:
         breach = points[:, self.weights.stop :].max(axis=1, initial=0) * self.limits.unit
@@ -33,7 +63,21 @@ class _LinearBatch(Batch):
 
 
 def plan_dispatch(
-    limits: Limits, inputs: Floats, gap: float, lower: Floats, upper: Floats
+    limits: Limits,
+    inputs: Floats,
+    gap: float,
+    lower: Floats,
+    upper: Floats,
+    *,
+    nearest: bool = True,
 ) -> Plans:
-    """The cheapest DER outputs in a range or, where limits must break, the least breach."""
-    return _LinearBatch(limits, inputs, gap, lower, upper).plan()
+    """The cheapest DER outputs in a range or, where limits must break, the least breach.
+
+    Unless the `nearest` dispatch is wanted, a step that is proved to break a limit gets none.
+    """
+    batch = _LinearBatch(limits, inputs, gap, lower, upper)
+    if not nearest:
+        dearest = np.maximum(limits.premium * lower, limits.premium * upper).sum()
+        tolerated = len(limits.bound) * limits.tolerance * BREACH_PRICE * limits.price
+        batch.ceiling = dearest + tolerated
+    return batch.plan()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from simulator.arrays import Floats, Ints
-from simulator.solving.compiled import Outcome
 from simulator.solving.conic import ConicSolver
 from simulator.solving.memory import Memory, highest
+from simulator.solving.outcome import Outcome
 from simulator.solving.policy import Mixture, Policy
 from simulator.solving.reuse import Batch, Plans
 from simulator.solving.simplex import Vertex
@@ -40,7 +40,7 @@ class _PolicyBatch(Batch):
         self.solves += 1
         inputs, likely = self.inputs[step], None
         if vertex is not None:
-            slack = self.rows.right_side(inputs) / self.limits.unit - self.lp.matrix[:-1] @ vertex.x
+            slack = self.right[step] - self.lp.matrix[:-1] @ vertex.x
             likely = self.rows.index[slack < _NEARLY_BINDING]
         outcome = self.solver.solve(inputs, self.rows.index, self.memory.responding, likely)
         # Often the known policies were good enough, and only the bound was missing.
@@ -48,13 +48,16 @@ class _PolicyBatch(Batch):
         self.learn(outcome, step)
         if vertex is not None and same_lp and self.accept(step, vertex):
             return
-        self.open[step] = False
+        # The same loads need no second solve, even if this one proved too little to be reused.
+        steps = step + np.flatnonzero(self.open[step:] & (self.base[step:] == self.base[step]))
+        steps = np.union1d(step, steps[(self.inputs[steps] == inputs).all(axis=1)])
+        self.open[steps] = False
         if outcome.output is not None and outcome.policy is not None:
-            steps, policy = np.array([step]), outcome.policy
+            policy = outcome.policy
             objective = float(outcome.output @ self.limits.premium) + policy.penalty
-            self.output[step], self.feasible[step] = outcome.output, True
+            self.output[steps], self.feasible[steps] = outcome.output, True
             self.gap[steps] = self.gap_of(steps, outcome.output[None], objective)
-            self.followers[policy,] = [(steps, np.ones((1, 1)))]
+            self.followers[policy,] = [(steps, np.ones((len(steps), 1)))]
             self.adopt(policy, step)
 
     def accept(self, step: int, vertex: Vertex) -> bool:
@@ -63,7 +66,7 @@ class _PolicyBatch(Batch):
         if self.gap_of(steps, self.outputs(point), objective)[0] > self.allowed:
             return False
         self.settle(steps, point)
-        self.share(step, vertex, self.tangent(step, vertex, float(objective[0])))
+        self.share(step, vertex, float(objective[0]))
         return True
 
     def learn(self, outcome: Outcome, step: int) -> None:
@@ -77,11 +80,18 @@ class _PolicyBatch(Batch):
                 np.maximum(self.bound[step:], value, out=self.bound[step:])
 
     def adopt(self, policy: Policy, step: int) -> None:
-        if len(self.policies) == _POLICIES:
-            self.policies.remove(min(self.policies, key=self.last_used.__getitem__))
         self.policies.append(policy)
         self.last_used[policy] = step
-        self.use_policies()
+        if len(self.policies) > _POLICIES:
+            self.policies = sorted(self.policies, key=self.last_used.__getitem__)[_POLICIES // 4 :]
+            self.use_policies()
+        elif self._lp is None:
+            self.use_policies()
+        else:
+            self.margins = np.vstack([self.margins, policy.margin])
+            self.penalties = np.append(self.penalties, policy.penalty)
+            column = policy.margin[self.rows.index] / self.limits.unit
+            self._lp.append((policy.penalty - self.offset) / self.dollars, column)
 
     def use_policies(self) -> None:
         self.margins = np.array([known.margin for known in self.policies])
