@@ -1,0 +1,63 @@
+"""Fleets and scenarios of homes."""
+
+import numpy as np
+import pandas as pd
+
+from simulator.batteries.physics import Batteries
+from simulator.batteries.rule import Fleet, Noise
+from simulator.mechanisms.kinds import KINDS
+
+RULES = [name for name, kind in KINDS.items() if kind.uses_batteries]
+PRIVACY = {"epsilon": 4, "delta": 1e-5, "beta_kwh": 0.1}
+FEEDER = """node,parent,kv,r_ohm,x_ohm,load_kw,load_kvar,p_max_kw,q_max_kvar,cost_per_mwh,p_min_kw
+grid,,,,,,,,,200,
+a,grid,0.4,0.2,0.05,0.6,0.2,,,,
+shop,a,0.4,0.2,0.05,2,0.5,1,1,90,
+b,a,0.4,0.2,0.05,0.5,0.1,,,,
+"""
+
+
+def smoothing(step, memory):
+    """A custom rule with memory and noise."""
+    memory["mean"] = 0.9 * memory.get("mean", step.last_draw) + 0.1 * step.load
+    return memory["mean"] + 1e-4 * step.normals
+
+
+def batteries(homes=1, kwh=4.0, charge=2.0, discharge=3.0, round_trip=0.81, hours=0.5):
+    figures = (kwh / 1e3, charge / 1e3, discharge / 1e3, 1e-3, round_trip**0.5, 6e-4)
+    return Batteries(*(np.full(homes, figure) for figure in figures), hours)
+
+
+def fleet(kind, homes=1, **sizes):
+    noise = Noise(np.full(homes, 1e-4), np.full(homes, 4e-4), 500)
+    return Fleet(batteries(homes, **sizes), KINDS[kind].rule, 12, noise, smoothing)
+
+
+def loads(steps, homes, seed=0):
+    """In whole watts, as meters give them: a base, spikes, and spells of export. MW."""
+    rng = np.random.default_rng(seed)
+    spikes = (rng.random((steps, homes)) < 0.08) * rng.uniform(1, 5, (steps, homes))
+    sun = 1.5 * (np.arange(steps) % 150 > 135)[:, None]
+    return np.round(rng.uniform(0.1, 0.7, (steps, homes)) + spikes - sun, 3) / 1e3
+
+
+def entry(node, load_mw, reactive_mvar=None):
+    times = pd.date_range("2021-03-20", periods=len(load_mw), freq="30min", tz="UTC")
+    frame, keys = pd.DataFrame({"p": load_mw}, times), {}
+    if reactive_mvar is not None:
+        frame["q"], keys = reactive_mvar, {"reactive_column": "q"}
+    return {"data": frame, "column": "p", "unit": "MW", "nodes": [node], **keys}
+
+
+def homes(folder, kind, load=None, kwh=9, kw=4.5, **sections):
+    """Two homes with batteries, and a shop with a DER."""
+    (path := folder / "lane.csv").write_text(FEEDER)
+    load = loads(192, 2) if load is None else load
+    data = {
+        "seed": 5,
+        "feeder": {"source": str(path)},
+        "loads": [entry(node, load[:, k]) for k, node in enumerate("ab")],
+        "batteries": {"capacity_kwh": kwh, "power_kw": kw, "nodes": ["a", "b"]},
+        "mechanism": {"kind": kind} | ({"rule": smoothing} if KINDS[kind].takes_rule else {}),
+    }
+    return data | ({"privacy": PRIVACY} if KINDS[kind].battery_noise else {}) | sections

@@ -1,0 +1,65 @@
+"""A size that is found does its job in a run, and a smaller one does not."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+
+import simulator
+from simulator import InputError
+from simulator.cli.main import main
+from simulator.report.size_text import size_text
+from simulator.report.terminal import plain_text
+from simulator.store.battery_accounts import cover
+from tests.batteries.support import entry, homes, loads
+
+
+def fitted(own, capacity=1.0, power=1.0):
+    sizes = {"capacity_kwh": capacity * own.capacity_kwh, "power_kw": power * own.power_kw}
+    return {f"batteries.{key}": value for key, value in sizes.items()}
+
+
+@pytest.mark.parametrize("metered", [False, True])
+@pytest.mark.parametrize("share", [0.8, 1])
+def test_a_fitted_battery_covers_the_share(simulate, tmp_path, share, metered):
+    data = homes(tmp_path, "scheduled", load := loads(500, 2), batteries={"nodes": ["a", "b"]})
+    data["mechanism"]["period"] = "12h"
+    if metered:
+        data["loads"][1] = entry("b", load[:, 1], 1.5 * loads(500, 1, 4)[:, 0])
+    own = simulator.size(data, cover=share).customers["b"]
+    same, smaller, weaker = (
+        cover(simulate(data, overrides=fitted(own, *factors)))["b"].covered_share
+        for factors in ((1, 1), (0.9, 1), (1, 0.85))
+    )
+    assert same == own.covered_share >= share > max(smaller, weaker)
+
+
+def test_no_battery_makes_up_for_a_weak_inverter(tmp_path):
+    data = homes(tmp_path, "scheduled")
+    data["loads"][0] = entry("a", loads(192, 1)[:, 0], np.full(192, 5e-3))
+    sizes = simulator.size(data, overrides={"batteries.reactive_kvar": 0.1})
+    assert sizes.customers["a"].capacity_kwh == math.inf > sizes.customers["b"].capacity_kwh
+    text = " ".join(plain_text(size_text(sizes, ["lane.toml"])).split())
+    assert "enough for customer a" in text and "fitted to this data" in text
+
+
+def test_a_size_for_noise_is_accepted_and_a_smaller_one_is_not(simulate, tmp_path):
+    data = homes(tmp_path, "battery-noise", kwh=0.5)
+    own = simulator.size(data).customers["a"]
+    assert simulate(data, overrides=fitted(own)).privacy()["epsilon_within_delta"].max() <= 4
+    assert dict(own.curve)[min(dict(own.curve))] > 4 > dict(own.curve)[max(dict(own.curve))]
+    with pytest.raises(InputError, match=f"needs {own.capacity_kwh} kWh and {own.power_kw} kW"):
+        simulate(data, overrides=fitted(own, 0.98))
+
+
+def test_the_command_gives_sizes_and_a_plot(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    assert main(["size", "periodic-load", "--set=mechanism.kind=scheduled", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["customers"]["7"]["power_kw"] > 0
+    assert (tmp_path / "outputs/periodic-load-size.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["size", "masked"]) == 0 and "energy swing" in capsys.readouterr().out
+    for wrong in ("--cover=0.5", "--set=mechanism.kind=nill"):
+        assert main(["size", "masked", wrong]) == 2
+    assert main(["size", "masked", "--set=mechanism.kind=scheduled", "--cover=99"]) == 2
