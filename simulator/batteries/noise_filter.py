@@ -36,7 +36,7 @@ class NoiseFilter:
 
 @lru_cache(maxsize=16)
 def noise_filter(steps: int) -> NoiseFilter:
-    roots = np.exp(-np.geomspace(_SLOWEST / max(steps, 16), _FASTEST, 2 * _SECTIONS))
+    roots = np.exp(-np.geomspace(_SLOWEST / max(steps, 200), _FASTEST, 2 * _SECTIONS))
     poles, zeros = roots[::2], roots[1::2]
     ends = np.unique(np.ceil(steps * np.linspace(0, 1, _BLOCKS + 1) ** 2).astype(np.int64))
     return NoiseFilter(

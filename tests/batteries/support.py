@@ -45,7 +45,7 @@ def entry(node, load_mw, reactive_mvar=None):
     times = pd.date_range("2021-03-20", periods=len(load_mw), freq="30min", tz="UTC")
     frame, keys = pd.DataFrame({"p": load_mw}, times), {}
     if reactive_mvar is not None:
-        frame["q"], keys = reactive_mvar, {"reactive_column": "q"}
+        frame["q"], keys = reactive_mvar, {"reactive_column": "q", "reactive_unit": "Mvar"}
     return {"data": frame, "column": "p", "unit": "MW", "nodes": [node], **keys}
 
 

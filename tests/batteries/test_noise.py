@@ -81,7 +81,7 @@ def test_no_path_shifts_by_more_than_mu_and_the_losses_count(change):
     assert worst > 0.9 * mu or len(change) > 1  # with no losses, it would be 0.71
 
 
-@pytest.mark.parametrize(("kwh", "kw"), [(2.6, 50), (50, 2.1)])
+@pytest.mark.parametrize(("kwh", "kw"), [(2.6, 50), (50, 1.7)])
 def test_the_floor_bounds_how_often_either_battery_meets_a_limit(kwh, kw):
     b, load, sigma = batteries(20_000, kwh, kw, kw, 0.7), loads(30, 1), 2e-4
     flow, met = draws(b, sigma, load, 3), []

@@ -48,7 +48,7 @@ def test_physics_matches_a_plain_loop(kwh, round_trip, homes, seed):
 def test_no_bit_depends_on_batches_or_on_the_other_homes(kind, cuts, seed):
     load, noise = loads(300, 100, seed), np.random.default_rng(seed).standard_normal((300, 100))
     whole = advance(fleet(kind, 100), load, noise=noise)
-    assert whole.exposed[:, :2].any()
+    assert len(np.unique(whole.draw[:, 0])) > 2
     for homes in (2, 30):
         cut = advance(fleet(kind, homes), load[:, :homes], cuts, noise[:, :homes])
         for name, values in vars(cut).items():

@@ -1,6 +1,7 @@
 """Whole runs with batteries: what the grid sees, what the ledger says, and state that lasts."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -138,7 +139,7 @@ def test_reactive_load_beyond_the_inverter_is_exposed_and_voids_epsilon(simulate
 
 def test_any_part_of_a_noisy_run_carries_the_whole_promise(simulate, tmp_path):
     terms = PRIVACY | {"per_customer": {"b": {"epsilon": 2, "beta_kwh": 0.05}}}
-    data = homes(tmp_path, "battery-noise", kwh=4.4, privacy=terms, run={"checkpoint_steps": 40})
+    data = homes(tmp_path, "battery-noise", kwh=4.2, privacy=terms, run={"checkpoint_steps": 40})
     run = simulate(data)
     table = run.privacy()
     assert table["beta_kwh"].tolist() == [0.1, 0.05] and table["delta_floor"]["a"] > 1e-8
@@ -165,7 +166,7 @@ def test_any_part_of_a_noisy_run_carries_the_whole_promise(simulate, tmp_path):
 def test_a_reading_that_fills_a_gap_counts_as_several_uses(simulate, tmp_path):
     data, load = homes(tmp_path, "battery-noise"), loads(192, 1)[:, 0]
     load[20:23] = math.nan
-    data["loads"][0] = entry("a", load) | {"blanks": "gap", "gaps": "hold"}
+    data["loads"][0] = entry("a", load) | {"blanks": "gap", "gaps": "previous"}
     run = simulate(data)
     spent, reading = accounts.spending(run), accounts.reading_spending(run)
     assert [reading[name].mu / spent[name].mu for name in "ab"] == pytest.approx([4, 1])
@@ -218,3 +219,10 @@ def test_a_custom_rule_cannot_cheat_the_physics(simulate, tmp_path):
     assert run.array("exposed").all() and np.array_equal(
         run.array("load_p")[:, 1], loads(192, 2)[:, 0]
     )
+
+
+def test_the_manuals_rule_runs(tmp_path, monkeypatch, capsys):
+    manual = (Path(__file__).parents[2] / "docs/batteries.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(manual.partition("```python")[2].partition("```")[0], {})
+    assert "mean" in capsys.readouterr().out
