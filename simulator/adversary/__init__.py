@@ -6,7 +6,7 @@ from simulator._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from simulator.adversary.attacks.registry import AttackResult, attack
-    from simulator.adversary.audits.step import audit
+    from simulator.adversary.audits.registry import audit
     from simulator.adversary.exports.contents import export
     from simulator.adversary.view import View, observe
 
@@ -16,7 +16,7 @@ __getattr__ = lazy_exports(
     __name__,
     {
         "adversary.attacks.registry": ["AttackResult", "attack"],
-        "adversary.audits.step": ["audit"],
+        "adversary.audits.registry": ["audit"],
         "adversary.exports.contents": ["export"],
         "adversary.view": ["View", "observe"],
     },

@@ -16,7 +16,7 @@ SHIFTS = (0, -1, 1)
 _BATCH_ENTRIES = 400_000
 _RESOLUTION = 1e-4  # of β: finer differences in a reading are put down to the solver
 
-# From readings (release, sensor) to a number that is high where the neighbour is the likelier.
+# From readings (..., sensor) to a number that is high where the neighbour is the likelier.
 Statistic = Callable[[Floats], Floats]
 
 
@@ -38,8 +38,11 @@ class Experiment:
         own, beta = np.arange(len(feeder.nodes)) == node, protection.beta[node]
         # Reactive load that is metered and masked apart is a second secret, with a β of its own.
         ratio = protection.reactive.ratio + own * protection.sigma_q[node] / protection.sigma[node]
-        change = np.outer(SHIFTS, own) * beta
-        self.loads = load_p + change, load_q + change * ratio
+        self.change = own * beta, own * beta * ratio  # (node,), MW and Mvar
+        self.loads = tuple(
+            load + np.outer(SHIFTS, change)
+            for load, change in zip((load_p, load_q), self.change, strict=True)
+        )
         per_mw, per_mvar = sensitivities(replica.nonprivate.limits.grid, self.observer)
         self.unit = beta * np.maximum(np.hypot(per_mw, per_mvar).max(axis=0), 1e-12)
         # The weights under which the DERs and the other loads cancel, as nearly as they can.
@@ -81,7 +84,7 @@ class Experiment:
 
         def quadratic(readings: Floats) -> Floats:
             own, other = (((readings - m) @ w) ** 2 for m, w in zip(means, whiten, strict=True))
-            return np.round((own - other).sum(axis=1), 6)
+            return np.round((own - other).sum(axis=-1), 6)
 
         return {
             "balance": along(SHIFTS[side] * self._balance),

@@ -33,7 +33,8 @@ class Replica:
 
     def affordable(self, releases: int) -> int:
         """Fewer under output perturbation, where each draw is an LP and most are refused."""
-        if self.options.kind != "output-perturbation" or not self.protection.protected.any():
+        kind = self.options.traits
+        if kind.conic or not kind.perturbs_flows or not self.protection.protected.any():
             return releases
         return max(releases // (3 * self.options.draw_limit), 100)
 

@@ -1,57 +1,191 @@
 """The result of an audit, in words."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from simulator.report.text import labelled, number
+from simulator.loads.axis import duration_text
+from simulator.report.document import Document, Figure, Figures, Next, Tone
+from simulator.report.words import command, energy, number, percent, power
+
+if TYPE_CHECKING:
+    from simulator.adversary.audits.result import Audit, Comparison, Counts, Evidence
+
+# The words of the command that was run: those of "scenario", and those of each flag by its name.
+Arguments = Mapping[str, Sequence[str]]
 
 
-def audit_text(result: dict[str, Any]) -> str:
-    claim, samples = result["claim"], result["samples"]
-    load = "nominal load" if result["step"] is None else f"the loads of step {result['step']:,}"
-    floor = f"the ledger's δ floor of {number(claim['delta_floor'], 3)}"
-    if result["broken"]:
-        verdict = "BROKEN."
-    elif claim["empty"]:
-        verdict = "Nothing is claimed, since the δ floor reaches 1. Try --without-floor."
-    else:
-        verdict = "Not broken. That is no proof: it tried one load, and three kinds of statistic."
-    if not claim["covers_observer"]:
-        verdict += " The paper makes this claim for the customer's own active flow only."
-
-    def counted(evidence: dict[str, Any]) -> str:
-        places = ["the load", f"its {evidence['neighbour']} neighbour"]
-        here, there = places if evidence["likelier_at"] == "load" else places[::-1]
-        return f"{evidence['hits']:,} at {here} and {evidence['other_hits']:,} at {there}"
-
-    def bound(symbol: str, evidence: dict[str, Any]) -> str:
-        if not evidence["bound"]:
-            return f"{symbol} ≥ 0: no test showed more."
-        return (
-            f"{symbol} ≥ {number(evidence['bound'])}. Releases that passed the "
-            f"{evidence['statistic']} test: {counted(evidence)}."
-        )
-
-    return labelled(
-        [
-            ("Verdict", verdict),
-            (
-                "Audited",
-                f"customer {result['customer']} (β = {number(result['beta_mw'])} MW) against "
-                f"{result['observer']}, {result['mechanism']}, at {load}; {samples:,} releases "
-                f"counted at each load, at {100 * result['confidence']:g}% confidence",
-            ),
-            (
-                "Claim",
-                f"one step of one draw has μ = {number(claim['mu'])}, and so (ε, δ) = "
-                f"({number(claim['epsilon'])}, {number(claim['delta_total'])}), "
-                f"{'with' if claim['with_floor'] else 'without'} {floor}",
-            ),
-            ("Bound on ε", bound("ε", result["evidence"]["epsilon"])),
-            ("Bound on μ", bound("μ", result["evidence"]["mu"])),
-            (
-                "Unmatched",
-                f"{result['unmatched']['share']:.2%} of releases lay beyond all earlier ones at "
-                f"the other load: {counted(result['unmatched'])}.",
-            ),
-        ]
+def audit_document(audit: "Audit", arguments: Arguments) -> Document:
+    request = audit.request
+    heading = (
+        f"{request.study.name}: {request.study.scenario.mechanism.kind}, customer "
+        f"{request.customer} against {request.observer.name}, {_span(audit)}"
     )
+    tone: Tone = "bad" if audit.broken else "caution" if audit.inconclusive else "good"
+    if audit.comparison:
+        verdict, figures = _compared(audit, audit.comparison)
+        return Document(verdict, tone, heading, figures, next=_next(audit, arguments))
+    outside = "The paper makes this claim for the customer's own active flow only."
+    return Document(
+        _verdict(audit),
+        tone,
+        heading,
+        _figures(audit),
+        warnings=[] if audit.claim.covers_observer else [outside],
+        details=[Figures(_details(audit))],
+        next=_next(audit, arguments),
+    )
+
+
+def _span(audit: "Audit") -> str:
+    step, seconds = audit.request.step, audit.steps * audit.request.study.axis.step_seconds
+    span = "one step" if audit.steps == 1 else f"{audit.steps:,} steps ({duration_text(seconds)})"
+    if step is not None:
+        return f"{span} from step {step:,}"
+    return (
+        f"{span} at nominal load"
+        if audit.request.study.scenario.mechanism.traits.der_noise
+        else span
+    )
+
+
+def _verdict(audit: "Audit") -> str:
+    claim, found = audit.claim, audit.outcome
+    if audit.floor_broken:
+        return "BROKEN. The battery meets its limits more often than the δ floor allows."
+    if audit.broken:
+        return "BROKEN. The observer tells neighbouring loads apart better than the claim allows."
+    if claim.empty:
+        why = "a neighbouring load has no plan, which makes the δ floor 1"
+        why = why if claim.unplanned_neighbour else "the δ floor reaches 1"
+        return f"Inconclusive. Nothing is claimed, since {why}."
+    if not audit.inconclusive:
+        return "Not broken, by an audit that would have caught a doubling of μ."
+    start = "Inconclusive. This audit could not have caught a doubling of μ"
+    if found.samples_needed:
+        return f"{start}: that takes about {found.samples_needed:,} samples, not {found.samples:,}."
+    return f"{start}, and more samples would not help: {_OBSTACLES[found.obstacle or 'floor']}."
+
+
+_OBSTACLES = {
+    "large": "the claim already lets the loads be told apart almost always",
+    "floor": "the δ floor leaves room for it",
+    "small": "μ is too small to measure",
+    "observer": "its tests see too little through this observer",
+}
+
+
+def _figures(audit: "Audit") -> list[Figure]:
+    claim, found = audit.claim, audit.outcome
+    if audit.beta_kwh is None:
+        change = power(audit.beta_mw) + " at every step" * (audit.steps > 1)
+    else:
+        change = f"{energy(audit.beta_kwh / 1e3)}, once in the run"
+    confidence = percent(audit.request.confidence)
+    figures = [
+        ("Claimed", f"μ = {number(claim.mu, 3)} for a change of {change}"),
+        (
+            "Found",
+            f"μ ≥ {number(found.mu.bound, 3)}, which is {percent(found.mu.bound / claim.mu, 2)} of "
+            f"the claim ({found.samples:,} samples, {confidence} confidence)",
+        ),
+    ]
+    if found.epsilon.bound > claim.epsilon:
+        figures += [("", f"ε ≥ {number(found.epsilon.bound, 3)}, not {number(claim.epsilon, 3)}")]
+    if audit.limits and audit.limits.met:
+        met = f"met in {audit.limits.met:,} of {audit.limits.histories:,} histories"
+        figures += [("Limits", f"{met}, where the δ floor is {number(claim.delta_floor, 3)}")]
+    if not audit.broken:
+        figures += [("Scope", "no proof: one customer, a few neighbours and a few statistics")]
+    return figures
+
+
+def _details(audit: "Audit") -> list[Figure]:
+    claim, found = audit.claim, audit.outcome
+    rows = [
+        (
+            "Claim",
+            f"(ε, δ) = ({number(claim.epsilon)}, {number(claim.delta_total)}), "
+            f"{'with' if claim.with_floor else 'without'} the ledger's δ floor of "
+            f"{number(claim.delta_floor, 3)}",
+        ),
+        ("Bound on ε", _bound("ε", found.epsilon)),
+        ("Bound on μ", _bound("μ", found.mu)),
+        (
+            "Unmatched",
+            f"{percent(found.unmatched.hits / found.samples)} of samples lay beyond all earlier "
+            f"ones at the other load: {_counted(found.unmatched)}.",
+        ),
+    ]
+    if found.samples_needed:
+        rows += [("Power", f"{found.samples_needed:,} samples catch a doubling of μ")]
+    return rows
+
+
+def _counted(counts: "Counts") -> str:
+    places = ["the load", f"its {counts.neighbour} neighbour"]
+    here, there = places if counts.likelier_at == "load" else places[::-1]
+    return f"{counts.hits:,} at {here} and {counts.other_hits:,} at {there}"
+
+
+def _bound(symbol: str, evidence: "Evidence") -> str:
+    if not evidence.bound:
+        return f"{symbol} ≥ 0: no test showed more."
+    return (
+        f"{symbol} ≥ {number(evidence.bound)}. Samples that passed the "
+        f"{evidence.counts.statistic} test: {_counted(evidence.counts)}."
+    )
+
+
+def _compared(audit: "Audit", found: "Comparison") -> tuple[str, list[Figure]]:
+    figures = [
+        ("Claimed", "rearranging the load within covered periods changes no reading"),
+        ("Covered", f"{found.covered:,} of {found.periods:,} whole periods of their own load"),
+    ]
+    if audit.inconclusive:
+        why = "the battery covers no other order" if found.covered else "none is covered"
+        why = why if found.periods else "the run is shorter than one"
+        return f"Inconclusive. No period could be rearranged, since {why}.", figures
+    tried = f"{audit.outcome.samples:,} rearranged periods, in {found.pairs:,} pairs of histories"
+    figures += [("Tried", tried)]
+    if audit.broken:
+        first = f"first {found.first_sensor} at step {found.first_step:,}"
+        figures += [
+            ("Found", f"{found.differing:,} of {found.readings:,} readings differ, {first}")
+        ]
+        return "BROKEN. The observer tells apart histories that must look the same.", figures
+    figures += [
+        ("Found", f"all {found.readings:,} readings are equal, bit for bit"),
+        ("Scope", "each period's energy still shows, and so does the load in exposed steps"),
+    ]
+    return "Not broken. No rearrangement changed any reading.", figures
+
+
+def _next(audit: "Audit", arguments: Arguments) -> list[Next]:
+    def again(why: str, flag: str, *values: object, drop: str = "") -> list[Next]:
+        kept = [
+            word for name, words in arguments.items() if name not in (flag, drop) for word in words
+        ]
+        return [Next(why, command("audit", *kept, *([flag, *values] if flag else [])))]
+
+    request, scenario = audit.request, [*arguments["scenario"], *arguments.get("--set", [])]
+    if audit.broken:
+        seed = int(arguments.get("--seed", ["", "0"])[1]) + 1
+        return again("Confirm it on new draws", "--seed", seed)
+    if audit.inconclusive and audit.comparison:
+        return (
+            []
+            if audit.comparison.covered
+            else [Next("Size the battery", command("size", *scenario))]
+        )
+    if audit.inconclusive and (needed := audit.outcome.samples_needed):
+        return again("Take enough samples", "--samples", needed)
+    if audit.inconclusive and audit.outcome.obstacle == "floor":
+        return again("Audit it without the floor", "--without-floor")
+    if audit.inconclusive and audit.outcome.obstacle == "large" and audit.steps > 1:
+        return again("Audit one step", "", drop="--window")
+    if audit.steps == 1 < request.study.axis.steps and audit.beta_kwh is None:
+        day = 86_400 % request.study.axis.step_seconds == 0
+        return again(
+            "Test the noise across steps", "--window", "1d" if day else 24, drop="--samples"
+        )
+    return [Next("Simulate it", command("run", *scenario))]

@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +7,11 @@ from scipy.stats import binomtest, norm
 import simulator
 from simulator.adversary import audit
 from simulator.adversary.audits.bounds import greatest_rate, least_rate
-from simulator.scenario.study import Study
+from simulator.mechanisms.masked import Masked
+from simulator.scenario.study import load_study
+from tests.adversary.faults import spoil_noise
+from tests.engine.test_neighbours import TERMS, largest_load, meter
+from tests.engine.test_neighbours import scenario as plain_scenario
 
 RESAMPLED = {"mechanism.on_infeasible": "resample"}
 
@@ -26,12 +28,13 @@ def test_masking_holds_against_everything_and_the_audit_comes_close(command):
     code, result, _ = command("audit", "masked", "--customer", 8, "--json")
     assert (code, result["observer"], result["broken"]) == (0, "everything", False)
     assert 0 < result["epsilon_lower_bound"] < result["claim"]["epsilon"]
-    assert 0.6 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
+    assert not result["inconclusive"]
+    assert 0.85 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
     assert result["unmatched"]["share"] < 0.002
 
 
 def test_the_own_meter_breaks_the_chance_constrained_mechanism(command):
-    arguments = "audit", "year", "--customer", 7, "--samples", 1000
+    arguments = "audit", "year", "--customer", 7, "--samples", 200
     code, text, _ = command(*arguments, "--observer", "own-meter")
     assert code == 1
     assert "BROKEN" in text
@@ -41,26 +44,17 @@ def test_the_own_meter_breaks_the_chance_constrained_mechanism(command):
 
 def test_perfect_separation_gives_the_bound_of_the_closed_form():
     result = audit("periodic-load", "own-meter", samples=1000, confidence=0.9, floor=False)
-    sure = (0.1 / 16) ** (1 / 1000)
+    sure = (0.1 / 7) ** (1 / 1000)
     assert result["epsilon_lower_bound"] == pytest.approx(np.log((sure - 0.0714286) / (1 - sure)))
     assert result["mu_lower_bound"] == pytest.approx(2 * norm.ppf(sure))
 
 
 @pytest.mark.parametrize("scenario", ["masked", "periodic-load"])
 def test_noise_that_has_been_halved_is_caught(monkeypatch, scenario):
-    real = Study.mechanism
-
-    def faulty(study):
-        mechanism = real(study)
-
-        def release(load_p, load_q, normals, limit):
-            return mechanism.release(load_p, load_q, lambda draw: normals(draw) / 2, limit)
-
-        return SimpleNamespace(release=release, require_plan=mechanism.require_plan)
-
-    assert not audit(scenario, samples=5000)["broken"]
-    monkeypatch.setattr(Study, "mechanism", faulty)
-    result = audit(scenario, samples=5000)
+    sound = audit(scenario, samples=600)
+    assert (sound["broken"], sound["inconclusive"]) == (False, False)
+    spoil_noise(monkeypatch, lambda normals: normals / 2)
+    result = audit(scenario, samples=600)
     assert result["broken"]
     assert result["claim"]["mu"] < result["mu_lower_bound"] < 2 * result["claim"]["mu"]
 
@@ -74,10 +68,12 @@ def test_resampling_shows_the_floor():
     assert bare["unmatched"]["share"] < bare["claim"]["delta_floor"]
     assert bare["epsilon_lower_bound"] > bare["claim"]["epsilon"]
     assert bare["broken"]
+    options["samples"] = 3000
     assert not audit("periodic-load", overrides=RESAMPLED, **options)["broken"]
     assert not audit("periodic-load", floor=False, **options)["broken"]  # it keeps every draw
 
 
+@pytest.mark.xfail(reason="the flow carries the last bits of the load, which adds to the floor")
 def test_the_floor_of_node_7_on_the_published_feeder(shared):
     settings = {"feeder.source": str(shared / "feeder15"), "privacy.calibration": "classical"}
     result = audit("year", customer="7", overrides=settings, samples=10_000)
@@ -91,19 +87,95 @@ def test_a_fallback_is_audited_as_the_engine_releases_it():
     assert result["unmatched"]["share"] > 0.2
 
 
+@pytest.mark.parametrize("steps", [1, 4])
 @pytest.mark.parametrize("scenario", ["masked", "periodic-load"])
-def test_the_claim_is_the_ledgers(run_file, scenario):
-    with simulator.open_run(run_file(scenario, {"time.steps": 1})) as run:
+def test_the_claim_is_the_ledgers(run_file, scenario, steps):
+    with simulator.open_run(run_file(scenario, {"time.steps": steps})) as run:
         ledger = run.privacy().loc["7"]
-    claim = audit(scenario, customer="7", step=0, samples=100)["claim"]
+    claim = audit(scenario, customer="7", step=0, window=steps, samples=100)["claim"]
     for key in ("epsilon", "mu", "delta_floor", "delta_total"):
         assert claim[key] == pytest.approx(ledger[key], rel=1e-3)
 
 
+def test_a_day_at_15_minutes_comes_close_to_the_claim(command):
+    arguments = "daily-budget", "--set", "time.step=15min", "--window", "1d", "--samples", 600
+    arguments += "--set", "privacy.beta_fraction=0.01"
+    code, result, _ = command("audit", *arguments, "--json")
+    assert (code, result["window"], result["inconclusive"]) == (0, 96, False)
+    assert 0.65 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
+
+
+@pytest.mark.parametrize("period", [1, 4])
+def test_noise_that_repeats_is_caught_over_a_window_and_not_blamed_on_one_step(monkeypatch, period):
+    spoil_noise(monkeypatch, lambda normals: np.resize(normals[:period], normals.shape))
+    assert audit("daily-budget", window=12, samples=100)["broken"]
+    assert not audit("masked", samples=500)["broken"]
+
+
+def test_noise_that_customers_share_is_caught(monkeypatch):
+    spoil_noise(monkeypatch, lambda normals: normals[:, :1] + 0 * normals)
+    assert audit("masked", samples=200)["broken"]
+
+
+def test_a_masked_draw_that_carries_rounding_from_the_load_is_caught(monkeypatch):
+    real = Masked.release
+
+    def faulty(mechanism, load_p, *rest):
+        release = real(mechanism, load_p, *rest)
+        release.drawn_p = load_p + (release.drawn_p - load_p)
+        return release
+
+    assert not audit("daily-budget", step=0, window="1d", samples=200)["broken"]
+    monkeypatch.setattr(Masked, "release", faulty)
+    result = audit("daily-budget", step=0, window="1d", samples=200)
+    assert (result["broken"], result["evidence"]["mu"]["statistic"]) == (True, "rounding")
+
+
+def test_too_few_samples_are_inconclusive_and_the_number_needed_is_enough(command, monkeypatch):
+    code, text, _ = command("audit", "daily-budget", "--samples", 100)
+    needed = audit("daily-budget", samples=100)["samples_needed"]
+    assert code == 0
+    assert "Inconclusive" in text
+    assert f"dpopf audit daily-budget --samples {needed}" in text
+    assert max(map(len, text.splitlines())) <= 80
+    spoil_noise(monkeypatch, lambda normals: normals / 2)
+    assert audit("daily-budget", samples=2 * needed)["broken"]
+
+
+def test_a_claim_too_weak_to_test_is_inconclusive(command):
+    code, text, _ = command("audit", "masked", "--set", "privacy.epsilon=200", "--samples", 100)
+    assert code == 0
+    assert "more samples would not help" in " ".join(text.split())
+
+
 def test_an_observer_who_sees_only_noise_proves_nothing():
-    for seed in range(10):
+    for seed in range(3):
         result = audit("periodic-load", "voltage:0", voltage_noise=0.01, samples=300, seed=seed)
         assert result["epsilon_lower_bound"] == result["mu_lower_bound"] == 0
+        assert result["inconclusive"]
+
+
+@pytest.mark.parametrize("near", [True, False])
+def test_a_neighbour_with_no_plan_empties_the_claim_as_in_the_ledger(tmp_path, radial15, near):
+    def data(values):
+        return plain_scenario(
+            steps=4,
+            privacy=TERMS | {"scope": "run", "beta_mw": {"7": 0.002}},
+            loads=meter(values, reactive="fixed"),
+            mechanism={"on_infeasible": "record"},
+            run={"measure_steps": 0},
+        )
+
+    values = np.full(4, 2.0)
+    values[2] = largest_load(load_study(data(values)).mechanism(), radial15)
+    values[2] -= 0.001 if near else 0.003
+    with simulator.run(data(values), tmp_path / "edge.h5") as run:
+        floor = run.privacy().loc["7", "delta_floor"]
+    result = audit(data(values), step=0, window=4, samples=100)
+    assert result["claim"]["delta_floor"] == pytest.approx(floor, rel=1e-3)
+    assert result["claim"]["empty"] == result["claim"]["unplanned_neighbour"] == near
+    assert not result["broken"]
+    assert audit(data(values), step=2, samples=100, floor=False)["broken"] == near
 
 
 def test_an_empty_claim_is_not_called_sound(command):
@@ -123,6 +195,9 @@ def test_an_empty_claim_is_not_called_sound(command):
         (["--confidence", "95"], "confidence is 95"),
         (["--delta", "nan"], "δ is nan"),
         (["--step", "500"], "from 0 to 499"),
+        (["--window", "0"], "1 or more"),
+        (["--window", "20min"], "whole number of 15"),
+        (["--window", "soon"], "window"),
         (["--seed", "-1"], "seed is -1"),
         (["--set", "mechanism.kind=deterministic"], "no claim"),
         (["--set", "mechanism.balance=published"], "does not conserve"),

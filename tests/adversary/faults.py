@@ -1,0 +1,16 @@
+"""Faults to plant, for the audits to find."""
+
+from simulator.engine import battery_stage
+from simulator.mechanisms import sampling
+
+
+def spoil_noise(monkeypatch, fault):
+    """Pass all that the engine's generator gives, (step, node), through `fault`."""
+    real = sampling.keyed_normals
+
+    def faulty(*arguments):
+        normals = real(*arguments)
+        return lambda draw: fault(normals(draw))
+
+    for module in (sampling, battery_stage):
+        monkeypatch.setattr(module, "keyed_normals", faulty)

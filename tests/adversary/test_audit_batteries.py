@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+
+import simulator
+from simulator.adversary import audit
+from simulator.batteries import noise, scheduled
+from simulator.batteries.physics import Flow
+from simulator.batteries.rule import Fleet
+from simulator.engine.battery_stage import BatteryStage
+from tests.adversary.faults import spoil_noise
+
+
+def street(kind, steps, capacity=6.6, power=4.2, **mechanism):
+    data = {
+        "feeder": {"source": "street"},
+        "time": {"steps": steps, "step": "30min"},
+        "loads": [{"pattern": "household"}],
+        "batteries": {"capacity_kwh": capacity, "power_kw": power, "nodes": ["7", "8"]},
+        "mechanism": {"kind": kind, **mechanism},
+        "run": {"checkpoint_steps": 128},
+    }
+    if kind == "battery-noise":
+        data["privacy"] = {"epsilon": 4, "delta": 1e-5, "beta_kwh": 0.1}
+    return data
+
+
+NOISE, SCHEDULED = street("battery-noise", 300), street("scheduled", 300, 13.5, 5)
+
+
+def carry_rounding(monkeypatch):
+    real = Fleet.advance
+
+    def faulty(fleet, state, first, load, normals=None):
+        flow, state = real(fleet, state, first, load, normals)
+        return Flow(load + (flow.draw - load), flow.power, flow.charge, flow.exposed), state
+
+    monkeypatch.setattr(Fleet, "advance", faulty)
+
+
+def test_whole_histories_come_close_to_the_ledgers_claim(tmp_path):
+    result = audit(NOISE, customer="7")
+    assert (result["broken"], result["inconclusive"], result["window"]) == (False, False, 300)
+    assert 0.8 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
+    with simulator.run(NOISE, tmp_path / "noise.h5") as run:
+        ledger = run.privacy().loc["7"]
+    for key in ("epsilon", "mu", "delta_floor", "delta_total"):
+        assert result["claim"][key] == pytest.approx(ledger[key])
+
+
+@pytest.mark.parametrize(
+    ("fault", "samples"),
+    [
+        (lambda normals: normals / 2, 200),
+        (lambda normals: normals * 0.8, None),
+        (lambda normals: np.resize(normals[:1], normals.shape), 100),
+        (lambda normals: np.resize(normals[:16], normals.shape), 100),
+        (lambda normals: normals[:, :1] + 0 * normals, 100),
+    ],
+    ids=["halved", "cut by a fifth", "repeated", "repeated in a cycle", "shared by homes"],
+)
+def test_faulty_noise_is_caught(monkeypatch, fault, samples):
+    spoil_noise(monkeypatch, fault)
+    result = audit(NOISE, samples=samples)
+    assert result["broken"]
+    assert result["mu_lower_bound"] > result["claim"]["mu"]
+
+
+def test_a_noisy_draw_that_carries_rounding_is_caught(monkeypatch):
+    carry_rounding(monkeypatch)
+    result = audit(NOISE, samples=100)
+    assert (result["broken"], result["evidence"]["mu"]["statistic"]) == (True, "rounding")
+
+
+def test_a_fault_in_the_engines_own_stage_is_caught(monkeypatch):
+    real = BatteryStage.ahead
+
+    def faulty(stage, outages, first, load_p, load_q):
+        series = real(stage, outages, first, load_p, load_q)
+        return series | {"truth/draw_p": load_p + series["truth/battery_p"]}
+
+    monkeypatch.setattr(BatteryStage, "ahead", faulty)
+    assert audit(NOISE, samples=100)["broken"]
+
+
+def test_losses_that_are_never_repaid_break_the_floor(monkeypatch):
+    monkeypatch.setattr(noise, "_repay_losses", lambda *_: None)
+    result = audit(NOISE, samples=100)
+    assert result["broken"]
+    assert result["limits"]["bound"] > result["claim"]["delta_floor"]
+
+
+def test_a_short_window_of_a_history_sees_less():
+    result = audit(NOISE, window="30min", samples=500)
+    assert result["window"] == 1
+    assert result["mu_lower_bound"] < 0.65 * result["claim"]["mu"]
+
+
+@pytest.mark.parametrize("capacity", [13.5, 1.5])
+def test_rearranged_periods_change_no_bit(capacity):
+    result = audit(street("scheduled", 500, capacity, 5), samples=40)
+    found = result["comparison"]
+    assert (result["broken"], result["inconclusive"], found["differing"]) == (False, False, 0)
+    assert 0 < result["samples"] <= found["pairs"] * found["periods"]
+    assert (found["covered"] < found["periods"]) == (capacity < 2)
+    assert found["readings"] == found["pairs"] * 500 * found["sensors"]
+
+
+def test_a_scheduled_draw_that_carries_rounding_is_caught(monkeypatch):
+    carry_rounding(monkeypatch)
+    result = audit(SCHEDULED, "own-flow", "7", samples=20)
+    assert result["broken"]
+    assert result["comparison"]["first_sensor"] == "flow_p:7"
+
+
+def test_a_constant_load_is_given_an_appliance_to_move():
+    result = audit(SCHEDULED | {"loads": []}, samples=1)
+    assert (result["broken"], result["inconclusive"]) == (False, False)
+
+
+def test_a_rule_that_peeks_at_the_load_is_caught_even_upstream(monkeypatch):
+    real = scheduled.follow
+
+    def peeking(batteries, charge, planned, load):
+        return real(batteries, charge, planned + 1e-6 * load[0], load)
+
+    monkeypatch.setattr(scheduled, "follow", peeking)
+    assert audit(SCHEDULED, "substation", samples=20)["broken"]
+
+
+@pytest.mark.parametrize("data", [street("scheduled", 100, 0.01), street("scheduled", 40)])
+def test_with_nothing_to_rearrange_the_audit_is_inconclusive(data):
+    result = audit(data, samples=1)
+    assert (result["broken"], result["inconclusive"], result["samples"]) == (False, True, 0)
+
+
+@pytest.mark.parametrize("kind", ["best-effort", "nill", "stepping"])
+def test_baselines_have_no_claim(kind):
+    with pytest.raises(simulator.InputError, match=f"{kind} has no guarantee"):
+        audit(street(kind, 100))
+
+
+def test_a_home_with_no_battery_has_no_claim():
+    with pytest.raises(simulator.InputError, match="no battery"):
+        audit(SCHEDULED, customer="9")
+
+
+@pytest.mark.parametrize("scenario", ["street", "street-noise"])
+def test_the_command_keeps_its_keys_and_its_width(command, scenario):
+    arguments = "audit", scenario, "--set", "time.steps=192", "--samples", 100
+    code, text, _ = command(*arguments, "--details")
+    assert code == 0
+    assert "Claimed" in text
+    assert max(map(len, text.splitlines())) <= 80
+    old, new = audit("periodic-load", samples=100), command(*arguments, "--json")[1]
+    for part in (lambda r: r, lambda r: r["claim"], lambda r: r["evidence"]["mu"]):
+        assert part(new).keys() == part(old).keys()
