@@ -14,13 +14,15 @@ from simulator.files.numbers import is_number
 from simulator.loads.meters.body import Body
 from simulator.loads.meters.days import spread_days
 from simulator.loads.meters.layout import Layout
+from simulator.loads.meters.lengths import stated_lengths
 from simulator.loads.meters.options import MeterOptions
 from simulator.loads.meters.records import Records, settle_blanks
 from simulator.loads.meters.rows import Rows
 from simulator.loads.meters.source import Source
 from simulator.loads.meters.spacing import on_grid
 from simulator.loads.meters.stamps import read_stamps
-from simulator.loads.meters.timeline import Timeline, file_zone, find_times, stated_lengths
+from simulator.loads.meters.timeline import Timeline
+from simulator.loads.meters.times import file_zone, find_times
 from simulator.loads.meters.uneven import onto_steps
 from simulator.loads.meters.values import Columns, read_values
 
@@ -54,9 +56,14 @@ def collect(
     body, day = rows.body, layout.day
     time_names = [table.header[at] for at in layout.time]
     notes.append(f"read: times from {' and '.join(map(table.title, layout.time))}")
+    values, energy = read_values(table, body, layout, columns, options, notes)
+    if not (day or options.cumulative) and energy[-1, 0] and _ends_in_total(values[:, 0], rows):
+        notes.append(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
+        body = replace(body, frame=body.frame[:-1], lines=body.lines[:-1])
+        rows = replace(rows, body=body, customer=rows.customer[:-1], register=rows.register[:-1])
+        values, energy = values[:-1], energy[: len(body)]
     stamps = read_stamps(body, layout.time, options, setting.day, notes, days=day is not None)
     zone = file_zone(stamps, time_names, options, setting.timezone, notes)
-    values, energy = read_values(table, body, layout, columns, options, notes)
     cells, timing = None, options
     if day:
         stamps, cells = spread_days(stamps, day, zone, values, body, notes)
@@ -71,7 +78,7 @@ def collect(
         times = find_times(
             stamps, records.series, time_names, zone, timing, records.where, [] if day else notes
         )
-        lengths = stated_lengths(body, layout.end, stamps, times, timing, setting.day)
+        lengths = stated_lengths(body, layout, stamps, times, timing, setting.day)
         if hold or lengths is not None:
             uneven = onto_steps(records, times, lengths, setting.narrow, timing, table.label, notes)
             return *uneven, False
@@ -83,6 +90,13 @@ def collect(
     if not options.cumulative:
         records.to_power(line.step_seconds)
     return records, line, blanks, True
+
+
+def _ends_in_total(energy: Floats, rows: Rows) -> bool:
+    """Whether the last row, whatever its time, is the sum of the others of its series."""
+    own = energy[(rows.customer == rows.customer[-1]) & (rows.register == rows.register[-1])]
+    parts = int(np.count_nonzero(own[:-1] > 0))
+    return parts > 4 and bool(np.isclose(own[-1], np.nansum(own[:-1]), rtol=1e-3, atol=0))
 
 
 def _records(

@@ -90,14 +90,11 @@ def merge_duplicates(
     repeated = pd.Index(key).duplicated()
     if not repeated.any():
         return records, np.arange(len(key))
-    if repeated[-1] and _ends_in_total(records):
-        notes.append(f"ignored: the total of the readings at {records.where(len(key) - 1)}")
-        key, repeated = key[:-1], repeated[:-1]
-    groups = pd.DataFrame(records.values[: len(key)]).groupby(key, sort=False)
+    groups = pd.DataFrame(records.values).groupby(key, sort=False)
     how, firsts = options.duplicates, np.flatnonzero(~repeated)
     if how == "refuse":
         values, differ = groups.first().to_numpy(copy=True), (groups.nunique() > 1).any(axis=1)
-        if (faulty := repeated & line.in_run(line.step_of[: len(key)])).any():
+        if (faulty := repeated & line.in_run(line.step_of)).any():
             raise _repeats(records, key, faulty, bool(differ.any()), line, options)
         values[differ.to_numpy()] = np.nan
     else:
@@ -105,13 +102,6 @@ def merge_duplicates(
         values = merged.to_numpy(copy=True)
         notes.append(f"assumed: the {how} of the rows that share a time ({repeated.sum():,} extra)")
     return replace(records.take(firsts), values=values), firsts
-
-
-def _ends_in_total(records: Records) -> bool:
-    own = records.values[records.series == records.series[-1]]
-    rest = np.nansum(own[:-1], axis=0)
-    parts = int(np.count_nonzero(own[:-1, 0]))
-    return parts > 2 and np.allclose(own[-1], rest, rtol=1e-3, atol=0)
 
 
 def _repeats(

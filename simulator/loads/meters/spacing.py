@@ -77,10 +77,11 @@ def _spacings(records: Records, seconds: Ints) -> tuple[Ints, Ints]:
 
 
 def _steady(spacings: Ints, count: int) -> Bools:
-    """Which spacings open a run of `count` equal ones."""
+    """Which spacings open a run of `count` equal ones, or of half as many at either end."""
     opens = np.flatnonzero(np.diff(spacings, prepend=-1))
-    found = np.zeros(len(spacings), dtype=bool)
-    found[opens[np.diff(opens, append=len(spacings)) >= count]] = True
+    lengths, found = np.diff(opens, append=len(spacings)), np.zeros(len(spacings), dtype=bool)
+    outer = (opens == 0) | (opens + lengths == len(spacings))
+    found[opens[lengths * (1 + outer) >= count]] = True
     return found
 
 

@@ -42,7 +42,7 @@ class Stamps:
     wall: Ints  # seconds since 00:00 on 1970-01-01, by the clock that wrote the stamp
     offset: Floats  # seconds east of UTC, or NaN where the stamp gives none
     side: str | None = None  # "start" or "end" of the interval, if their form shows it
-    hour: Ints | None = None  # where a column numbers the hours of each day from 1
+    elapsed: Ints | None = None  # since midnight, where a column numbers each day's periods from 1
 
 
 def read_stamps(
@@ -53,12 +53,15 @@ def read_stamps(
     notes: list[str],
     *,
     days: bool,
+    ends: bool = False,
 ) -> Stamps:
     """`days` says that each stamp is the date of a row that holds a whole day.
 
-    Times of day with no date fall on `undated`.
+    Times of day with no date fall on `undated`. `ends` takes the second of two stamps in a cell.
     """
     labels = _joined(body, columns, plain=options.time_format is not None)
+    if ends:
+        labels = Labels(labels.codes, [SECOND_DATE.split(text)[-1] for text in labels.values])
 
     def place(code: int) -> str:
         return body.place(labels.first_row(code), columns[0])
@@ -84,10 +87,12 @@ def read_stamps(
 
     day, second, offset = (np.zeros(len(pairs), dtype=kind) for kind in (np.int64, np.int64, float))
     starts = range_starts(list(clocks))
-    numbered = len(columns) == 2 and all(re.fullmatch(r"0?[1-9]|1\d|2[0-5]", c) for c in clocks)
+    period = _period(list(clocks)) if len(columns) == 2 else None
     for text, code in zip(starts or clocks, clocks.values(), strict=True):
         # Spreadsheets leave midnight out.
-        parsed = (int(text) * 3_600, None) if numbered else parse_clock(text or "0")
+        parsed = (
+            (int(text.removesuffix(":00")) * period, None) if period else parse_clock(text or "0")
+        )
         if parsed is None:
             raise InputError(f"{place(code)}: {text!r} is not a time of day. {FORMAT_HINT}")
         second[code], offset[code] = parsed[0], np.nan if parsed[1] is None else parsed[1]
@@ -103,8 +108,18 @@ def read_stamps(
     side = "end" if seconds.max() >= DAY and seconds.min() > 0 else None
     if starts or SECOND_DATE.search(labels.values[0]):
         side = "start"
-    wall, hour = day[pairs[:, 0]] * DAY + seconds, seconds // 3_600 if numbered else None
-    return Stamps(labels.codes, wall, offset[pairs[:, 1]], side, hour)
+    wall = day[pairs[:, 0]] * DAY + seconds
+    return Stamps(labels.codes, wall, offset[pairs[:, 1]], side, seconds if period else None)
+
+
+def _period(clocks: list[str]) -> int | None:
+    """The seconds in a period, if `clocks` number the hours, half hours or quarters of a day."""
+    if "25:00" in clocks:
+        clocks = [clock.removesuffix(":00") for clock in clocks]
+    if not all(re.fullmatch(r"0?[1-9]\d?|100", clock) for clock in clocks):
+        return None
+    most = max(map(int, clocks))
+    return 3_600 if most <= 25 else 1_800 if 46 <= most <= 50 else 900 if most >= 92 else None
 
 
 def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:

@@ -28,9 +28,13 @@ def refuse_total(energy: Floats, name: str, label: str, notes: list[str]) -> Non
     if len(values) < 4 or len(rises) < max(1, 3 * plunges.sum(), 20 * slips):
         return
     level = values[:-1][plunges].max(initial=float(np.median(values[:3])))
-    if level > max(_HIGH_MWH, _MANY_RISES * float(np.median(rises))):
+    usual = float(np.median(rises))
+    # Use that is made up may climb for long too, but then smoothly.
+    rough = np.median(np.abs(np.diff(rises))) > usual / 10 if len(rises) > 1 else False
+    long = len(rises) >= (8 * plunges.sum() or 20) and (rough or rises.max() > 10 * usual)
+    if long or level > max(_HIGH_MWH, _MANY_RISES * usual):
         raise FixableError(
-            f"{label}: {name} stands high and hardly ever falls, as a meter's running total does. "
+            f"{label}: {name} hardly ever falls, as with a meter's running total. "
             "Set cumulative = true, or cumulative = false if each reading is the energy of one "
             "interval.",
             cumulative=True,

@@ -33,8 +33,11 @@ _WORD = re.compile(rf"(?<![^\W_])({_POWER})(?![^\W_])", re.IGNORECASE)
 _SPELLED = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
 # Beside a number, or after "per", a unit is that of a rating, a sum or a price.
 _OF_A_FIGURE = re.compile(
-    rf"(?:\d|/|\bper)[ (\[]*{_POWER}\b|{_POWER}\b[\s)\]:=]*\d[\d.,]*\s*$", re.IGNORECASE
+    rf"(?:\d|/|\bper)[ (\[]*{_POWER}\b(?! (?:readings|values|data))"
+    rf"|{_POWER}\b[\s)\]:=]*\d[\d.,]*\s*$",
+    re.IGNORECASE,
 )
+_NO_FIGURE = re.compile(r"\b\d+\.\d+\.\d+\b|\b20\d\d\s*$")  # a register's code, a date or a year
 _CAMEL = re.compile(r"(?<=[a-z])([Kk]Wh?|KWH|Kwh?|MWh?)$")
 
 
@@ -73,7 +76,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
 
 def units_in_text(text: str) -> set[str]:
     """The units of power and energy that a title or a description gives for the readings."""
-    found, rest = set(), _OF_A_FIGURE.sub(" ", text).strip()
+    found, rest = set(), _OF_A_FIGURE.sub(" ", _NO_FIGURE.sub("", text)).strip()
     while True:
         shorter, unit = split_unit(rest)
         plain = re.sub(r"[ ·*.-]", "", unit or "").lower()

@@ -11,6 +11,7 @@ from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number, to_number
 from simulator.loads.meters.body import Body
+from simulator.loads.meters.counted import as_counts
 from simulator.loads.meters.layout import VALUE_KEYS, Layout, match_names
 from simulator.loads.meters.options import MeterOptions, as_tuple
 from simulator.loads.meters.source import Source
@@ -161,6 +162,15 @@ def read_values(
     return values, np.column_stack([np.broadcast_to(flag, length) for flag in flags])
 
 
+def _climbs(cells: list[str]) -> bool:
+    """Whether readings stand high and rise, so that a unit of power is no advice for them."""
+    values = as_counts(cells)
+    if values is None or len(values) < 4 or not np.isfinite(values).all():
+        return False
+    rises = np.diff(values)
+    return bool(np.mean(rises >= 0) > 0.8 and values[0] > 20 * np.median(rises) > 0)
+
+
 def _units(
     source: Source,
     body: Body,
@@ -173,6 +183,7 @@ def _units(
     """A column's units, and which of them each row has, or all rows."""
     key = "reactive_unit" if column in columns.reactive else "unit"
     name, given, totals = source.header[column], getattr(options, key), bool(options.cumulative)
+    totals = totals or (given is None and _climbs(source.cells(column)[:20]))
     place, everywhere = f"{source.label}, column {name!r}", np.zeros(1, dtype=int)
     if options.trust_unit and given:
         return [settle_unit(None, given, key, place, totals)], everywhere

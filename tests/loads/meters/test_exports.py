@@ -73,6 +73,8 @@ EXPORTS = {
     "a dated total": (SPANS + f"{HOURS[0]};2023-02-14 12:00:00;{USE.sum()}\n", {}, {}),
     "a total on top": (SPANS.replace("\n", f"\n{HOURS[0]};2023-02-14 12:00:00;99\n", 1), {}, {}),
     "a total with no end": (PLAIN + f"{HOURS[0]},{USE.sum()}\n", {"duplicates": "sum"}, {}),
+    "a total at the next time": (PLAIN + f"2023-02-14 12:00:00,{USE.sum()}\n", {}, {}),
+    "a register's code": ("time,v,what\n" + lines("{t},{v},A+ 1.8.0 kWh"), {}, {}),
     "a unit in a type": (
         "Value,Type,End Time\n" + lines("{v},Import Interval (kW),{end:%d-%m-%Y %H:%M}"),
         {},
@@ -176,6 +178,7 @@ def bridged(first, stop):
         (changed(TOTAL, 5, 0), "gap", bridged(4, 6)),
         (changed(changed(TOTAL, 5, 0), 6, 0), "gap", bridged(4, 7)),
         (changed(TOTAL, 5, 99_999), "gap", bridged(4, 6)),
+        (changed(TOTAL - 8_170, 5, 0), "gap", bridged(4, 6)),
         ([*TOTAL[:8], *(TOTAL[8:] - TOTAL[8])], "restart", mean_of_neighbours(7)),
         ([*TOTAL[:2], *(TOTAL[2:] - TOTAL[2])], "restart", mean_of_neighbours(1)),
     ],
@@ -184,6 +187,11 @@ def test_a_running_total_is_found_and_its_falls_are_settled(follow, totals, fall
     power, added = follow("time,kWh\n" + lines("{t},{v}", totals))
     assert added == {"cumulative": True} | ({"falls": falls} if falls else {})
     assert power == pytest.approx(expected)
+
+
+def test_a_total_with_no_unit_is_not_advised_to_be_power(follow):
+    power, added = follow("time,state\n" + lines("{t},{v}", TOTAL))
+    assert (added, power) == ({"unit": "kWh", "cumulative": True}, pytest.approx(USE[:-1]))
 
 
 def test_a_total_may_both_restart_and_drop_out(follow):
@@ -251,6 +259,20 @@ def test_an_end_column_does_not_hide_a_wrong_zone(follow):
     frame = pd.DataFrame({"Start": edges[:-1], "End": edges[1:], "kW": USE})
     power, added = follow(frame.to_csv(index=False))
     assert (list(added), power) == (["timezone"], pytest.approx(USE))
+
+
+def test_a_range_in_one_cell_gives_each_length(follow):
+    text = "period,kWh\n2023-02-13 22:00 to 2023-02-14 00:00,3\n" + lines("{t} to {end},{v}")
+    assert follow(text, gaps="interpolate") == (pytest.approx([1.5, 1.5, *USE]), {})
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "count"), [("Period", "{}", 50), ("Hour", "{:02}:00", 25)]
+)
+def test_the_numbered_periods_of_a_long_day(follow, name, form, count):
+    rows = "".join(f"2023-10-29,{form.format(at + 1)},{at % 5}\n" for at in range(count))
+    power, added = follow(f"date,{name},kW\n{rows}")
+    assert (list(added), power) == (["timezone"], pytest.approx(np.arange(count) % 5))
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2023-10-29", 25), ("2023-03-26", 23)])

@@ -11,7 +11,6 @@ AUSGRID = {"column": "GC", "unit": "kW"}
 UCI = {"column": "Global_active_power", "unit": "kW"}
 DSMR = {"column": TARIFFS, "unit": "kWh", "gaps": "zero"}
 FLUVIUS = {"where": {"Register": "Afname*"}, "blanks": "zero", "timezone": "Europe/Brussels"}
-REFIT = {"column": "Aggregate", "unit": "W"}
 SGSC = {"unit": "kWh", "blanks": "gap", "gaps": "zero"}
 
 
@@ -28,7 +27,6 @@ def read(shared, name, keys):
         ("uci_household_1min.txt", UCI, "2006-12-16 17:24Z", 1, 2_000, 77.457),
         ("dsmr_hourly.csv", DSMR, "2024-01-01 00:00+01:00", 60, 8_754 + 30, 3_743.131),
         ("fluvius_15min.csv", FLUVIUS, "2021-10-12 00:00+02:00", 15, 1_924, 18.192),
-        ("refit_house20_1min.csv.gz", REFIT, "2014-04-01 00:00Z", 1, 525_600, 3_277.135),
         ("sgsc_2013_kwh.csv.gz", SGSC, "2013-01-01 00:00Z", 30, 17_520, 115_210.226),
     ],
 )
@@ -58,5 +56,9 @@ def test_each_needed_key_is_asked_for(shared, name, keys, left_out, message):
 
 def test_the_kettle_of_refit(shared):
     kettle = read(shared, "refit_house20_1min.csv.gz", {"format": "refit", "appliances": "Kettle"})
+    assert (kettle.axis.start, kettle.axis.steps) == (
+        pd.Timestamp("2014-04-01").timestamp(),
+        525_600,
+    )
     assert kettle.power.sum() * 1e3 / 60 == pytest.approx(3_277.135, abs=5e-4)
     assert kettle.appliances["Kettle"].sum() * 1e3 / 60 == pytest.approx(103.596, abs=5e-4)
