@@ -13,6 +13,7 @@ from simulator.adversary.sensing import read_blocks, stored_states
 from simulator.errors import InputError, listing, suggest
 from simulator.store.accounts import TYPED_SEED
 from simulator.store.derived_files import check_target, writing
+from simulator.store.keeping import matching
 from simulator.store.labels import scale_of
 from simulator.store.layout import SERIES
 from simulator.store.reader import Run, RunSource, opened
@@ -91,9 +92,8 @@ def _tables(run: Run, wanted: list[str]) -> Contents:
     held = [path for path in SERIES if path in run]
     paths: list[str] = []
     for name in (name.strip("/") for name in wanted):
-        found = [path for path in held if name == "all" or f"{path}/".startswith(f"{name}/")]
-        found = found or [path for path in held if path.endswith(f"/{name}")][:1]
-        if not found:
+        if not (found := matching(name, held)):
+            run.require(name)
             groups = list(dict.fromkeys(path.partition("/")[0] for path in held))
             raise InputError(
                 f"{run.path} has no table {name!r}.{suggest(name, [*groups, *held])} Choose from "

@@ -1,12 +1,15 @@
-"""The feeder as a tree, with each customer coloured by what an observer can learn of them."""
+"""The feeder as a map or a tree, with each customer coloured by what an observer can learn of them."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.findings.subject import EMPTY, WEAK, Subject, grade
 from simulator.grid.feeder import Feeder
+from simulator.grid.network import Network
+from simulator.grid.subtrees import depths
 from simulator.report import style
 
 if TYPE_CHECKING:
@@ -19,24 +22,88 @@ _LABELS = {
     "empty": f"{EMPTY:.0%} or more",
     "none": "no protection or no guarantee",
 }
-_MOST_LABELS = 40
+_MOST_LABELS, _MOST_FANNED = 40, 400
+_ACROSS, _MARGIN = 330, 1.3  # the drawing's width in points, and the inches of title and legend
 
 
-def layout(feeder: Feeder) -> tuple[Floats, Floats]:
-    """Each node's column and row. A node's largest branch carries on in its row."""
-    count = len(feeder.nodes)
+@dataclass(frozen=True)
+class Drawing:
+    """In points on the page, with y upwards."""
+
+    paths: list[Floats]  # the lines
+    spots: Floats  # (node, 2)
+    width: float  # of a node's mark
+    letters: int  # of its label; 0 for none
+    height: float  # of the figure, in inches
+
+
+def layout(feeder: Feeder) -> Floats:
+    """Each node's column and row. A node's largest branch carries on in its row.
+
+    A three-phase feeder has its buses first, and then its customers, each below its own bus.
+    """
+    parent = _parents(feeder)
+    count, depth = len(parent), depths(parent)
     size = np.ones(count)
     children: list[list[int]] = [[] for _ in range(count)]
-    for node in np.argsort(-feeder.depth, kind="stable")[:-1]:
-        size[feeder.parent[node]] += size[node]
-        children[feeder.parent[node]].append(int(node))
+    for node in np.argsort(-depth, kind="stable")[:-1]:
+        size[parent[node]] += size[node]
+        children[parent[node]].append(int(node))
     rows, row, waiting = np.zeros(count), 0, [0]
     while waiting:
         node = waiting.pop()
         rows[node] = row
         row += not children[node]
         waiting += sorted(children[node], key=lambda child: size[child])
-    return feeder.depth.astype(float), rows
+    return np.array([depth, rows])
+
+
+def _parents(feeder: Feeder) -> Ints:
+    network = feeder.network
+    return np.r_[network.bus_parent, network.node_bus[1:]] if network else feeder.parent
+
+
+def _tree(feeder: Feeder) -> Drawing:
+    parent, cells = _parents(feeder), layout(feeder).T
+    columns, rows = cells.max(axis=0) + 1
+    height = float(np.clip(1.3 + 0.2 * rows, style.SIZE[1], 6.5))
+    step = np.array([_ACROSS / columns, -_room(height) / rows])
+    room, xy = np.abs(step).min(), cells * step
+    paths = [np.array([xy[p], (xy[p, 0], xy[n, 1]), xy[n]]) for n, p in enumerate(parent) if n]
+    labelled = len(parent) <= _MOST_LABELS and room > 22
+    letters = int(np.clip(step[0] / 5.5, 3, 16)) * labelled
+    return Drawing(paths, xy, float(np.clip(0.75 * room, 3, 14)), letters, height)
+
+
+def _map(network: Network) -> Drawing | None:
+    """A bus with no coordinates lies on the one that feeds it. Customers at one spot fan out."""
+    parent, xy = network.bus_parent, network.bus_xy.copy()
+    downwards = np.argsort(depths(parent), kind="stable")
+    known = np.isfinite(xy).all(axis=1)
+    if known.sum() < len(xy) / 2 or not np.ptp(xy[known], axis=0).any():
+        return None
+    for bus in downwards[~known[downwards]]:
+        xy[bus] = xy[parent[bus] if bus else downwards[known[downwards]][0]]
+    span = np.maximum(np.ptp(xy, axis=0), 1e-9 * np.ptp(xy))
+    height = float(np.clip(_MARGIN + _ACROSS / 72 * span[1] / span[0], style.SIZE[1], 6.5))
+    xy = (xy - xy.min(axis=0)) * (np.array([_ACROSS, _room(height)]) / span).min()
+    spots = xy[network.node_bus]
+    width = float(np.clip(60 / np.sqrt(len(spots)), 3, 12))
+    paths = [xy[[parent[bus], bus]] for bus in range(1, len(xy))]
+    if len(spots) <= _MOST_FANNED:
+        turn = np.arange(60)
+        spiral = 0.75 * width * np.sqrt(turn) * np.exp(2.4j * turn)
+        placed = spots @ [1, 1j]
+        for node in range(1, len(spots)):
+            clear = np.abs((placed[node] + spiral)[:, None] - placed[:node]).min(axis=1) >= width
+            placed[node] += spiral[clear.argmax()]
+        moved = np.column_stack([placed.real, placed.imag])
+        paths, spots = [*paths, *np.stack([spots, moved], axis=1)], moved
+    return Drawing(paths, spots, width, 8 * (len(spots) <= _MOST_LABELS / 2), height)
+
+
+def _room(height: float) -> float:
+    return 72 * (height - _MARGIN)
 
 
 def grades(subject: Subject, observer: str, window: int | None) -> dict[str, str]:
@@ -49,13 +116,13 @@ def feeder(subject: Subject, observer: str) -> "Figure":
 
     subject.require()
     grid = subject.run.feeder
-    x, y = layout(grid)
-    height = float(np.clip(1.5 + 0.2 * y.max(), style.SIZE[1], 6.5))
-    figure, (axes,) = style.new_figure(size=(style.SIZE[0], height))
-    paths = [[(x[p], y[p]), (x[p], y[n]), (x[n], y[n])] for n, p in enumerate(grid.parent) if n]
-    room = min(330 / (x.max() + 1), 72 * (height - 1.1) / (y.max() + 1))  # points for each node
-    width, labelled = float(np.clip(0.75 * room, 3, 14)), len(x) <= _MOST_LABELS and room > 22
-    axes.add_collection(LineCollection(paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1))
+    drawing = (grid.network and _map(grid.network)) or _tree(grid)
+    # Of a tree of buses, only the source and the customers, who come last, are marked.
+    x, y = drawing.spots[np.r_[0, 1 - len(grid.nodes) : 0]].T
+    figure, (axes,) = style.new_figure(size=(style.SIZE[0], drawing.height))
+    width = drawing.width
+    lines = LineCollection(drawing.paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1)
+    axes.add_collection(lines)
     axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
     for side, window in (("left", 1), ("right", None)):
         graded = grades(subject, observer, window)
@@ -63,10 +130,9 @@ def feeder(subject: Subject, observer: str) -> "Figure":
             if nodes := [grid.index(name, "customer") for name in graded if graded[name] == level]:
                 look: dict[str, Any] = {"ms": width, "mew": 0, "fillstyle": side}
                 axes.plot(x[nodes], y[nodes], "o", color=colour, zorder=3, **look)
-    letters = max(int(330 / (x.max() + 1) / 5.5), 3)
-    for node in range(len(x)) if labelled else ():
+    for node in range(bool(grid.network), len(x)) if drawing.letters else ():
         axes.annotate(
-            style.short(grid.nodes[node], min(letters, 16)),
+            style.short(grid.nodes[node], drawing.letters),
             (x[node], y[node]),
             (0, width / 2 + 2),
             textcoords="offset points",
@@ -79,7 +145,9 @@ def feeder(subject: Subject, observer: str) -> "Figure":
         )
     for name, label in _LABELS.items():
         axes.scatter([], [], 50, COLOURS[name], lw=0, label=label)
-    axes.set(xlim=(-0.6, x.max() + 0.6), ylim=(y.max() + 0.5, -0.8), xticks=[], yticks=[])
+    axes.update_datalim([(x.min() - width, y.min()), (x.max() + width, y.max() + width)])
+    axes.set(xticks=[], yticks=[])
+    axes.set_aspect(1, "datalim")
     axes.spines[:].set_visible(False)
     axes.set_xlabel("left half: the worst single step; right half: the whole run", size=9)
     style.title(axes, f"Exposure to the observer “{style.short(observer, 22)}”")

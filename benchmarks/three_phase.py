@@ -1,0 +1,176 @@
+"""Three-phase feeders: accuracy and speed beside OpenDSS and distopf, and a large circuit.
+
+python -m benchmarks.three_phase [--circuits ../shared/opendss] [--distopf PYTHON] [CASE ...]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import timed_command, timed_run, year
+from simulator.adversary.observers import resolve_observer
+from simulator.grid.ac import ac_flow
+from simulator.grid.feeder import Feeder
+from simulator.grid.physics import grid_model
+from simulator.grid.readers import FeederOptions, read_feeder
+
+MASTERS = {
+    "IEEE 13": "ieee13/IEEE13Nodeckt.dss",
+    "IEEE 37": "ieee37/ieee37.dss",
+    "IEEE 123": "ieee123/IEEE123Master.dss",
+    "European LV": "european-lv/Master.dss",
+}
+MASKED = {
+    "ders": {},
+    "mechanism": {"kind": "masked"},
+    "privacy": {"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.03},
+}
+
+# distopf's linear OPF on its own copy of IEEE 123 with 30 DERs: the best of five builds and solves.
+_DISTOPF = """
+import time, distopf
+times = []
+for _ in range(5):
+    case = distopf.create_case(distopf.CASES_DIR / "csv" / "ieee123_30der")
+    start = time.perf_counter()
+    case.run_opf("curtail_lp", control_variable="P")
+    times.append(time.perf_counter() - start)
+print(min(times))
+"""
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def _feeder(master: Path) -> Feeder:
+    return read_feeder(FeederOptions(source=str(master)), Path())
+
+
+def accuracy(args: argparse.Namespace) -> None:
+    for name, master in MASTERS.items():
+        feeder = _feeder(args.circuits / master)
+        factor = np.random.default_rng(0).uniform(0.3, 1.3, (500, len(feeder.nodes)))
+        factor[:2] = [[0.3], [1.3]]
+        drawn = factor * feeder.load_p, factor * feeder.load_q
+        error = np.abs(grid_model(feeder).state(*drawn).voltage - ac_flow(feeder, *drawn).voltage)
+        met = _verdict(error.max() <= 0.01)
+        print(f"{name}: off by up to {error.max():.4f} pu (target 0.01: {met})")
+
+
+def masked_year(args: argparse.Namespace) -> None:
+    """OpenDSS only sets each load and solves, with its controls off and its usual tolerance."""
+    import dss
+
+    master = (args.circuits / MASTERS["IEEE 123"]).resolve()
+    with timed_run(year(str(master), **MASKED)) as (run, ours):
+        kw = (run.array("load_p") - run.array("generation_p"))[:, 1:] * 1e3
+        kvar = (run.array("load_q") - run.array("generation_q"))[:, 1:] * 1e3
+    dss.DSS.AllowChangeDir = False
+    engine = dss.DSS.NewContext()
+    for command in (f'redirect "{master}"', "solve", "set controlmode=off"):
+        engine.Text.Command = command
+    loads, solution = engine.ActiveCircuit.Loads, engine.ActiveCircuit.Solution
+    start = time.perf_counter()
+    for step_kw, step_kvar in zip(kw.tolist(), kvar.tolist(), strict=True):
+        for number, power in enumerate(zip(step_kw, step_kvar, strict=True), start=1):
+            loads.idx = number
+            loads.kW, loads.kvar = power
+        solution.Solve()
+    theirs = time.perf_counter() - start
+    print(
+        f"IEEE 123, a masked year: {ours:.1f} s against OpenDSS's {theirs:.1f} s "
+        f"(target no slower: {_verdict(ours <= theirs)})"
+    )
+
+
+def one_plan(args: argparse.Namespace) -> None:
+    from simulator.mechanisms.deterministic import Deterministic
+    from simulator.scenario.study import load_study
+    from simulator.solving.limits import Limits
+
+    source = str(args.circuits / MASTERS["IEEE 123"])
+    scenario = {"feeder": {"source": source}, "ders": {"share": 0.33}}
+    times = []
+    for _ in range(5):
+        study = load_study(scenario | {"mechanism": {"kind": "deterministic"}})
+        start = time.perf_counter()  # the linear model is built in here
+        planner = Deterministic(Limits(study.feeder), study.scenario.mechanism)
+        planner.dispatch(*study.feeder.nominal_loads)
+        times.append(time.perf_counter() - start)
+    peer = subprocess.run([args.distopf, "-c", _DISTOPF], capture_output=True, text=True)
+    theirs = "not run" if peer.returncode else f"{float(peer.stdout.split()[-1]) * 1e3:.0f} ms"
+    print(f"IEEE 123, one plan with 30 DERs: {min(times) * 1e3:.0f} ms; distopf: {theirs}")
+
+
+def large_circuit(buses: int = 2_834, loads: int = 1_200) -> str:
+    """A random 12.47 kV tree with three phases at every bus, and single-phase loads."""
+    rng = np.random.default_rng(0)
+    lines = ["New Circuit.large basekv=12.47 pu=1.04 bus1=b0 mvasc3=300 mvasc1=300"]
+    for bus in range(1, buses):
+        parent = bus - 1 if rng.random() < 0.9 else rng.integers(bus)
+        lines.append(f"New Line.l{bus} b{parent} b{bus} r1=0.2 x1=0.4 r0=0.5 x0=1.2 length=0.05")
+    for load, bus in enumerate(rng.choice(np.arange(1, buses), loads, replace=False)):
+        lines.append(f"New Load.h{load} 1 b{bus}.{load % 3 + 1} 7.2 {rng.uniform(3, 9):.1f} 0.95")
+    return "\n".join([*lines, "Set VoltageBases=[12.47]", "CalcVoltageBases"])
+
+
+def large(args: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        master, scenario = Path(folder, "large.dss"), Path(folder, "large.toml")
+        master.write_text(large_circuit())
+        scenario.write_text(
+            '[feeder]\nsource = "large.dss"\n[time]\nsteps = 672\n[[loads]]\npattern = "household"\n'
+            + "".join(
+                f"[{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
+                for name, keys in MASKED.items()
+            )
+        )
+        feeder = _feeder(master)
+        seconds, peak = timed_command(str(scenario))
+    print(
+        f"{len(feeder.points):,} voltages and {len(feeder.nodes) - 1:,} loads, a masked week: "
+        f"{seconds:.0f} s, {peak:,.0f} MB (target 4,000 MB: {_verdict(peak <= 4_000)})"
+    )
+
+
+def neighbours(args: argparse.Namespace) -> None:
+    """What one voltage shows of each European home's day, with no protection."""
+    master = str(args.circuits / MASTERS["European LV"])
+    scenario = {"feeder": {"source": master}, "mechanism": {"kind": "deterministic"}}
+    with timed_run(scenario) as (run, _):
+        load, voltage, feeder = run.array("load_p"), run.array("voltage"), run.feeder
+    for name in ("own-voltage", "neighbour-voltage", "other-phase-voltage"):
+        shares = []
+        for node, home in enumerate(feeder.nodes[1:], start=1):
+            ((_, point),) = resolve_observer(name, feeder, home).sensors
+            steps = np.diff([load[:, node], voltage[:, point]])
+            shares.append(np.corrcoef(steps)[0, 1] ** 2)
+        print(f"{name}: explains {np.median(shares):.1%} at the median, {max(shares):.1%} at most")
+
+
+CASES = {case.__name__: case for case in (accuracy, masked_year, one_plan, large, neighbours)}
+
+
+def main(argv: Sequence[str] | None = ()) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+    parser.add_argument("--circuits", type=Path, default=Path("../shared/opendss"))
+    parser.add_argument("--distopf", default=sys.executable, help="a Python that has distopf")
+    args = parser.parse_args(argv)
+    for name in args.cases or CASES:
+        if name == "large" or args.circuits.is_dir():
+            CASES[name](args)
+        else:
+            print(f"{name}: not run, since {args.circuits} does not hold the test feeders")
+
+
+if __name__ == "__main__":
+    main(None)
