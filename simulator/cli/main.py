@@ -9,10 +9,12 @@ import pkgutil
 import sys
 import textwrap
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 
 from simulator._version import __version__
 from simulator.cli import commands
+from simulator.cli.waiting import Warnings, complain, waiting
 from simulator.errors import DpopfError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -53,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         module.configure(subparser)
         subparser.add_argument("--details", action="store_true", help="add the full figures")
         subparser.add_argument("--json", action="store_true", help="print the result as JSON")
-        subparser.set_defaults(execute=module.execute)
+        subparser.set_defaults(command=found.name, execute=module.execute)
     parser.description = _overview(summaries)
     return parser
 
@@ -78,12 +80,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek
     args = None
-    handler, logger = logging.StreamHandler(), logging.getLogger("simulator")
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler, logger = Warnings(), logging.getLogger("simulator")
     logger.addHandler(handler)
     try:
         args = build_parser().parse_args(arguments)
-        code = args.execute(args) or 0
+        with ExitStack() as args.waiting:  # `show` ends it
+            args.waiting.enter_context(waiting(f"dpopf {args.command}"))
+            code = args.execute(args) or 0
         sys.stdout.flush()
         return code
     except BrokenPipeError:
@@ -102,5 +105,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"error: {message}".rstrip(), file=sys.stderr)
+    complain("error", message)
     return code

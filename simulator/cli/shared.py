@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
-    from simulator.report.document import Document
+    from simulator.report.document import Document, Next
     from simulator.store.reader import Run
 
 Result = TypeVar("Result")
@@ -29,6 +29,15 @@ def overrides(args: Namespace) -> dict[str, Any]:
     from simulator.scenario.document import parse_overrides
 
     return parse_overrides(args.set)
+
+
+def same_scenario(args: Namespace, why: str, name: str) -> "Next":
+    """The next step: another command on this scenario, with the same overrides."""
+    from simulator.report.document import Next
+    from simulator.report.words import command
+
+    settings = (word for setting in args.set for word in ("--set", setting))
+    return Next(why, command(name, args.scenario, *settings))
 
 
 def add_partial(parser: ArgumentParser) -> None:
@@ -58,6 +67,7 @@ def add_sensor_noise(parser: ArgumentParser) -> None:
 
 def show(args: Namespace, result: Result, describe: Callable[[Result], "Document | str"]) -> None:
     """Print a result as JSON or as a document. A typed result gives its JSON by `as_dict()`."""
+    args.waiting.close()
     if args.json:
         print(json.dumps(_strict(result), indent=2, allow_nan=False))
     elif isinstance(document := describe(result), str):

@@ -1,6 +1,5 @@
 """One run as a report looks at it: whom it follows, through whose eyes, and what was spent."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,23 +9,21 @@ from numpy.typing import NDArray
 
 from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import DpopfError, InputError
-from simulator.findings.statement import privacy_statement, weakness
-from simulator.findings.summary import summarise
-from simulator.privacy.ledger import Spent
-from simulator.store.accounts import promised_mu, spending
+from simulator.findings.account import Account
+from simulator.findings.books import Books
+from simulator.findings.bound import EMPTY, WEAK, Bound, Grade
+from simulator.findings.summary import Summary, summary_of
+from simulator.findings.verdict import Verdict, decide
 from simulator.store.reader import Run
 
 if TYPE_CHECKING:
     from simulator.adversary import AttackResult
 
+__all__ = ["EMPTY", "WEAK"]
+
 # The observer whom the paper's claim covers, and the strongest one.
 DEFAULT_OBSERVERS = ("own-flow", "everything")
 MOST_ATTACKED_STEPS = 150_000  # an attack holds its readings in memory
-
-# Shares of changes of β that the best test spots, at 1% false alarms.
-WEAK, EMPTY = 0.1, 0.5
-
-Figures = dict[str, Any]  # of `Spent.statement`
 
 
 class NothingToShowError(InputError):
@@ -45,34 +42,42 @@ class Subject:
     ) -> None:
         self.run, self.observers, self.start = run, tuple(observers), start
         self.kind: str = run.settings["mechanism"]["kind"]
-        self.protected = run.customers if self.kind != "deterministic" else ()
+        self.protected = run.customers if run.kind.noisy else ()  # those who get noise
         if customer is not None and run.feeder.index(customer, f"{run.path}: customer") == 0:
             raise InputError(f"{run.path}: {customer!r} is the substation; name a customer.")
         self.chosen = customer
         for spec in self.observers:
             resolve_observer(spec, run.feeder, run.nodes[-1])
-        self._promised = promised_mu(run)
-        self._spent: dict[int | None, dict[str, Spent]] = {}
         self._attacks: dict[str, AttackResult | str] = {}
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
-        return summarise(self.run)
+    def books(self) -> Books:
+        return Books(self.run)
 
     @cached_property
-    def statement(self) -> dict[str, Any]:
-        """The privacy statement, for the named observers and for any others that were chosen."""
-        statement: dict[str, Any] = self.summary["privacy"]
-        if others := [spec for spec in self.observers if spec not in OBSERVERS]:
-            for name, entry in privacy_statement(self.run, observers=others)["customers"].items():
-                statement["customers"][name]["observers"] |= entry["observers"]
-        return statement
+    def summary(self) -> Summary:
+        """Its statement is for the named observers, and for any others that were chosen."""
+        return summary_of(self.books, None, list(dict.fromkeys((*OBSERVERS, *self.observers))))
 
     @cached_property
-    def bare(self) -> list[str]:
-        """The customers who get no noise."""
-        idle = [name for name in self.run.customers if not self.protected]
-        return [*idle, *self.statement["unprotected"]]
+    def verdict(self) -> Verdict:
+        return decide(self.summary.privacy)
+
+    @property
+    def accounts(self) -> dict[str, Account]:
+        return self.summary.privacy.customers
+
+    @property
+    def bare(self) -> tuple[str, ...]:
+        return self.verdict.bare
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        """Those whom the mechanism acts for, or else everyone."""
+        kind = self.run.kind
+        return (self.run.customers if kind.noisy or kind.uses_batteries else ()) or self.run.nodes[
+            1:
+        ]
 
     @cached_property
     def customer(self) -> str:
@@ -83,59 +88,16 @@ class Subject:
 
         def interest(name: str) -> tuple[Any, ...]:
             node = feeder.index(name, "customer")
-            worst = weakness(self.figures(name)) if self.protected else ()
+            worst: tuple[Any, ...] = self.figures(name).weakness if self.protected else ()
+            if cover := self.verdict.cover:
+                worst = (-cover.shares[name],)
             return *worst, feeder.load_p[node] > 0, node not in parents, feeder.load_p[node]
 
-        return max(self.protected or feeder.lines, key=interest)
+        return max(self.candidates, key=interest)
 
-    @property
-    def covered(self) -> str:
-        """The observer whom the ledger's figures are about."""
-        return "everything" if self.kind == "masked" else "own-flow"
-
-    def figures(
-        self,
-        name: str,
-        window: int | None = None,
-        observer: str | None = None,
-        delta: float | None = None,
-    ) -> Figures:
+    def figures(self, name: str, window: int | None = None, observer: str | None = None) -> Bound:
         """A customer's guarantee over their worst `window` steps, or over the whole run."""
-        if window not in self._spent:
-            self._spent[window] = spending(self.run, window)
-        return self.judge(self._spent[window][name], name, observer, delta)
-
-    def judge(
-        self, spent: Spent, name: str, observer: str | None = None, delta: float | None = None
-    ) -> Figures:
-        """What this spending guarantees against an observer. A measurement can only worsen it."""
-        verdict = self.statement["customers"][name]["observers"][observer or self.covered]
-        promised = self._promised[name]
-        if verdict["protected"] and promised:
-            squared = spent.protected_mu_squared * max(1.0, verdict["mu"] / promised) ** 2
-        else:
-            squared = math.inf
-        worsened = replace(spent, protected_mu_squared=squared)
-        refuted = self.statement["customers"][name]["claim_refuted"]
-        figures = worsened.statement(self.statement["delta"] if delta is None else delta, refuted)
-        return figures | {"claim_refuted": refuted}
-
-    def worst(
-        self,
-        window: int | None = None,
-        observer: str | None = None,
-        delta: float | None = None,
-        among: Sequence[str] | None = None,
-    ) -> tuple[str, Figures]:
-        """The customer with the weakest guarantee, and its figures. A tie goes to `customer`."""
-        found = ((n, self.figures(n, window, observer, delta)) for n in among or self.protected)
-        return max(found, key=lambda item: (weakness(item[1]), item[0] == self.customer))
-
-    def budget_spent(self, budget: dict[str, Any]) -> tuple[str, Figures]:
-        """The customer who spent most of one of the summary's budgets, and their figures."""
-        window, delta = budget["window"], budget["delta"]
-        found = ((name, self.figures(name, window, delta=delta)) for name in budget["customers"])
-        return max(found, key=lambda item: item[1]["epsilon_within_delta"])
+        return self.accounts[name].judge(self.books.spending(window)[name], observer)
 
     def attack(self, observer: str) -> "AttackResult":
         """All attacks on the customer. One that cannot be made does not stop the report."""
@@ -155,6 +117,10 @@ class Subject:
     def require(self, *paths: str) -> None:
         if not self.run.steps:
             raise NothingToShowError("the run has no steps.")
+        try:
+            self.run.require(*paths)
+        except InputError as error:
+            raise NothingToShowError(str(error).replace(str(self.run.path), "the file")) from None
         if not all(path in self.run for path in paths):
             raise NothingToShowError("the file has no /truth. Give the whole run file.")
 
@@ -174,9 +140,5 @@ class _Beginning(Run):
         return super().array(name, first, stop, columns)
 
 
-def grade(figures: Figures) -> str:
-    """One of "holds", "weak", "empty" and "none"."""
-    if not figures["guaranteed"]:
-        return "none"
-    rate = figures["detection_rate"]
-    return "empty" if rate >= EMPTY else "weak" if rate >= WEAK else "holds"
+def grade(bound: Bound) -> Grade:
+    return bound.grade

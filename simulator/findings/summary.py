@@ -1,21 +1,78 @@
-"""A run in a few lines: what it cost, what went wrong, and what it protects."""
+"""A run in a few figures: what it cost, what went wrong, and what it protects."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from simulator.findings.statement import (
-    privacy_statement,
-)
+from simulator.adversary.observers import OBSERVERS
+from simulator.findings.ac_errors import AcErrors, ac_errors
+from simulator.findings.books import Books
+from simulator.findings.statement import Statement, state
+from simulator.findings.values import fields_of, plain
 from simulator.loads.axis import duration_text
 from simulator.mechanisms.base import Status
-from simulator.store.accounts import spending
+from simulator.mechanisms.kinds import Kind
+from simulator.store.battery_accounts import leftover, noise_swing, public_fleet, usage
 from simulator.store.reader import Run
 
 
+@dataclass(frozen=True)
+class BatteryUse:
+    """Each dict goes by customer. The last two are empty if the run did not keep `battery_p`."""
+
+    gained_mwh: float  # by all batteries, from the start to the end
+    gained_worth: float  # $, at the substation's price
+    capacity_kwh: dict[str, float]
+    lost_kwh: dict[str, float]
+    discharged_kwh_per_day: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Summary:
+    name: str
+    path: str
+    mechanism: str
+    feeder: str
+    nodes: int
+    steps: int
+    step: str
+    stopped: str
+    cost: float  # $/h, the mean over the steps, as are the next three
+    net_cost: float  # less the worth of the charge that batteries gained
+    expected_cost: float
+    nonprivate_cost: float
+    largest_gap: float
+    uncertified_steps: int
+    statuses: dict[str, int]  # steps, by the name of their `Status` in lower case
+    violating_steps: int
+    resampled_steps: int
+    draws: int
+    infeasible: str  # why the first step with no plan had none
+    privacy: Statement
+    ac: AcErrors | None
+    energy_swing_mwh: dict[str, float]  # by customer: what their noise would ask of a battery
+    batteries: BatteryUse | None
+    kind: Kind
+
+    def count(self, *statuses: Status) -> int:
+        return sum(self.statuses[status.name.lower()] for status in statuses)
+
+    def as_dict(self) -> dict[str, Any]:
+        return fields_of(self, "kind") | {"budgets": plain(self.privacy.budgets)}
+
+
 def summarise(run: Run) -> dict[str, Any]:
-    """The result is what `dpopf run --json` prints."""
+    """What `dpopf run --json` prints."""
+    return summary_of(Books(run)).as_dict()
+
+
+def summary_of(
+    books: Books, window: int | str | None = None, observers: Sequence[str] = tuple(OBSERVERS)
+) -> Summary:
+    run = books.run
     statuses: Counter[int] = Counter()
     sums: dict[str, float] = defaultdict(float)
     gap = 0.0
@@ -29,80 +86,43 @@ def summarise(run: Run) -> dict[str, Any]:
         gaps = run.array("steps/gap", *span)
         sums["uncertified"] += int((gaps > run.settings["mechanism"]["gap"]).sum())
         gap = max(gap, float(gaps.max()))
-    steps, statement = max(run.steps, 1), privacy_statement(run)
-    return {
-        "name": run.name,
-        "path": str(run.path),
-        "mechanism": run.settings["mechanism"]["kind"],
-        "feeder": run.feeder.name,
-        "nodes": len(run.nodes),
-        "steps": run.steps,
-        "step": duration_text(run.axis.step_seconds),
-        "stopped": run.stopped,
-        "cost": sums["cost"] / steps,
-        "expected_cost": sums["expected_cost"] / steps,
-        "nonprivate_cost": sums["nonprivate_cost"] / steps,
-        "largest_gap": gap,
-        "uncertified_steps": int(sums["uncertified"]),
-        "statuses": {status.name.lower(): statuses[status] for status in Status},
-        "violating_steps": int(sums["violating"]),
-        "resampled_steps": int(sums["resampled"]),
-        "draws": int(sums["draws"]),
-        "infeasible": run.hdf5["truth"].attrs["infeasible"] if "truth" in run else "",
-        "privacy": statement,
-        "budgets": _budgets(run, statement["customers"]),
-        "ac": _ac_errors(run) if "ac" in run and run.steps else None,
-    }
+    steps, batteries = max(run.steps, 1), _battery_use(run)
+    stored = batteries.gained_worth / run.axis.step_hours if batteries else 0.0
+    return Summary(
+        name=run.name,
+        path=str(run.path),
+        mechanism=run.settings["mechanism"]["kind"],
+        feeder=run.feeder.name,
+        nodes=len(run.nodes),
+        steps=run.steps,
+        step=duration_text(run.axis.step_seconds),
+        stopped=run.stopped,
+        cost=sums["cost"] / steps,
+        net_cost=(sums["cost"] - stored) / steps,
+        expected_cost=sums["expected_cost"] / steps,
+        nonprivate_cost=sums["nonprivate_cost"] / steps,
+        largest_gap=gap,
+        uncertified_steps=int(sums["uncertified"]),
+        statuses={status.name.lower(): statuses[status] for status in Status},
+        violating_steps=int(sums["violating"]),
+        resampled_steps=int(sums["resampled"]),
+        draws=int(sums["draws"]),
+        infeasible=run.hdf5["truth"].attrs["infeasible"] if "truth" in run else "",
+        privacy=state([books], None, window, observers),
+        ac=ac_errors(run),
+        energy_swing_mwh=noise_swing(run),
+        batteries=batteries,
+        kind=run.kind,
+    )
 
 
-def _budgets(run: Run, customers: dict[str, Any]) -> list[dict[str, Any]]:
-    """Each distinct budget, with the most that any of its customers spent against it."""
-    holders = defaultdict(list)
-    for name, budgets in run.settings["budgets"].items():
-        for budget in budgets:
-            holders[budget["epsilon"], budget["delta"], budget["window"]].append(name)
-    spent = {window: spending(run, window) for window in {key[2] for key in holders}}
-    found = []
-    for (epsilon, delta, window), names in holders.items():
-        entries = [spent[window][n].statement(delta, customers[n]["claim_refuted"]) for n in names]
-        found.append(
-            {
-                "epsilon": epsilon,
-                "delta": delta,
-                "window": window,
-                "customers": names,
-                "spent_epsilon": max(entry["epsilon_within_delta"] for entry in entries),
-                "detection_rate": max(entry["detection_rate"] for entry in entries),
-            }
-        )
-    return found
-
-
-def _ac_errors(run: Run) -> dict[str, Any]:
-    worst: dict[str, float] = defaultdict(float)
-    broken = {"voltage": np.zeros(len(run.nodes), int), "rating": np.zeros(len(run.lines), int)}
-    losses, diverged, steps = 0.0, 0, 0
-    for span in run.blocks():
-        for name in ("voltage", "flow_p", "flow_q"):
-            error = np.abs(run.array(f"ac/{name}", *span) - run.array(f"observed/{name}", *span))
-            worst[name] = max(worst[name], float(np.nan_to_num(error).max()))
-        lost = run.array("ac/losses", *span)
-        losses, diverged = losses + float(np.nansum(lost)), diverged + int(np.isnan(lost).sum())
-        breaches = {kind: run.array(f"ac/{kind}_breach", *span) > 0 for kind in broken}
-        for kind, breach in breaches.items():
-            broken[kind] += breach.sum(axis=0)
-        steps += int(np.hstack(list(breaches.values())).any(axis=1).sum())
-    return {
-        "largest_voltage_error_pu": worst["voltage"],
-        "largest_flow_p_error_mw": worst["flow_p"],
-        "largest_flow_q_error_mvar": worst["flow_q"],
-        "losses_mwh": losses * run.axis.step_hours,
-        "diverged_steps": diverged,
-        "steps_broken_in_ac_only": steps,
-        "voltage_breaches": _counts(run.nodes, broken["voltage"]),
-        "rating_breaches": _counts(run.lines, broken["rating"]),
-    }
-
-
-def _counts(names: tuple[str, ...], counts: Any) -> dict[str, int]:
-    return {names[k]: int(counts[k]) for k in np.argsort(-counts, kind="stable") if counts[k]}
+def _battery_use(run: Run) -> BatteryUse | None:
+    if (fleet := public_fleet(run)) is None:
+        return None
+    used, sizes = usage(run), (1e3 * fleet.batteries.capacity).round(12).tolist()
+    return BatteryUse(
+        *leftover(run),
+        dict(zip(run.customers, sizes, strict=True)),
+        {name: one.lost_kwh for name, one in used.items()},
+        {name: one.discharged_kwh_per_day for name, one in used.items()},
+    )

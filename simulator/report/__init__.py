@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from simulator._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from simulator.report.page.writing import write_report
     from simulator.report.plots.registry import plot
+    from simulator.studies.page import write_report
     from simulator.studies.paper.job import reproduce
     from simulator.studies.sweep.job import sweep
 
@@ -15,7 +15,7 @@ __all__ = ["plot", "reproduce", "sweep", "write_report"]
 __getattr__ = lazy_exports(
     __name__,
     {
-        "report.page.writing": ["write_report"],
+        "studies.page": ["write_report"],
         "studies.paper.job": ["reproduce"],
         "report.plots.registry": ["plot"],
         "studies.sweep.job": ["sweep"],

@@ -1,90 +1,148 @@
-"""The answers of `dpopf budget`, in words."""
+"""The answers of `dpopf budget` as a document."""
 
-from decimal import ROUND_DOWN, Context
-from typing import Any
+from collections.abc import Iterable
 
-from simulator.report.text import labelled, money, number, table
+from simulator.errors import plural
+from simulator.findings.planning import (
+    BatteryBudget,
+    BudgetPlan,
+    Carried,
+    CarriedInPart,
+    NotCarried,
+)
+from simulator.mechanisms.kinds import PROVED
+from simulator.report.document import Block, Document, Next, Table
+from simulator.report.verdict_text import watcher
+from simulator.report.words import Unit, at_least, cost_text, customers, length, rate, spread
 
 
-def budget_text(answer: dict[str, Any]) -> str:
-    customers, hours = answer["customers"], answer["step_seconds"] / 3_600
-    first = min(customers.values(), key=lambda entry: entry["lasts_draws"])
-    lasts = f"{first['lasts_steps']:,} steps ({_duration(first['lasts_steps'] * hours)})"
-    if answer["draws_per_step"] > 1:
-        lasts += (
-            f" if each takes {answer['draws_per_step']} draws, and {first['lasts_draws']:,} if "
-            "none is re-sampled"
+def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ()) -> Document:
+    if isinstance(plan, BatteryBudget):
+        return _battery_document(plan, then)
+    entries = plan.customers
+    first = min(entries.values(), key=lambda entry: entry.lasts_draws)
+    names = [name for name, entry in entries.items() if entry.lasts_draws == first.lasts_draws]
+    horizon = max(entry.horizon_steps for entry in entries.values())
+
+    def steps(count: int) -> str:
+        return f"{plural(count, 'step')} ({length(count * plan.step_seconds)})"
+
+    verdict = (
+        f"At the scenario's noise, a budget of ε = {first.epsilon:g}, δ = {first.delta:g} lasts "
+        f"{steps(first.lasts_steps)}"
+    )
+    verdict += f" out of any {first.renews_every or 0:,}" * bool(first.renews_every)
+    verdict += f" for {customers(names)}, the first to run out" * (len(names) < len(entries))
+    figures = []
+    if plan.draws_per_step > 1:
+        text = f"that allows {plan.draws_per_step} a step; with one each, it lasts"
+        figures.append(("Draws", f"{text} {steps(first.lasts_draws)}"))
+    figures.append(("As it is", _carried(plan.as_it_is, plan.nonprivate_cost)))
+    if needs := [entry.need for entry in entries.values() if entry.need]:
+        sigma = spread([need.needed_sigma_mw for need in needs])
+        spotted = rate(max(need.detection_rate for need in needs))
+        alarms = " at 1% false alarms"
+        figures += [
+            ("Horizon", f"to last {steps(horizon)}, it needs noise of σ = {sigma}"),
+            ("Then", _carried(plan.for_horizon, plan.nonprivate_cost)),
+            ("Meaning", f"a change of β is then spotted up to {spotted} of the time{alarms}"),
+        ]
+    else:
+        figures.append(("Horizon", f"no noise is enough for {steps(horizon)} on a budget of zero"))
+    assert plan.kind.guarantee
+    basis = plan.kind.guarantee.basis
+    figures.append(("Against", f"{watcher(plan.kind.guarantee.observer)} ({basis})"))
+    warnings = ["A run keeps to this budget only if you set it as privacy.cap."] * plan.needs_cap
+    if any(entry.reserve > entry.scenario_reserve + 1e-9 for entry in entries.values()):
+        warnings.append(
+            "The cap raises the reserve that DERs keep for the noise. Without it, the δ floor can "
+            "pass δ much sooner."
         )
-    if first["renews_every"]:
-        lasts += f", out of any {first['renews_every']:,}"
-    lasts += ", at the scenario's noise"
-    if answer["needs_cap"]:
-        lasts += ", if you set that budget as privacy.cap"
-    if any(entry["reserve"] > entry["scenario_reserve"] + 1e-9 for entry in customers.values()):
-        lasts += (
-            ". The cap raises the reserve z to the figure below; without it, the δ floor can pass "
-            "δ much sooner"
-        )
-    horizon = max(entry["horizon_steps"] for entry in customers.values())
-    rate = max(entry.get("detection_rate", 0.01) for entry in customers.values())
-    plain = answer["nonprivate_cost"]
-    lines = [
-        ("Lasts", f"{lasts}. {_carried(answer['as_it_is'], plain)}"),
-        (
-            "Horizon",
-            f"{horizon:,} steps ({_duration(horizon * hours)}) need the σ and z below. "
-            + _carried(answer["for_horizon"], plain),
-        ),
-        (
-            "Meaning",
-            f"over that horizon, the best test spots a change of β {rate:.1%} of the time at 1% "
-            "false alarms; guessing manages 1%.",
-        ),
-        (
-            "Against",
-            "every grid observer (proved)"
-            if answer["mechanism"] == "masked"
-            else "the customer's own active flow only (claimed by the paper)",
-        ),
-    ]
-    keys = {
-        "ε": "epsilon",
-        "δ": "delta",
-        "β MW": "beta_mw",
-        "σ MW now": "sigma_mw",
-        "z capped": "reserve",
-        "lasts steps": "lasts_steps",
-        "σ MW needed": "needed_sigma_mw",
-        "z needed": "needed_reserve",
-    }
-    rows = [[name, *map(entry.get, keys.values())] for name, entry in customers.items()]
-    note = "z is the reserve, in standard deviations, that keeps the δ floor inside the budget."
-    return "\n\n".join([labelled(lines), table(["customer", *keys], rows), note])
-
-
-def _carried(result: dict[str, Any], plain: float) -> str:
-    against = f"against {money(plain)}/h without privacy."
-    if result["feasible"]:
-        cost = money(result["expected_cost"])
-        return f"At nominal load the feeder carries that for {cost}/h, {against}"
-    if not result["largest_beta_scale"]:
-        return f"No β is small enough: {result['why']}"
-    fraction = result["largest_beta_fraction"]
-    key = f" (beta_fraction = {_rounded_down(fraction)})" if fraction else ""
-    return (
-        "At nominal load the feeder cannot carry that. The largest β that it can is "
-        f"{_rounded_down(result['largest_beta_scale'])} times the scenario's{key}, for "
-        f"{money(result['cost_at_largest_beta'])}/h {against}"
+    lasts = isinstance(plan.as_it_is, Carried) and first.lasts_steps >= horizon
+    return Document(
+        f"{verdict}.",
+        "good" if lasts and basis == PROVED else "caution",
+        figures=figures,
+        warnings=warnings,
+        details=lambda: _details(plan),
+        next=list(then),
     )
 
 
-def _rounded_down(value: float) -> str:
-    """So that the figure, typed into a scenario, is still feasible."""
-    return str(Context(prec=3, rounding=ROUND_DOWN).create_decimal_from_float(value))
+def _carried(result: Carried | NotCarried, plain: float) -> str:
+    if isinstance(result, Carried):
+        return (
+            f"at nominal load the feeder carries that for {cost_text(result.expected_cost, plain)}"
+        )
+    if not isinstance(result, CarriedInPart):
+        return f"no β is small enough: {result.why}"
+    # Rounded down, so that the figure, typed into a scenario, is still feasible.
+    fraction = result.largest_beta_fraction
+    key = f" (beta_fraction = {at_least(fraction, 3)})" if fraction else ""
+    return (
+        "at nominal load the feeder cannot carry that; the largest β that it can is "
+        f"{at_least(result.largest_beta_scale, 3)} times the scenario's{key}, for "
+        f"{cost_text(result.cost_at_largest_beta, plain)}"
+    )
 
 
-def _duration(hours: float) -> str:
-    for unit, length in (("years", 8_760), ("days", 24)):
-        if hours >= 2 * length:
-            return f"{number(hours / length, 3)} {unit}"
-    return f"{number(hours, 3)} hours"
+def _battery_document(plan: BatteryBudget, then: Iterable[Next]) -> Document:
+    needs = plan.customers
+    small = [name for name, need in needs.items() if not need.fits]
+    first = needs[small[0]] if small else next(iter(needs.values()))
+
+    def sizes(key: str, base: str) -> str:
+        return spread([getattr(need, key) / 1e3 for need in needs.values()], base)
+
+    terms = f"ε = {first.epsilon:g}, δ = {first.delta:g}"
+    if len({(need.epsilon, need.delta) for need in needs.values()}) > 1:
+        terms = "each customer's budget"
+    span = length(first.horizon_steps * plan.step_seconds)
+    verdict = f"The batteries are large enough to keep {terms} for {span}."
+    if small:
+        verdict = (
+            f"To keep {terms} for {span}, {customers(small, len(needs))} would need more battery."
+        )
+    keys = ("beta_kwh", "capacity_kwh", "power_kw", "needed_capacity_kwh", "needed_power_kw")
+    rows = [(name, *(getattr(need, key) for key in keys)) for name, need in needs.items()]
+    return Document(
+        verdict,
+        "bad" if small else "good",
+        figures=[
+            ("Secret", f"one use of up to β = {sizes('beta_kwh', 'Wh')}"),
+            ("Needs", f"{sizes('needed_capacity_kwh', 'Wh')} and {sizes('needed_power_kw', 'W')}"),
+            ("Has", f"{sizes('capacity_kwh', 'Wh')} and {sizes('power_kw', 'W')}"),
+            ("Could hide", f"one use of up to {sizes('largest_beta_kwh', 'Wh')}"),
+            ("Lasts", "the whole run that the noise is set for; it is not spent step by step"),
+        ],
+        warnings=["A repeated habit is not covered."],
+        details=[Table(("customer", "β kWh", "kWh", "kW", "kWh needed", "kW needed"), rows)],
+        next=list(then),
+    )
+
+
+def _details(plan: BudgetPlan) -> list[Block]:
+    unit = Unit.fitting(max(entry.beta_mw for entry in plan.customers.values()))
+    beta, sigma = f"β {unit.name}", f"σ {unit.name}"
+    header = (
+        "customer",
+        "ε",
+        "δ",
+        beta,
+        sigma,
+        "z capped",
+        "lasts steps",
+        f"{sigma} needed",
+        "z needed",
+    )
+    rows = [
+        (
+            *(name, one.epsilon, one.delta, unit.of(one.beta_mw), unit.of(one.sigma_mw)),
+            *(one.reserve, one.lasts_steps),
+            one.need and unit.of(one.need.needed_sigma_mw),
+            one.need and one.need.needed_reserve,
+        )
+        for name, one in plan.customers.items()
+    ]
+    note = "z is the reserve, in standard deviations, that keeps the δ floor inside the budget."
+    return [Table(header, rows), note]

@@ -12,6 +12,15 @@ Figure = tuple[str, str]  # a short label, and the words beside it
 
 
 @dataclass(frozen=True)
+class Point:
+    """A figure with a tone, which the page shows."""
+
+    label: str
+    text: str
+    tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
 class Table:
     """Numbers, and text that starts like one, go to the right. None prints as a dash."""
 

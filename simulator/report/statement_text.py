@@ -1,136 +1,155 @@
-"""The privacy statement, in words."""
+"""The privacy statement as a document: the verdict, and the ledger behind it."""
 
 import math
-from collections import Counter
-from typing import Any
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
-from simulator.errors import listing, plural
-from simulator.findings.statement import caveats
-from simulator.report.text import number, paragraph, table
-from simulator.store.accounts import TYPED_SEED
+from simulator.adversary.exposure import MEASURED, UNMEASURED
+from simulator.errors import plural
+from simulator.findings.account import Account
+from simulator.findings.statement import Statement
+from simulator.findings.verdict import Verdict
+from simulator.report.battery_text import causes_text, share_text
+from simulator.report.document import Block, Document, Figures, Next, Table
+from simulator.report.verdict_text import bound_text, cautions, headline, points, span
+from simulator.report.words import at_most, command, customers, joined, number, rate, spread
 
-_COLUMNS = {
-    "β MW": "beta_mw",
-    "β Mvar": "beta_mvar",
-    "draws": "draws",
-    "ε exact": "epsilon",
-    "ε linear": "epsilon_linear",
-    "δ linear": "delta_linear",
-    "δ floor": "delta_floor",
-    "ε within δ": "epsilon_within_delta",
-}
+Result = TypeVar("Result", bound=Hashable)
 
-
-def guarantee_text(entry: dict[str, Any]) -> str:
-    """One customer's line of the ledger, in words."""
-    if entry["unprotected_steps"]:
-        return f"nothing is guaranteed: {plural(entry['unprotected_steps'], 'unprotected step')}"
-    if entry["delta_total"] >= 1:
-        return "nothing is guaranteed: the δ floor reaches 1"
-    if entry["claim_refuted"]:
-        return "nothing is guaranteed: the measured leak is above the paper's claim"
-    if not entry["guaranteed"]:
-        return "nothing is guaranteed" + (": shared noise" if entry["epsilon"] < math.inf else "")
-    return f"(ε, δ) = ({number(entry['epsilon'], 5)}, {number(entry['delta_total'])})"
+_MOST_RESULTS = 8  # rows by customer, before --details
+NOISE_HEADER = ("who", "guarantee", "spotted")
+COVER_HEADER = ("who", "covered", "exposed steps")
+_TERMS = [
+    ("δ floor", "the chance of a release that no ε covers; a guarantee's δ includes it"),
+    ("ε within δ", "the ε that holds with the floor taken out of δ, not added to it"),
+    ("linear", "the paper's rule, which adds up the ε and δ of every draw"),
+    ("spotted", "how often the best test detects a change of β, at 1% false alarms"),
+]
 
 
-def reach_text(statement: dict[str, Any]) -> str:
-    """The change of load that the figures are about, from the least of any customer to the most."""
-
-    def span(key: str) -> str:
-        values = [entry[key] for entry in statement["customers"].values() if entry[key]]
-        ends = (min(values), max(values)) if values else ()
-        return " to ".join(dict.fromkeys(number(end, 3) for end in ends))
-
-    reactive = f", with up to {span('beta_mvar')} Mvar," * bool(span("beta_mvar"))
-    text = f"change of up to β = {span('beta_mw') or 0} MW{reactive} in one customer's load"
-    return text + ", depending on the customer" * (" to " in span("beta_mw") + span("beta_mvar"))
-
-
-def reading_text(statement: dict[str, Any]) -> str:
-    """What holds for one reading of a meter file, where that is more than one step."""
-    wide = {n: e for n, e in statement["customers"].items() if (e["reading_steps"] or 1) > 1}
-    if not wide:
-        return ""
-    name, entry = max(wide.items(), key=lambda item: item[1]["reading_epsilon"])
-    holds = f"(ε, δ) = ({number(entry['reading_epsilon'])}, {number(entry['reading_delta'])})"
-    return (
-        f"For one reading that moves the load by up to β, the worst off, customer {name}, has "
-        f"{holds if entry['reading_delta'] < 1 else 'no guarantee'}."
-    )
-
-
-def coverage(statement: dict[str, Any]) -> dict[str, str]:
-    """For each observer, a phrase: how many customers one release protects, on what basis."""
-    entries = list(statement["customers"].values())
-    phrases = {}
-    for spec in entries[0]["observers"] if entries else ():
-        seen = [entry["observers"][spec] for entry in entries]
-        counts = Counter(v["basis"] if v["protected"] else "no protection" for v in seen)
-        if len(counts) == 1:
-            phrases[spec] = next(iter(counts))
-        else:
-            phrases[spec] = ", ".join(f"{basis} for {n}" for basis, n in counts.most_common())
-    return phrases
-
-
-def statement_text(statement: dict[str, Any]) -> str:
-    customers, window = statement["customers"], statement["window"]
-    bare = f"No protection, since they get no noise: {listing(statement['unprotected'], 20)}."
-    if not customers:
-        return paragraph(f"Nobody is protected in this run. {bare}")
-    scope = (
-        f"all {plural(statement['steps'], 'step')}"
-        if window is None
-        else f"the worst window of {window}"
-    )
-    if str(window).isdecimal():
-        scope = f"the worst window of {plural(int(window), 'step')}"
-    if not statement["complete"]:
-        scope += " saved so far"
-    apart = any(entry["beta_mvar"] for entry in customers.values())
-    columns = {head: key for head, key in _COLUMNS.items() if apart or key != "beta_mvar"}
-    ledger = table(
-        ["customer", *columns, "spotted", "guarantee"],
-        [
-            [name, *map(e.get, columns.values()), f"{e['detection_rate']:.1%}", guarantee_text(e)]
-            for name, e in customers.items()
-        ],
-    )
-    specs = list(next(iter(customers.values()))["observers"])
-    verdicts = table(
-        ["customer", *specs],
-        [[name, *(v["verdict"] for v in e["observers"].values())] for name, e in customers.items()],
-    )
-    notes = [
-        "ε within δ: the ε that holds at the δ above with the floor taken out of it, not added.",
-        "spotted: how often the best test detects a change of β, at 1% false alarms.",
-        "ε linear, δ linear: the paper's rule, which adds up the ε and δ of every draw.",
+def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
+    """`chose_terms`: a δ, a window or observers were asked for."""
+    statement = verdict.statement
+    body: list[Block] = [
+        Table(header, rows[:_MOST_RESULTS], _title(len(rows)))
+        for header, rows in (
+            (NOISE_HEADER, results_by_customer(verdict)),
+            (COVER_HEADER, cover_by_customer(verdict)),
+        )
+        if len(rows) > 1
     ]
-    if "masked" in statement["mechanisms"] and any(e["guaranteed"] for e in customers.values()):
-        notes.append("The masked mechanism's figures are proved, for anyone who watches the grid.")
-    if set(statement["mechanisms"]) - {"masked", "deterministic"}:
-        notes.append(
-            "The figures of the paper's mechanisms are claimed by the paper, for an observer of "
-            "the customer's own active flow only."
-        )
-        notes.append(
-            f"measured: by solving at the neighbouring loads on {statement['measured_steps']} "
-            "steps. That is a measurement, not a proof. What was not measured counts as no "
-            "protection."
-        )
-    notes += [f"Customer {name}: {flag}." for name, e in customers.items() for flag in e["flags"]]
-    notes += [f"For {listing(names)}, {text}." for text, names in caveats(statement).items()]
-    notes += [reading_text(statement)] * bool(reading_text(statement))
-    notes += [f"{TYPED_SEED[0].upper()}{TYPED_SEED[1:]}"] * statement["typed_seed"]
-    notes += statement["unchecked"]
-    notes += [bare] * bool(statement["unprotected"])
-    return "\n\n".join(
-        [
-            f"Privacy spent over {scope}, at δ = {statement['delta']:g} plus the floor",
-            ledger,
-            "What one release with noise leaks to each observer (μ: lower is safer)",
-            verdicts,
-            "\n".join(map(paragraph, notes)),
-        ]
+    if chose_terms and not verdict.noise:
+        body.append("There is no ε here, so δ, windows and observers change nothing.")
+    if len(statement.runs) > 1 and verdict.cover:
+        body.append("A period counts as covered only if no other of the runs shows its time.")
+    return Document(
+        headline(verdict),
+        verdict.tone,
+        heading=f"{joined(statement.runs)}: {plural(statement.steps, 'step')} of "
+        f"{joined(statement.mechanisms)}",
+        figures=[(point.label, point.text) for point in points(verdict)],
+        body=body,
+        warnings=cautions(verdict),
+        details=lambda: ledger_blocks(verdict),
+        next=[Next("See it as a page", command("report", *statement.runs))] * statement.complete,
     )
+
+
+def _title(results: int) -> str:
+    more = f": the {_MOST_RESULTS} worst results (--details gives all)"
+    return "By customer" + more * (results > _MOST_RESULTS)
+
+
+def alike(results: Iterable[tuple[str, Result]]) -> dict[Result, list[str]]:
+    """Each distinct result, with the names that have it."""
+    groups = defaultdict(list)
+    for name, result in results:
+        groups[result].append(name)
+    return groups
+
+
+def results_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
+    """(who, guarantee, spotted), the worst off first."""
+    if not verdict.noise:
+        return []
+    ranked = sorted(verdict.noise.bounds.items(), key=lambda item: item[1].weakness, reverse=True)
+    groups = alike((name, (bound_text(one), rate(one.detection_rate))) for name, one in ranked)
+    return [(who(verdict.statement, names), *result) for result, names in groups.items()]
+
+
+def cover_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
+    """(who, covered, exposed steps), the worst off first."""
+    covers = {name: one.cover for name, one in verdict.statement.customers.items() if one.cover}
+    shares = verdict.cover.shares if verdict.cover else {}
+    groups = alike(
+        (name, (share_text(shares[name]), causes_text(covers[name].exposed_steps) or "none"))
+        for name in sorted(shares, key=shares.__getitem__)
+    )
+    return [(who(verdict.statement, names), *result) for result, names in groups.items()]
+
+
+def who(statement: Statement, names: Sequence[str]) -> str:
+    return customers(names, len(statement.customers) + len(statement.unprotected))
+
+
+def ledger_blocks(verdict: Verdict) -> list[Block]:
+    statement = verdict.statement
+    covers = Table(COVER_HEADER, cover_by_customer(verdict), "Every customer's cover")
+    if not verdict.noise:
+        return [covers]
+    accounts = {name: statement.customers[name] for name in verdict.noise.bounds}
+    header = ("who", "β", "draws", "ε", "δ floor", "ε within δ", "ε linear", "δ linear", "spotted")
+    ledger = [
+        (who(statement, names), _betas([accounts[name] for name in names]), *row)
+        for row, names in alike((name, _ledger(one)) for name, one in accounts.items()).items()
+    ]
+    leaks: list[tuple[str, tuple[str, str | None, str]]] = []
+    for spec in next(iter(accounts.values())).observers:
+        seen = ((name, one.observers[spec]) for name, one in accounts.items())
+        groups = alike((name, to.basis if to.protected else "no protection") for name, to in seen)
+        for basis, names in groups.items():
+            mus = sorted(accounts[name].observers[spec].mu for name in names)
+            leak = " to ".join(dict.fromkeys(number(mu, 3) for mu in (mus[0], mus[-1])))
+            leaks.append(
+                (spec, (basis, leak if mus[0] < math.inf else None, who(statement, names)))
+            )
+    by_observer = [(", ".join(specs), *row) for row, specs in alike(leaks).items()]
+    title = f"Spent over {span(statement, statement.window)}, at δ = {statement.delta:g}"
+    return [
+        covers,
+        Table(header, ledger, f"{title} plus the floor"),
+        Figures(_TERMS),
+        Table(
+            ("observer", "basis", "μ", "for"), by_observer, "Leak of one release (lower is safer)"
+        ),
+        measured_note(statement),
+        Table(
+            ("who", "flag"),
+            [(who(statement, names), text) for text, names in verdict.flags.items()],
+            "Where the paper's assumptions fail",
+        ),
+    ]
+
+
+def measured_note(statement: Statement) -> str:
+    bases = {to.basis for one in statement.customers.values() for to in one.observers.values()}
+    return (
+        f"Measured means by solving at neighbouring loads on "
+        f"{plural(statement.measured_steps, 'step')}, which is not a proof. What was not measured "
+        "counts as no protection."
+    ) * bool(bases & {MEASURED, UNMEASURED})
+
+
+def _ledger(account: Account) -> tuple[object, ...]:
+    one = account.ledger
+    figures = (one.epsilon, one.delta_floor, one.epsilon_within_delta, one.epsilon_linear)
+    return one.draws, *map(at_most, (*figures, one.delta_linear)), rate(one.detection_rate)
+
+
+def _betas(accounts: list[Account]) -> str:
+    if energies := [one.terms.beta_kwh / 1e3 for one in accounts if one.terms.beta_kwh]:
+        return spread(energies, "Wh")
+    reactive = [one.terms.beta_mvar for one in accounts if one.terms.beta_mvar]
+    active = spread([one.terms.beta_mw for one in accounts])
+    return f"{active}, {spread(reactive, 'var')}" if reactive else active

@@ -2,11 +2,11 @@
 
 import io
 import re
-import unicodedata
 import warnings
 from typing import TYPE_CHECKING, Any
 
 from simulator.errors import require
+from simulator.report.words import short as short
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,14 +47,6 @@ def new_figure(
             axis.get_offset_text().set(color=INK, size=9)
         axes.ticklabel_format(useOffset=False)
     return figure, panels
-
-
-def short(name: str, most: int = 20) -> str:
-    """A user's name on one line, cut in the middle to about `most` Latin letters' width."""
-    text = "".join(letter if letter.isprintable() else " " for letter in name)
-    if any(unicodedata.east_asian_width(letter) in "WF" for letter in text):
-        most = max(most // 2, 3)
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
 # Text properties that keep a `$` or a backslash from being read as mathematics.

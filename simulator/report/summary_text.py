@@ -1,135 +1,144 @@
-"""The summary of a run, in words."""
-
-from collections import defaultdict
-from typing import Any
-
-import numpy as np
+"""The summary of a run as a document."""
 
 from simulator.errors import listing, plural
-from simulator.findings.statement import (
-    caveats,
-    weakness,
-)
+from simulator.findings.ac_errors import AcErrors
+from simulator.findings.summary import Summary
+from simulator.findings.verdict import Verdict
 from simulator.mechanisms.base import Status
-from simulator.report.statement_text import coverage, guarantee_text, reach_text
-from simulator.report.text import labelled, money, number
+from simulator.report.battery_text import battery_figure
+from simulator.report.document import Document, Figure, Figures, Next
+from simulator.report.statement_text import ledger_blocks
+from simulator.report.verdict_text import cautions, headline, points
+from simulator.report.words import (
+    command,
+    cost_text,
+    energy,
+    lasting,
+    length,
+    money,
+    power,
+    short,
+    spread,
+)
 
-STATUS_WORDS = {
-    Status.RELEASED: "feasible",
-    Status.VIOLATED: "infeasible but released with their noise",
-    Status.DRAWS_EXHAUSTED: "with no feasible draw (unprotected)",
-    Status.NO_PLAN: "with no feasible plan (unprotected)",
-    Status.SHORT_NOISE: "whose plan had too little noise (unprotected)",
+_LASTING = Next("For privacy that lasts, try home batteries", command("run", "street"))
+_FAILURES = {
+    Status.DRAWS_EXHAUSTED: "with no feasible draw, so no noise",
+    Status.NO_PLAN: "with no feasible plan, so no noise",
+    Status.SHORT_NOISE: "whose plan had too little noise, so none",
     Status.SATURATED: "with a saturated DER (counted in δ)",
-    Status.BUDGET_SPENT: "past a budget (unprotected)",
-    Status.CANNOT_PROTECT: "with no DER for a customer's noise (unprotected)",
+    Status.BUDGET_SPENT: "past a budget, so unprotected",
+    Status.CANNOT_PROTECT: "with no DER for a customer's noise",
 }
 
 
-def summary_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    """The summary as (label, sentence) pairs."""
-    cost, plain = summary["cost"], summary["nonprivate_cost"]
-    share = f" ({(cost - plain) / abs(plain):+.2%})" if plain else ""
-    counts = [
-        f"{count:,} {STATUS_WORDS[Status[name.upper()]]}"
-        for name, count in summary["statuses"].items()
-        if count
-    ]
-    lines = [
-        (
-            "Run",
-            f"{summary['name']}: {summary['mechanism']} on {summary['feeder']} "
-            f"({summary['nodes']:,} nodes), "
-            f"{plural(summary['steps'], 'step')} of {summary['step']}",
-        )
-    ]
-    if summary["stopped"]:
-        lines.append(("Stopped", f"after {plural(summary['steps'], 'step')}: {summary['stopped']}"))
-    if summary["steps"]:
-        lines += [
-            ("Cost", f"{money(cost)}/h against {money(plain)}/h for non-private dispatch{share}"),
-            (
-                "Steps",
-                f"{', '.join(counts)}; {summary['violating_steps']:,} break a limit; "
-                f"{summary['resampled_steps']:,} re-sampled, "
-                f"{plural(summary['draws'], 'draw')} in all",
-            ),
-        ]
-    if summary["uncertified_steps"]:
-        doubt = (
-            f"{summary['uncertified_steps']:,} steps were solved directly, but the solver's "
-            f"precision proves them only to within {summary['largest_gap']:.2g} of their cost"
-        )
-        lines.append(("Gap", doubt))
-    if summary["infeasible"]:
-        lines.append(("Infeasible", f"for example {summary['infeasible']}"))
-    lines += _privacy_lines(summary)
-    if summary["ac"]:
-        lines.append(("AC check", _ac_text(summary["ac"])))
-    return [*lines, ("File", summary["path"])]
-
-
-def _privacy_lines(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    statement = summary["privacy"]
-    customers = statement["customers"]
-    if not customers or summary["mechanism"] == "deterministic":
-        return [("Privacy", "no protection: nobody gets noise")]
-    name, worst = max(customers.items(), key=lambda item: weakness(item[1]))
-    text = (
-        f"whole run, worst of {plural(len(customers), 'customer')} ({name}): "
-        f"ε = {number(worst['epsilon'], 5)} at δ = {statement['delta']:g} "
-        f"(linear rule: {number(worst['epsilon_linear'], 5)}), "
-        f"δ floor {number(worst['delta_floor'])}; "
+def summary_document(summary: Summary, verdict: Verdict, sizing: Next | None = None) -> Document:
+    """`sizing` is the step to suggest where the size of batteries is the open question."""
+    steps = [Next("See it as a page", command("report", summary.path))]
+    if verdict.unproved:
+        target = ("--observer", "own-meter", "--customer", verdict.unproved[0])
+        steps.append(Next("See what an attack finds", command("attack", summary.path, *target)))
+    short_of_cover = verdict.cover and verdict.cover.tone != "good"
+    if sizing and (short_of_cover or (summary.energy_swing_mwh and verdict.lasts)):
+        steps.append(sizing)
+    if not (verdict.lasts or summary.kind.uses_batteries):
+        steps.append(_LASTING)
+    return Document(
+        headline(verdict),
+        verdict.tone,
+        heading=f"{summary.name}: {about(summary)}",
+        figures=[*((point.label, point.text) for point in points(verdict)), *operation(summary)],
+        warnings=cautions(verdict),
+        details=lambda: [Figures(particulars(summary), "The run"), *ledger_blocks(verdict)],
+        closing=f"Wrote {summary.path}.",
+        next=steps,
     )
-    if worst["guaranteed"]:
-        text += (
-            f"a change of β is spotted {worst['detection_rate']:.1%} of the time at 1% false alarms"
-        )
-    else:
-        text += guarantee_text(worst)
-    lines = [("Privacy", text), ("Covers", f"a {reach_text(statement)}")]
-    for budget in summary["budgets"]:
-        span = f"any {plural(budget['window'], 'step')}" if budget["window"] else "the whole run"
-        spent = budget["spent_epsilon"]
-        outcome = f"spent ε = {number(spent)}, floor included" if spent < np.inf else "not kept"
-        lines.append(
-            (
-                "Budget",
-                f"({budget['epsilon']:g}, {budget['delta']:g}) over {span} for "
-                f"{listing(budget['customers'], 4)}: {outcome}",
-            )
-        )
-    groups = defaultdict(list)
-    for observer, phrase in coverage(statement).items():
-        groups[phrase].append(observer)
-    against = "; ".join(f"{', '.join(names)}: {phrase}" for phrase, names in groups.items())
-    if statement["measured_steps"]:
-        against += f" (one release; measured on {plural(statement['measured_steps'], 'step')})"
-    if set(groups) != {"no protection"} and any(e["unprotected_steps"] for e in customers.values()):
-        against += "; no protection in a step without noise"
-    lines.append(("Against", against))
-    lines += [("Caveat", f"for {listing(who)}, {text}") for text, who in caveats(statement).items()]
-    if flagged := [name for name, entry in customers.items() if entry["flags"]]:
-        doubt = f"the paper's assumptions fail for {listing(flagged)}; `dpopf privacy` says how"
-        lines.append(("Flags", doubt))
-    if statement["unprotected"]:
-        lines.append(("No noise", f"no protection for {listing(statement['unprotected'])}"))
+
+
+def about(summary: Summary) -> str:
+    seconds = summary.privacy.step_seconds
+    return (
+        f"{summary.mechanism} on {short(summary.feeder, 40)}, "
+        f"{length(summary.steps * seconds)} in {lasting(seconds)} steps"
+    )
+
+
+def operation(summary: Summary) -> list[Figure]:
+    """What privacy did to the grid."""
+    if not summary.steps:
+        return []
+    broken = f"broken in {summary.violating_steps:,} of {plural(summary.steps, 'step')}"
+    against = "without batteries (losses included)" if summary.batteries else "without privacy"
+    lines = [("Cost", cost_text(summary.net_cost, summary.nonprivate_cost, against))]
+    if summary.batteries:
+        lines.append(battery_figure(summary.batteries))
+    if swings := summary.energy_swing_mwh:
+        swing = spread(list(swings.values()), "Wh")
+        lines.append(("Energy", f"a battery that gave this noise would swing by about {swing}"))
+    lines.append(("Limits", broken if summary.violating_steps else "none broken"))
+    if summary.ac:
+        lines.append(("In AC", _ac_text(summary.ac)))
+    if failures := _failures(summary):
+        lines.append(("Failed", failures))
+    if summary.infeasible:
+        lines.append(("Infeasible", f"for example {summary.infeasible}"))
     return lines
 
 
-def _ac_text(ac: dict[str, Any]) -> str:
-    text = (
-        f"LinDistFlow is off by up to {ac['largest_voltage_error_pu']:.2g} pu and "
-        f"{ac['largest_flow_p_error_mw']:.2g} MW; losses {number(ac['losses_mwh'])} MWh; "
-        f"{ac['steps_broken_in_ac_only']:,} steps break a limit in AC only"
-    )
-    for key, what in (("voltage_breaches", "voltage at"), ("rating_breaches", "rating of")):
-        if ac[key]:
-            text += f"; {what} {listing(ac[key], 5)}"
-    return text + (
-        f"; {ac['diverged_steps']:,} steps have no AC solution" * bool(ac["diverged_steps"])
-    )
+def particulars(summary: Summary) -> list[Figure]:
+    if not summary.steps:
+        return []
+    lines = [
+        ("Size", f"{plural(summary.nodes, 'node')}, {plural(summary.steps, 'step')}"),
+        (
+            "Mean cost",
+            f"{money(summary.cost)}/h paid, {money(summary.expected_cost)}/h planned, "
+            f"{money(summary.nonprivate_cost)}/h without privacy",
+        ),
+    ]
+    if use := summary.batteries:
+        text = f"batteries gained {energy(use.gained_mwh)}, worth {money(use.gained_worth)}"
+        lines.append(("Charge", f"{text}, which is taken off the cost in comparing"))
+    elif summary.draws:
+        again = f"{plural(summary.resampled_steps, 'step')} drawn again"
+        lines.append(("Draws", f"{summary.draws:,} in all, with {again}"))
+    if summary.uncertified_steps:
+        doubt = (
+            f"{plural(summary.uncertified_steps, 'step')} solved directly, which the solver's "
+            f"precision proves only to within {summary.largest_gap:.2g} of the cost"
+        )
+        lines.append(("Gap", doubt))
+    if ac := summary.ac:
+        error = f"{ac.largest_voltage_error_pu:.2g} pu and {power(ac.largest_flow_p_error_mw, 2)}"
+        text = f"the linear model is off by up to {error}; lines lose {energy(ac.losses_mwh)}"
+        lines.append(("AC check", text))
+    return lines
 
 
-def summary_text(summary: dict[str, Any]) -> str:
-    return labelled(summary_lines(summary))
+def _failures(summary: Summary) -> str:
+    if not summary.kind.der_noise:
+        count = summary.count(Status.NO_PLAN)
+        return f"{plural(count, 'step')} with no feasible plan" * bool(count)
+    text = "; ".join(
+        f"{plural(summary.count(status), 'step')} {words}"
+        for status, words in _FAILURES.items()
+        if summary.count(status)
+    )
+    if summary.count(Status.DRAWS_EXHAUSTED) and summary.kind.conic:
+        text += ". To make most draws feasible, set mechanism.eta_joint to 0.05 or less"
+    return text
+
+
+def _ac_text(ac: AcErrors) -> str:
+    places = [
+        f"{what} {listing((short(name, 40) for name in names), 3)}"
+        for what, names in (
+            ("the voltage at", ac.voltage_breaches),
+            ("the rating of line", ac.rating_breaches),
+        )
+        if names
+    ]
+    text = "no further limit broken"
+    if count := ac.steps_broken_in_ac_only:
+        text = f"further limits broken in {plural(count, 'step')}: {'; '.join(places)}"
+    return text + f"; no solution in {plural(ac.diverged_steps, 'step')}" * bool(ac.diverged_steps)

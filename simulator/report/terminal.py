@@ -19,7 +19,7 @@ from simulator.report.words import number, printable
 WIDTH = 80
 MOST_ROWS = 500  # of a table; laying out more takes seconds, and nobody reads them
 _INDENT, _GAP = 2, 2
-_LONG_CELL = 24  # a longer cell may wrap
+_LONG_CELL, _LONG_HEADING = 32, 10  # a longer one may wrap
 _TONES = {"plain": "bold", "good": "bold green", "caution": "bold yellow", "bad": "bold red"}
 # A line may break at any space but those in "ε = 4", "5 kW" and "customer 7".
 _BREAK = re.compile(r"(?<![=≥≤])(?<!\b[Cc]ustomer) (?![=≥≤] |[kMG]?(?:Wh?|var|VA)\b|pu\b)")
@@ -128,10 +128,10 @@ def _table(table: Table, console: Console) -> list[Text]:
 
 
 def _narrowest(column: Sequence[str]) -> int:
-    """A heading may wrap at any space, and a cell only if it is long."""
     heading, *cells = column
     widest = max(map(cell_len, cells))
-    return max(min(widest, _LONG_CELL), *map(cell_len, heading.split()), 1)
+    short = min(cell_len(heading), _LONG_HEADING)
+    return max(min(widest, _LONG_CELL), short, *map(cell_len, heading.split()), 1)
 
 
 def _columns(columns: list[tuple[str, ...]], console: Console, room: int) -> Iterator[Text]:

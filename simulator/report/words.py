@@ -5,9 +5,11 @@ import shlex
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
-from simulator.errors import listing
+from simulator.errors import plural
 
+_TIMES = ((31_536_000, "year"), (86_400, "day"), (3_600, "hour"), (60, "minute"), (1, "second"))
 _PREFIXES = ((1e3, "G"), (1.0, "M"), (1e-3, "k"), (1e-6, ""))  # each one's size in MW
 # Control characters, line separators, lone surrogates, and the marks that reorder text.
 _UNSAFE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
@@ -24,6 +26,14 @@ def printable(text: str) -> str:
     )
 
 
+def short(name: str, most: int = 20) -> str:
+    """A user's name on one line, cut in the middle to about `most` Latin letters' width."""
+    text = "".join(letter if letter.isprintable() else " " for letter in name)
+    if any(unicodedata.east_asian_width(letter) in "WF" for letter in text):
+        most = max(most // 2, 3)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+
+
 def number(value: object, digits: int = 4) -> str:
     """A few significant digits, with whole parts kept whole."""
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -31,6 +41,27 @@ def number(value: object, digits: int = 4) -> str:
     if isinstance(value, int) or 10**digits - 0.5 <= abs(value) < 1e12:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"
+
+
+def at_most(value: float, digits: int = 4) -> str:
+    """Rounded up, so that a leak is never understated."""
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def at_least(value: float, digits: int = 4) -> str:
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def _rounded(value: float, digits: int, way: str) -> str:
+    if not math.isfinite(value):
+        return number(value)
+    # Digits past the ninth are a solver's or a sum's rounding.
+    return number(float(Context(prec=digits, rounding=way).create_decimal(f"{value:.9g}")), digits)
+
+
+def rate(share: float) -> str:
+    """How often a secret is spotted, rounded up."""
+    return f"{math.ceil(round(share * 1000, 6)) / 10:g}%"
 
 
 def percent(share: float, digits: int = 3) -> str:
@@ -51,6 +82,26 @@ def money(dollars: float) -> str:
     else:
         text = f"{size:,.0f}" if size >= 1000 else f"{size:.2f}" if size >= 1 else f"{size:.3g}"
     return f"{'-' * (dollars < 0)}${text}"
+
+
+def cost_text(cost: float, plain: float, against: str = "without privacy") -> str:
+    """A cost in $/h, beside that of the same feeder with no privacy."""
+    if math.isclose(cost, plain, rel_tol=1e-6, abs_tol=1e-12):
+        return f"{money(cost)}/h, the same as {against}"
+    gap = abs(cost - plain)
+    size = percent(gap / plain, 2) if plain > 0 else f"{money(gap)}/h"
+    return f"{money(cost)}/h, {size} {'more' if cost > plain else 'less'} than {against}"
+
+
+def length(seconds: float) -> str:
+    """A time in the largest unit of which it holds two, or exactly one."""
+    size, unit = next((t for t in _TIMES if seconds >= 2 * t[0] or seconds == t[0]), _TIMES[-1])
+    return f"{number(seconds / size, 3)} {unit}{'s' * (seconds != size)}"
+
+
+def lasting(seconds: float) -> str:
+    """A time before a noun, as in "15-minute"."""
+    return length(seconds).removesuffix("s").replace(" ", "-")
 
 
 @dataclass(frozen=True)
@@ -81,15 +132,21 @@ def energy(mwh: float, digits: int = 3) -> str:
     return Unit.fitting(mwh, "Wh").text(mwh, digits)
 
 
+def spread(megas: Sequence[float], base: str = "W") -> str:
+    """From the least to the most, as in "132 to 291 kW"."""
+    unit = Unit.fitting(max(map(abs, megas)), base)
+    ends = dict.fromkeys(number(unit.of(end), 3) for end in (min(megas), max(megas)))
+    return f"{' to '.join(ends)} {unit.name}"
+
+
 def customers(names: Sequence[str], among: int | None = None, most: int = 4) -> str:
     """As in "customer 7", "customers 7, 8 and 9", or "all 14 customers" (of `among`)."""
-    if len(names) == 1:
-        return f"customer {names[0]}"
-    if len(names) == among:
-        return "both customers" if among == 2 else f"all {among:,} customers"
-    if len(names) > most + 1:
-        return f"customers {listing(names, most)}"
-    return f"customers {joined(names)}" if names else "no customer"
+    if len(names) == among and among > 1:
+        return "both customers" if among == 2 else f"all {plural(among, 'customer')}"
+    shown = [short(name, 40) for name in names[: most + 1]]
+    if len(names) > len(shown):
+        shown[-1] = f"{len(names) - most:,} more"
+    return f"customer{'s' * (len(names) > 1)} {joined(shown)}" if names else "no customer"
 
 
 def joined(items: Sequence[str]) -> str:

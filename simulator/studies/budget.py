@@ -6,6 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from simulator.errors import InfeasibleError, InputError
+from simulator.findings.planning import (
+    BatteryBudget,
+    BudgetPlan,
+    Carried,
+    CarriedInPart,
+    Lifetime,
+    Need,
+    NotCarried,
+)
 from simulator.loads.axis import span_steps
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.privacy.gaussian import detection_rate
@@ -15,6 +24,7 @@ from simulator.scenario.protection import plan_protection
 from simulator.scenario.schema import Privacy
 from simulator.scenario.study import Study, load_study
 from simulator.solving.limits import Limits
+from simulator.studies.battery_budget import battery_budget
 
 _SMALLEST_SCALE = 1e-9
 _PRECISION = 1.001
@@ -33,12 +43,30 @@ def budget(
     The budget defaults to each customer's cap, or else to their (ε, δ). The horizon defaults to
     the budget's window, or else to the run. The result is what `dpopf budget --json` prints.
     """
-    study = load_study(scenario, overrides).with_reuse()
-    privacy, kind = study.scenario.privacy, study.scenario.mechanism.kind
-    if (
-        privacy is None
-        or not study.scenario.mechanism.traits.der_noise
-        or not study.customers.beta.any()
+    return plan_budget(load_study(scenario, overrides), epsilon, delta, horizon).as_dict()
+
+
+def plan_budget(
+    study: Study,
+    epsilon: float | None = None,
+    delta: float | None = None,
+    horizon: int | str | None = None,
+) -> BudgetPlan | BatteryBudget:
+    study = study.with_reuse()
+    privacy, options = study.scenario.privacy, study.scenario.mechanism
+    kind = options.traits
+    if kind.uses_batteries and not kind.battery_noise:
+        why = (
+            "its guarantee has no ε and does not wear out"
+            if kind.guarantee
+            else "it has no guarantee"
+        )
+        raise InputError(
+            f"{study.origin}: {options.kind} has no budget to plan, since {why}. `dpopf run` "
+            "shows what it hides, and `dpopf size` finds the batteries for scheduled."
+        )
+    if privacy is None or not (
+        kind.battery_noise or (kind.der_noise and study.customers.beta.any())
     ):
         raise InputError(
             f"{study.origin}: nobody is protected, so there is no budget to plan. Add a [privacy] "
@@ -53,7 +81,11 @@ def budget(
     except ValueError as error:
         raise InputError(f"the horizon: {error}.") from None
 
-    capped, spread, asked, added = {}, {}, {}, False
+    if kind.battery_noise:
+        return battery_budget(study, epsilon, delta, steps)
+
+    spread: dict[str, dict[str, Any]] = {}
+    capped, asked, added = {}, {}, False
     for name, promise in zip(study.customer_names, study.customers.promises, strict=True):
         stated = promise.cap or promise.target
         asked[name] = {
@@ -72,26 +104,35 @@ def budget(
         _with_terms(study, privacy.model_copy(update={"cap": None}), spread) if allowed else None
     )
 
-    customers: dict[str, dict[str, Any]] = {}
+    customers = {}
     for k, name in enumerate(study.customer_names):
-        customers[name] = asked[name] | {"beta_mw": float(study.customers.beta[k])}
-        customers[name] |= _lifetime(lasting, k, chosen=(epsilon, delta) != (None, None))
-        customers[name]["scenario_reserve"] = float(study.customers.reserve[k])
-        customers[name]["horizon_steps"] = spread[name]["window"]
-        customers[name] |= _need(needed, k) if needed else {"needed_sigma_mw": math.inf}
-    feeder = study.feeder
-    plain = Deterministic(Limits(feeder), study.scenario.mechanism)
-    return {
-        "mechanism": kind,
-        "step_seconds": study.axis.step_seconds,
-        "draws_per_step": study.customers.promises[0].draws_per_step,
-        "nonprivate_cost": float(plain.dispatch(*study.feeder.nominal_loads).expected_cost[0]),
-        "lasts_steps": min(entry["lasts_steps"] for entry in customers.values()),
-        "needs_cap": added,
-        "as_it_is": _carry(lasting),
-        "for_horizon": _carry(needed) if needed else _nothing("a budget of zero allows nothing"),
-        "customers": customers,
-    }
+        draws, window = _lifetime(lasting, k, chosen=(epsilon, delta) != (None, None))
+        customers[name] = Lifetime(
+            epsilon=asked[name]["epsilon"],
+            delta=asked[name]["delta"],
+            beta_mw=float(study.customers.beta[k]),
+            sigma_mw=_sigma(lasting, k),
+            reserve=float(lasting.customers.reserve[k]),
+            lasts_draws=draws,
+            lasts_steps=draws // lasting.customers.promises[k].draws_per_step,
+            renews_every=window,
+            scenario_reserve=float(study.customers.reserve[k]),
+            horizon_steps=spread[name]["window"],
+            need=_need(needed, k) if needed else None,
+        )
+    plain = Deterministic(Limits(study.feeder), options)
+    return BudgetPlan(
+        mechanism=options.kind,
+        step_seconds=study.axis.step_seconds,
+        draws_per_step=study.customers.promises[0].draws_per_step,
+        nonprivate_cost=float(plain.dispatch(*study.feeder.nominal_loads).expected_cost[0]),
+        lasts_steps=min(entry.lasts_steps for entry in customers.values()),
+        needs_cap=added,
+        as_it_is=_carry(lasting),
+        for_horizon=_carry(needed) if needed else NotCarried("a budget of zero allows nothing"),
+        customers=customers,
+        kind=kind,
+    )
 
 
 def _with_terms(study: Study, privacy: Privacy, terms: dict[str, Any]) -> Study:
@@ -103,59 +144,54 @@ def _with_terms(study: Study, privacy: Privacy, terms: dict[str, Any]) -> Study:
     return replace(study, scenario=scenario, customers=customers)
 
 
-def _lifetime(study: Study, k: int, chosen: bool) -> dict[str, Any]:
-    """The cap is the last allowance. Unless one was `chosen`, the first to run out counts."""
-    terms, promise = study.customers.calibrations[k], study.customers.promises[k]
+def _lifetime(study: Study, k: int, chosen: bool) -> tuple[int, int | None]:
+    """The draws that a budget allows, and the steps after which it renews.
+
+    The cap is the last allowance. Unless one was `chosen`, the first to run out counts.
+    """
+    terms = study.customers.calibrations[k]
     allowances = terms.allowances[-1:] if chosen else terms.allowances
     first = min(allowances, key=lambda allowance: allowance.draws(terms.mu**2, terms.floor))
-    draws = first.draws(terms.mu**2, terms.floor)
-    return {
-        "sigma_mw": float(study.customers.beta[k] * terms.sigma_per_beta),
-        "reserve": float(study.customers.reserve[k]),
-        "lasts_draws": draws,
-        "lasts_steps": draws // promise.draws_per_step,
-        "renews_every": first.window,
-    }
+    return first.draws(terms.mu**2, terms.floor), first.window
 
 
-def _need(study: Study, k: int) -> dict[str, float]:
+def _sigma(study: Study, k: int) -> float:
+    return float(study.customers.beta[k] * study.customers.calibrations[k].sigma_per_beta)
+
+
+def _need(study: Study, k: int) -> Need:
     terms, draws = study.customers.calibrations[k], study.customers.promises[k].draws
-    return {
-        "needed_sigma_mw": float(study.customers.beta[k] * terms.sigma_per_beta),
-        "needed_reserve": float(study.customers.reserve[k]),
-        "detection_rate": detection_rate(terms.mu * math.sqrt(draws), floor=terms.floor * draws),
-    }
+    rate = detection_rate(terms.mu * math.sqrt(draws), floor=terms.floor * draws)
+    return Need(_sigma(study, k), float(study.customers.reserve[k]), rate)
 
 
-def _carry(study: Study) -> dict[str, Any]:
+def _carry(study: Study) -> Carried | NotCarried:
     """Whether there is a plan at nominal load. If not, the largest multiple of β that has one."""
     if not (why := _obstacle(study)):
-        cost = study.mechanism().moments(*study.feeder.nominal_loads).expected_cost
-        return {"feasible": True, "expected_cost": cost}
+        return Carried(_cost(study))
     low, high = 0.25, 1.0
     while _obstacle(_scaled(study, low)):
         low, high = low / 4, low
         if low < _SMALLEST_SCALE:
-            return _nothing(why)
+            return NotCarried(why)
     while high / low > _PRECISION:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if _obstacle(_scaled(study, middle)) else (middle, high)
     largest = _scaled(study, low)
     fraction = study.scenario.privacy.beta_fraction if study.scenario.privacy else None
-    return _nothing(why) | {
-        "largest_beta_scale": low,
-        "largest_beta_fraction": fraction and fraction * low,
-        "largest_beta_mw": dict(
+    return CarriedInPart(
+        why=why,
+        largest_beta_scale=low,
+        largest_beta_fraction=fraction and fraction * low,
+        largest_beta_mw=dict(
             zip(study.customer_names, largest.customers.beta.tolist(), strict=True)
         ),
-        "cost_at_largest_beta": largest.mechanism()
-        .moments(*study.feeder.nominal_loads)
-        .expected_cost,
-    }
+        cost_at_largest_beta=_cost(largest),
+    )
 
 
-def _nothing(why: str) -> dict[str, Any]:
-    return {"feasible": False, "why": why, "largest_beta_scale": 0.0}
+def _cost(study: Study) -> float:
+    return study.mechanism().moments(*study.feeder.nominal_loads).expected_cost
 
 
 def _obstacle(study: Study) -> str:

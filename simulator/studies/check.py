@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from simulator.engine.dispatcher import Dispatcher
+from simulator.engine.runner import kept_series
 from simulator.engine.simulation import schedule
+from simulator.findings.planning import Extreme, Inputs
 from simulator.loads.axis import duration_text
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.study import Study, load_study
@@ -19,7 +21,12 @@ def check(
     scenario: ScenarioSource, *, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
     """Validate a scenario and read its inputs. The result is what `dpopf check --json` prints."""
-    study = load_study(scenario, overrides).with_reuse()
+    return look_at(load_study(scenario, overrides)).as_dict()
+
+
+def look_at(study: Study) -> Inputs:
+    study = study.with_reuse()
+    kept_series(study)  # refuses a bad run.keep
     dispatcher = Dispatcher(study, study.mechanism())
     feeder, axis, notes = study.feeder, study.axis, list(study.notes)
     energy, seen, ends = np.zeros(len(feeder.nodes)), 0, []
@@ -36,29 +43,29 @@ def check(
         )
     extremes = {"lightest": min(ends), "heaviest": max(ends, key=lambda end: end[0])}
     planned = {name: _plan(study, dispatcher, step) for name, (_, step) in extremes.items()}
-    for why in dict.fromkeys(plan["why"] for plan in planned.values() if plan["why"]):
-        names = " and ".join(name for name, plan in planned.items() if plan["why"] == why)
+    for why in dict.fromkeys(plan.why for plan in planned.values() if plan.why):
+        names = " and ".join(name for name, plan in planned.items() if plan.why == why)
         notes.append(f"warning: at the {names} load, {why}")
-    return {
-        "feeder": feeder.name,
-        "nodes": len(feeder.nodes),
-        "ders": int(feeder.has_der.sum()),
-        "nominal_load_mw": float(feeder.load_p.sum()),
-        "steps": axis.steps,
-        "step": duration_text(axis.step_seconds),
-        "start": axis.clock(axis.start),
-        "end": axis.clock(axis.end),
-        "energy_mwh": float(energy.sum()),
-        "energy_mwh_by_node": dict(zip(feeder.nodes, energy.tolist(), strict=True)),
-        "peak_load_mw": extremes["heaviest"][0],
-        "least_load_mw": extremes["lightest"][0],
-        "checked_steps": seen,
-        "extremes": planned,
-        "mechanism": study.scenario.mechanism.kind,
-        "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
-        "events": len(study.changes),
-        "notes": notes,
-    }
+    return Inputs(
+        feeder=feeder.name,
+        nodes=len(feeder.nodes),
+        ders=int(feeder.has_der.sum()),
+        nominal_load_mw=float(feeder.load_p.sum()),
+        steps=axis.steps,
+        step=duration_text(axis.step_seconds),
+        start=axis.clock(axis.start),
+        end=axis.clock(axis.end),
+        energy_mwh=float(energy.sum()),
+        energy_mwh_by_node=dict(zip(feeder.nodes, energy.tolist(), strict=True)),
+        peak_load_mw=extremes["heaviest"][0],
+        least_load_mw=extremes["lightest"][0],
+        checked_steps=seen,
+        extremes=planned,
+        mechanism=study.scenario.mechanism.kind,
+        beta_mw=dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
+        events=len(study.changes),
+        notes=tuple(notes),
+    )
 
 
 def _spans(study: Study) -> list[tuple[int, int]]:
@@ -69,9 +76,9 @@ def _spans(study: Study) -> list[tuple[int, int]]:
     return [spans[(2 * k + 1) * len(spans) // (2 * count)] for k in range(count)]
 
 
-def _plan(study: Study, dispatcher: Dispatcher, step: int) -> dict[str, Any]:
+def _plan(study: Study, dispatcher: Dispatcher, step: int) -> Extreme:
     """Whether a step has a plan under the events that hold then, and why not."""
     conditions = next(c for c, spans in schedule(study).items() if any(step in s for s in spans))
     block = study.loads.block(step, step + 1)
     why = dispatcher.obstacle(conditions, block.load_p, block.load_q)
-    return {"step": step, "feasible": not why, "why": why}
+    return Extreme(step, not why, why)

@@ -1,10 +1,11 @@
+import io
 import json
 import subprocess
 import sys
 
 import pytest
 
-from simulator.cli import main
+from simulator.cli import main, waiting
 from simulator.scenario.bundled import bundled_scenarios
 
 
@@ -17,8 +18,15 @@ def dpopf(tmp_path, monkeypatch, capsys):
         out, err = capsys.readouterr()
         if code:
             assert not out
+        assert "--json" in line or all(len(row) <= 80 for row in out.splitlines())
         strict = {"parse_constant": lambda word: pytest.fail(f"{word} is not JSON")}
-        return err if code else json.loads(out, **strict) if "--json" in line else out
+        return (
+            err
+            if code
+            else json.loads(out, **strict)
+            if "--json" in line
+            else " ".join(out.split())
+        )
 
     return call
 
@@ -34,7 +42,9 @@ def test_run_then_privacy(dpopf, tmp_path):
     ]
     assert step["epsilon"] == pytest.approx(1.6326, abs=1e-4)
     assert 0.015 < step["delta_floor"] < 0.1
-    assert "no protection" in dpopf("privacy outputs/periodic-load.h5 --observer flow_p:7,flow_q:7")
+    assert "no protection from" in dpopf(
+        "privacy outputs/periodic-load.h5 --observer flow_p:7,flow_q:7"
+    )
 
     before = (tmp_path / "outputs" / "periodic-load.h5").read_bytes()
     assert "--force" in dpopf("run periodic-load", code=2)
@@ -57,12 +67,12 @@ def test_every_bundled_scenario_can_be_copied_out_checked_and_solved(dpopf, name
     assert name in dpopf("scenarios")
     dpopf(f"scenarios {name}")
     assert "exists" in dpopf(f"scenarios {name}", code=2)
-    assert "MW nominal load" in " ".join(dpopf(f"check {name}.toml").split())
-    assert "CVaR" in dpopf(f"solve {name}.toml")
+    assert "W nominal load" in dpopf(f"check {name}.toml --details")
+    assert "plan costs $" in dpopf(f"solve {name}.toml --details")
 
 
 def test_budget_answers_for_ten_million_steps(dpopf):
-    text = " ".join(dpopf("budget masked --set time.steps=10000000 --epsilon 8").split())
+    text = dpopf("budget masked --set time.steps=10000000 --epsilon 8")
     assert "10,000,000 steps" in text
     assert "largest β" in text
     assert "1% false alarms" in text
@@ -80,6 +90,26 @@ def test_budget_answers_for_ten_million_steps(dpopf):
 )
 def test_bad_input_exits_with_2(dpopf, line, message):
     assert message in dpopf(line, code=2)
+
+
+def test_draws_that_run_out_suggest_a_joint_bound(dpopf):
+    line = "run resampling --force --set time.steps=48 --set mechanism.max_draws="
+    assert "mechanism.eta_joint" in dpopf(f"{line}1")
+    assert "mechanism.eta_joint" not in dpopf(f"{line}20")
+
+
+def test_a_terminal_gets_errors_in_80_columns_and_a_sign_of_life(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    assert main(["scenarios", "\x1b[2J" + "x" * 30]) == 2
+    assert "\x1b" not in screen.getvalue() and screen.getvalue().count("\n") > 1
+    assert max(map(len, screen.getvalue().splitlines())) <= 80
+    monkeypatch.setattr(waiting, "_PATIENCE", 0)
+    with waiting.waiting("dpopf check"):
+        assert "dpopf check: working" in screen.getvalue()
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["privacy", "run.h5"]])

@@ -13,13 +13,13 @@ from simulator import privacy_statement
 from simulator.adversary.exposure import Exposure
 from simulator.adversary.observers import resolve_observer
 from simulator.findings.subject import Subject
-from simulator.findings.summary import summarise
 from simulator.privacy.gaussian import epsilon_at
-from simulator.report.budget_text import budget_text
-from simulator.report.page.verdict import verdict
-from simulator.report.statement_text import statement_text
-from simulator.report.summary_text import summary_text
+from simulator.report.budget_text import budget_document
+from simulator.report.verdict_text import cautions, points
+from simulator.scenario.study import load_study
+from simulator.studies.budget import plan_budget
 from simulator.studies.sweep.scores import score_run
+from tests.findings.cases import flat, said, stated
 from tests.store.support import break_off, short
 from tests.support import PAPER_PRIVACY, scenario
 
@@ -36,16 +36,13 @@ def meters(**columns):
     return pd.DataFrame(columns, pd.date_range("2016-01-01", periods=steps, freq="15min", tz="UTC"))
 
 
-def flat(text):
-    return " ".join(text.split())
-
-
 def texts(run):
     """The summary, the statement, the report's verdict and a sweep's note."""
+    verdict = Subject(run).verdict
     return [
-        flat(summary_text(summarise(run))),
-        flat(statement_text(privacy_statement(run))),
-        " ".join(point.text for point in verdict(Subject(run)).points),
+        said(run),
+        stated(run),
+        " ".join([*(point.text for point in points(verdict)), *cautions(verdict)]),
         score_run(run, "own-flow", None, None)["note"],
     ]
 
@@ -69,7 +66,7 @@ def test_one_seed_on_two_feeders_is_shared_noise(simulate, radial15):
         assert (entry["guaranteed"], entry["detection_rate"]) == (False, 1)
         assert entry["epsilon_within_delta"] == math.inf
         assert not any(seen["protected"] for seen in entry["observers"].values())
-    assert "proved" not in statement_text(statement)
+    assert "proved" not in stated(*runs, details=False)
 
 
 @pytest.mark.parametrize(
@@ -118,9 +115,9 @@ def test_check_prints_a_fitted_scale(radial15):
 
 def test_a_caveat_keeps_the_verdict_from_being_green(simulate):
     data = masked(privacy={"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.01})
-    assert verdict(Subject(simulate(data))).tone == "good"
+    assert Subject(simulate(data)).verdict.tone == "good"
     watched = simulate(data, on_release=lambda step: None)
-    assert verdict(Subject(watched)).tone == "warn"
+    assert Subject(watched).verdict.tone == "caution"
     assert all("Python code" in text for text in texts(watched))
 
 
@@ -191,10 +188,12 @@ def test_the_reactive_beta_is_shown(simulate):
     load = {"data": meters(p=[2.0] * 8, q=[0.3] * 8), "column": "p", "unit": "MW", "nodes": ["7"]}
     load |= {"reactive_column": "q", "reactive_unit": "Mvar"}
     run = simulate(masked(privacy=TERMS | {"beta_mvar": {"7": 0.0003}}, loads=[load]))
-    assert all("Mvar" in text and "0.0003" in text for text in texts(run)[:3])
+    assert all("300 var" in text for text in texts(run)[:3])
 
 
-@pytest.mark.parametrize(("at", "phrase"), [(0, "everything: no protection"), (4, "without noise")])
+@pytest.mark.parametrize(
+    ("at", "phrase"), [(0, "no protection from someone"), (4, "4 steps went out")]
+)
 def test_observers_are_not_kept_from_steps_without_noise(simulate, at, phrase):
     run = simulate(masked(events=[{"kind": "outage", "node": "7", "at": at}]))
     assert phrase in texts(run)[0]
@@ -208,23 +207,26 @@ def test_the_summarys_worst_customer_is_the_one_most_often_spotted(simulate):
     run = simulate(masked(steps=24, privacy=TERMS | own))
     ledger = run.privacy()
     assert (ledger["epsilon"].idxmax(), ledger["detection_rate"].idxmax()) == ("7", "4")
-    assert "worst of 2 customers (4)" in texts(run)[0]
+    assert Subject(run).verdict.noise.worst.names == ("4",)
 
 
 def test_the_statement_of_an_unfinished_run_says_so(tmp_path):
     break_off(short(), tmp_path / "run.h5", 2)
     with simulator.open_run(tmp_path / "run.h5", partial=True) as run:
-        statement = privacy_statement(run)
+        statement, text = privacy_statement(run), stated(run)
     assert not statement["complete"] and "unfinished" in statement["warnings"][0]
-    assert "all 8 steps saved so far" in statement_text(statement)
+    assert "only its 8 saved steps" in text and "whole run." not in text
 
 
 def test_a_budget_lasts_as_long_as_it_says_on_the_terms_that_it_says(simulate):
     answer = simulator.budget(masked(), epsilon=8, delta=1e-5)
-    assert "privacy.cap. The cap raises the reserve" in flat(budget_text(answer))
+    text = flat(budget_document(plan_budget(load_study(masked()), 8, 1e-5)), details=True)
+    assert "privacy.cap" in text and "The cap raises the reserve" in text
     capped = TERMS | {"cap": {"epsilon": 8, "delta": 1e-5}}
     for privacy, kept in ((capped, True), (TERMS, False)):
         run = simulate(masked(steps=answer["lasts_steps"], privacy=privacy))
         assert not run.stopped
         assert (run.privacy().loc["7", "epsilon_within_delta"] <= 8) == kept
-    assert "privacy.cap" not in budget_text(simulator.budget(masked(privacy=capped)))
+    assert "privacy.cap" not in flat(
+        budget_document(plan_budget(load_study(masked(privacy=capped))))
+    )

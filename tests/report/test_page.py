@@ -14,6 +14,7 @@ from simulator import InputError
 from simulator.cli import main
 from simulator.report import write_report
 from simulator.store.derived_files import write_files
+from tests.findings.cases import homes
 from tests.support import scenario
 
 TAGS = "html head meta link title style body h1 h2 h3 main section article p b dl dt dd div img "
@@ -65,6 +66,7 @@ def test_names_stay_text(simulate, radial15, tmp_path):
     ]
     feeder = replace(radial15, name="<iframe>", nodes=("0", *hostile, *radial15.nodes[8:]))
     privacy = {"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.003, "scope": "run"}
+    privacy["per_customer"] = {name: {"epsilon": 2.0 + k} for k, name in enumerate(hostile)}
     run = simulate(scenario(feeder, 2, privacy=privacy, mechanism={"kind": "masked"}))
     write_report(run, tmp_path / "page.html", customer=hostile[0], observers="own-meter")
     page = Page(tmp_path / "page.html")
@@ -89,12 +91,18 @@ def test_unlike_runs_stand_side_by_side(case, tmp_path):
         "holds (4)",
         "The run has no steps",
         "The file has no /truth",
-        "LinDistFlow is off by up to",
+        "the linear model is off by up to",
         "Each run is judged alone",
     ):
         assert phrase in page.text
-    assert "The largest error of LinDistFlow against AC" in page.pictures
+    assert "The largest error of the linear model against AC" in page.pictures
     assert len({run["customer"] for run in result["runs"]}) == 1
+
+
+def test_a_page_draws_what_a_lean_run_kept_and_says_how_to_get_the_rest(simulate, tmp_path):
+    write_report(simulate(homes("scheduled", run={"keep": "ledger"})), tmp_path / "page.html")
+    page = Page(tmp_path / "page.html")
+    assert "Covered days" in page.pictures and "run.keep" in page.text
 
 
 def test_nothing_is_overwritten_unasked_and_a_run_never(case, tmp_path):

@@ -13,9 +13,10 @@ from simulator import InputError
 from simulator.cli import main
 from simulator.grid.readers import FeederOptions, read_feeder
 from simulator.report import reproduce
+from simulator.report.terminal import plain_text
 from simulator.studies.paper import experiments, figures
 from simulator.studies.paper.printed import SAMPLES, is_published
-from simulator.studies.paper.table_text import tables_text
+from simulator.studies.paper.table_text import tables_document
 
 SIGMA_PER_BETA = np.sqrt(2 * np.log(1.25 * 14))
 TAIL = norm.pdf(norm.ppf(0.9)) / 0.1
@@ -102,7 +103,7 @@ def test_the_printed_row_belongs_to_a_plan_a_tenth_of_a_cent_from_ours(result, p
 
 
 def test_the_text_sets_the_paper_beside_ours_and_marks_what_differs(result):
-    rows = [line.split() for line in tables_text(result).splitlines()]
+    rows = [line.split() for line in plain_text(tables_document(result), True).splitlines()]
     at = rows.index(["0.3", "paper", "428.9", "8.3", "473.3", "19.5", "19.8"])
     assert [cell.endswith("*") for cell in rows[at + 1]] == [False] * 5 + [True]
     assert rows[at + 2][0] == "conserving"
@@ -148,7 +149,7 @@ def test_another_feeder_gets_no_comparison_and_tables_need_no_matplotlib(
     assert main(["reproduce", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert [list(table) for table in found["tables"].values()] == [["conserving"]] * 3
-    text = " ".join(tables_text(found).split())
+    text = " ".join(plain_text(tables_document(found)).split())
     for phrase in ("line data and costs differ", "wdvorkin/DP_CC_OPF", "needs matplotlib"):
         assert phrase in text
     assert "428.0" not in text and not found["figures"] and not list(tmp_path.iterdir())

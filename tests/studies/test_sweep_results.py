@@ -13,7 +13,8 @@ from simulator.studies.sweep.grid import Point
 from simulator.studies.sweep.outcomes import Outcome
 from simulator.studies.sweep.plot import sweep_figure
 from simulator.studies.sweep.scores import score_run
-from simulator.studies.sweep.table import sweep_csv, sweep_frame, sweep_text
+from simulator.studies.sweep.table import sweep_csv, sweep_frame
+from simulator.studies.sweep.text import sweep_document
 from tests.store.support import finish, short
 from tests.support import PAPER_PRIVACY
 
@@ -65,8 +66,8 @@ def test_a_row_agrees_with_the_ledger_and_the_attack(folder, frame):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("paper", "the δ floor reaches 1"),
-        ("outage", "5 unprotected steps"),
+        ("paper", "the δ floor) reaches 1"),
+        ("outage", "5 steps went out with no protection"),
         ("deterministic", "nobody gets noise"),
         ("nobody", "nobody gets noise"),
     ],
@@ -75,8 +76,8 @@ def test_rows_with_no_guarantee_say_why(folder, frame, name, cause):
     row = frame.loc[name]
     assert not row["guaranteed"] and cause in row["note"]
     assert (row["epsilon"] == math.inf) == (name != "paper")
-    (line,) = (line for line in sweep_text(frame, folder).splitlines() if f" {name} " in line[:25])
-    assert cause in line and "ε" not in line
+    (cells,) = (cells for cells in sweep_document(frame, folder).body[0].rows if name in cells)
+    assert cause in cells[-1] and "ε" not in cells[-1]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
-"""Work out how long a budget lasts and what a horizon needs, without simulating."""
+"""Work out how long a privacy budget lasts, without simulating."""
 
 from argparse import ArgumentParser, Namespace
 
-from simulator.cli.shared import add_scenario, overrides, show
+from simulator.cli.shared import add_scenario, overrides, same_scenario, show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,14 +16,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
-    from simulator.report.budget_text import budget_text
-    from simulator.studies.budget import budget
+    from simulator.report.budget_text import budget_document
+    from simulator.scenario.study import load_study
+    from simulator.studies.budget import plan_budget
 
-    answer = budget(
-        args.scenario,
-        epsilon=args.epsilon,
-        delta=args.delta,
-        horizon=args.horizon,
-        overrides=overrides(args),
-    )
-    show(args, answer, budget_text)
+    study = load_study(args.scenario, overrides(args))
+    plan = plan_budget(study, args.epsilon, args.delta, args.horizon)
+    then = [same_scenario(args, "Simulate the scenario as it is", "run")]
+    show(args, plan, lambda _: budget_document(plan, then))

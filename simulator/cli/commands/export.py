@@ -1,10 +1,11 @@
-"""Write what an observer sees, or a run's full tables, as HDF5, CSV or Parquet."""
+"""Write an observer's readings, or a run's tables, to a file."""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from simulator.cli.shared import add_partial, add_sensor_noise, show
-from simulator.report.text import paragraph
+from simulator.errors import listing, plural
+from simulator.report.document import Document, Figures
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -47,14 +48,19 @@ def execute(args: Namespace) -> None:
             seed=args.seed,
             force=args.force,
         )
-    show(args, result, _text)
+    show(args, result, _document)
 
 
-def _text(result: dict[str, Any]) -> str:
+def _document(result: dict[str, Any]) -> Document:
     holds = (
-        "It holds the times and the observer's readings, and nothing else."
+        "the times and the observer's readings, and nothing else"
         if result["readings_only"]
-        else "It holds the run's own tables: keep it as secret as the run."
+        else "the run's own tables: keep it as secret as the run"
     )
-    size = f"{result['steps']:,} steps of {result['columns']:,} series"
-    return f"Wrote {result['output']}: {size}.\n{paragraph(holds)}"
+    size = f"{plural(result['steps'], 'step')} of {result['columns']:,} series"
+    return Document(
+        f"Wrote {result['output']}. It holds {holds}.",
+        "plain" if result["readings_only"] else "caution",
+        figures=[("Size", size)],
+        details=[Figures([("Tables", listing(result["tables"], 50))])],
+    )

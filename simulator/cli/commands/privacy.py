@@ -1,4 +1,4 @@
-"""Show the privacy that runs have spent, and against whom it holds."""
+"""Say what runs guarantee, to whom, and against whom."""
 
 import re
 from argparse import ArgumentParser, Namespace
@@ -24,16 +24,14 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.adversary.observers import OBSERVERS
-    from simulator.findings.statement import privacy_statement
-    from simulator.report.statement_text import statement_text
+    from simulator.findings.books import Books
+    from simulator.findings.statement import state
+    from simulator.findings.verdict import decide
+    from simulator.report.statement_text import statement_document
 
+    window = int(args.window) if re.fullmatch(r"\d{1,30}", str(args.window)) else args.window
     with open_runs(args) as runs:
-        statement = privacy_statement(
-            runs,
-            args.delta,
-            int(args.window) if re.fullmatch(r"\d{1,30}", str(args.window)) else args.window,
-            observers=args.observer or tuple(OBSERVERS),
-            power_noise=args.power_noise,
-            voltage_noise=args.voltage_noise,
-        )
-    show(args, statement, statement_text)
+        books = [Books(run, args.power_noise, args.voltage_noise) for run in runs]
+        statement = state(books, args.delta, window, args.observer or tuple(OBSERVERS))
+    chose = any(option is not None for option in (args.delta, window, args.observer))
+    show(args, statement, lambda _: statement_document(decide(statement), chose))

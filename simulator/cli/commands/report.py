@@ -1,10 +1,14 @@
-"""Write one self-contained HTML page for a run, or for several side by side."""
+"""Write one HTML page for a run, or for several side by side."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from simulator.cli.shared import add_partial, open_runs, show
-from simulator.report.text import paragraph
+from simulator.report.document import Document, Next
+from simulator.report.words import command
+
+if TYPE_CHECKING:
+    from simulator.studies.page import Page
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -27,23 +31,32 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.findings.subject import DEFAULT_OBSERVERS
-    from simulator.report import write_report
+    from simulator.studies.page import write_page
 
     with open_runs(args) as runs:
-        result = write_report(
-            runs,
-            args.output,
-            customer=args.customer,
-            observers=args.observer or DEFAULT_OBSERVERS,
-            force=args.force,
-        )
-    show(args, result, _text)
+        observers = args.observer or DEFAULT_OBSERVERS
+        page = write_page(runs, args.output, args.customer, observers, args.force)
+    show(args, page, _document)
 
 
-def _text(result: dict[str, Any]) -> str:
-    lines = [f"{run['path']}: {run['verdict']}" for run in result["runs"]]
-    lines.append(
-        f"Wrote {result['output']} ({result['bytes'] / 1e6:.2f} MB). It shows true loads: keep it "
-        "as secret as the run."
+def _document(page: "Page") -> Document:
+    from simulator.report.verdict_text import cautions, headline
+
+    first, *others = page.verdicts
+    each = [(verdict.statement.runs[0], headline(verdict)) for verdict in page.verdicts]
+    limits = [
+        f"{verdict.statement.runs[0]}: " * bool(others) + text
+        for verdict in page.verdicts
+        for text in cautions(verdict)
+    ]
+    together = command("privacy", *(path for path, _ in each))
+    return Document(
+        f"The page sets {len(each)} runs side by side, each judged alone."
+        if others
+        else each[0][1],
+        "plain" if others else first.tone,
+        body=[f"{path}: {text}" for path, text in each if others],
+        warnings=[*limits, "The page shows true loads: keep it as secret as the run."],
+        closing=f"Wrote {page.path} ({page.size / 1e6:.1f} MB). Open it in a browser.",
+        next=[Next("For what they guarantee together", together)] * bool(others),
     )
-    return "\n".join(map(paragraph, lines))

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from simulator.cli.shared import add_scenario, overrides, show
+from simulator.cli.shared import add_scenario, overrides, same_scenario, show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -15,10 +15,14 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.engine.runner import run
-    from simulator.findings.summary import summarise
-    from simulator.report.summary_text import summary_text
+    from simulator.findings.books import Books
+    from simulator.findings.summary import summary_of
+    from simulator.findings.verdict import decide
+    from simulator.report.summary_text import summary_document
 
     with run(
         args.scenario, args.output, overrides=overrides(args), force=args.force, resume=args.resume
     ) as result:
-        show(args, summarise(result), summary_text)
+        summary = summary_of(Books(result))
+    sizing = same_scenario(args, "Size the batteries for it", "size")
+    show(args, summary, lambda _: summary_document(summary, decide(summary.privacy), sizing))

@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from simulator.cli.shared import show
-from simulator.report.text import labelled
+from simulator.report.document import Document, Next
+from simulator.report.words import command
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -17,7 +18,19 @@ def execute(args: Namespace) -> None:
     from simulator.scenario.bundled import copy_out, descriptions
 
     if args.name is None:
-        show(args, descriptions(), lambda found: labelled(found.items()))
+        show(args, descriptions(), _listed)
     else:
         path = copy_out(args.name, args.output, args.force)
-        show(args, {"path": str(path)}, lambda _: f"Wrote {path}. Edit it, then: dpopf run {path}")
+        then = [Next("Edit it, and then check it", command("check", path))]
+        show(args, {"path": str(path)}, lambda _: Document(f"Wrote {path}.", next=then))
+
+
+def _listed(found: dict[str, str]) -> Document:
+    return Document(
+        f"{len(found)} scenarios come with dpopf.",
+        figures=list(found.items()),
+        next=[
+            Next("Run one", command("run", "NAME")),
+            Next("Copy one out to edit", command("scenarios", "NAME")),
+        ],
+    )

@@ -1,4 +1,4 @@
-"""Run a grid of settings and replicates, and compare privacy with cost."""
+"""Run a grid of settings, and set privacy against cost."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -30,7 +30,8 @@ def configure(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from simulator.studies.sweep.grid import parse_values, parse_vary
     from simulator.studies.sweep.job import sweep
-    from simulator.studies.sweep.table import PLOT, TABLE, records, sweep_text
+    from simulator.studies.sweep.table import PLOT, TABLE, records
+    from simulator.studies.sweep.text import sweep_document
 
     folder = Path(args.output)
     frame = sweep(
@@ -47,5 +48,5 @@ def execute(args: Namespace) -> int:
         scheduler=args.scheduler,
     )
     result = {"table": str(folder / TABLE), "plot": str(folder / PLOT), "points": records(frame)}
-    show(args, result, lambda _: sweep_text(frame, folder))
+    show(args, result, lambda _: sweep_document(frame, folder))
     return int((frame["status"] == "failed").any())

@@ -4,6 +4,8 @@ import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from tqdm import tqdm
+
 from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report import style
 from simulator.report.page import tables
@@ -51,10 +53,16 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
 
     plan: list[tuple[str, str, list[Maker]]] = [
         (
+            "Batteries",
+            "A battery stands behind the meter, so the grid sees its draw and not the load. In an "
+            "exposed step it could not follow its rule, and the load shows.",
+            [*map(_picture, ("battery", "cover")), tables.covers],
+        ),
+        (
             "Exposure",
             "β is the change in a customer's load that the noise is meant to hide. Each node "
-            "shows how often the best test could spot it, at 1% false alarms, by the ledger and "
-            "the basis in the table. The square is the substation.",
+            "shows how often the best test could spot it, at 1% false alarms, by the ledger. "
+            "The square is the substation.",
             [*seen("feeder"), tables.observers, tables.customers],
         ),
         (
@@ -65,7 +73,7 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
         ),
         (
             "Flows and voltages",
-            "What the grid showed, around what the plan alone would have given.",
+            "What the grid showed, beside what it would have shown without privacy.",
             [_picture("flow"), _picture("voltage")],
         ),
         (
@@ -87,7 +95,8 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
             [*map(_scores, observers), *seen("distinguishing", "spectrum", "events")],
         ),
     ]
-    return [_section(subjects, *parts) for parts in plan]
+    steps = tqdm(plan, unit="section", delay=2, leave=False, disable=None)
+    return [_section(subjects, *parts) for parts in steps]
 
 
 def _section(subjects: Sequence[Subject], title: str, about: str, makers: list[Maker]) -> Section:

@@ -1,35 +1,33 @@
 """The page's tables, as plain cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from simulator.adversary.exposure import MEASURED, UNMEASURED
-from simulator.errors import plural
-from simulator.findings.statement import weakness
-from simulator.findings.subject import Figures, Subject, grade
-from simulator.report.page.verdict import TONES, basis, exposed, percent
+from simulator.findings.bound import Bound
+from simulator.findings.composition import STRONGEST
+from simulator.findings.subject import Subject
+from simulator.findings.verdict import decide, tone_of
+from simulator.report.document import Tone
 from simulator.report.plots.attacks import EVENTS, error_text
-from simulator.report.statement_text import guarantee_text
-from simulator.report.style import short
-from simulator.report.summary_text import summary_lines
-from simulator.report.text import number
+from simulator.report.statement_text import (
+    COVER_HEADER,
+    NOISE_HEADER,
+    cover_by_customer,
+    measured_note,
+    results_by_customer,
+)
+from simulator.report.summary_text import particulars
+from simulator.report.verdict_text import SEES
+from simulator.report.words import number, rate, short
 
-MOST_CUSTOMERS = 200
-_SEES = {
-    "own-flow": "active flow into the customer's node",
-    "own-voltage": "voltage at that node",
-    "own-meter": "active and reactive flow into it",
-    "substation": "the substation's flows",
-    "all-flows": "every active flow",
-    "all-voltages": "every voltage",
-    "everything": "every flow and voltage",
-}
+MOST_ROWS = 200
 
 
 @dataclass(frozen=True)
 class Cell:
     text: str
-    tone: str = ""
+    tone: Tone = "plain"
     note: str = ""
 
 
@@ -41,65 +39,54 @@ class Table:
     note: str = ""
 
 
-def facts(subject: Subject) -> Table:
-    """The lines of the run's summary that the verdict does not cover."""
-    kept = ("Run", "Cost", "Steps", "Infeasible", "AC check")
-    lines = [pair for pair in summary_lines(subject.summary) if pair[0] in kept]
-    return Table("The run", (), [[Cell(label), Cell(text)] for label, text in lines])
+def facts(subject: Subject) -> Table | None:
+    rows = [[Cell(label), Cell(text)] for label, text in particulars(subject.summary)]
+    return Table("The run", (), rows) if rows else None
 
 
 def observers(subject: Subject) -> Table | None:
-    if not (subject.protected and subject.run.steps):
-        return None
+    statement = subject.summary.privacy
+    if not (found := subject.verdict.noise) or found.observer == STRONGEST:
+        return None  # the verdict says it for every observer
     rows, total = [], len(subject.protected)
-    for spec in next(iter(subject.statement["customers"].values()))["observers"]:
-        ground, count = basis(subject, spec), exposed(subject, spec)
-        if count:
-            whose = f"for {count:,} of {total:,}" if count < total else ""
-            cells = [Cell("no protection", "bad", whose)] * 2
+    for spec in next(iter(subject.accounts.values())).observers:
+        noise = decide(statement, spec).noise
+        assert noise
+        if count := noise.open_to.get(spec):
+            cells = [
+                Cell("no protection", "bad", f"for {count:,} of {total:,}" * (count < total))
+            ] * 2
         else:
-            cells = [_spotted(subject.worst(window, spec)[1], ground) for window in (1, None)]
-        rows.append([Cell(spec, note=_SEES.get(spec, "")), *cells, Cell(ground)])
+            cells = [_spotted(worst.bound, noise.basis) for worst in (noise.step, noise.worst)]
+        rows.append([Cell(short(spec, 60), note=SEES.get(spec, "")), *cells, Cell(noise.basis)])
     note = "How often the best test spots a change of β at 1% false alarms, for the worst off"
     note += " of those who get noise. The others have no protection." if subject.bare else "."
-    if any(row[-1].text in (MEASURED, UNMEASURED) for row in rows):
-        note += (
-            " Measured means by solving at neighbouring loads on "
-            f"{plural(subject.statement['measured_steps'], 'step')}, which is not a proof. What "
-            "was not measured counts as no protection."
-        )
-    return Table("By observer", ("observer", "one step", "whole run", "basis"), rows, note)
+    header = ("observer", "one step", "whole run", "basis")
+    return Table("By observer", header, rows, f"{note} {measured_note(statement)}")
 
 
-def _spotted(figures: Figures, ground: str) -> Cell:
-    tone = TONES[grade(figures)]
-    if not figures["guaranteed"]:
-        return Cell("no guarantee", tone)
-    return Cell(percent(figures["detection_rate"]), tone * (tone != "good" or ground == "proved"))
+def _spotted(bound: Bound, basis: str) -> Cell:
+    text = rate(bound.detection_rate) if bound.guaranteed else "no guarantee"
+    return Cell(text, tone_of(bound, basis))
 
 
 def customers(subject: Subject) -> Table | None:
-    if not (subject.protected and subject.run.steps):
+    return _by_customer(NOISE_HEADER, results_by_customer(subject.verdict))
+
+
+def covers(subject: Subject) -> Table | None:
+    return _by_customer(COVER_HEADER, cover_by_customer(subject.verdict))
+
+
+def _by_customer(header: tuple[str, ...], results: Sequence[Sequence[str]]) -> Table | None:
+    """If all have the same result, the verdict has said it."""
+    if len(results) < 2:
         return None
-    figures = {name: subject.figures(name) for name in subject.protected}
-    rows = []
-    for name in sorted(figures, key=lambda n: weakness(figures[n]), reverse=True)[:MOST_CUSTOMERS]:
-        entry, mine = subject.statement["customers"][name], figures[name]
-        mvar = entry["beta_mvar"]
-        rows.append(
-            [
-                Cell(short(name, 60)),
-                Cell(number(entry["beta_mw"]), note=f"{number(mvar)} Mvar" if mvar else ""),
-                Cell(number(mine["draws"])),
-                Cell(guarantee_text(mine), note="; ".join(entry["flags"])),
-                _spotted(mine, entry["observers"][subject.covered]["basis"]),
-            ]
-        )
-    note = f"Over the whole run, against {subject.covered}, the worst off first."
-    if len(figures) > MOST_CUSTOMERS:
-        note += f" The command dpopf privacy lists the other {len(figures) - MOST_CUSTOMERS:,}."
-    header = ("customer", "β MW", "draws", "guarantee", "spotted")
-    return Table(f"By customer ({len(figures):,})", header, rows, note)
+    note = "Over the whole run, the worst off first."
+    if len(results) > MOST_ROWS:
+        note += " The command dpopf privacy --json gives the rest."
+    rows = [[Cell(text) for text in row] for row in results[:MOST_ROWS]]
+    return Table("By customer", header, rows, note)
 
 
 def attack_scores(subject: Subject, observer: str) -> Table:

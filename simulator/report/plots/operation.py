@@ -1,30 +1,26 @@
 """What privacy did to the grid over the whole run: cost, failed steps, limits, the AC check."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from simulator.findings import operation
+from simulator.findings.ac_errors import AC_SERIES
 from simulator.findings.subject import NothingToShowError, Subject
-from simulator.mechanisms.base import FALLBACKS, Status
 from simulator.report import style
-from simulator.report.plots.timeline import band, binned, days, line, shade, time_axis
+from simulator.report.plots.timeline import band, days, line, shade, time_axis
+from simulator.report.words import Unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_UNPROTECTED = (*FALLBACKS, Status.BUDGET_SPENT, Status.CANNOT_PROTECT)
 _TALL = (style.SIZE[0], 4.2)
 
 
 def cost(subject: Subject) -> "Figure":
     subject.require()
     run = subject.run
-
-    def read(first: int, stop: int) -> list[Any]:
-        paid, plain = (run.array(f"steps/{n}", first, stop) for n in ("cost", "nonprivate_cost"))
-        return [paid, plain, paid - plain]
-
-    bins = binned(run, read)
+    bins = operation.costs(run)
     figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
     line(top, run, bins.edges, bins.mean[:, 0], color=style.BLUE, lw=1.1, label="this run")
     line(top, run, bins.edges, bins.mean[:, 1], color=style.GREY, lw=0.9, label="non-private")
@@ -44,13 +40,7 @@ def cost(subject: Subject) -> "Figure":
 def violations(subject: Subject) -> "Figure":
     subject.require()
     run = subject.run
-
-    def read(first: int, stop: int) -> list[Any]:
-        status, draws = (run.array(f"steps/{name}", first, stop) for name in ("status", "draws"))
-        broken = run.array("steps/violation", first, stop) > 0
-        return [draws > 1, broken, status == Status.SATURATED, np.isin(status, _UNPROTECTED)]
-
-    bins = binned(run, read)
+    bins = operation.failures(run)
     counts = np.round(np.diff(bins.edges) @ bins.mean).astype(int)
     looks = [
         ("re-sampled", style.BLUE),
@@ -58,7 +48,7 @@ def violations(subject: Subject) -> "Figure":
         ("saturate a DER", style.PURPLE),
         ("lose their noise", style.RED),
     ]
-    rows = [0 if subject.kind != "masked" else 2, 1, 3]
+    rows = [2 if run.kind.masks_loads else 0, 1, 3] if run.kind.der_noise else [1]
     events = [event for event in run.settings["events"] if event["at"] < run.steps]
     figure, panels = style.new_figure(len(rows) + bool(events), size=_TALL, sharex=True)
     for axes, row in zip(panels, rows, strict=False):
@@ -82,25 +72,16 @@ def violations(subject: Subject) -> "Figure":
 
 def limits(subject: Subject) -> "Figure":
     """The extremes over all nodes and lines. Ratings are those before any derating."""
-    subject.require()
+    subject.require("observed/voltage", "observed/flow_p", "observed/flow_q")
     run, feeder = subject.run, subject.run.feeder
-    groups = ["observed", "ac"] if "ac" in run else ["observed"]
-    rated = np.isfinite(feeder.rating) & (feeder.rating > 0)
+    groups = operation.models(run)
+    rated = operation.rated_lines(run)
 
-    def read(first: int, stop: int) -> list[Any]:
-        series = []
-        for group in groups:
-            volts = run.array(f"{group}/voltage", first, stop)[:, 1:]
-            carried = np.hypot(*(run.array(f"{group}/flow_{part}", first, stop) for part in "pq"))
-            load = 100 * carried[:, rated] / feeder.rating[rated] if rated.any() else carried
-            series += [volts.min(axis=1), volts.max(axis=1), load.max(axis=1)]
-        return series
-
-    bins = binned(run, read)
+    bins = operation.extremes(run)
     figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
     band(top, run, bins.edges, bins.low[:, 0], bins.high[:, 1], color=style.PALE_BLUE)
     for number, group in enumerate(groups):
-        label, colour = ("AC", style.RED) if group == "ac" else ("LinDistFlow", style.BLUE)
+        label, colour = ("AC", style.RED) if group == "ac" else ("linear model", style.BLUE)
         for axes, values in (
             (top, bins.low[:, 3 * number]),
             (top, bins.high[:, 3 * number + 1]),
@@ -124,23 +105,17 @@ def ac(subject: Subject) -> "Figure":
     run = subject.run
     if "ac" not in run:
         raise NothingToShowError("the run has no AC check. Run with run.ac = true to get it.")
+    subject.require(*AC_SERIES)
 
-    def read(first: int, stop: int) -> list[Any]:
-        errors = (
-            run.array(f"ac/{name}", first, stop) - run.array(f"observed/{name}", first, stop)
-            for name in ("voltage", "flow_p")
-        )
-        breaches = [run.array(f"ac/{kind}_breach", first, stop) for kind in ("voltage", "rating")]
-        wrong = (np.hstack(breaches) > 0).any(axis=1) | np.isnan(run.array("losses", first, stop))
-        return [*(np.abs(error).max(axis=1) for error in errors), wrong]
-
-    bins = binned(run, read)
+    bins = operation.ac_gaps(run)
     figure, panels = style.new_figure(2, size=_TALL, sharex=True)
-    for number, (axes, label) in enumerate(zip(panels, ("voltage, pu", "flow, MW"), strict=True)):
-        line(axes, run, bins.edges, bins.high[:, number], color=style.BLUE, lw=1)
+    flow = Unit.fitting(bins.high[:, 1].max())
+    scales = (("voltage, pu", 1.0), (f"flow, {flow.name}", flow.size))
+    for number, (axes, (label, size)) in enumerate(zip(panels, scales, strict=True)):
+        line(axes, run, bins.edges, bins.high[:, number] / size, color=style.BLUE, lw=1)
         shade(axes, run, bins.edges, bins.high[:, 2], "a limit breaks in AC only, or no solution")
         axes.set(ylabel=label, ylim=(0, None))
     time_axis(panels[1], run, bins.edges)
-    style.title(panels[0], "The largest error of LinDistFlow against AC")
+    style.title(panels[0], "The largest error of the linear model against AC")
     style.legend(figure)
     return figure

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from simulator.errors import InputError, require, suggest
 from simulator.findings.subject import NothingToShowError, Subject
-from simulator.report.plots import attacks, feeder, operation, readings, spending
+from simulator.report.plots import attacks, batteries, feeder, operation, readings, spending
 from simulator.store.reader import RunSource, opened
 
 if TYPE_CHECKING:
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 PLOTS: dict[str, Callable[[Subject], "Figure"]] = {
     "flow": readings.flow,
     "voltage": readings.voltage,
+    "battery": batteries.battery,
+    "cover": batteries.cover,
     "privacy": spending.privacy,
     "budget": spending.budget,
     "cost": operation.cost,
@@ -32,6 +34,8 @@ OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
 
 
 def draw(subject: Subject, name: str, observer: str) -> "Figure":
+    if name == "feeder" and subject.run.kind.uses_batteries and not subject.protected:
+        raise NothingToShowError("the mechanism has no ε to colour the feeder by.")
     return PLOTS[name](subject) if name in PLOTS else OBSERVER_PLOTS[name](subject, observer)
 
 
@@ -46,7 +50,7 @@ def plot(
     """One plot of the report, as a matplotlib Figure. docs/report.md lists the names.
 
     `customer` defaults to the worst protected. `start` is the first step of the plots that show
-    every step: flow, voltage and estimate.
+    every step: flow, voltage, battery and estimate.
     """
     known = [*OBSERVER_PLOTS, *PLOTS]
     if name not in known:

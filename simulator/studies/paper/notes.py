@@ -95,6 +95,12 @@ def _solved_pairs(tables: Tables) -> Iterator[tuple[str, str, float, float]]:
                     yield label if number == "I" else f"θ = {label}", key, printed, ours
 
 
+def agreement(tables: Tables) -> tuple[int, int]:
+    """How many solved figures round to the printed one, and how many there are."""
+    pairs = list(_solved_pairs(tables))
+    return sum(rounds_to(*pair[1:]) for pair in pairs), len(pairs)
+
+
 def _rounding(tables: Tables) -> str:
     pairs = list(_solved_pairs(tables))
     missed = [pair for pair in pairs if not rounds_to(*pair[1:])]

@@ -1,9 +1,10 @@
-"""Tables I to III as text."""
+"""Tables I to III as a document."""
 
 from typing import Any
 
-from simulator.report.text import paragraph, table
-from simulator.studies.paper.notes import DECIMALS, rounds_to
+from simulator.mechanisms.kinds import KINDS
+from simulator.report.document import Block, Document, Table
+from simulator.studies.paper.notes import DECIMALS, agreement, rounds_to
 
 _BY_NODE = {
     "flow MW": "flow_p_mean",
@@ -28,32 +29,41 @@ _COMPARED = {name: name for name in ("output-perturbation", "chance-constrained"
 _COUNTED = ("infeasible_percent", *_COMPARED)
 
 
-def tables_text(result: dict[str, Any]) -> str:
-    tables, compared = result["tables"], result["published_feeder"]
-    opening = (
-        f"The experiments of Dvorkin et al. on {result['feeder']}: ε = 1, δ = 1/14, β = 10% of "
-        "each load, classical calibration."
-    )
-    if compared:
-        opening += (
-            " This is the published feeder. Each figure is given as the paper prints it, as we "
-            "get it with the published balance rule, and with the conserving rule. A * marks "
-            "a cost, flow or voltage where the second does not round to the first."
-        )
-    parts = [paragraph(opening), _summary("Table I: solutions", "", tables["I"], _TOTALS)]
-    for kind, row in tables["I"]["conserving"].items():
-        if "no_plan" not in row:
-            parts.append(_by_node(kind, tables["I"], result["sigma_mw"]))
-    parts += [
+def tables_document(result: dict[str, Any]) -> Document:
+    tables, notes, figures = result["tables"], result["notes"], result["figures"].values()
+    body: list[Block] = [_summary("Table I: solutions", "", tables["I"], _TOTALS)]
+    details: list[Block] = [
         _summary("Table II: expected cost against CVaR at 10%", "θ", tables["II"], _RISKS),
-        _summary(
-            "Table III: % of draws that are infeasible", "customers", tables["III"], _COMPARED
+        _summary("Table III: % of infeasible draws", "customers", tables["III"], _COMPARED),
+        *(
+            _by_node(kind, tables["I"], result["sigma_mw"])
+            for kind, row in tables["I"]["conserving"].items()
+            if "no_plan" not in row
         ),
-        *map(paragraph, result["notes"]),
     ]
-    if result["figures"]:
-        parts.append("\n".join(f"Figure {n}: {path}" for n, path in result["figures"].items()))
-    return "\n\n".join(parts)
+    if result["published_feeder"]:
+        matched, count = agreement(tables)
+        verdict = (
+            f"{matched} of the paper's {count} costs, flows and voltages reproduce to the printed "
+            "digit, under its own balance rule, which does not conserve power. The "
+            "chance-constrained row of Table III does not reproduce."
+        )
+        body.append(
+            "Each figure is given as the paper prints it, as its published rule gives it, and as "
+            "the conserving rule of dpopf's runs does. A * marks a cost, flow or voltage where the "
+            "second does not round to the first."
+        )
+    else:
+        verdict = f"These are the paper's experiments on {result['feeder']}, not its figures."
+    shown = [] if result["published_feeder"] and len(figures) == 3 else notes
+    return Document(
+        verdict,
+        heading="Dvorkin et al.: ε = 1, δ = 1/14, β = 10% of each load, classical calibration",
+        body=[*body, *shown],
+        details=[*details, *([] if shown else notes)],
+        closing=f"Wrote {', '.join(figures)}. " * bool(figures)
+        + "--details adds Tables II and III.",
+    )
 
 
 def _cell(key: str, values: dict[str, float | None], source: str) -> str:
@@ -73,7 +83,7 @@ def _aligned(column: list[str], width: int = 0) -> list[str]:
     return [cell.rjust(max(width, *map(len, cells))) for cell in cells]
 
 
-def _summary(title: str, label: str, sources: dict[str, Any], keys: dict[str, str]) -> str:
+def _summary(title: str, label: str, sources: dict[str, Any], keys: dict[str, str]) -> Table:
     places = [(name, source) for name in sources["conserving"] for source in sources]
     columns = {label: [name if source == next(iter(sources)) else "" for name, source in places]}
     if len(sources) > 1:
@@ -86,13 +96,13 @@ def _summary(title: str, label: str, sources: dict[str, Any], keys: dict[str, st
             ],
             len(header) + 1,
         )
-    return f"{title}\n{table(list(columns), zip(*columns.values(), strict=True))}"
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), title)
 
 
-def _by_node(kind: str, sources: dict[str, Any], sigma: dict[str, float]) -> str:
+def _by_node(kind: str, sources: dict[str, Any], sigma: dict[str, float]) -> Table:
     nodes = list(sources["conserving"][kind]["flow_p_mean"])
     columns = {"node": nodes}
-    if private := kind != "deterministic":
+    if private := KINDS[kind].der_noise:
         columns["σ MW"] = [f"{sigma.get(node, 0):.3g}" for node in nodes]
     for header, key in _BY_NODE.items():
         if private or key.endswith("mean"):
@@ -100,5 +110,5 @@ def _by_node(kind: str, sources: dict[str, Any], sigma: dict[str, float]) -> str
             parts = [_aligned([_cell(key, one, source) for one in values]) for source in sources]
             columns[header] = [" ".join(cells) for cells in zip(*parts, strict=True)]
     order = f" ({', '.join(sources)})" * (len(sources) > 1)
-    body = table(list(columns), zip(*columns.values(), strict=True))
-    return f"Table I by node: {kind}{order}\n{body}"
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(list(columns), rows, f"Table I by node: {kind}{order}")

@@ -46,7 +46,7 @@ class Grid:
         scenario = read_document(self.scenario, overrides).scenario
         base = kept_seed if scenario.seed is None else scenario.seed
         for number, entry in enumerate(scenario.loads):
-            if entry.pattern == "household" and entry.seed is None:
+            if entry.pattern in ("household", "home") and entry.seed is None:
                 overrides[f"loads.{number}.seed"] = base
         overrides["seed"] = int(_digest(base, point.values, point.replicate)[:16], 16) >> 1
         study = build_study(read_document(self.scenario, overrides))

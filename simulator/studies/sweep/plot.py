@@ -1,6 +1,7 @@
 """A sweep's points against their cost: ε, δ with its floor, attack error and broken limits."""
 
 import textwrap
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,8 +9,9 @@ import pandas as pd
 from simulator.errors import listing
 from simulator.mechanisms.kinds import CLAIMED, KINDS, PROVED
 from simulator.report import style
-from simulator.studies.sweep.scores import CAVEAT, DOUBT
-from simulator.studies.sweep.table import scope_text
+from simulator.report.words import Unit
+from simulator.studies.sweep.table import records
+from simulator.studies.sweep.text import limits_of, scope_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,34 +25,37 @@ _MARKS: dict[str, dict[str, Any]] = {
     CLAIMED: {"marker": "^", "markerfacecolor": "none"},
     _NONE: {"marker": "x"},
 }
-_COLOURS = dict(
-    zip(
-        sorted(KINDS, key=lambda kind: (kind == "deterministic", kind != "masked")),
-        (style.GREEN, style.BLUE, style.PURPLE, style.AMBER, style.RED, style.INK),
-        strict=False,
-    )
-)
 
 
 def sweep_figure(frame: pd.DataFrame) -> "Figure":
     """A point with no guarantee is drawn in a strip of its own, never at an ε or a δ."""
+    timed = bool(frame["covered_share"].notna().any())
+    ratios = (0.55, 3, 2, *[2] * timed, 2.2, 1.4)
     figure, panels = style.new_figure(
-        5, size=(7.2, 8.8), sharex=True, height_ratios=(0.55, 3, 2, 2.2, 1.4)
+        len(ratios), size=(7.2, 8.8 + timed), sharex=True, height_ratios=ratios
     )
-    strip, epsilon, delta, error, broken = panels
+    strip, epsilon, delta, *cover, error, broken = panels
     points = frame[(frame["status"] == "done") & frame["cost"].notna()]
+    unit = Unit.fitting(points["blind_rmse_mw"].max())
+    kinds = [kind for kind in KINDS if (points["mechanism"] == kind).any()]
+    colours = dict(zip(kinds, cycle(style.PALETTE)))
     points = points.assign(
-        mark=points["basis"].where(points["guaranteed"], _NONE),
+        colour=points["mechanism"].map(colours),
+        attack=points["attack_rmse_mw"] / unit.size,
+        blind=points["blind_rmse_mw"] / unit.size,
+        mark=points["basis"].where(points["guaranteed"] | (points["covered_share"] > 0), _NONE),
+        cover=100 * points["covered_share"],
         delta_total=points["delta"] + points["delta_floor"],
         level=0.0,
         broken=(100 * points["violating_steps"] / points["steps"]).astype(float),
     )
-    covered = points[points["mark"] != _NONE]
+    covered = points[points["guaranteed"].astype(bool)]
     layers = [
         (strip, points[points["mark"] == _NONE], "level"),
         (epsilon, covered, "epsilon"),
         (delta, covered, "delta_total"),
-        (error, points.dropna(subset="attack_rmse_mw"), "attack_rmse_mw"),
+        *((axes, points.dropna(subset="cover"), "cover") for axes in cover),
+        (error, points.dropna(subset="attack"), "attack"),
         (broken, points, "broken"),
     ]
     for layer in layers:
@@ -63,12 +68,14 @@ def sweep_figure(frame: pd.DataFrame) -> "Figure":
     for axes, values in ((epsilon, covered["epsilon"]), (delta, covered["delta_total"])):
         if values.empty:
             axes.set_yticks([])
-            axes.text(0.5, 0.5, "no point has a guarantee", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, "no point has an ε", ha="center", transform=axes.transAxes)
         elif values.min() > 0 and values.max() > 10 * values.min():
             axes.set_yscale("log")
         else:
             axes.set_ylim(0, 1.15 * values.max() or 1)
-    error.set_ylabel("attack's error, MW\n(higher is safer)")
+    for axes in cover:
+        axes.set(ylabel="periods covered, %\n(higher is safer)", ylim=(-5, 112))
+    error.set_ylabel(f"attack's error, {unit.name}\n(higher is safer)")
     broken.set_ylabel("steps that break\na limit, %")
     broken.set_xlabel("mean cost, $/h", **style.LITERAL)
     _reference_lines(panels, error, points)
@@ -78,8 +85,8 @@ def sweep_figure(frame: pd.DataFrame) -> "Figure":
     for layer in layers if frame["setting"].nunique() <= _MOST_NUMBERS else ():
         _number(*layer)
 
-    for kind in points["mechanism"].unique():
-        error.plot([], [], "s", color=_COLOURS.get(kind, style.GREY), label=kind)
+    for kind, colour in colours.items():
+        error.plot([], [], "s", color=colour, label=kind)
     for mark in (mark for mark in _MARKS if (points["mark"] == mark).any()):
         label = f"{mark}, own flow only" if mark == CLAIMED else mark
         error.plot([], [], linestyle="", color=style.INK, label=label, **_MARKS[mark])
@@ -92,8 +99,7 @@ def sweep_figure(frame: pd.DataFrame) -> "Figure":
 
 def _draw(axes: "Axes", points: pd.DataFrame, column: str) -> None:
     axes.margins(x=0.06, y=0.12)
-    for (kind, mark), group in points.groupby(["mechanism", "mark"]):
-        colour = _COLOURS.get(str(kind), style.GREY)
+    for (colour, mark), group in points.groupby(["colour", "mark"]):
         axes.plot(group["cost"], group[column], linestyle="", color=colour, **_MARKS[str(mark)])
 
 
@@ -128,7 +134,7 @@ def _reference_lines(panels: list["Axes"], error: "Axes", points: pd.DataFrame) 
     if _is_shared(cost := points["nonprivate_cost"].dropna()):
         for axes in panels:
             axes.axvline(cost.mean(), linestyle=":", label="non-private cost", **line)
-    if _is_shared(blind := points["blind_rmse_mw"].dropna()):
+    if _is_shared(blind := points["blind"].dropna()):
         error.axhline(blind.mean(), linestyle="--", label="error of a blind guess", **line)
 
 
@@ -146,12 +152,10 @@ def _caption(frame: pd.DataFrame, drawn: int) -> str:
             parts.append("Numbers are the table's settings.")
         if frame["steps"].nunique() > 1:
             parts.append("The runs differ in length.")
-        if frame["unprotected_customers"].any():
-            parts.append("Some customers get no noise.")
-        if frame["note"].str.contains(DOUBT, regex=False).any():
-            parts.append(f"In some runs {DOUBT}: see the table's notes.")
-        elif frame["note"].str.contains(CAVEAT, regex=False).any():
-            parts.append(f"Some runs have {CAVEAT}: see the table's notes.")
+        if frame["beta_kwh"].notna().any():
+            parts.append("The ε of battery noise is for one use, and not for every step.")
+        if any(limits_of(row) for row in records(frame)):
+            parts.append("The table's notes say what limits these figures.")
     if drawn < len(frame):
         parts.append(f"{len(frame) - drawn:,} of {len(frame):,} points failed or have no steps.")
     return " ".join(parts)

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 
 from simulator.adversary import attack
-from simulator.adversary.exposure import least_sure
-from simulator.errors import InputError, listing
-from simulator.findings.statement import caveats, privacy_statement
-from simulator.findings.summary import summarise
+from simulator.errors import InputError
+from simulator.findings.books import Books
+from simulator.findings.summary import summary_of
+from simulator.findings.verdict import Verdict, decide
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import FALLBACKS
-from simulator.mechanisms.kinds import CLAIMED, PROVED
-from simulator.report.statement_text import guarantee_text
-from simulator.store.accounts import stated_delta
+from simulator.mechanisms.kinds import PROVED
+from simulator.report.verdict_text import cautions, shortfall
 from simulator.store.reader import Run
 
-DOUBT = "the paper's assumptions fail"
-CAVEAT = "a caveat"
+SEPARATOR = " | "  # between the notes of a row
 
 # With each column's type in pandas.
 COLUMNS = {
@@ -37,6 +35,9 @@ COLUMNS = {
     "epsilon": "float64",
     "delta": "float64",
     "delta_floor": "float64",
+    "beta_kwh": "float64",
+    "covered_share": "float64",
+    "mean_covered_share": "float64",
     "unprotected_steps": "Int64",
     "unprotected_customers": "Int64",
     "attacked_customer": "string",
@@ -50,12 +51,12 @@ COLUMNS = {
 def score_run(
     run: Run, observer: str, customer: str | None, window: int | str | None
 ) -> dict[str, Any]:
-    summary = summarise(run)
-    privacy, notes = _privacy(run, observer, window)
-    if run.stopped:
-        notes.append(f"stopped after {run.steps:,} steps: {run.stopped}")
-    if summary["infeasible"]:
-        notes.append(f"infeasible, first {summary['infeasible']}")
+    summary = summary_of(Books(run), window, [observer])
+    verdict = decide(summary.privacy, observer)
+    notes = [] if verdict.guaranteed else [shortfall(verdict)]
+    notes += [text.replace(str(run.path), "the run").rstrip(".") for text in cautions(verdict)]
+    if summary.infeasible:
+        notes.append(f"infeasible, first {summary.infeasible}")
     customer = default_target(run.feeder, run.customers) if customer is None else customer
     try:
         found = attack(run, observer, customer, "reconstruction").scores["reconstruction"]
@@ -63,57 +64,52 @@ def score_run(
         found = {}
         notes.append(f"no attack: {str(error).replace(str(run.path), 'the run')}")
     return {
-        "mechanism": summary["mechanism"],
+        "mechanism": summary.mechanism,
         "steps": run.steps,
-        "cost": summary["cost"] if run.steps else math.nan,
-        "nonprivate_cost": summary["nonprivate_cost"] if run.steps else math.nan,
-        "violating_steps": summary["violating_steps"],
-        "fallback_steps": sum(summary["statuses"][status.name.lower()] for status in FALLBACKS),
-        "resampled_steps": summary["resampled_steps"],
+        "cost": summary.net_cost if run.steps else math.nan,
+        "nonprivate_cost": summary.nonprivate_cost if run.steps else math.nan,
+        "violating_steps": summary.violating_steps,
+        "fallback_steps": summary.count(*FALLBACKS),
+        "resampled_steps": summary.resampled_steps,
         "observer": observer,
         "window": "run" if window is None else str(window),
-        **privacy,
+        **_privacy(verdict, observer),
         "attacked_customer": customer,
         "attack_rmse_mw": found.get("rmse_mw", math.nan),
         "blind_rmse_mw": found.get("blind_rmse_mw", math.nan),
         "nonprivate_rmse_mw": found.get("nonprivate_rmse_mw", math.nan),
-        "note": "; ".join(notes),
+        "note": SEPARATOR.join(notes),
     }
 
 
 def default_target(feeder: Feeder, customers: tuple[str, ...]) -> str:
     """The protected customer with the largest nominal load, or with none protected, the node."""
-    names = customers or feeder.lines
-    return names[int(np.argmax([feeder.load_p[feeder.nodes.index(name)] for name in names]))]
+    names = customers or feeder.nodes[1:]
+    return names[int(np.argmax([feeder.load_p[feeder.index(name, "customer")] for name in names]))]
 
 
-def _privacy(run: Run, observer: str, window: int | str | None) -> tuple[dict[str, Any], list[str]]:
-    """Each figure is the worst of any protected customer. A measurement guarantees nothing."""
-    statement = privacy_statement(run, window=window, observers=[observer])
-    entries = statement["customers"]
-    against = [entry["observers"][observer] for entry in entries.values()]
-    bases = {seen["basis"] if seen["protected"] else "" for seen in against}
-    basis = least_sure(bases) if bases and "" not in bases else "no protection"
-
-    notes = [guarantee_text(entry) for entry in entries.values() if not entry["guaranteed"]][:1]
-    if not entries or run.settings["mechanism"]["kind"] == "deterministic":
-        notes = ["nothing is guaranteed: nobody gets noise"]
-    elif not notes and basis not in (PROVED, CLAIMED):
-        cause = "no protection against" if "" in bases else "the leak is only measured for"
-        notes = [f"nothing is guaranteed: {cause} {observer}"]
-    guaranteed = not notes
-    if flagged := [name for name, entry in entries.items() if entry["flags"]]:
-        notes.append(f"{DOUBT} for {listing(flagged)}")
-    notes += [f"{CAVEAT} for {listing(who)}: {text}" for text, who in caveats(statement).items()]
+def _privacy(verdict: Verdict, observer: str) -> dict[str, Any]:
+    """Each figure is the worst of any protected customer."""
+    statement, noise, cover = verdict.statement, verdict.noise, verdict.cover
+    accounts = statement.customers.values()
+    basis = noise.basis if noise and not noise.open_to else "no protection"
+    seen = [one.observers[observer].epsilon for one in accounts if one.observers]
+    bare = [
+        sum(one.cover.exposed_steps.values())
+        if cover and one.cover
+        else one.ledger.unprotected_steps
+        for one in accounts
+    ]
     return {
-        "guaranteed": guaranteed,
-        "basis": basis,
-        "beta_mw": min((entry["beta_mw"] for entry in entries.values()), default=0.0),
-        "epsilon": max((seen["epsilon"] for seen in against), default=math.inf),
-        "delta": stated_delta(run),
-        "delta_floor": max((entry["delta_floor"] for entry in entries.values()), default=0.0),
-        "unprotected_steps": max(
-            (entry["unprotected_steps"] for entry in entries.values()), default=run.steps
-        ),
-        "unprotected_customers": len(statement["unprotected"]),
-    }, notes
+        "guaranteed": verdict.guaranteed,
+        "basis": PROVED if cover else "no guarantee" if verdict.unproved else basis,
+        "beta_kwh": min((one.terms.beta_kwh or math.nan for one in accounts), default=math.nan),
+        "covered_share": min(cover.shares.values()) if cover else math.nan,
+        "mean_covered_share": cover.mean_share if cover else math.nan,
+        "beta_mw": min((one.terms.beta_mw for one in accounts), default=0.0),
+        "epsilon": max(seen, default=math.inf),
+        "delta": statement.delta,
+        "delta_floor": max((one.ledger.delta_floor for one in accounts), default=0.0),
+        "unprotected_steps": max(bare, default=statement.steps),
+        "unprotected_customers": len(statement.unprotected),
+    }

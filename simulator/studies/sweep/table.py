@@ -1,4 +1,4 @@
-"""A sweep's outcomes as one tidy table, and that table as CSV and as text."""
+"""A sweep's outcomes as one tidy table, and that table as CSV."""
 
 import csv
 import io
@@ -10,11 +10,9 @@ from typing import Any
 import pandas as pd
 
 from simulator.files.formulas import defused
-from simulator.mechanisms.kinds import CLAIMED
-from simulator.report.text import number, paragraph, table
 from simulator.studies.sweep.grid import value_text
 from simulator.studies.sweep.outcomes import Outcome
-from simulator.studies.sweep.scores import CAVEAT, COLUMNS, DOUBT
+from simulator.studies.sweep.scores import COLUMNS
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
 
@@ -73,52 +71,3 @@ def _cell(value: Any) -> Any:
         return value
     guarded = defused(value)
     return f"'{value}" if guarded == value and _CONVERTED.fullmatch(value) else guarded
-
-
-def scope_text(frame: pd.DataFrame) -> str:
-    """What the privacy figures cover. The frame has at least one finished point."""
-    first = frame[frame["status"] == "done"].iloc[0]
-    window = first["window"]
-    if window.isdecimal():
-        window = f"{window} step{'s' * (window != '1')}"
-    span = "the whole run" if window == "run" else f"any {window}"
-    return f"the worst protected customer over {span}, against the observer {first['observer']}"
-
-
-def sweep_text(frame: pd.DataFrame, folder: Path) -> str:
-    keys = ["setting", *varied(frame), "seed" if "seed" in frame else "replicate"]
-    measures = {"cost $/h": "cost", "steps": "steps", "violating": "violating_steps"}
-    measures["attack MW"] = "attack_rmse_mw"
-    rows = [
-        [*(row[key] for key in (*keys, *measures.values())), _guarantee(row)]
-        for row in records(frame)
-    ]
-    failed = int((frame["status"] == "failed").sum())
-    notes = []
-    if failed < len(frame):
-        notes.append(f"Guarantees are for {scope_text(frame)}. δ includes the floor.")
-    if (frame["guaranteed"] & (frame["basis"] == CLAIMED)).any():
-        notes.append("What the paper claims covers the customer's own active flow only.")
-    if frame["unprotected_customers"].any():
-        notes.append("Some customers get no noise, and no protection.")
-    counts = f"{len(frame) - failed:,} of {len(frame):,} points done" + (
-        f", {failed:,} failed" * bool(failed)
-    )
-    return "\n\n".join(
-        [
-            table([*keys, *measures, "guarantee"], rows),
-            *([paragraph(" ".join(notes))] if notes else []),
-            f"{counts}. Table: {folder / TABLE}  Plot: {folder / PLOT}",
-        ]
-    )
-
-
-def _guarantee(row: dict[str, Any]) -> str:
-    if row["status"] == "failed":
-        return "failed"
-    if not row["guaranteed"]:
-        return str(row["note"]).partition("; ")[0]
-    total = number(row["delta"] + row["delta_floor"])
-    doubt = ", whose assumptions fail" * (DOUBT in row["note"])
-    doubt += f", with {CAVEAT}" * (CAVEAT in row["note"])
-    return f"(ε, δ) = ({number(row['epsilon'])}, {total}), {row['basis']}{doubt}"

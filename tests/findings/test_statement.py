@@ -3,9 +3,7 @@ import math
 import pytest
 
 from simulator import privacy_statement
-from simulator.findings.summary import summarise
-from simulator.report.statement_text import statement_text
-from simulator.report.summary_text import summary_text
+from tests.findings.cases import said, stated
 from tests.support import scenario
 
 MASKED = {"epsilon": 1.0, "delta": 1e-6, "beta_fraction": 0.01}
@@ -24,10 +22,11 @@ def test_two_runs_compose_like_one_of_their_joint_length(simulate):
 
 
 def test_shared_noise_is_warned_of_and_voids_the_guarantee(simulate, caplog):
-    statement = privacy_statement([simulate(masked(1)), simulate(masked(1, epsilon=0.5))])
+    runs = simulate(masked(1)), simulate(masked(1, epsilon=0.5))
+    statement = privacy_statement(runs)
     assert "share noise" in caplog.text
     assert not statement["customers"]["7"]["guaranteed"]
-    assert "nothing is guaranteed: shared noise" in statement_text(statement)
+    assert "no guarantee for anyone: the runs share noise" in stated(*runs)
 
 
 def test_a_run_that_leaves_a_customer_bare_voids_their_other_runs(simulate):
@@ -49,13 +48,13 @@ def test_the_weakest_run_sets_the_verdict(simulate):
 @pytest.mark.parametrize(
     ("data", "phrases"),
     [
-        (scenario(), ["own-flow: claimed by the paper", "no protection", "nothing is guaranteed"]),
-        (masked(1), ["everything: proved", "non-private dispatch"]),
-        (scenario(privacy=None), ["no protection: nobody gets noise"]),
-        (scenario(mechanism={"kind": "deterministic"}), ["no protection: nobody gets noise"]),
-        (masked(1, cap={"epsilon": 0, "delta": 0}), ["after 0 steps"]),
+        (scenario(), ["own active flow (claimed by the paper", "no protection", "no guarantee"]),
+        (masked(1), ["any sensors on the grid", "(proved)", "more than without privacy"]),
+        (scenario(privacy=None), ["No protection"]),
+        (scenario(mechanism={"kind": "deterministic"}), ["No protection"]),
+        (masked(1, cap={"epsilon": 0, "delta": 0}), ["after 0 of 20 steps"]),
     ],
 )
 def test_the_summary_says_against_whom_privacy_holds(simulate, data, phrases):
-    text = " ".join(summary_text(summarise(simulate(data))).split())
+    text = said(simulate(data))
     assert all(phrase in text for phrase in phrases), text

@@ -1,0 +1,78 @@
+"""How the grid fared over a run, in bins: cost, failed steps, limits, and the AC check."""
+
+from typing import Any
+
+import numpy as np
+
+from simulator.arrays import Bools
+from simulator.findings.ac_errors import AC_SERIES
+from simulator.findings.bins import Bins, binned
+from simulator.mechanisms.base import FALLBACKS, Status
+from simulator.store.reader import Run
+
+_UNPROTECTED = (*FALLBACKS, Status.BUDGET_SPENT, Status.CANNOT_PROTECT)
+
+
+def models(run: Run) -> list[str]:
+    """The groups of the file that hold flows and voltages."""
+    return ["observed", "ac"] if all(path in run for path in AC_SERIES) else ["observed"]
+
+
+def rated_lines(run: Run) -> Bools:
+    return np.isfinite(run.feeder.rating) & (run.feeder.rating > 0)
+
+
+def costs(run: Run) -> Bins:
+    """Series: the cost, the non-private cost and their difference, in $/h."""
+
+    def read(first: int, stop: int) -> list[Any]:
+        paid, plain = (run.array(f"steps/{n}", first, stop) for n in ("cost", "nonprivate_cost"))
+        return [paid, plain, paid - plain]
+
+    return binned(run, read)
+
+
+def failures(run: Run) -> Bins:
+    """Series, each 1 or 0: re-sampled, breaks a limit, saturates a DER, loses its noise."""
+
+    def read(first: int, stop: int) -> list[Any]:
+        status, draws = (run.array(f"steps/{name}", first, stop) for name in ("status", "draws"))
+        broken = run.array("steps/violation", first, stop) > 0
+        return [draws > 1, broken, status == Status.SATURATED, np.isin(status, _UNPROTECTED)]
+
+    return binned(run, read)
+
+
+def extremes(run: Run) -> Bins:
+    """Series: the lowest and highest voltage and the fullest line; then the same in AC, if any.
+
+    A line's fullness is in percent of its rating before any derating, or in MVA if none has one.
+    """
+    feeder, rated = run.feeder, rated_lines(run)
+    groups = models(run)
+
+    def read(first: int, stop: int) -> list[Any]:
+        series = []
+        for group in groups:
+            volts = run.array(f"{group}/voltage", first, stop)[:, feeder.limited]
+            carried = np.hypot(*(run.array(f"{group}/flow_{part}", first, stop) for part in "pq"))
+            load = 100 * carried[:, rated] / feeder.rating[rated] if rated.any() else carried
+            series += [volts.min(axis=1), volts.max(axis=1), load.max(axis=1)]
+        return series
+
+    return binned(run, read)
+
+
+def ac_gaps(run: Run) -> Bins:
+    """Series: the largest error of voltage and of active flow, and 1 where AC went wrong."""
+
+    def read(first: int, stop: int) -> list[Any]:
+        errors = (
+            run.array(f"ac/{name}", first, stop) - run.array(f"observed/{name}", first, stop)
+            for name in ("voltage", "flow_p")
+        )
+        breaches = [run.array(f"ac/{kind}_breach", first, stop) for kind in ("voltage", "rating")]
+        wrong = (np.hstack(breaches) > 0).any(axis=1) | np.isnan(run.array("losses", first, stop))
+        return [*(np.abs(error).max(axis=1) for error in errors), wrong]
+
+    return binned(run, read)

@@ -1,0 +1,164 @@
+"""What `check`, `solve` and `budget` find out about a scenario, without a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from simulator.findings.values import fields_of
+from simulator.mechanisms.kinds import Kind
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """The step with the lightest or the heaviest load."""
+
+    step: int
+    feasible: bool
+    why: str
+
+
+@dataclass(frozen=True)
+class Inputs:
+    feeder: str
+    nodes: int
+    ders: int
+    nominal_load_mw: float
+    steps: int
+    step: str
+    start: str
+    end: str
+    energy_mwh: float
+    energy_mwh_by_node: dict[str, float]
+    peak_load_mw: float
+    least_load_mw: float
+    checked_steps: int
+    extremes: dict[str, Extreme]
+    mechanism: str
+    beta_mw: dict[str, float]
+    events: int
+    notes: tuple[str, ...]  # each starts with "warning: ", "read: ", "assumed: " or "ignored: "
+
+    def noted(self, label: str) -> list[str]:
+        return [note.partition(": ")[2] for note in self.notes if note.startswith(f"{label}: ")]
+
+    def as_dict(self) -> dict[str, Any]:
+        return fields_of(self)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One plan at nominal load. Costs are in $/h."""
+
+    mechanism: str
+    expected_cost: float
+    cost_std: float
+    cvar: float
+    nonprivate_cost: float
+    infeasible_share: float | None  # of sampled draws
+    sigma_mw: dict[str, float]
+    voltage_range: tuple[float, float]  # of the means, where voltages have limits
+    mean: dict[str, dict[str, float]]  # by quantity, and then by place
+    std: dict[str, dict[str, float]]
+    kind: Kind
+
+    def as_dict(self) -> dict[str, Any]:
+        found = fields_of(self, "voltage_range", "mean", "std", "kind")
+        for name in self.mean:
+            found |= {f"{name}_mean": self.mean[name], f"{name}_std": self.std[name]}
+        return found
+
+
+@dataclass(frozen=True)
+class Carried:
+    """The feeder has a plan for some noise at nominal load."""
+
+    expected_cost: float
+    feasible: bool = True
+
+
+@dataclass(frozen=True)
+class NotCarried:
+    why: str
+    largest_beta_scale: float = 0.0  # the largest multiple of β that has a plan
+    feasible: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class CarriedInPart(NotCarried):
+    largest_beta_fraction: float | None
+    largest_beta_mw: dict[str, float]
+    cost_at_largest_beta: float
+
+
+@dataclass(frozen=True)
+class Need:
+    """The noise that keeps one customer within their budget over the horizon."""
+
+    needed_sigma_mw: float
+    needed_reserve: float
+    detection_rate: float
+
+
+@dataclass(frozen=True)
+class Lifetime:
+    """How long one customer's budget lasts at the scenario's noise."""
+
+    epsilon: float
+    delta: float
+    beta_mw: float
+    sigma_mw: float
+    reserve: float  # z, with the budget as a cap
+    lasts_draws: int
+    lasts_steps: int
+    renews_every: int | None  # steps
+    scenario_reserve: float
+    horizon_steps: int
+    need: Need | None  # no noise is enough for a budget of zero
+
+    def as_dict(self) -> dict[str, Any]:
+        need = fields_of(self.need) if self.need else {"needed_sigma_mw": float("inf")}
+        return fields_of(self, "need") | need
+
+
+@dataclass(frozen=True)
+class BatteryNeed:
+    """One customer's battery, beside the one that keeps their budget over the horizon."""
+
+    epsilon: float
+    delta: float
+    beta_kwh: float
+    horizon_steps: int
+    fits: bool
+    capacity_kwh: float
+    power_kw: float
+    needed_capacity_kwh: float
+    needed_power_kw: float
+    largest_beta_kwh: float  # that their own battery can hide
+
+
+@dataclass(frozen=True)
+class BatteryBudget:
+    """Battery noise is set for a whole run, so its budget asks for a size and never runs out."""
+
+    mechanism: str
+    step_seconds: int
+    customers: dict[str, BatteryNeed]
+
+    def as_dict(self) -> dict[str, Any]:
+        return fields_of(self)
+
+
+@dataclass(frozen=True)
+class BudgetPlan:
+    mechanism: str
+    step_seconds: int
+    draws_per_step: int
+    nonprivate_cost: float
+    lasts_steps: int
+    needs_cap: bool  # the scenario itself does not enforce this budget
+    as_it_is: Carried | NotCarried
+    for_horizon: Carried | NotCarried
+    customers: dict[str, Lifetime]
+    kind: Kind
+
+    def as_dict(self) -> dict[str, Any]:
+        return fields_of(self, "kind")

@@ -1,0 +1,82 @@
+"""A customer's flow or voltage, step by step, beside its plan and the spread of its noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.adversary.observers import resolve_observer
+from simulator.arrays import Bools, Floats
+from simulator.findings.subject import Subject
+from simulator.grid.model import GridModel
+from simulator.grid.physics import grid_model
+from simulator.store.public_inputs import starting_protection
+
+_CHUNK = 256
+_OWN = {"flow_p": "own-flow", "voltage": "own-voltage"}
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Each is (step,)."""
+
+    released: Floats
+    planned: Floats | None  # with the true loads and no noise on the DERs; None with batteries
+    nonprivate: Floats
+    std: Floats | None  # of `released` about `planned`, where the mechanism defines it
+    unprotected: Bools
+
+
+def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
+    """`quantity` is "flow_p" or "voltage", at the subject's customer."""
+    plans = ("truth/plan/output_p", "truth/plan/nonprivate_output_p")
+    run, name = subject.run, subject.customer
+    subject.require(f"observed/{quantity}", "truth/load_p", "truth/load_q", *plans)
+    grid, node, place = grid_model(run.feeder), *_place(subject, quantity)
+
+    def column(path: str, label: str = name) -> Floats:
+        return run.array(path, first, stop, [label])[:, 0]
+
+    def under(plan: str) -> Floats:
+        output = run.array(f"truth/plan/{plan}", first, stop)
+        drawn_p = run.array("truth/load_p", first, stop) - output
+        drawn_q = run.array("truth/load_q", first, stop) - output * run.feeder.tan_phi
+        return np.asarray(getattr(grid.state(drawn_p, drawn_q), quantity)[:, node])
+
+    released, nonprivate = column(f"observed/{quantity}", place), under("nonprivate_output_p")
+    unprotected = np.zeros(stop - first, dtype=bool)
+    if run.kind.uses_batteries:
+        exposed = column("ledger/exposed") > 0 if name in run.customers else unprotected
+        return Trace(released, None, nonprivate, None, exposed)
+    planned, std = under("output_p"), None
+    if name in subject.protected:
+        unprotected = ~np.isfinite(column("ledger/mu_squared"))
+    if f"truth/plan/{quantity}_std" in run:
+        std = column(f"truth/plan/{quantity}_std", place)
+    elif subject.protected and run.kind.masks_loads:
+        variance = run.array("ledger/sigma", first, stop) ** 2 @ _gain(subject, grid, quantity)
+        std = np.sqrt(variance) / (2 * np.maximum(planned, 1e-6) if quantity == "voltage" else 1)
+    elif name in subject.protected and quantity == "flow_p":
+        std = column("ledger/sigma")
+    return Trace(released, planned, nonprivate, std, unprotected)
+
+
+def _place(subject: Subject, quantity: str) -> tuple[int, str]:
+    """The position and the name of the customer's own flow, or of their first voltage."""
+    feeder = subject.run.feeder
+    _, position = resolve_observer(_OWN[quantity], feeder, subject.customer).sensors[0]
+    return position, (feeder.points if quantity == "voltage" else feeder.flows)[position]
+
+
+def _gain(subject: Subject, grid: GridModel, quantity: str) -> Floats:
+    """The variance that masking adds to the flow or squared voltage, for each customer's σ²."""
+    run, reactive = subject.run, starting_protection(subject.run).reactive
+    nodes = np.array([run.feeder.index(name, "customer") for name in run.customers])
+    node, field = _place(subject, quantity)[0], quantity.replace("volt", "squared_volt")
+    per_p, per_q = np.zeros((2, len(nodes)))
+    for first in range(0, len(nodes), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        unit = (nodes[part, None] == np.arange(len(run.nodes))).astype(float)
+        per_p[part] = getattr(grid.response(unit, 0 * unit), field)[:, node]
+        per_q[part] = getattr(grid.response(0 * unit, unit), field)[:, node]
+    ratio = np.where(reactive.metered, 0, reactive.ratio)[nodes]
+    return np.asarray((per_p + ratio * per_q) ** 2 + (run.hdf5["ledger/beta_q_share"] * per_q) ** 2)

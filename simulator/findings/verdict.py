@@ -1,0 +1,196 @@
+"""The verdict on a privacy statement. Every command, the page and a sweep's row take it from here.
+
+It is never stronger than the statement, and only what is proved can be good.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Literal
+
+from simulator.adversary.exposure import least_sure
+from simulator.findings.account import Account
+from simulator.findings.bound import GRADES, Bound, Grade
+from simulator.findings.composition import weakest
+from simulator.findings.statement import Statement
+from simulator.mechanisms.kinds import CLAIMED, PROVED
+
+Tone = Literal["good", "caution", "bad"]
+_TONES: dict[Grade, Tone] = {"holds": "good", "weak": "caution", "empty": "bad", "none": "bad"}
+_WELL_COVERED, _HALF = 0.9, 0.5  # shares of periods
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The weakest of some guarantees, and all who have it."""
+
+    bound: Bound
+    names: tuple[str, ...]
+
+    @staticmethod
+    def of(bounds: dict[str, Bound]) -> "Worst":
+        distinct = set(bounds.values())
+        worst = max(distinct, key=lambda one: (one.weakness, one.delta_total, str(one.fault)))
+        alike = {
+            one
+            for one in distinct
+            if one.fault == worst.fault and (one.fault or one.weakness == worst.weakness)
+        }
+        return Worst(worst, tuple(name for name, one in bounds.items() if one in alike))
+
+
+@dataclass(frozen=True)
+class NoiseFinding:
+    """What noise guarantees against one observer."""
+
+    observer: str
+    basis: str  # the least sure of any customer's
+    bounds: dict[str, Bound]  # over the statement's span
+    grades: dict[Grade, int]  # how many customers have each
+    worst: Worst
+    step: Worst  # in a single step
+    holds_over: int | None  # steps over which privacy is proved, if not over the whole span
+    open_to: dict[str, int]  # observers, with how many customers one release gives away to them
+    uses: dict[int, Bound]  # under battery noise: the worst for so many uses of β
+    tone: Tone
+
+
+@dataclass(frozen=True)
+class CoverFinding:
+    """The periods in which batteries showed the grid one number and no more."""
+
+    period_seconds: int | None
+    shares: dict[str, float]
+    mean_share: float
+    worst: tuple[str, ...]
+    exposed_steps: dict[str, int]  # of all customers, by cause
+    steps: int  # of all customers
+    tone: Tone
+
+
+@dataclass(frozen=True)
+class Verdict:
+    statement: Statement
+    tone: Tone
+    guaranteed: bool  # an (ε, δ) is, for all whom the mechanism protects; a measurement is not
+    noise: NoiseFinding | None
+    cover: CoverFinding | None
+    unproved: tuple[str, ...]  # customers whose battery follows a rule that has no guarantee
+    bare: tuple[str, ...]  # customers with no protection at all
+    flags: dict[str, tuple[str, ...]]  # each, with the customers whom it concerns
+    caveats: dict[str, tuple[str, ...]]
+
+    @property
+    def lasts(self) -> bool:
+        """Whether a proof that means something covers the statement's whole span."""
+        if noise := self.noise:
+            return noise.basis == PROVED and noise.worst.bound.grade == "holds"
+        return self.cover is not None
+
+
+def tone_of(bound: Bound, basis: str) -> Tone:
+    tone = _TONES[bound.grade]
+    return "caution" if tone == "good" and basis != PROVED else tone
+
+
+def decide(statement: Statement, observer: str | None = None) -> Verdict:
+    """`observer` is one of the statement's; by default, the one whom the guarantee is about."""
+    accounts = statement.customers
+    noisy = {name: one for name, one in accounts.items() if one.has_epsilon and statement.steps}
+    noise = _noise(statement, noisy, observer) if noisy else None
+    cover = _cover(statement)
+    idle = [name for name, one in accounts.items() if not one.guarantee]
+    unproved = tuple(name for name in idle if accounts[name].cover)
+    bare = (*(name for name in idle if not accounts[name].cover), *statement.unprotected)
+    flags = _by_text((name, account.flags) for name, account in accounts.items())
+    caveats = _by_text((name, account.terms.caveats) for name, account in accounts.items())
+    tones = [finding.tone for finding in (noise, cover) if finding]
+    if not tones:
+        tones.append("caution" if unproved or not statement.steps else "bad")
+    if bare or unproved or caveats or statement.unchecked or statement.warnings:
+        tones.append("caution")
+    tone = max(tones, key=("good", "caution", "bad").index)
+    guaranteed = bool(noise and noise.worst.bound.guaranteed and noise.basis in (PROVED, CLAIMED))
+    return Verdict(statement, tone, guaranteed, noise, cover, unproved, bare, flags, caveats)
+
+
+def _cover(statement: Statement) -> CoverFinding | None:
+    covers = {
+        name: one.cover
+        for name, one in statement.customers.items()
+        if one.cover and one.cover.periods and not one.has_epsilon
+    }
+    if not covers:
+        return None
+    shares = {name: cover.covered_share or 0.0 for name, cover in covers.items()}
+    exposed: Counter[str] = Counter()
+    for cover in covers.values():
+        exposed.update(cover.exposed_steps)
+    least, mean = min(shares.values()), fmean(shares.values())
+    return CoverFinding(
+        period_seconds=statement.period_seconds,
+        shares=shares,
+        mean_share=mean,
+        worst=tuple(name for name, share in shares.items() if share == least),
+        exposed_steps=dict(exposed),
+        steps=statement.steps * len(covers),
+        tone="good" if least >= _WELL_COVERED else "caution" if mean >= _HALF else "bad",
+    )
+
+
+def _noise(
+    statement: Statement, accounts: dict[str, Account], observer: str | None
+) -> NoiseFinding:
+    guarantee = weakest([one.guarantee for one in accounts.values() if one.guarantee])
+    assert guarantee
+    bounds = {name: account.judge(observer=observer) for name, account in accounts.items()}
+    basis = least_sure({account.against(observer).basis for account in accounts.values()})
+    worst = Worst.of(bounds)
+    step = Worst.of({name: one.judge(one.step, observer) for name, one in accounts.items()})
+    holds_over = None
+    if basis == PROVED and worst.bound.grade != "holds":
+        windows = {budget.window for budget in statement.budgets if budget.window}
+        strong = [window for window in windows if _all_hold(statement, window)]
+        holds_over = max(strong, default=1 if step.bound.grade == "holds" else None)
+    counts = Counter(one.grade for one in bounds.values())
+    open_to = Counter(
+        spec for one in accounts.values() for spec, to in one.observers.items() if not to.protected
+    )
+    uses: dict[int, dict[str, Bound]] = defaultdict(dict)
+    for name, account in accounts.items():
+        for count, one in account.uses.items():
+            uses[count][name] = one
+    tone = "caution" if holds_over and worst.bound.guaranteed else tone_of(worst.bound, basis)
+    return NoiseFinding(
+        observer=observer or guarantee.observer,
+        basis=basis,
+        bounds=bounds,
+        grades={grade: counts[grade] for grade in GRADES},
+        worst=worst,
+        step=step,
+        holds_over=holds_over,
+        open_to={s: open_to[s] for s in next(iter(accounts.values())).observers if open_to[s]},
+        uses={count: Worst.of(each).bound for count, each in uses.items()},
+        tone="bad" if open_to or not all(one.kept for one in statement.budgets) else tone,
+    )
+
+
+def _all_hold(statement: Statement, window: int) -> bool:
+    """Whether budgets over windows this long, or longer, give everyone a strong guarantee."""
+    strong = {
+        name
+        for budget in statement.budgets
+        if (budget.window or statement.steps) >= window
+        for name, one in budget.bounds.items()
+        if one.grade == "holds"
+    }
+    return len(strong) == len(statement.customers)
+
+
+def _by_text(texts: Iterable[tuple[str, tuple[str, ...]]]) -> dict[str, tuple[str, ...]]:
+    found = defaultdict(list)
+    for name, own in texts:
+        for text in own:
+            found[text].append(name)
+    return {text: tuple(names) for text, names in found.items()}

@@ -1,0 +1,79 @@
+"""What batteries hid and what they cost, in words."""
+
+from simulator.findings.summary import BatteryUse
+from simulator.findings.verdict import CoverFinding
+from simulator.report.document import Figure, Point
+from simulator.report.words import at_least, at_most, customers, energy, lasting, spread
+
+_CAUSES = {
+    "empty": "battery empty",
+    "full": "battery full",
+    "power": "power limit",
+    "reactive": "reactive limit",
+    "outage": "outage",
+}
+
+
+def cover_headline(cover: CoverFinding, everyone: int) -> str:
+    if not cover.mean_share:
+        return f"Nothing is guaranteed: no {period(cover)} is covered."
+    daily = period(cover) == "day"
+    whose = "each customer's"
+    if len(cover.shares) < everyone:
+        whose = "the" if len(cover.shares) > 1 else f"{customers(list(cover.shares))}'s"
+    what = "daily energy" if daily else "energy for the period"
+    of = f" of {len(cover.shares):,} of the {everyone:,} customers" * (whose == "the")
+    return (
+        f"{'On' if daily else 'In'} {share_text(cover.mean_share)} of {period(cover)}s the grid "
+        f"shows only {whose} {what}{of}."
+    )
+
+
+def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
+    unit = period(cover)
+    shown = f"each {unit}'s energy, battery losses included, so a day away shows"
+    if steps := sum(cover.exposed_steps.values()):
+        shown += (
+            f"; the load itself in {at_most(100 * steps / cover.steps, 2)}% of steps "
+            f"({causes_text(cover.exposed_steps)})"
+        )
+    shown += f"; nothing is guaranteed in a {unit} that is not covered" * (cover.mean_share < 1)
+    hidden = (
+        f"the order of the load within a covered {unit}, such as when an appliance ran (proved, "
+        "for any sensors on the grid)"
+    )
+    found = [Point("Hidden", hidden)] * bool(cover.mean_share) + [Point("Shown", shown)]
+    if len(cover.worst) < len(cover.shares):
+        least = share_text(cover.shares[cover.worst[0]])
+        text = f"{customers(cover.worst, everyone)}, with {least} of {unit}s covered"
+        found.append(Point("Worst", text, cover.tone))
+    return found
+
+
+def period(cover: CoverFinding) -> str:
+    if cover.period_seconds is None:
+        return "period"
+    return "day" if cover.period_seconds == 86_400 else f"{lasting(cover.period_seconds)} period"
+
+
+def share_text(share: float) -> str:
+    """Rounded down, so that cover is never overstated."""
+    return f"{at_least(100 * share, 3)}%"
+
+
+def causes_text(exposed_steps: dict[str, int]) -> str:
+    counts = sorted(exposed_steps.items(), key=lambda item: -item[1])
+    return ", ".join(f"{_CAUSES[cause]} in {count:,}" for cause, count in counts if count)
+
+
+def battery_figure(use: BatteryUse) -> Figure:
+    sizes = use.capacity_kwh.values()
+    text = f"{len(sizes):,} of {spread([kwh / 1e3 for kwh in sizes], 'Wh')}"
+    if use.lost_kwh:
+        most = max(use.discharged_kwh_per_day.values()) / 1e3
+        text += (
+            f"; {'they lose' if len(sizes) > 1 else 'it loses'} "
+            f"{energy(sum(use.lost_kwh.values()) / 1e3)}, and {'the busiest ' * (len(sizes) > 1)}"
+            f"discharges {energy(most, 2)} a day"
+        )
+    return "Batteries", text

@@ -1,0 +1,115 @@
+"""What `dpopf check` and `dpopf solve` found, as documents."""
+
+from collections.abc import Iterable
+
+from simulator.errors import plural
+from simulator.findings.planning import Inputs, Plan
+from simulator.report.document import Block, Document, Figures, Next, Table
+from simulator.report.words import (
+    Unit,
+    capital,
+    cost_text,
+    customers,
+    energy,
+    money,
+    percent,
+    power,
+    spread,
+)
+
+_IDLE = "One plan leaves the batteries idle. What they hide and cost shows only in a run."
+
+
+def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
+    stuck = " and ".join(name for name, step in found.extremes.items() if not step.feasible)
+    warnings = [capital(text).rstrip(".") + "." for text in found.noted("warning")]
+    verdict = "The scenario is valid, and its lightest and heaviest loads have a plan."
+    if stuck:
+        verdict = f"The scenario is valid, but has no plan at its {stuck} load."
+    loads = f"{power(found.least_load_mw)} and {power(found.peak_load_mw)}"
+    figures = [
+        (
+            "Feeder",
+            f"{found.feeder}: {plural(found.nodes, 'node')}, {plural(found.ders, 'DER')}, "
+            f"{power(found.nominal_load_mw, 4)} nominal load",
+        ),
+        ("Time", f"{plural(found.steps, 'step')} of {found.step}, {found.start} to {found.end}"),
+        ("Load", f"{energy(found.energy_mwh, 6)} in all, between {loads}, net of any solar"),
+        (
+            "Mechanism",
+            found.mechanism + f", with {plural(found.events, 'event')}" * bool(found.events),
+        ),
+    ]
+    if any(found.beta_mw.values()):
+        beta = spread(list(found.beta_mw.values()))
+        figures.append(("Noise", f"for {customers(list(found.beta_mw))}, with β = {beta}"))
+    notes = [
+        (label.capitalize() * (k == 0), text)
+        for label in ("read", "assumed", "ignored")
+        for k, text in enumerate(found.noted(label))
+    ]
+    return Document(
+        verdict,
+        "bad" if stuck else "caution" if warnings else "good",
+        figures=figures,
+        body=[Figures(notes)],
+        warnings=warnings,
+        details=lambda: [_by_node(found)],
+        next=[] if stuck else list(then),
+    )
+
+
+def _by_node(found: Inputs) -> Table:
+    used = Unit.fitting(max(map(abs, found.energy_mwh_by_node.values())), "Wh")
+    unit = Unit.fitting(max(found.beta_mw.values(), default=0))
+    betas = {name: unit.of(beta) for name, beta in found.beta_mw.items()}
+    rows = [(name, used.of(mwh), betas.get(name)) for name, mwh in found.energy_mwh_by_node.items()]
+    return Table(("node", f"energy {used.name}", f"β {unit.name}"), rows)
+
+
+def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
+    figures = []
+    if noise := [sigma for sigma in plan.sigma_mw.values() if sigma and plan.kind.der_noise]:
+        figures += [
+            ("Noise", f"σ = {spread(noise)}, for {plural(len(noise), 'customer')}"),
+            ("Risk", f"{money(plan.cvar)}/h in the dearest draws (CVaR)"),
+            (
+                "Flows",
+                f"their standard deviations add up to {power(sum(plan.std['flow_p'].values()), 4)}",
+            ),
+        ]
+    low, high = plan.voltage_range
+    figures.append(("Voltages", f"{low:.4f} to {high:.4f} pu on average"))
+    if plan.infeasible_share is not None and plan.kind.der_noise:
+        figures.append(
+            ("Limits", f"broken in {percent(plan.infeasible_share, 2)} of sampled draws")
+        )
+    cost = cost_text(plan.expected_cost, plan.nonprivate_cost)
+    return Document(
+        f"At nominal load, the {plan.mechanism} plan costs {cost}.",
+        figures=figures,
+        warnings=[_IDLE] * plan.kind.uses_batteries,
+        details=lambda: _plan_tables(plan),
+        next=list(then),
+    )
+
+
+def _plan_tables(plan: Plan) -> list[Block]:
+    unit = Unit.fitting(max(map(abs, plan.mean["flow_p"].values())))
+    columns = {
+        f"σ {unit.name}": (plan.sigma_mw, unit.size),
+        f"output {unit.name}": (plan.mean["generation_p"], unit.size),
+        f"flow {unit.name}": (plan.mean["flow_p"], unit.size),
+        "flow std": (plan.std["flow_p"], unit.size),
+        "voltage pu": (plan.mean["voltage"], 1.0),
+        "voltage std": (plan.std["voltage"], 1.0),
+    }
+    places = dict.fromkeys(place for name in plan.mean for place in plan.mean[name])
+    rows = [
+        [
+            place,
+            *(round(v[place] / size, 7) if place in v else None for v, size in columns.values()),
+        ]
+        for place in places
+    ]
+    return [Table(("place", *columns), rows)]

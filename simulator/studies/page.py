@@ -1,0 +1,94 @@
+"""One self-contained HTML page for one run, or for several side by side."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simulator.errors import InputError, require
+from simulator.findings.subject import DEFAULT_OBSERVERS, Subject
+from simulator.findings.verdict import Verdict
+from simulator.report.page.rendering import render
+from simulator.report.verdict_text import headline
+from simulator.store.derived_files import check_target, write_files
+from simulator.store.reader import Run, RunSource, opened
+
+MAX_RUNS, MAX_OBSERVERS = 12, 8
+
+
+@dataclass(frozen=True)
+class Page:
+    path: Path
+    size: int  # bytes
+    verdicts: tuple[Verdict, ...]
+    customers: tuple[str, ...]  # whom each run's plots follow
+
+    def as_dict(self) -> dict[str, Any]:
+        runs = [
+            {"path": verdict.statement.runs[0], "customer": name, "verdict": headline(verdict)}
+            for verdict, name in zip(self.verdicts, self.customers, strict=True)
+        ]
+        return {"output": str(self.path), "bytes": self.size, "runs": runs}
+
+
+def write_report(
+    runs: RunSource | Sequence[RunSource],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    customer: str | None = None,
+    observers: Sequence[str] = DEFAULT_OBSERVERS,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Write the page, by default beside the first run. The result is what `--json` prints.
+
+    The plots follow `customer`, by default the worst protected, as each of `observers` sees them.
+    The verdict is about all customers and all named observers, whatever is chosen here.
+    """
+    return write_page(runs, output, customer, observers, force).as_dict()
+
+
+def write_page(
+    runs: RunSource | Sequence[RunSource],
+    output: str | os.PathLike[str] | None,
+    customer: str | None,
+    observers: Sequence[str],
+    force: bool,
+) -> Page:
+    sources = [runs] if isinstance(runs, Run | str | os.PathLike) else list(runs)
+    specs = list(dict.fromkeys([observers] if isinstance(observers, str) else observers))
+    if not 1 <= len(sources) <= MAX_RUNS:
+        raise InputError(f"a report takes 1 to {MAX_RUNS} runs, not {len(sources)}.")
+    if not 1 <= len(specs) <= MAX_OBSERVERS:
+        raise InputError(f"a report takes 1 to {MAX_OBSERVERS} observers, not {len(specs)}.")
+    require("matplotlib.figure", "report", "the report")
+    require("jinja2", "report", "the report")
+    with ExitStack() as stack:
+        ready = [stack.enter_context(opened(source)) for source in sources]
+        path = _target(ready, output)
+        check_target(path, force)
+        subjects = _subjects(ready, customer, specs)
+        data = render(subjects).encode("utf-8", "replace")
+        followed = tuple(subject.customer for subject in subjects)
+    write_files({path: data}, force)
+    return Page(path, len(data), tuple(subject.verdict for subject in subjects), followed)
+
+
+def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
+    first = runs[0].path
+    more = f"-and-{len(runs) - 1}-more" * (len(runs) > 1)
+    path = first.with_name(f"{first.stem}{more}.html") if output is None else Path(output)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} does not end in .html. Give -o the name of a page.")
+    return path
+
+
+def _subjects(runs: list[Run], customer: str | None, observers: list[str]) -> list[Subject]:
+    """Unless one is chosen, the runs follow the same customer wherever they all can."""
+    subjects = [Subject(r, None if customer is None else str(customer), observers) for r in runs]
+    leader = next((subject for subject in subjects if subject.run.kind.guarantee), subjects[0])
+    for subject in subjects:
+        if leader.customer in subject.candidates:
+            subject.chosen = leader.customer
+    return subjects

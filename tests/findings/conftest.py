@@ -1,0 +1,3 @@
+from tests.findings.cases import case
+
+__all__ = ["case"]

@@ -1,0 +1,118 @@
+import math
+import re
+from dataclasses import replace
+
+import pytest
+
+from simulator import privacy_statement
+from simulator.findings.subject import Subject
+from simulator.findings.verdict import decide
+from simulator.report import verdict_text
+from simulator.report.page import tables
+from simulator.report.verdict_text import headline
+from simulator.report.words import at_least, at_most, rate
+from simulator.studies.sweep.scores import score_run
+from tests.findings.cases import said, stated
+
+EXPECTED = {
+    "holds": ("good", "Privacy is proved over the whole run, against anyone who watches the grid."),
+    "some": ("caution", "proved over the whole run for 1 of 14 customers"),
+    "weak": (
+        "caution",
+        "^The guarantee over the whole run is weak. Privacy is proved over any single",
+    ),
+    "mixed": ("caution", "mean anything for 1 of 14 customers. The guarantee is weak for 13 more"),
+    "window": (
+        "caution",
+        r"too weak to mean anything. Privacy is proved over any 4 steps \(1 hour\)",
+    ),
+    "huge": ("bad", "^Nothing is guaranteed.*no protection from someone who watches"),
+    "stopped": ("good", "^Privacy is proved"),
+    "past": ("bad", "^Nothing is guaranteed over the whole run. A budget was not kept.$"),
+    "outage": ("bad", "^Nothing is guaranteed over the whole run for 1 of 14 customers"),
+    "empty": ("caution", "^Nothing was released"),
+    "floor": ("bad", "^Nothing is guaranteed over the whole run. There is no protection from"),
+    "claimed": (
+        "bad",
+        "claimed by the paper.*for 1 of 14.*only the customer's own active.*no protection",
+    ),
+    "perturbed": ("bad", "^Nothing is guaranteed over the whole run"),
+    "deterministic": ("bad", "^No protection"),
+    "nobody": ("bad", "^No protection"),
+}
+
+
+def points(run):
+    return {point.label: point.text for point in verdict_text.points(Subject(run).verdict)}
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_the_headline_says_what_happened(case, name):
+    run, (tone, pattern) = case(name), EXPECTED[name]
+    verdict = Subject(run).verdict
+    assert re.search(pattern, headline(verdict)), headline(verdict)
+    assert verdict.tone == tone
+    assert headline(verdict) in said(run, details=True) and headline(verdict) in stated(run)
+    assert score_run(run, "own-flow", None, None)["guaranteed"] == verdict.guaranteed
+
+
+@pytest.mark.parametrize("name", sorted(set(EXPECTED) - {"empty", "deterministic", "nobody"}))
+def test_no_figure_is_stronger_than_the_privacy_statement(case, name):
+    subject = Subject(case(name))
+    for window in (1, None):
+        for customer, entry in privacy_statement(case(name), window=window)["customers"].items():
+            for observer, seen in entry["observers"].items():
+                shown = subject.figures(customer, window, observer)
+                assert shown.epsilon >= seen["epsilon"] * (1 - 1e-9)
+                assert shown.detection_rate >= entry["detection_rate"]
+                assert shown.guaranteed <= (entry["guaranteed"] and seen["protected"])
+    if subject.run.kind.perturbs_flows:
+        judged = subject.verdict
+        assert "proved" not in headline(judged)
+        cells = [cell for row in tables.observers(subject).rows for cell in row]
+        assert "good" not in {part.tone for part in (judged, *verdict_text.points(judged), *cells)}
+
+
+def test_the_points_name_the_cause(case):
+    assert "customer 7: 2 steps went out with no protection" in points(case("outage"))["Whole run"]
+    floor = points(case("floor"))
+    assert "floor) reaches 1" in floor["Whole run"] and "assumptions fail" in said(case("floor"))
+    assert re.search("not proved.*hidden from own-meter.*everything", floor["Against"])
+    assert "β = 39.6 to 87.3 kW" in points(case("weak"))["Secret"]  # 3% of 1.32 and of 2.91
+    assert points(case("past"))["Budget"].startswith("not kept")
+    assert f"stopped after {case('stopped').steps} of 48 steps" in said(case("stopped"))
+    assert "no protection at all for customers 1, 2, 3, 4 and 9 more" in said(case("some"))
+
+
+def test_one_result_for_all_is_said_once(case):
+    assert "all 14 customers" in stated(case("weak")) and "By customer" not in stated(case("weak"))
+    assert tables.customers(Subject(case("weak"))) is None
+    rows = tables.customers(Subject(case("mixed"))).rows
+    assert [row[0].text for row in rows] == ["customer 3", "customers 1, 2, 4, 5 and 9 more"]
+
+
+def test_only_a_guarantee_that_does_not_last_suggests_one_that_does(case):
+    assert said(case("floor")).endswith("dpopf run street")
+    assert "street" not in said(case("holds"))
+
+
+def test_a_measured_leak_above_the_promise_worsens_the_figures(case):
+    statement = Subject(case("claimed")).summary.privacy
+    account = statement.customers["7"]
+
+    def measured(excess):
+        covered = replace(account.covered, basis="measured", excess=excess)
+        return decide(replace(statement, customers={"7": replace(account, covered=covered)}))
+
+    assert measured(3).noise.worst.bound.mu == pytest.approx(3 * account.ledger.mu)
+    assert not measured(3).guaranteed
+    assert headline(measured(math.inf)).startswith("Nothing is guaranteed")
+
+
+def test_the_plots_follow_the_worst_protected(case):
+    assert Subject(case("mixed")).customer == "3"
+
+
+def test_rates_are_rounded_up():
+    assert [rate(share) for share in (0.01, 0.01001, 0.9991)] == ["1%", "1.1%", "100%"]
+    assert (at_most(1.0001, 3), at_least(99.99, 3), at_most(1 + 1e-12)) == ("1.01", "99.9", "1")
