@@ -10,10 +10,13 @@ import numpy as np
 from simulator.adversary.observers import Observer, resolve_observer
 from simulator.adversary.sensing import States, read_blocks, stored_states
 from simulator.arrays import Floats
+from simulator.batteries.rule import Fleet
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis
 from simulator.mechanisms.base import Protection
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
+from simulator.store.battery_accounts import public_fleet
 from simulator.store.public_inputs import starting_protection
 from simulator.store.reader import Run, RunSource, opened
 
@@ -29,14 +32,20 @@ class View:
     feeder: Feeder
     protection: Protection  # β, σ and the reactive rule, before any event
     settings: dict[str, Any]  # the scenario's mechanism, privacy, events and budgets
-    # (step, node), if the attacker knows them. The customer's own column is NaN.
+    # (step, node), if the attacker knows them: loads, or draws where there are batteries. The
+    # customer's own column is NaN.
     other_load_p: Floats | None = None
     other_load_q: Floats | None = None
+    battery: Fleet | None = None  # the customer's own, with its rule's public settings
 
     @property
     def sensors(self) -> list[str]:
         """The columns of `readings`, such as "flow_p:7"."""
         return self.observer.labels(self.feeder)
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.settings["mechanism"]["kind"]]
 
     @property
     def node(self) -> int:
@@ -74,9 +83,18 @@ def watching(
 
 
 def view_of(
-    run: Run, observer: Observer, customer: str, states: States, others_known: bool, seed: int
+    run: Run,
+    observer: Observer,
+    customer: str,
+    states: States,
+    others_known: bool,
+    seed: int,
+    protected: bool = True,
 ) -> View:
-    others = [run.array(f"truth/load_{part}") for part in "pq"] if others_known else []
+    """With `protected` false, `states` are those of the same loads with no noise or batteries."""
+    fleet = public_fleet(run) if protected else None
+    known = "draw" if fleet else "load"
+    others = [run.array(f"truth/{known}_{part}") for part in "pq"] if others_known else []
     for load in others:
         load[:, run.nodes.index(customer)] = np.nan
     view = View(
@@ -87,10 +105,19 @@ def view_of(
         deepcopy(replace(run.feeder, name="feeder")),  # its name may come from a path
         starting_protection(run),
         deepcopy(run.settings),
-        *others,
+        others[0] if others else None,
+        others[1] if others else None,
     )
+    if fleet and customer in run.customers:
+        view = replace(view, battery=fleet.pick(np.array([run.customers.index(customer)])))
     _freeze(view)
-    return view
+    return view if protected else unprotected(view)
+
+
+def unprotected(view: View) -> View:
+    """The same readings, taken to come from non-private dispatch."""
+    mechanism = view.settings["mechanism"] | {"kind": NONPRIVATE}
+    return replace(view, settings=view.settings | {"mechanism": mechanism}, battery=None)
 
 
 def _freeze(value: Any) -> None:

@@ -89,7 +89,15 @@ def _distinguishing(scores: Scores) -> str:
     return f"{table(['', *_BESIDE], _rates(scores))}\n{paragraph(note)}"
 
 
+def _detections(scores: Scores) -> str:
+    keys = ("average_precision", "clock_only", "nonprivate", "f1")
+    rows = ([name, *(one[key] for key in keys)] for name, one in scores.items())
+    return table(["", "average precision", "clock alone", "non-private", "F1"], rows)
+
+
 _SECTIONS: dict[str, Callable[[Any], str]] = {
+    "appliances": _detections,
+    "absence": lambda scores: _detections({"days away": scores}),
     "reconstruction": _reconstruction,
     "periodicity": _periodicity,
     "events": _events,

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,6 @@ from scipy.stats import mannwhitneyu, norm
 
 from simulator.adversary import attack
 from simulator.adversary.attacks import events
-from simulator.adversary.attacks.truth import Truth
 from simulator.adversary.roc import area, roc, thinned
 from simulator.loads.axis import TimeAxis
 
@@ -26,7 +27,7 @@ def test_events_are_scored_in_the_steps_where_they_happen():
     hour = pd.Timedelta(hours=1)
     on = pd.Timestamp(0, tz="UTC") + hour * pd.Series([2.2, 10.4])
     table = pd.DataFrame({"kind": ["ev", "appliance"], "on": on, "off": on + 3 * hour})
-    truth = Truth(np.zeros(20), 0.0, TimeAxis(0, 3600, 20, "UTC"), (), 0.0, table, 0.0)
+    truth = SimpleNamespace(axis=TimeAxis(0, 3600, 20, "UTC"), events=table)
     right = {
         "ev": np.isin(np.arange(20), [2, 3, 4]) * 1.0,
         "appliance": np.isin(np.arange(20), [10, 13]) * 1.0,

@@ -32,10 +32,18 @@ class Found:
     floor: float
 
 
-def infer(view: View) -> Found | None:
+def obstacle(view: View, truth: Truth) -> str:
+    if view.battery and view.kind.battery_noise:
+        return "a battery's promise is for a whole history, not one step; `dpopf audit` tests it"
+    if view.battery:
+        return "this battery rule adds no noise, and makes no promise about a change of β"
+    if view.protection.protected[view.node]:
+        return ""
+    return "the customer starts with no β, so no load is adjacent to theirs"
+
+
+def infer(view: View) -> Found:
     protection, node = view.protection, view.node
-    if not protection.protected[node]:
-        return None
     replica, rng = Replica.of(view), np.random.default_rng(0)
     experiment = Experiment(replica, view.observer, node, *replica.feeder.nominal_loads)
     count = int(np.clip(_ENTRIES // len(view.feeder.nodes), _FEWEST_RELEASES, _MOST_RELEASES))
@@ -52,14 +60,12 @@ def infer(view: View) -> Found | None:
         statistic(test.readings[0]),
         statistic(test.readings[side]),
         SHIFTS[side],
-        math.inf if replica.options.kind == "deterministic" else float(mu),
+        float(mu) if view.kind.der_noise else math.inf,
         test.floor,
     )
 
 
-def score(found: Found | None, nonprivate: Found | None, truth: Truth) -> Scored:
-    if found is None or nonprivate is None:
-        return {"skipped": "the customer starts with no β, so no load is adjacent to theirs"}, {}
+def score(found: Found, nonprivate: Found, truth: Truth) -> Scored:
     # Where the mechanism has no bound of its own, the ledger charges that of the calibration.
     floor = found.floor if found.floor < 1 else truth.floor
     scores = {

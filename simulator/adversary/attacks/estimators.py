@@ -4,7 +4,7 @@ They share a public prior, in which every load varies on its own about its nomin
 differ in what they assume of the DERs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lstsq
@@ -14,19 +14,17 @@ from simulator.adversary.sensing import (
     distances,
     is_voltage,
     linear_form,
-    nearest,
     read_state,
     sensitivities,
 )
 from simulator.adversary.view import View
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.physics import grid_model
 
 _SPREAD = 0.25  # of a load, over its nominal value
 _SLACK = 0.02  # how far `linear` lets a DER stray from its plan, over the customer's spread
 _RIDGE = 1e-3
 _TRAINING_LOADS, _TRAINING_OTHERS = 600, 30
-_MOST_NODES, _MOST_POLICY_ENTRIES = 150, 600  # past these, training would take many slow solves
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +35,11 @@ class Estimate:
     isolated: bool = False  # other loads and the DERs have next to no effect on it
 
 
-def estimate(view: View) -> dict[str, Estimate]:
-    """By method. `learned` is left out on large feeders."""
-    observer, columns = nearest(view.observer, view.feeder, view.node)
-    model = _Model(replace(view, observer=observer, readings=view.readings[:, columns]))
-    found = {"balance": model.balance(), "linear": model.linear()}
-    entries = view.feeder.has_der.sum() * view.protection.protected.sum()
-    conic = view.settings["mechanism"]["kind"] not in ("deterministic", "masked")
-    if len(view.feeder.nodes) <= _MOST_NODES and entries * conic <= _MOST_POLICY_ENTRIES:
-        found["learned"] = model.learned()
-    return found
-
-
-class _Model:
+class Model:
     """Readings as a sum of independent causes. An effect is (cause, sensor), for one std."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, held: Bools) -> None:
+        """`held` marks the nodes at which an inverter keeps the reactive draw to its rule."""
         self.view, self.node, self.replica = view, view.node, Replica.of(view)
         feeder, reactive, observer = view.feeder, view.protection.reactive, view.observer
         self.grid = grid_model(feeder)
@@ -69,6 +56,7 @@ class _Model:
         self.spread_q = reactive.metered * np.maximum(
             _SPREAD * np.abs(feeder.load_q), _SPREAD * self.spread
         )
+        self.spread_q *= np.where(held, 1e-3, 1)
         self.own = float(self.spread[self.node])
 
         self.seen = linear_form(observer, view.readings)
@@ -100,7 +88,7 @@ class _Model:
         # Even a DER with no range can be out of service.
         spread = np.maximum((high - low) / np.sqrt(12), 1e-3 * np.abs(high))
         effects = np.vstack([self.loads, spread[:, None] * self.per_output])
-        if self.replica.options.kind == "masked":
+        if self.view.kind.masks_loads:
             # The grid shows the others' masked loads, which knowing their true ones does not give.
             protection, others = self.view.protection, np.arange(len(spread)) != self.node
             others &= feeder.has_der
@@ -176,7 +164,7 @@ class _Model:
         plans = replica.mechanism.linearise(*replica.feeder.nominal_loads)
         if plans is not None and plans.planned[0]:
             return plans.output_p[0], plans.response(0) @ self.per_output
-        if replica.options.kind != "masked":
+        if not self.view.kind.masks_loads:
             return replica.nonprivate.dispatch(*replica.feeder.nominal_loads).planned_p[
                 0
             ], self.per_output[:0]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from simulator.adversary.attacks.reconstruction import unsmoothed
+from simulator.adversary.attacks.estimates import estimates
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.roc import area, detection_at, roc, thinned
 from simulator.adversary.view import View
@@ -19,7 +19,7 @@ _FALSE_ALARMS = 0.01
 
 def infer(view: View) -> dict[str, Floats]:
     """For each kind of event, a statistic for each step that is high when one is likely."""
-    load, axis = unsmoothed(view), view.axis
+    load, axis = estimates(view).unsmoothed, view.axis
     level = uniform_filter1d(load, 2 * (_EV_SECONDS // axis.step_seconds // 2) + 1, mode="nearest")
     # With a week of readings or more, the usual level at each time of day can be taken out.
     slot = axis.seconds(0, len(load)) % _DAY // max(axis.step_seconds, 900)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.adversary.attacks.reconstruction import unsmoothed
+from simulator.adversary.attacks.estimates import estimates
 from simulator.adversary.attacks.spectrum import FALSE_ALARMS, FEWEST_STEPS, spectrum
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.view import View
@@ -15,14 +15,16 @@ _LISTED = 10
 _GROWTH = 1.1  # from one length of record that is tried to the next
 
 
+def obstacle(view: View, truth: Truth) -> str:
+    return f"it needs {FEWEST_STEPS} steps or more" * (view.axis.steps < FEWEST_STEPS)
+
+
 def infer(view: View) -> Floats:
     """The series in which to search; `spectrum` does so for any length of it."""
-    return unsmoothed(view)
+    return estimates(view).unsmoothed
 
 
 def score(found: Floats, nonprivate: Floats, truth: Truth) -> Scored:
-    if len(found) < FEWEST_STEPS:
-        return {"skipped": f"it needs {FEWEST_STEPS} steps or more"}, {}
     whole, plain = spectrum(found), spectrum(nonprivate)
     lines, hours = whole.lines(), truth.axis.step_seconds / 3600
     true_lines = _true_lines(truth)
@@ -66,19 +68,19 @@ def score(found: Floats, nonprivate: Floats, truth: Truth) -> Scored:
 def _true_lines(truth: Truth) -> list[dict[str, Any]]:
     """The fundamentals of k(t). Terms of one frequency make one line, and cannot be told apart."""
     groups: dict[float, list[int]] = {}
-    for number, part in enumerate(truth.components):
+    components, level = truth.pattern
+    for number, part in enumerate(components):
         groups.setdefault(part.frequency, []).append(number)
     turn, lines = np.arange(4096), []
     for frequency, numbers in groups.items():
         one_period = tuple(
-            truth.components[k].model_copy(update={"frequency": 2 * np.pi / len(turn)})
-            for k in numbers
+            components[k].model_copy(update={"frequency": 2 * np.pi / len(turn)}) for k in numbers
         )
         size = 2 * abs(np.fft.rfft(periodic(turn, one_period))[1]) / len(turn)
         seen_at = abs((frequency + np.pi) % (2 * np.pi) - np.pi) if frequency > np.pi else frequency
         if seen_at and size > 1e-12:
             terms = [k + 1 for k in numbers]
-            amplitude = float(size * abs(truth.level))
+            amplitude = float(size * abs(level))
             lines.append({"terms": terms, "frequency": seen_at, "amplitude_mw": amplitude})
     return lines
 

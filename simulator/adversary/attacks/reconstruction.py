@@ -1,34 +1,23 @@
 """Reconstruction: the customer's load at every step."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
-from simulator.adversary.attacks.estimators import Estimate, estimate
+from simulator.adversary.attacks.estimates import estimates
 from simulator.adversary.attacks.smoothing import smooth
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.view import View
 from simulator.arrays import Floats
 
-_ESTIMATES: WeakKeyDictionary[View, dict[str, Estimate]] = WeakKeyDictionary()
-
 
 def infer(view: View) -> dict[str, Floats]:
     """Each method's estimate, (step,) in MW, as it is and smoothed over time."""
     nominal, found = view.feeder.net_load_p[view.node], {}
-    for name, one in _estimates(view).items():
+    for name, one in estimates(view).by_method.items():
         found[name] = one.load
         found[f"{name}-smoothed"] = nominal + one.stretch * smooth(one.load - nominal, one.noise)
+    if behind := estimates(view).unmasked:
+        found["battery"] = behind.use
     return found
-
-
-def unsmoothed(view: View) -> Floats:
-    """The series that other attacks search. It is chosen without the truth."""
-    estimates, nominal = _estimates(view), view.feeder.net_load_p[view.node]
-    one = estimates["balance"]
-    if not one.isolated:
-        one = estimates.get("learned", estimates["linear"])
-    return np.asarray(nominal + one.stretch * (one.load - nominal))
 
 
 def score(found: dict[str, Floats], nonprivate: dict[str, Floats], truth: Truth) -> Scored:
@@ -59,9 +48,3 @@ def score(found: dict[str, Floats], nonprivate: dict[str, Floats], truth: Truth)
         "blind_estimate": np.full(len(truth.load), truth.nominal),
     }
     return scores, arrays
-
-
-def _estimates(view: View) -> dict[str, Estimate]:
-    if view not in _ESTIMATES:
-        _ESTIMATES[view] = estimate(view)
-    return _ESTIMATES[view]

@@ -2,26 +2,42 @@
 
 import importlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from simulator.adversary.attacks.truth import nonprivate_states, read_truth
+from simulator.adversary.attacks.progress import shown
+from simulator.adversary.attacks.truth import Truth, nonprivate_states
 from simulator.adversary.sensing import nearest, stored_states
 from simulator.adversary.view import View, view_of, watching
 from simulator.arrays import Floats
-from simulator.errors import InputError, suggest
-from simulator.store.reader import RunSource, opened
+from simulator.errors import InputError, require, suggest
+from simulator.store.reader import Run, RunSource, opened
 
-# Each module has `infer(view)`, which is the attack, and `score(found, nonprivate, truth)`.
+
+@dataclass(frozen=True)
+class Attack:
+    """A module of this package, of the attack's name.
+
+    It has `infer(view)`, which is given no truth, and `score(found, nonprivate, truth)`. It may
+    have `obstacle(view, truth)`, which says why the attack does not apply, or gives "".
+    """
+
+    truth: str = "truth/load_p"  # the series that it is scored against
+    learns: bool = False  # from labels, with scikit-learn; it runs unasked only if it has both
+
+
 ATTACKS = {
-    "reconstruction": "reconstruction",
-    "periodicity": "periodicity",
-    "events": "events",
-    "distinguishing": "distinguishing",
+    "reconstruction": Attack(),
+    "periodicity": Attack(),
+    "events": Attack("truth/events"),
+    "distinguishing": Attack(),
+    "appliances": Attack("truth/appliance_p", learns=True),
+    "absence": Attack("truth/away", learns=True),
 }
 
 OwnAttack = Callable[[View], ArrayLike]
@@ -44,56 +60,81 @@ def attack(
     voltage_noise: float = 0.0,
     ac: bool = False,
     seed: int = 0,
+    appliances: str | Sequence[str] | None = None,
+    baseline: bool = True,
 ) -> AttackResult:
     """Attack one customer with what one observer sees.
 
-    `attacks` holds names, by default all, and functions of your own. Such a function takes a
-    `View` and returns the load in MW at each step; it is scored as a method of reconstruction.
-    `seed` is that of the sensor noise.
+    `attacks` holds names, by default all that the run allows, and functions of your own. Such a
+    function takes a `View` and returns the load in MW at each step; it is scored as a method of
+    reconstruction. `seed` is that of the sensor noise. To save time, `appliances` names those to
+    look for, and `baseline=False` leaves `nonprivate` out of the attacks that learn.
     """
     customer, (names, own) = str(customer), _chosen(attacks)
-    with opened(run) as source:
+    with opened(run) as source, threadpool_limits(1):
         sensors = watching(source, observer, customer, power_noise, voltage_noise)
-        truth, node = read_truth(source, customer), source.nodes.index(customer)
+        truth, node = Truth(source, customer, appliances), source.nodes.index(customer)
         read = sensors if own else nearest(sensors, source.feeder, node)[0]
-        real, plain = (
-            view_of(source, read, customer, states, others_known, seed)
-            for states in (stored_states(source, ac), nonprivate_states(source, ac))
-        )
-    kind = real.settings["mechanism"]["kind"]
-    mechanism = plain.settings["mechanism"] | {"kind": "deterministic"}
-    plain = replace(plain, settings=plain.settings | {"mechanism": mechanism})
-    scores: dict[str, Any] = {
-        "run": str(source.path),
-        "mechanism": kind,
-        "observer": sensors.name,
-        "sensors": len(sensors.sensors),
-        "customer": customer,
-        "steps": source.steps,
-        "others_known": bool(others_known),
-        "power_noise": power_noise,
-        "voltage_noise": voltage_noise,
-        "ac": bool(ac),
-        "beta_mw": float(real.protection.beta[node]),
-        "sigma_mw": float(real.protection.sigma[node]) * (kind != "deterministic"),
-    }
-    arrays = {}
-    for name in dict.fromkeys(["reconstruction"] * bool(own) + names):
-        module = importlib.import_module(f"simulator.adversary.attacks.{ATTACKS[name]}")
-        with threadpool_limits(1):
-            found: list[Any] = [
-                module.infer(view) if name in names else {} for view in (real, plain)
-            ]
-        for function in own if name == "reconstruction" else ():
-            label = getattr(function, "__name__", type(function).__name__)
-            while label in found[0]:
-                label += "'"
-            for estimates, view in zip(found, (real, plain), strict=True):
-                estimates[label] = _checked(function(view), label, view)
-        scores[name], arrays[name] = module.score(*found, truth)
-        if name == "reconstruction":
-            scores["rmse_mw"] = scores[name]["rmse_mw"]
+        real = view_of(source, read, customer, stored_states(source, ac), others_known, seed)
+        views = [real]
+        if baseline or own or not all(ATTACKS[name].learns for name in names):
+            states = nonprivate_states(source, ac)
+            views.append(view_of(source, read, customer, states, others_known, seed, False))
+        scores: dict[str, Any] = {
+            "run": str(source.path),
+            "mechanism": real.settings["mechanism"]["kind"],
+            "observer": sensors.name,
+            "sensors": len(sensors.sensors),
+            "customer": customer,
+            "steps": source.steps,
+            "others_known": bool(others_known),
+            "power_noise": power_noise,
+            "voltage_noise": voltage_noise,
+            "ac": bool(ac),
+            "beta_mw": float(real.protection.beta[node]),
+            "sigma_mw": float(real.protection.sigma[node]) * real.kind.der_noise,
+        }
+        arrays: dict[str, dict[str, Floats]] = {}
+        for name in shown(list(dict.fromkeys(["reconstruction"] * bool(own) + names)), "attacks"):
+            module = importlib.import_module(f"{__package__}.{name}")
+            if reason := _obstacle(name, module, source, real, truth, asked=attacks is not None):
+                if attacks is not None or not ATTACKS[name].learns:
+                    scores[name], arrays[name] = {"skipped": reason}, {}
+                continue
+            seen = views if baseline or not ATTACKS[name].learns else views[:1]
+            found: list[Any] = [module.infer(view) if name in names else {} for view in seen]
+            if name == "reconstruction":
+                _add_own(own, found, views)
+            with threadpool_limits(1):  # again, for the libraries that have loaded since
+                scores[name], arrays[name] = module.score(*[*found, None][:2], truth)
+            if name == "reconstruction":
+                scores["rmse_mw"] = scores[name]["rmse_mw"]
     return AttackResult(scores, arrays)
+
+
+def _obstacle(
+    name: str, module: ModuleType, run: Run, view: View, truth: Truth, asked: bool
+) -> str:
+    """Why an attack is skipped, or "". What the user can mend is an error, if they asked for it."""
+    try:
+        run.require(ATTACKS[name].truth)
+        reason: str = module.obstacle(view, truth) if hasattr(module, "obstacle") else ""
+        if ATTACKS[name].learns and not reason:
+            require("sklearn.ensemble", "attacks", f"the {name} attack")
+    except InputError as error:
+        if asked:
+            raise
+        return str(error).replace(str(run.path), "the run").rstrip(".")
+    return reason
+
+
+def _add_own(own: list[OwnAttack], found: list[dict[str, Floats]], views: Sequence[View]) -> None:
+    for function in own:
+        label = getattr(function, "__name__", type(function).__name__)
+        while label in found[0]:
+            label += "'"
+        for estimates, view in zip(found, views, strict=True):
+            estimates[label] = _checked(function(view), label, view)
 
 
 def _chosen(attacks: Any) -> tuple[list[str], list[OwnAttack]]:

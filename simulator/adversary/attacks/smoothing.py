@@ -7,6 +7,7 @@ from scipy.ndimage import uniform_filter1d
 from simulator.arrays import Floats
 
 _MEDIAN_SQUARE = 0.4549364231195727  # of a standard normal
+_BANDS, _NARROWEST_BAND = 60, 30
 
 
 def smooth(series: Floats, noise: float) -> Floats:
@@ -24,3 +25,22 @@ def smooth(series: Floats, noise: float) -> Floats:
     level = np.where(lines, power, uniform_filter1d(np.where(lines, noise, power), width))
     gain = 1 - noise / np.maximum(level, noise)
     return np.asarray(idct(coefficients * gain, norm="ortho"))
+
+
+def smooth_coloured(series: Floats, noise: Floats) -> Floats:
+    """Remove noise whose variance in each of the series' cosine waves is known."""
+    mean = series.mean()
+    waves = dct(series - mean, norm="ortho")
+    level = band_power(waves)
+    level = np.where(waves**2 > level * (2 * np.log(len(waves)) + 2), waves**2, level)
+    return np.asarray(mean + idct(waves * (1 - noise / np.maximum(level, noise)), norm="ortho"))
+
+
+def band_power(waves: Floats) -> Floats:
+    """The mean power around each wave, over bands that widen with the frequency. It is above 0."""
+    edges = np.geomspace(1, len(waves), _BANDS)[:-1] // _NARROWEST_BAND * _NARROWEST_BAND
+    starts = np.unique(edges.astype(int))
+    sizes = np.diff(np.r_[starts, len(waves)])
+    power = np.add.reduceat(waves**2, starts) / sizes
+    power += 1e-12 * power.max() + 1e-300
+    return np.asarray(np.interp(np.arange(len(waves)), starts + sizes / 2, power))

@@ -1,7 +1,8 @@
 """The secrets that attacks are scored against. No attack is given these."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,44 +10,83 @@ import pandas as pd
 
 from simulator.adversary.sensing import States
 from simulator.arrays import Floats
-from simulator.errors import InputError
+from simulator.errors import InputError, listing, suggest
 from simulator.grid.physics import grid_model
-from simulator.loads.axis import TimeAxis
 from simulator.loads.patterns import PAPER_COMPONENTS, Component, periodic
+from simulator.store.layout import APPLIANCE
 from simulator.store.reader import Run
 
 # An attack's scores as plain values, and the arrays behind them.
 Scored = tuple[dict[str, Any], dict[str, Floats]]
 
 
-@dataclass(frozen=True, eq=False)
 class Truth:
-    load: Floats  # (step,), MW
-    nominal: float  # MW: the guess of an attacker with no readings
-    axis: TimeAxis
-    components: tuple[Component, ...]  # of k(t), if the load is periodic
-    level: float  # MW that k(t) multiplies
-    events: pd.DataFrame  # the customer's rows of `Run.events`
-    floor: float  # the largest δ floor that the ledger gives one of the customer's steps
+    """One customer's secrets. Each is read when it is first asked for."""
 
+    def __init__(self, run: Run, customer: str, wanted: str | Sequence[str] | None = None) -> None:
+        """`wanted` names some of the customer's appliances, in any case."""
+        if "truth" not in run:
+            raise InputError(
+                f"{run.path} has no /truth to score an attack against. Give the whole run file."
+            )
+        self._run, self._customer, self.axis = run, customer, run.axis
+        self._wanted = [wanted] if isinstance(wanted, str) else wanted
+        self._node = run.nodes.index(customer)
+        # MW: the guess of an attacker with no readings
+        self.nominal = float(run.feeder.net_load_p[self._node])
 
-def read_truth(run: Run, customer: str) -> Truth:
-    if "truth/load_p" not in run:
-        raise InputError(
-            f"{run.path} has no /truth to score an attack against. Give the whole run file."
-        )
-    node, events = run.nodes.index(customer), run.events()
-    floor = 1.0
-    if customer in run.customers:
-        floor = float(run.array("ledger/delta_floor", columns=[customer]).max())
-    return Truth(
-        run.array("truth/load_p", columns=[customer])[:, 0],
-        float(run.feeder.net_load_p[node]),
-        run.axis,
-        *_pattern(run, customer),
-        events[events["node"] == customer],
-        floor,
-    )
+    @cached_property
+    def load(self) -> Floats:
+        """(step,), MW."""
+        return self._own("truth/load_p")
+
+    @cached_property
+    def pattern(self) -> tuple[tuple[Component, ...], float]:
+        """The terms of k(t), if the load is periodic, and the MW that it multiplies."""
+        return _pattern(self._run, self._customer)
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """The customer's rows of `Run.events`."""
+        events = self._run.events()
+        return events[events["node"] == self._customer]
+
+    @cached_property
+    def floor(self) -> float:
+        """The largest δ floor that the ledger gives one of the customer's steps."""
+        listed = self._customer in self._run.customers
+        return float(self._own("ledger/delta_floor").max()) if listed else 1.0
+
+    @cached_property
+    def appliances(self) -> dict[str, Floats]:
+        """Each sub-metered appliance's power, (step,) in MW."""
+        run = self._run
+        if "truth/appliance_p" not in run:
+            return {}
+        own = run.hdf5["truth/appliance_node"][()] == self._node
+        stored = run.hdf5[APPLIANCE].asstr()[()][own].tolist()
+        columns = {column.removeprefix(f"{self._customer}/"): column for column in stored}
+        names = [self._named(name, columns) for name in self._wanted or ()] or list(columns)
+        power = run.array("truth/appliance_p", columns=[columns[name] for name in names])
+        return dict(zip(names, power.T, strict=True))
+
+    @cached_property
+    def away(self) -> Floats:
+        """The share of each step for which nobody is home, or NaN where that is not known."""
+        known = "truth/away" in self._run
+        return self._own("truth/away") if known else np.full(self.axis.steps, np.nan)
+
+    def _named(self, name: str, known: dict[str, str]) -> str:
+        alike = [one for one in known if one.casefold() == name.casefold()]
+        if not alike:
+            raise InputError(
+                f"{self._run.path}: customer {self._customer} has no appliance {name!r}."
+                f"{suggest(name, known)} They have {listing(known) or 'none'}."
+            )
+        return name if name in alike else alike[0]
+
+    def _own(self, path: str) -> Floats:
+        return self._run.array(path, columns=[self._customer])[:, 0]
 
 
 def nonprivate_states(run: Run, ac: bool) -> States:
@@ -54,7 +94,9 @@ def nonprivate_states(run: Run, ac: bool) -> States:
     feeder, grid = run.feeder, grid_model(run.feeder)
 
     def states(first: int, stop: int) -> tuple[Floats, ...]:
-        output = run.array("truth/plan/nonprivate_output_p", first, stop)
+        output = np.zeros(len(feeder.nodes))
+        if feeder.has_der.any():
+            output = run.array("truth/plan/nonprivate_output_p", first, stop)
         drawn_p = run.array("truth/load_p", first, stop) - output
         drawn_q = run.array("truth/load_q", first, stop) - output * feeder.tan_phi
         if ac:

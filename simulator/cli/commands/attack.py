@@ -19,7 +19,11 @@ def configure(parser: ArgumentParser) -> None:
         "--attack",
         action="append",
         metavar="NAME",
-        help="reconstruction, periodicity, events or distinguishing; may be repeated (default all)",
+        help="appliances, absence, reconstruction, periodicity, events or distinguishing; may be "
+        "repeated (default all that the run allows)",
+    )
+    parser.add_argument(
+        "--appliance", action="append", metavar="NAME", help="look only for this; may be repeated"
     )
     parser.add_argument(
         "--others-known", action="store_true", help="give the attacker all other customers' loads"
@@ -45,5 +49,6 @@ def execute(args: Namespace) -> None:
             voltage_noise=args.voltage_noise,
             ac=args.ac,
             seed=args.seed,
+            appliances=args.appliance,
         )
     show(args, result.scores, attack_text)

@@ -1,0 +1,96 @@
+"""From a battery's draw back to the load behind it, as far as each rule lets one go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import sosfreqz
+
+from simulator.adversary.attacks.smoothing import smooth_coloured
+from simulator.arrays import Floats, Ints
+from simulator.batteries.noise_filter import noise_filter
+from simulator.batteries.rule import Fleet, Noise
+
+_RESOLUTION = 1e-7  # of the series' range; a smaller change is the estimate's own rounding
+_CHARGES = 9  # tried at each boundary, from empty to full
+_MOST_PERIODS = 20_000  # past this, replaying the rule is slow, and the draw is close to the load
+
+
+@dataclass(frozen=True, eq=False)
+class Unmasked:
+    use: Floats  # (step,), MW: the load, with the battery's losses
+    clues: tuple[Floats, ...] = ()  # each (step,): what else the rule gives away
+
+
+def changes_of(draw: Floats, noise: float) -> Ints:
+    """The steps at which the draw changes by more than noise of this std, from 0 to the end."""
+    least = max(_RESOLUTION * float(np.ptp(draw)), 6 * noise)
+    return np.r_[0, np.flatnonzero(np.abs(np.diff(draw)) > least) + 1, len(draw)]
+
+
+def unmask(battery: Fleet, draw: Floats, noise: float) -> Unmasked:
+    """`battery` is the customer's alone. `noise` is the std of the sensors' error in the draw."""
+    if battery.noise:
+        return _filtered(battery, battery.noise, draw, noise)
+    changes = changes_of(draw, noise)
+    if battery.period and len(draw) <= _MOST_PERIODS * battery.period:
+        return _replayed(battery, battery.period, draw, changes)
+    return _tracked(battery, draw, changes)
+
+
+def _filtered(battery: Fleet, terms: Noise, draw: Floats, noise: float) -> Unmasked:
+    """The noise's spectrum is public. It fades at long periods, as the charge is bounded."""
+    sections = noise_filter(terms.steps).inverse_sections
+    gain = np.abs(sosfreqz(sections, np.pi * np.arange(len(draw)) / len(draw))[1])
+    sigma, eta = float(terms.sigma[0]) / battery.batteries.step_hours, battery.batteries.efficiency
+    power = (sigma * gain) ** 2
+    # The battery also repays its losses, which follow the size of the noise in the step before.
+    taken = draw - smooth_coloured(draw, power + noise**2)
+    lost = np.maximum(taken * (1 - eta), taken * (1 - 1 / eta))
+    use = smooth_coloured(draw - np.r_[lost.mean(), lost[:-1]], power + noise**2)
+    return Unmasked(use, (use,))
+
+
+def _replayed(battery: Fleet, period: int, draw: Floats, changes: Ints) -> Unmasked:
+    """Each period's plan gives away the charge at its start, and so the last period's use.
+
+    The rule itself is run on the draws, with its inverter off, at several charges. The true one
+    is that at which it plans the draw that was seen next.
+    """
+    fleet = battery.pick(np.zeros(_CHARGES, dtype=int)).without(np.ones(_CHARGES, dtype=bool))
+    tried, state = np.linspace(0, fleet.batteries.full[0], _CHARGES), fleet.start()
+    starts = list(range(0, len(draw), period))
+    plans = [_held(draw, changes, first, min(first + period, len(draw))) for first in starts]
+    charges = [float(state["charge"][0])]
+    for first, plan in zip(starts[:-1], plans[1:], strict=True):
+        seen = np.repeat(draw[first : first + period, None], _CHARGES, axis=1)
+        planned = fleet.advance(state | {"charge": tried}, first, seen)[1]["planned"]
+        charges.append(float(np.interp(-plan, -planned, tried)))
+        state = fleet.advance(state | {"charge": np.full(_CHARGES, charges[-1])}, first, seen)[1]
+    opening, closing = np.array(charges), np.array([*charges[1:], charges[-1]])
+    lengths = np.diff(np.r_[starts, len(draw)])
+    used = np.add.reduceat(draw, starts) - (closing - opening) / fleet.batteries.step_hours
+    use, *clues, planned = np.repeat([used / lengths, opening, closing, plans], lengths, axis=1)
+    return Unmasked(use, (use, *clues, draw - planned))
+
+
+def _held(draw: Floats, changes: Ints, first: int, stop: int) -> float:
+    """The draw that lasts longest in these steps. Exposed steps follow the load, so do not."""
+    edges = np.r_[first, changes[slice(*np.searchsorted(changes, [first + 1, stop]))], stop]
+    longest = int(np.diff(edges).argmax())
+    return float(np.median(draw[edges[longest] : edges[longest + 1]]))
+
+
+def _tracked(battery: Fleet, draw: Floats, changes: Ints) -> Unmasked:
+    """A rule that holds its draw raises it when the battery is empty, and lowers it when full.
+
+    So the charge is known at both ends of each hold, and with it the mean load in between.
+    """
+    size, lengths = battery.batteries, np.diff(changes)
+    level = np.add.reduceat(draw, changes[:-1]) / lengths
+    ends = np.r_[0.5, np.diff(level) < 0]
+    gained = np.diff(ends, append=ends[-1]) * size.capacity
+    taken = np.maximum(gained / size.fill, gained / size.drain) / lengths
+    # A hold too short to have crossed the battery was ended by something else.
+    taken *= (taken <= size.charge_power) & (-taken <= size.discharge_power)
+    use = np.repeat(np.maximum(level - taken, min(level.min(), 0)), lengths)
+    return Unmasked(use, (use,))
