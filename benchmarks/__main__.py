@@ -3,7 +3,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import meter_files, peers, scale, speed
+from benchmarks import batteries, meter_files, peers, scale, speed
 
 CASES = {
     "small": speed.small,
@@ -12,6 +12,7 @@ CASES = {
     "simbench": speed.simbench,
     "peers": peers.main,
     "scale": scale.main,
+    "batteries": batteries.main,
     "meters": meter_files.main,
 }
 

@@ -23,9 +23,10 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.sampling import draw_until_feasible
+from simulator.mechanisms.sampling import draw_until_feasible, drop_last_bits
 from simulator.solving.conic import ConicSolver
 from simulator.solving.direct import solve_policies
+from simulator.solving.joint import with_joint_chance
 from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
 from simulator.solving.neighbours import unplanned_neighbours
@@ -62,6 +63,9 @@ class ChanceConstrained(Mechanism):
         if penalty is not None and penalty.weight == 0:
             penalty = None
         self.space = PolicySpace(limits, lines, noise[lines], z, penalty, published)
+        self.nominal = np.r_[feeder.net_load_p, feeder.load_q]
+        if options.eta_joint is not None:
+            self.space = with_joint_chance(self.space, options.eta_joint, self.nominal)
         self.solver = ConicSolver(self.space)
         self.memory: Memory | None = None
 
@@ -72,8 +76,7 @@ class ChanceConstrained(Mechanism):
     @cached_property
     def anchor(self) -> Outcome:
         """The solve at nominal load. It is public, and planning starts from it."""
-        feeder = self.limits.feeder
-        return self.solver.first_solve(np.r_[feeder.net_load_p, feeder.load_q])
+        return self.solver.first_solve(self.nominal)
 
     def plan(self, inputs: Floats, gap: float | None = None) -> Plans:
         if self.options.reuse:
@@ -113,6 +116,7 @@ class ChanceConstrained(Mechanism):
         draws = draw_until_feasible(attempt, plans.output, ready, limit)
         release = as_release(limits, inputs, plans, draws.output)
         draws.mark(release, self.options)
+        drop_last_bits(release, limits, self.protection)
         release.status[short] = Status.SHORT_NOISE
         voltage_std = u_std / (2 * np.sqrt(np.maximum(mean[:, limits.voltage], 1e-12)))
         details = {"flow_p_std": flow_std[:, 1:], "voltage_std": voltage_std}

@@ -21,7 +21,7 @@ from simulator.mechanisms.base import (
 )
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.sampling import sample_moments, sample_release
+from simulator.mechanisms.sampling import on_grain, sample_moments, sample_release
 from simulator.solving.limits import Limits, der_range
 
 
@@ -61,10 +61,15 @@ class Masked(Mechanism):
     def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
         """There is one draw: whether it saturates a DER is secret, so it cannot be redrawn."""
         protection, reactive = self.protection, self.protection.reactive
-        masked_p = load_p + protection.sigma * normals(0)
+
+        def mask(load: Floats, sigma: Floats, draw: int) -> Floats:
+            noisy = on_grain(load + sigma * normals(draw), self.limits, protection)
+            return np.where(sigma > 0, noisy, load)
+
+        masked_p = mask(load_p, protection.sigma, 0)
         masked_q = np.where(protection.protected & ~reactive.metered, reactive.of(masked_p), load_q)
         if protection.sigma_q.any():
-            masked_q += protection.sigma_q * normals(1)
+            masked_q = mask(masked_q, protection.sigma_q, 1)
         return self.realise(load_p, load_q, masked_p, masked_q)
 
     def realise(

@@ -15,13 +15,18 @@ from simulator.mechanisms.base import (
 )
 from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.sampling import draw_until_feasible, sample_moments, sample_release
+from simulator.mechanisms.sampling import (
+    draw_until_feasible,
+    drop_last_bits,
+    sample_moments,
+    sample_release,
+)
 from simulator.solving.limits import Limits
 
 
 class OutputPerturbation(Mechanism):
     def __init__(self, feeder: Feeder, protection: Protection, options: MechanismOptions) -> None:
-        self.options = options
+        self.protection, self.options = protection, options
         self.lines = np.flatnonzero(protection.protected)
         self.sigma = protection.sigma[self.lines]
         self.limits = limits = Limits(feeder)
@@ -67,6 +72,7 @@ class OutputPerturbation(Mechanism):
         draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
         release = as_release(limits, inputs, plans, draws.output)
         draws.mark(release, self.options)
+        drop_last_bits(release, limits, self.protection)
         return release
 
     def require_plan(self, load_p: Floats, load_q: Floats) -> None:

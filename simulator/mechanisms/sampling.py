@@ -8,7 +8,7 @@ import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
-from simulator.mechanisms.base import Mechanism, Moments, Normals, Release, Status
+from simulator.mechanisms.base import Mechanism, Moments, Normals, Protection, Release, Status
 from simulator.mechanisms.options import MechanismOptions
 from simulator.solving.limits import Limits
 
@@ -30,6 +30,26 @@ def keyed_normals(seed: int, first: int, stop: int, nodes: int) -> Normals:
         return values[first % _PAGE :]
 
     return normals
+
+
+def on_grain(power: Floats, limits: Limits, protection: Protection) -> Floats:
+    """Noisy power, rounded to a public grain of about 2⁻⁴⁰ of the largest nominal load or σ.
+
+    The last bits of a load plus noise follow the load, and would tell it from its neighbours.
+    """
+    largest = max(np.abs(limits.feeder.load_p).max(), protection.sigma.max(), limits.unit)
+    grain = 2.0 ** (math.floor(math.log2(largest)) - 40)
+    return np.floor(power / grain + 0.5) * grain
+
+
+def drop_last_bits(release: Release, limits: Limits, protection: Protection) -> None:
+    """Put what each DER's node and each customer draws on the grain, at the steps with noise."""
+    has_der = limits.feeder.has_der
+    noisy = np.outer(release.draws > 0, has_der | protection.protected)
+    for drawn, output in ((release.drawn_p, release.output_p), (release.drawn_q, release.output_q)):
+        rounded = np.where(noisy, on_grain(drawn, limits, protection), drawn)
+        output += (drawn - rounded) * has_der
+        drawn[:] = rounded
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import DpopfError
+from simulator.solving.cones import Cones
 from simulator.solving.outcome import Cut, Outcome
 from simulator.solving.policy import PolicySpace
 from simulator.solving.programs import chance_program
@@ -18,12 +19,13 @@ _INFEASIBLE = "PrimalInfeasible"
 class Compiled:
     """The program for fixed limits and DERs, compiled once. Each solve swaps the right side."""
 
-    def __init__(self, space: PolicySpace, index: Ints, responding: Ints) -> None:
-        self.space, self.responding, limits = space, responding, space.limits
-        self.rows = limits.rows(index)
-        self.idle = np.setdiff1d(np.arange(len(limits.ders)), responding)
+    def __init__(self, space: PolicySpace, cones: Cones) -> None:
+        self.space, self.cones, limits, index = space, cones, space.limits, cones.rows.index
+        self.rows, self.responding = cones.rows, cones.responding
+        self.idle = np.setdiff1d(np.arange(len(limits.ders)), self.responding)
+        self.uses = cones.multiple.toarray() > 0
         marker = np.arange(1.0, len(index) + 1)
-        self.program = program = chance_program(space, self.rows, responding, marker * limits.unit)
+        self.program = program = chance_program(space, cones, marker * limits.unit)
         data, _, _ = program.problem.get_problem_data(cp.CLARABEL)
         dims, columns = data["dims"], data["param_prob"].var_id_to_col
         self.b = np.array(data["b"])
@@ -42,7 +44,7 @@ class Compiled:
 
     def _run(self, held: Bools) -> tuple[str, Floats, Floats]:
         """Clarabel's status, x and duals with only the `held` limits and the cones they use."""
-        uses = self.program.uses
+        uses = self.uses
         cones = uses[: len(held)][held].any(axis=0) | uses[len(held) :].any(axis=0)
         rows, columns = np.ones(len(self.b), dtype=bool), np.ones(len(self.cost), dtype=bool)
         rows[self.loaded], columns[self.norm] = held, cones
@@ -82,7 +84,7 @@ class Compiled:
                 (shortfall > 0) & (bound <= 0)
             ]
         x = x * limits.unit
-        feed = program.to_noise @ x[self.feed].reshape(-1, len(self.responding))
+        feed = self.cones.to_noise @ x[self.feed].reshape(-1, len(self.responding))
         dollars = limits.unit * limits.price
         outcome = Outcome(
             rows.index,
@@ -99,16 +101,17 @@ class Compiled:
         A response would gain the norm of its gradient, and pay z times the duals of the DER's two
         limits. If that is too little, both duals are raised, at the price of the DER's range.
         """
-        space, limits, program, idle = self.space, self.space.limits, self.program, self.idle
+        space, limits, idle = self.space, self.space.limits, self.idle
         if not len(idle):
             return np.zeros(0)
-        groups = self.loaded.start
+        groups, to_noise = self.loaded.start, self.cones.to_noise
         cones = duals[self.first_cone :].reshape(-1, self.cone_size)
-        gradient = program.cones[:, idle].T @ cones[:, 1:] @ program.to_noise.T
-        gradient += space.below[:, idle].T * (program.to_noise @ duals[:groups])
-        paid = duals[self.loaded][: 2 * len(limits.ders)].reshape(2, -1).sum(axis=0)[idle]
-        lacking = np.maximum(np.linalg.norm(gradient, axis=1) / space.z[0] - paid, 0)
-        return lacking / 2 * (limits.upper - limits.lower)[idle] / limits.unit
+        gradient = self.cones.directions[:, idle].T @ cones[:, 1:] @ to_noise.T
+        gradient += space.below[:, idle].T * (to_noise @ duals[:groups])
+        z = space.z[limits.der_rows].reshape(2, -1)
+        paid = (z * duals[self.loaded][limits.der_rows].reshape(2, -1)).sum(axis=0)[idle]
+        lacking = np.maximum(np.linalg.norm(gradient, axis=1) - paid, 0) / z.sum(axis=0)[idle]
+        return lacking * (limits.upper - limits.lower)[idle] / limits.unit
 
 
 def _settings(effort: int) -> clarabel.DefaultSettings:

@@ -2,17 +2,42 @@
 
 import warnings
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import cvxpy as cp
 import numpy as np
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import listing
 from simulator.solving.compiled import Compiled
+from simulator.solving.cones import find_cones
 from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
 from simulator.solving.programs import chance_program
+from simulator.solving.structured import Structured
+
+_LARGE = 600  # cones times noises, from where Clarabel is the slower
+_PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
+_PRECISE = 1e-7
+
+
+class _Program:
+    """One choice of limits and DERs. Clarabel takes it if it is small, or if nothing was proved."""
+
+    def __init__(self, space: PolicySpace, rows: Ints, responding: Ints) -> None:
+        self.space = space
+        self.cones = cones = find_cones(space, space.limits.rows(rows), responding, space.penalty)
+        size = len(cones.directions) * len(cones.sigma)
+        large = size >= max(_LARGE, _PER_DER * len(space.limits.ders)) and not space.published
+        self.structured = Structured(space, cones) if large else None
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        return Compiled(self.space, self.cones)
+
+    def solve(self, inputs: Floats, held: Bools, gap: float) -> tuple[Outcome, Ints]:
+        found = self.structured and self.structured.solve(inputs, held, gap)
+        return found or self.compiled.solve(inputs, held)
 
 
 class ConicSolver:
@@ -24,17 +49,18 @@ class ConicSolver:
 
     def __init__(self, space: PolicySpace) -> None:
         self.space = space
-        self._compiled = lru_cache(maxsize=32)(
-            lambda rows, responding: Compiled(space, np.array(rows), np.array(responding))
+        self._program = lru_cache(maxsize=32)(
+            lambda rows, responding: _Program(space, np.array(rows), np.array(responding))
         )
 
     def first_solve(self, inputs: Floats) -> Outcome:
         """Solve from nothing. The outcome keeps only the DERs that proved useful."""
         space, limits = self.space, self.space.limits
         spread_priced = space.penalty is not None and len(space.penalty.functions) > 1
-        if space.published or spread_priced:
-            return self.solve(inputs, limits.der_rows, np.arange(len(limits.ders)))
         movable = np.flatnonzero(limits.upper > limits.lower)
+        if space.published or spread_priced:
+            responding = np.arange(len(limits.ders)) if space.published else movable
+            return self.solve(inputs, limits.der_rows, responding)
         nodes = limits.ders[movable]
         needed = movable[limits.feeder.below(nodes, nodes).sum(axis=1) == 1]
         outcome = self.solve(inputs, limits.der_rows, needed)
@@ -46,7 +72,12 @@ class ConicSolver:
         )
 
     def solve(
-        self, inputs: Floats, rows: Ints, responding: Ints, likely: Ints | None = None
+        self,
+        inputs: Floats,
+        rows: Ints,
+        responding: Ints,
+        likely: Ints | None = None,
+        gap: float = _PRECISE,
     ) -> Outcome:
         """Solve one step, starting from these limits and responding DERs.
 
@@ -55,8 +86,8 @@ class ConicSolver:
         limits = self.space.limits
         held = rows if likely is None else np.union1d(likely, limits.der_rows)
         while True:
-            compiled = self._compiled(tuple(rows.tolist()), tuple(responding.tolist()))
-            outcome, helpful = compiled.solve(inputs, np.isin(rows, held))
+            program = self._program(tuple(rows.tolist()), tuple(responding.tolist()))
+            outcome, helpful = program.solve(inputs, np.isin(rows, held), gap)
             more, worst = np.setdiff1d(rows, held) if outcome.cut is None else rows[:0], 0.0
             if outcome.output is not None and outcome.policy is not None:
                 state = limits.state(outcome.output[None], inputs[None])
@@ -72,14 +103,15 @@ class ConicSolver:
         """Name the limits in conflict, and the customers whose noise presses on them most."""
         space, limits, rows = self.space, self.space.limits, failed.rows
         held = limits.rows(rows)
-        program = chance_program(space, held, failed.responding, held.right_side(inputs), True)
+        cones = find_cones(space, held, failed.responding, None)
+        program = chance_program(space, cones, held.right_side(inputs), True)
         with warnings.catch_warnings(action="ignore"):  # a rough answer names the same limits
             program.problem.solve(solver=cp.CLARABEL)
         pressure = np.asarray(program.limits.dual_value)
         # The DERs' own limits are the most numerous, so they come last.
         order = np.lexsort((-pressure.round(4), np.isin(rows, limits.der_rows)))
         conflict = limits.describe(rows[order[pressure[order] > 1e-4]])
-        blame = np.abs(program.to_noise @ np.atleast_1d(program.noise.dual_value)) * space.sigma
+        blame = np.abs(cones.to_noise @ np.atleast_1d(program.noise.dual_value)) * space.sigma
         blamed = [k for k in np.argsort(-blame) if blame[k] > 0.1 * blame.max()]
         names = (repr(limits.feeder.nodes[space.lines[k]]) for k in blamed)
         return (

@@ -23,6 +23,7 @@ FACETS = np.radians(np.arange(15, 360, 30))  # normals of the 12-gon inside a li
 APOTHEM = float(np.cos(np.radians(15)))
 
 _DENSE_ENTRIES = 40_000
+_KNOWN_ENTRIES = 20_000_000
 _SCREEN_STEPS = 16
 
 
@@ -240,6 +241,8 @@ class Limits:
 
     def rows(self, index: Ints) -> Rows:
         """These rows with the grid's equations substituted in."""
+        if len(self._known_rows) * self.matrix.shape[1] > _KNOWN_ENTRIES:
+            self._known_rows = {}
         if new := [row for row in index.tolist() if row not in self._known_rows]:
             self._substitute(new)
         known = [self._known_rows[row] for row in index.tolist()]

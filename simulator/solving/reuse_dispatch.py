@@ -11,6 +11,7 @@ from simulator.solving.simplex import BREACH_PRICE, Vertex, unsolved
 
 _FEW_DERS = 200  # up to here, a limit that proves needless costs little
 _MOST_TERMS = 100_000  # limits held times DERs; beyond it, the grid's equations are the smaller
+_MOST_TRIED = 150  # limits substituted, held or not
 
 
 class _LinearBatch(Batch):
@@ -18,12 +19,14 @@ class _LinearBatch(Batch):
 
     elastic = True
     network: NetworkProgram | None = None
+    tried = 0
     ceiling = np.inf  # a step whose bound is above it is given up
 
     def widen(self, broken: Ints) -> bool:
         limits, ders = self.limits, len(self.lower)
         if ders > _FEW_DERS:
-            large = (len(self.rows.index) + 1) * ders > _MOST_TERMS
+            self.tried += len(broken)
+            large = len(self.rows.index) * ders >= _MOST_TERMS or self.tried > _MOST_TRIED
             if large and isinstance(limits.grid, LinDistFlow):
                 self.network = NetworkProgram(limits, limits.grid, self.lower, self.upper)
                 self.network.hold(self.rows.index)

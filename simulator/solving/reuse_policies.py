@@ -42,7 +42,8 @@ class _PolicyBatch(Batch):
         if vertex is not None:
             slack = self.right[step] - self.lp.matrix[:-1] @ vertex.x
             likely = self.rows.index[slack < _NEARLY_BINDING]
-        outcome = self.solver.solve(inputs, self.rows.index, self.memory.responding, likely)
+        known = self.rows.index, self.memory.responding
+        outcome = self.solver.solve(inputs, *known, likely, self.allowed)
         # Often the known policies were good enough, and only the bound was missing.
         same_lp = len(outcome.rows) == len(self.rows.index)
         self.learn(outcome, step)

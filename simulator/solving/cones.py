@@ -1,0 +1,77 @@
+"""The shape of a chance-constrained program over some limits and responding DERs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from simulator.arrays import Floats, Ints
+from simulator.solving.limits import Rows
+from simulator.solving.policy import Penalty, PolicySpace
+
+
+@dataclass(frozen=True)
+class Cones:
+    """Only the DERs at the positions `responding` answer the noise.
+
+    Noisy lines with the same of those below them are best answered alike, so each such group is
+    one noise of their joint σ.
+    """
+
+    rows: Rows
+    responding: Ints
+    lines: Ints  # (group,): the position of its first noisy line
+    sigma: Floats  # (group,), MW
+    to_noise: Floats  # (noise, group), from a group's response to that of each of its noises
+    directions: Floats  # (cone, DER): what each second-order cone is the norm of
+    multiple: sparse.csr_array  # (limit or term of the penalty, cone): its std, from theirs
+
+
+def find_cones(space: PolicySpace, rows: Rows, responding: Ints, penalty: Penalty | None) -> Cones:
+    """A direction that no responding DER moves needs no cone."""
+    first, group = _distinct(
+        np.eye(len(space.lines)) if space.published else space.below[:, responding]
+    )
+    sigma = np.sqrt(np.bincount(group, space.sigma**2))
+    to_noise = (group[:, None] == np.arange(len(sigma))) * np.outer(space.sigma, 1 / sigma)
+    directions, multiple = _share_norms(_directions(space, rows, penalty))
+    moving = directions if space.published else directions[:, responding]
+    live = np.flatnonzero((np.abs(moving) >= 1e-12).any(axis=1))
+    return Cones(rows, responding, first, sigma, to_noise, directions[live], multiple[:, live])
+
+
+def _directions(space: PolicySpace, rows: Rows, penalty: Penalty | None) -> Floats:
+    """Each limit, then each term of the penalty, as a function of the DERs' responses.
+
+    Under the published rule a last column holds its share of the substation's imbalance.
+    """
+    limits, directions = space.limits, rows.output
+    if penalty is not None:
+        states = limits.response(np.eye(len(limits.ders)))
+        directions = np.vstack([directions, penalty.functions @ states.T])
+    if space.published:
+        shares = limits.matrix[rows.index] @ space.imbalance
+        extra = np.zeros(0) if penalty is None else penalty.functions @ space.imbalance
+        directions = np.column_stack([directions, np.r_[shares, extra]])
+    return directions
+
+
+def _share_norms(directions: Floats) -> tuple[Floats, sparse.csr_array]:
+    """Distinct directions, and the matrix that gives each row's norm from theirs.
+
+    Upper and lower limits share a cone. So do all 12 sides of a line if tanφ is uniform.
+    """
+    size = np.abs(directions).max(axis=1)
+    live = np.flatnonzero(size > 1e-12)
+    unit = directions[live] / size[live, None]
+    leading = unit[np.arange(len(unit)), np.argmax(np.abs(unit) > 1e-9, axis=1)]
+    unit *= np.sign(leading)[:, None]
+    first, which = _distinct(unit.round(11) + 0.0)
+    return unit[first], sparse.csr_array((size[live], (live, which)), (len(directions), len(first)))
+
+
+def _distinct(rows: Floats) -> tuple[Ints, Ints]:
+    """Where each distinct row first stands, and which of them each row is."""
+    numbers: dict[bytes, int] = {}
+    which = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+    return np.unique(which, return_index=True)[1], which
