@@ -12,7 +12,7 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 
 _SECTIONS = 6
-_SLOWEST, _FASTEST = 0.25, 1.2  # decay rates of the roots: over the whole run, and over one step
+_SLOWEST, _FASTEST = 0.25, 1.35  # decay rates of the roots: over the whole run, and over one step
 _BLOCKS = 64
 
 
