@@ -29,6 +29,7 @@ def advance(
 def _rule(homes: stepwise.Homes) -> stepwise.Decide:
     full, low, high = homes.full, -homes.discharge_power, homes.charge_power
     fill, drain, where, some = homes.fill, homes.drain, homes.where, homes.some
+    half, floor = full / 2, homes.floor
 
     def decide(load: Any, charge: Any, draw: Any, memory: Any) -> tuple[Any, Any]:
         level, stair = memory
@@ -37,7 +38,8 @@ def _rule(homes: stepwise.Homes) -> stepwise.Decide:
         stuck |= (charge + power * drain < 0.0) | (charge + power * fill > full)
         if not some(stuck):
             return level, memory
-        stairs = where(charge < full / 2, -(-load // stair), load // stair)
+        stairs = floor(load / stair)
+        stairs += (charge < half) & (stairs * stair < load)
         level = where(stuck, stairs * stair + 0.0, level)
         return level, (level, stair)
 

@@ -4,6 +4,7 @@ Such a rule is written once, with operators and `where` alone. It runs on arrays
 homes are few, on each home's floats, with the same result to the bit.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,8 @@ class Homes:
     fill: Any
     drain: Any
     where: Callable[[Any, Any, Any], Any] = np.where
-    some: Callable[[Any], Any] = np.any
+    some: Callable[[Any], Any] = np.count_nonzero
+    floor: Callable[[Any], Any] = np.floor
 
 
 def start(batteries: Batteries, *memory: Floats) -> State:
@@ -46,7 +48,7 @@ def advance(
         memory[:] = np.reshape(_all_homes(decide, b, state, load, planned), memory.shape)
     else:
         for k in range(load.shape[1]):
-            own: list[Any] = [*(float(figure[k]) for figure in figures), _either, bool]
+            own: list[Any] = [*(float(figure[k]) for figure in figures), _either, bool, math.floor]
             home = Homes(*own)
             begin = state["charge"][k], state["draw"][k], b.grain_shift[k]
             planned[:, k], memory[:, k] = _one_home(
@@ -70,9 +72,11 @@ def one_step(b: Batteries, charge: Floats, planned: Floats, load: Floats) -> tup
     power = b.limited(wanted)
     free = charge + b.gain(power)
     after = np.minimum(np.maximum(free, 0.0), b.full)
-    stopped = after != free
-    power = np.where(stopped, (after - charge) / np.where(free < 0, b.drain, b.fill), power)
-    return after, np.where(stopped | (power != wanted), load + power, planned)
+    missed = power != wanted
+    if len(at := (after != free).nonzero()[0]):
+        power[at] = (after[at] - charge[at]) / np.where(free[at] < 0, b.drain[at], b.fill[at])
+        missed[at] = True
+    return after, np.where(missed, load + power, planned)
 
 
 def _one_home(

@@ -11,7 +11,7 @@ from simulator.batteries.noise_terms import NoisyBattery, calibrate, largest_bet
 from simulator.batteries.rule import Fleet, Noise
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
-from simulator.loads.axis import TimeAxis, span_steps
+from simulator.loads.axis import MAX_STEPS, TimeAxis, span_steps
 from simulator.mechanisms.base import Reactive
 from simulator.mechanisms.kinds import KINDS
 from simulator.privacy.budget import Budget
@@ -50,6 +50,8 @@ def period_steps(scenario: Scenario, axis: TimeAxis) -> int:
         raise InputError(f"mechanism.period: {error}.") from None
     if steps < 2:
         raise InputError("mechanism.period: a period of one step hides nothing. Lengthen it.")
+    if steps > MAX_STEPS:
+        raise InputError(f"mechanism.period: it is over {MAX_STEPS:,} steps. Shorten it.")
     return steps
 
 

@@ -19,7 +19,6 @@ TYPED_SEED = (
     "flows and voltages and recover the loads. For a run to share, remove `seed` from the scenario."
 )
 _LOWERED = "β was lowered in the run, and the figures hold for its smallest value only"
-_UNLIKE = "the runs hide different kinds of change, and together only one that each hides"
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,12 @@ class Terms:
         """The terms on which several runs hold together."""
         reach = [part.reading_steps for part in parts]
         energies = [part.beta_kwh for part in parts if part.beta_kwh is not None]
-        caveats = [caveat for part in parts for caveat in part.caveats]
-        caveats += [_UNLIKE] * (0 < len(energies) < len(parts))
         return Terms(
             min(part.beta_mw for part in parts),
             max(part.largest_beta_mw for part in parts),
             min((part.beta_mvar for part in parts if part.beta_mvar is not None), default=None),
             any(part.claim_refuted for part in parts),
-            tuple(dict.fromkeys(caveats)),
+            tuple(dict.fromkeys(caveat for part in parts for caveat in part.caveats)),
             None if None in reach else max(filter(None, reach)),
             min(energies) if len(energies) == len(parts) else None,
         )
