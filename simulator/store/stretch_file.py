@@ -95,6 +95,8 @@ def _is_packed(path: str) -> bool:
 
 def _stored(path: str, values: NDArray[Any]) -> NDArray[Any]:
     """The series in its file's type. Where every step has the same row, one row stands for all."""
+    if SERIES[path].packed and not values.strides[0]:
+        values = values[:1]
     values = np.ascontiguousarray(values, SERIES[path].dtype)
     bits = values.view(f"u{values.itemsize}")
     return values[:1] if SERIES[path].packed and (bits[1:] == bits[:-1]).all() else values
