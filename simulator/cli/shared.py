@@ -14,8 +14,10 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 
-def add_scenario(parser: ArgumentParser) -> None:
-    parser.add_argument("scenario", metavar="SCENARIO", help="a .toml file, or a bundled name")
+def add_scenario(parser: ArgumentParser, default: str | None = None) -> None:
+    about = "a .toml file, or a bundled name" + f" (default {default})" * bool(default)
+    optional = "?" if default else None
+    parser.add_argument("scenario", metavar="SCENARIO", nargs=optional, default=default, help=about)
     parser.add_argument(
         "--set",
         action="append",

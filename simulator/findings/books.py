@@ -1,16 +1,23 @@
 """One run's ledger and leaks, each read from the file once."""
 
+from dataclasses import fields
 from functools import cached_property
 from itertools import compress
+from typing import Any
+
+import numpy as np
 
 from simulator.adversary.exposure import Exposure
 from simulator.adversary.exposure import Verdict as Leak
 from simulator.adversary.observers import Observer, resolve_observer
+from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
-from simulator.privacy.ledger import Spent
+from simulator.privacy.ledger import Entries, Spent, total
 from simulator.store.accounts import reading_spending, reading_steps, spending, terms_of
 from simulator.store.battery_accounts import cover, repeated
 from simulator.store.reader import Run
+
+STRONGEST = "everything"  # the observer who sees all that any other does
 
 
 class Books:
@@ -24,9 +31,38 @@ class Books:
         self._common: dict[str, Observer | None] = {}
 
     def spending(self, window: int | str | None = None) -> dict[str, Spent]:
+        if window is None or window == 1:
+            return self._totals[window is not None]
         if window not in self._spent:
             self._spent[window] = spending(self.run, window)
         return self._spent[window]
+
+    @cached_property
+    def _totals(self) -> tuple[dict[str, Spent], dict[str, Spent]]:
+        """Over the whole run and in the worst step, from one pass over the ledger."""
+        run = self.run
+        if run.kind.uses_batteries and not run.kind.noisy:  # no step has an ε
+            whole, step = (Spent(unprotected_steps=n) for n in (run.steps, min(run.steps, 1)))
+            return dict.fromkeys(run.customers, whole), dict.fromkeys(run.customers, step)
+        sums, worst = np.zeros((2, len(run.customers), len(fields(Spent))))
+        for span in run.blocks() if run.customers else ():
+            block, place = _distinct(
+                [run.array(f"ledger/{f.name}", *span) for f in fields(Entries)]
+            )
+            added, most = (
+                np.array([[*vars(one).values()] for one in total([block], place.max() + 1, window)])
+                for window in (None, 1)
+            )
+            sums, worst = sums + added[place], np.maximum(worst, most[place])
+        return (
+            {name: Spent(*row) for name, row in zip(run.customers, sums.tolist(), strict=True)},
+            {name: Spent(*row) for name, row in zip(run.customers, worst.tolist(), strict=True)},
+        )
+
+    @property
+    def alike_to_all(self) -> bool:
+        """Whether the leak is the same whoever watches."""
+        return self.guarantee is None or self.guarantee.observer == STRONGEST
 
     @cached_property
     def per_reading(self) -> dict[str, Spent]:
@@ -51,3 +87,11 @@ class Books:
                 self._common[spec] = None
         observer = self._common[spec] or resolve_observer(spec, feeder, customer, *self._noise)
         return self.exposure.verdict(customer, observer), self.exposure.promised.get(customer)
+
+
+def _distinct(columns: list[Floats]) -> tuple[Entries, Ints]:
+    """A block without the customers who spend as the first does, and each one's place in it."""
+    kept = np.any([(column != column[:, :1]).any(axis=0) for column in columns], axis=0)
+    kept[0] = True
+    block: list[Any] = columns if kept.all() else [column[:, kept] for column in columns]
+    return Entries(*block), np.where(kept, kept.cumsum() - 1, 0)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice, product
 
 from simulator.adversary.exposure import least_sure
 from simulator.findings.account import Account, Against
-from simulator.findings.books import Books
+from simulator.findings.books import STRONGEST, Books
 from simulator.findings.bound import Fault, bound
 from simulator.findings.cover import joint_cover
 from simulator.mechanisms.kinds import ONE_CHANGE, TIMING, Guarantee
@@ -14,7 +15,6 @@ from simulator.privacy.ledger import Spent, compose
 from simulator.store.accounts import Terms
 from simulator.store.battery_accounts import Cover
 
-STRONGEST = "everything"  # the observer who sees all that any other does
 USES = (2, 5, 10)  # the numbers of uses that a statement of battery noise prices
 
 
@@ -46,8 +46,13 @@ def accounts_of(
             leaks = [(replace(leak, mu=math.inf), promised) for leak, promised in leaks]
         return Against.of(leaks, _with_bare(amount, bare[name]), delta)
 
-    # One observer after another, since a measurement reuses its work on the last one.
-    seen = {spec: {name: against(name, spec) for name in spent} for spec in observers}
+    if all(one.alike_to_all for one in books):
+        for spec, name in product(observers, islice(spent, 1)):
+            against(name, spec)  # refuses an observer that does not exist
+        alike = {name: against(name, STRONGEST) for name in spent}
+        seen = dict.fromkeys((*observers, STRONGEST), alike)
+    else:  # one observer after another, since a measurement reuses its work on the last one
+        seen = {spec: {name: against(name, spec) for name in spent} for spec in observers}
     accounts = {}
     for name, guarantee in guarantees.items():
         terms = Terms.weakest([one.terms[name] for one in books if name in one.terms])

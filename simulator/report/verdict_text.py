@@ -5,9 +5,9 @@ import re
 from collections import defaultdict
 
 from simulator.errors import plural
+from simulator.findings.books import STRONGEST
 from simulator.findings.bound import Bound, Fault, Grade
 from simulator.findings.budgets import BudgetUse
-from simulator.findings.composition import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict, Worst, tone_of
 from simulator.mechanisms.kinds import PROVED

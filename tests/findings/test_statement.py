@@ -3,6 +3,8 @@ import math
 import pytest
 
 from simulator import privacy_statement
+from simulator.findings.books import Books
+from simulator.store.accounts import spending
 from tests.findings.cases import said, stated
 from tests.support import scenario
 
@@ -58,3 +60,11 @@ def test_the_weakest_run_sets_the_verdict(simulate):
 def test_the_summary_says_against_whom_privacy_holds(simulate, data, phrases):
     text = said(simulate(data))
     assert all(phrase in text for phrase in phrases), text
+
+
+@pytest.mark.parametrize(
+    "name", ["mixed", "outage", "floor", "empty", "scheduled", "battery-noise"]
+)
+def test_one_pass_over_the_ledger_gives_the_plain_totals_to_the_bit(case, name):
+    books = Books(case(name))
+    assert [books.spending(w) for w in (None, 1)] == [spending(case(name), w) for w in (None, 1)]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from simulator.findings.books import STRONGEST
 from simulator.findings.bound import Bound
-from simulator.findings.composition import STRONGEST
 from simulator.findings.subject import Subject
 from simulator.findings.verdict import decide, tone_of
 from simulator.report.document import Tone
