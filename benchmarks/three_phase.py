@@ -40,7 +40,7 @@ times = []
 for _ in range(5):
     case = distopf.create_case(distopf.CASES_DIR / "csv" / "ieee123_30der")
     start = time.perf_counter()
-    case.run_opf("curtail_lp", control_variable="P")
+    case.run_opf("load_min", control_variable="P", wrapper="matrix")
     times.append(time.perf_counter() - start)
 print(min(times))
 """
@@ -126,13 +126,11 @@ def large(args: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         master, scenario = Path(folder, "large.dss"), Path(folder, "large.toml")
         master.write_text(large_circuit())
-        scenario.write_text(
-            '[feeder]\nsource = "large.dss"\n[time]\nsteps = 672\n[[loads]]\npattern = "household"\n'
-            + "".join(
-                f"[{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in keys.items())
-                for name, keys in MASKED.items()
-            )
-        )
+        lines = ['feeder.source = "large.dss"', "time.steps = 672"]
+        lines += ['loads = [{pattern = "household"}]']
+        for name, keys in MASKED.items():
+            lines += [f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        scenario.write_text("\n".join(lines))
         feeder = _feeder(master)
         seconds, peak = timed_command(str(scenario))
     print(

@@ -80,6 +80,12 @@ def is_live(voltage: Phasors, base: Floats) -> Bools:
     return np.abs(voltage) > 0.5 * base
 
 
+def links(admittance: Phasors, at: Ints, bus: Ints) -> Ints:
+    """(link, 2): each pair of buses that an element joins, open switches aside."""
+    ends = bus[at[np.abs(admittance) > 1e-9]]
+    return np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0)
+
+
 def across(ends: Ints, wires: int) -> sparse.csr_array:
     """(pair, wire): takes the voltage of each pair's second end from that of its first."""
     row, side = np.nonzero(ends != GROUND)

@@ -11,6 +11,7 @@ from simulator.grid.feeder import Feeder
 from simulator.grid.load_curves import power_factors
 from simulator.grid.model import GridState
 from simulator.grid.network import Network, Phasors, across
+from simulator.grid.subtrees import subtree_operator
 
 _DENSE_ENTRIES = 4_000_000  # up to here, a product with the whole tangent beats sparse solves
 _SOLVED_TOGETHER = 32  # more right-hand sides than this fall out of the cache
@@ -78,7 +79,7 @@ class Equations:
         self.unloaded = np.r_[flow_at[0].real, flow_at[0].imag, size[0] ** 2]
         self.unloaded -= self.forward(np.r_[self.drawn.real, self.drawn.imag][None])[0]
         self.per_supply = self.backward(np.eye(1, len(self.unloaded)))[0]
-        self.reach = self._reach(nodes)
+        self.reach = _reach(network)
 
     def forward(self, change: Floats) -> Floats:
         """The change in the outputs, (case, output), for changes in the inputs."""
@@ -134,14 +135,17 @@ class Equations:
             result[some] = (last @ self.factors.solve(first @ cases[some].T, transposed)).T
         return result
 
-    def _reach(self, nodes: int) -> Floats:
-        """The most that an MVA at any one node moves each squared voltage."""
-        reach = np.zeros(len(self.kv))
-        for start in range(0, nodes, _SOLVED_TOGETHER):
-            unit = np.eye(min(_SOLVED_TOGETHER, nodes - start), 2 * nodes, start)
-            moved = (self.forward(x)[:, 2 * self.flows :] for x in (unit, np.roll(unit, nodes, 1)))
-            reach = np.maximum(reach, np.hypot(*moved).max(axis=0))
-        return reach
+
+def _reach(network: Network) -> Floats:
+    """Twice the per-unit impedance from the source, going by each link's largest admittance."""
+    bus, kv = network.point_bus[network.admittance_at], network.point_kv[network.admittance_at]
+    feeding = network.bus_parent[bus[:, 0]] == bus[:, 1]
+    largest = np.zeros(len(network.buses))
+    np.maximum.at(largest, bus[feeding, 0], (np.abs(network.admittance) * kv.prod(axis=1))[feeding])
+    at_source = network.supplies[network.transfer_at[:, 0]]
+    largest[0] = np.abs(network.transfer[at_source]).max() * network.point_kv[0] ** 2
+    impedance = 1 / np.where(largest > 1e-9, largest, np.inf)
+    return 2 * (subtree_operator(network.bus_parent).T @ impedance)[network.point_bus]
 
 
 def _scaled(rows: Phasors | Floats, matrix: sparse.sparray) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""The feeder as a map or a tree, with each customer coloured by what an observer can learn of them."""
+"""The feeder as a map or a tree, each customer coloured by what an observer can learn of them."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulator.arrays import Floats, Ints
-from simulator.findings.subject import EMPTY, WEAK, Subject, grade
+from simulator.findings.bound import EMPTY, WEAK
+from simulator.findings.subject import Subject
 from simulator.grid.feeder import Feeder
-from simulator.grid.network import Network
+from simulator.grid.network import Network, links
 from simulator.grid.subtrees import depths
 from simulator.report import style
 
@@ -79,7 +80,7 @@ def _map(network: Network) -> Drawing | None:
     """A bus with no coordinates lies on the one that feeds it. Customers at one spot fan out."""
     parent, xy = network.bus_parent, network.bus_xy.copy()
     downwards = np.argsort(depths(parent), kind="stable")
-    known = np.isfinite(xy).all(axis=1)
+    known = np.isfinite(xy.sum(axis=1))
     if known.sum() < len(xy) / 2 or not np.ptp(xy[known], axis=0).any():
         return None
     for bus in downwards[~known[downwards]]:
@@ -89,7 +90,7 @@ def _map(network: Network) -> Drawing | None:
     xy = (xy - xy.min(axis=0)) * (np.array([_ACROSS, _room(height)]) / span).min()
     spots = xy[network.node_bus]
     width = float(np.clip(60 / np.sqrt(len(spots)), 3, 12))
-    paths = [xy[[parent[bus], bus]] for bus in range(1, len(xy))]
+    paths = list(xy[links(network.admittance, network.admittance_at, network.point_bus)])
     if len(spots) <= _MOST_FANNED:
         turn = np.arange(60)
         spiral = 0.75 * width * np.sqrt(turn) * np.exp(2.4j * turn)
@@ -108,7 +109,7 @@ def _room(height: float) -> float:
 
 def grades(subject: Subject, observer: str, window: int | None) -> dict[str, str]:
     found = dict.fromkeys(subject.bare, "none")
-    return found | {n: grade(subject.figures(n, window, observer)) for n in subject.protected}
+    return found | {n: subject.figures(n, window, observer).grade for n in subject.protected}
 
 
 def feeder(subject: Subject, observer: str) -> "Figure":

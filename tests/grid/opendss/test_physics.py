@@ -82,6 +82,16 @@ def test_the_linear_model_is_the_tangent_of_opendss(tmp_path, monkeypatch, dense
     assert (per_p * more_p + per_q * more_q).sum(axis=1) == pytest.approx(total)
 
 
+def test_reach_is_about_the_fall_in_a_customers_own_squared_voltage(tmp_path):
+    feeder = read(tmp_path)
+    grid, unit = grid_model(feeder), np.eye(len(feeder.nodes))
+    per_p, per_q = grid.response(unit, 0 * unit), grid.response(0 * unit, unit)
+    fall = np.hypot(per_p.squared_voltage, per_q.squared_voltage)
+    for node in (feeder.index(name, "") for name in ("inn", "forge", "barn")):
+        (point,) = feeder.own_points(node)
+        assert 0.5 < grid.reach[point] / fall[node, point] < 2
+
+
 def standard(shared, name):
     folder = shared / "opendss" / name
     reference = json.loads((folder / "reference.json").read_text())

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.grid.network import GROUND, Network, Phasors, is_live
+from simulator.grid.network import GROUND, Network, Phasors, is_live, links
 from simulator.grid.readers.opendss.customers import Customer
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors
 from simulator.grid.readers.opendss.rules import SERIES
@@ -51,6 +51,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     admittance = _matrix(rows, [part.wires for part in parts for _ in part.wires], len(wires))
     # A wire that is switched off may be tied to nothing, which would leave no solution.
     admittance = (admittance + sparse.diags_array(1.0 * (voltage == 0))).tocoo()
+    entries = np.column_stack(admittance.coords)
 
     measured = [
         (part, k)
@@ -75,7 +76,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
         points=wires + tuple(f"{wires[a]}-{phase[b]}" for a, b in pairs),
         branches=tuple(f"{part.name}.{phase[part.wires[k]]}" for part, k in measured),
         buses=buses,
-        bus_parent=_spanning_tree(parts, bus, len(buses)),
+        bus_parent=_spanning_tree(links(admittance.data, entries, bus), len(buses)),
         bus_xy=about[:, 1:],
         point_ends=np.vstack([np.c_[np.arange(len(wires)), np.full(len(wires), GROUND)], pairs]),
         point_bus=np.r_[bus, bus[pairs[:, 0]]],
@@ -83,7 +84,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
         limited=np.r_[inner & ~np.isin(bus, bus[pairs]), np.ones(len(pairs), dtype=bool)],
         voltage=voltage,
         admittance=admittance.data,
-        admittance_at=np.column_stack(admittance.coords),
+        admittance_at=entries,
         branch_wire=branch_wire,
         branch_current=sign * np.array([part.current[k] for part, k in measured]),
         supplies=supplies,
@@ -144,9 +145,7 @@ def _pairs(floating: Bools, bus: Ints) -> Ints:
     )
 
 
-def _spanning_tree(parts: list[_Element], bus: Ints, count: int) -> Ints:
+def _spanning_tree(joined: Ints, count: int) -> Ints:
     """A bus that nothing joins to the source is hung from it."""
-    ends = [bus[part.wires[part.wires != GROUND]] for part in parts]
-    links = np.array([(joined[0], other) for joined in ends for other in joined])
-    graph = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    graph = sparse.csr_array((np.ones(len(joined)), tuple(joined.T)), shape=(count, count))
     return np.r_[-1, np.maximum(breadth_first_order(graph, 0, directed=False)[1][1:], 0)]
