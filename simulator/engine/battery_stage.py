@@ -31,28 +31,25 @@ class BatteryStage:
         nodes = study.customers.nodes
         in_a_row = nodes[-1] - nodes[0] == len(nodes) - 1
         self._homes: Any = slice(nodes[0], nodes[-1] + 1) if in_a_row else nodes
+        self._others = np.setdiff1d(np.arange(len(study.feeder.nodes)), nodes)
 
     def ahead(self, outages: frozenset[int], first: int, load_p: Floats, load_q: Floats) -> Series:
         """The batteries' series and the ledger, with the draws for the dispatch among them."""
         homes, out = self._homes, np.isin(self.study.customers.nodes, list(outages))
-        fleet, load = self.fleet.without(out), np.ascontiguousarray(load_p[:, homes])
+        fleet, load = self.fleet.without(out), load_p[:, homes]
         flow, state = self._advance(fleet, first, load)
         self._batch = _Batch(fleet, first, load, state)
 
         exposed = flow.exposed
         reactive = reactive_draw(self.study, self.study.owners, fleet.batteries, flow, load_q)
         exposed[:, out] = Cause.OUTAGE
-        series = {
-            "truth/draw_p": load_p.copy(),
-            "truth/draw_q": load_q.copy(),
-            "truth/charge": np.zeros(load_p.shape),
-            "truth/battery_p": np.zeros(load_p.shape),
+        return self._ledger(first, exposed) | {
+            "truth/draw_p": self._by_node(flow.draw, load_p[:, self._others]),
+            "truth/draw_q": self._by_node(reactive, load_q[:, self._others]),
+            "truth/charge": self._by_node(flow.charge, 0.0),
+            "truth/battery_p": self._by_node(flow.power, 0.0),
+            "ledger/stored_energy": flow.charge.sum(axis=1),
         }
-        values = flow.draw, reactive, flow.charge, flow.power
-        for whole, part in zip(series.values(), values, strict=True):
-            whole[:, homes] = part
-        stored = flow.charge.sum(axis=1)
-        return series | self._ledger(first, exposed) | {"ledger/stored_energy": stored}
 
     def commit(self, steps: int) -> None:
         """The first `steps` of the last batch have happened, and the rest never will."""
@@ -71,6 +68,11 @@ class BatteryStage:
 
         with study.blamed():
             return fleet.advance(self.state, first, load, normals)
+
+    def _by_node(self, homes: Floats, others: Floats | float) -> Floats:
+        values = np.empty((len(homes), len(self.study.feeder.nodes)))
+        values[:, self._homes], values[:, self._others] = homes, others
+        return values
 
     def _ledger(self, first: int, exposed: NDArray[np.int8]) -> Series:
         """Noise is charged for the whole run at its first step. An exposed step voids that.
@@ -110,7 +112,8 @@ def reactive_draw(
 ) -> Floats:
     """(step, home): a public function of the active draw. Marks where an inverter fails it."""
     feeder, rule = study.feeder, study.customers.reactive
-    draw = rule.offset[nodes] + rule.ratio[nodes] * flow.draw
+    draw = rule.ratio[nodes] * flow.draw
+    draw += rule.offset[nodes]
     if len(apart := np.flatnonzero(rule.metered[nodes])):
         at = nodes[apart]
         ratio = feeder.load_q[at] / np.where(feeder.load_p[at], feeder.load_p[at], np.inf)

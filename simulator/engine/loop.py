@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import simpy
+from numpy.typing import NDArray
 
 from simulator.engine.battery_stage import Series
 from simulator.engine.conditions import Conditions
@@ -109,6 +110,8 @@ class Loop:
             notes["stopped"] = controls.stopped
         ended = self.study.axis.start + step * self.study.axis.step_seconds
         series = _join(parts) if parts else self._no_steps()
+        if first:  # the file is zero wherever a stretch lacks a series
+            series = {path: values for path, values in series.items() if not _blank(values)}
         series |= {path: values[: step - first] for path, values in _labels(block).items()}
         self.memory = self.dispatcher.end_stretch() if stop < self.study.axis.steps else {}
         return Stretch(first, step - first, series, _events(block, ended), notes, self.memory)
@@ -149,6 +152,11 @@ def _join(parts: list[Series]) -> Series:
         )
         for path, shape in shapes.items()
     }
+
+
+def _blank(values: NDArray[Any]) -> bool:
+    """Whether one row of zeros stands for every step."""
+    return values.size > 0 and not values.strides[0] and not values[0].any()
 
 
 def _labels(block: LoadBlock) -> Series:
