@@ -122,7 +122,8 @@ class Body:
                 labels.values if any(map(is_number, labels.values)) else ()
             ):
                 known = text in self.blanks or text in places or len(places) >= 20
-                if not (known or any(map(str.isdigit, text)) or is_number(text)):
+                worded = text.startswith("#") or not any(map(str.isdigit, text))  # as is #DIV/0!
+                if worded and not (known or is_number(text)):
                     places[text] = self.place(labels.first_row(code), column)
         if places:
             (word, place), *others = places.items()

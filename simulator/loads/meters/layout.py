@@ -116,7 +116,7 @@ def _squeeze(name: str) -> str:
 
 def _describes_unit(source: Source, column: int) -> bool:
     cells = source.cells(column)
-    return bool(cells) and not is_number(cells[0]) and all(map(units_in_text, set(cells)))
+    return bool(cells) and not is_number(cells[0]) and source.mostly(column, units_in_text)
 
 
 def _holds_units(source: Source, column: int) -> bool:

@@ -74,7 +74,7 @@ EXPORTS = {
     "a total on top": (SPANS.replace("\n", f"\n{HOURS[0]};2023-02-14 12:00:00;99\n", 1), {}, {}),
     "a total with no end": (PLAIN + f"{HOURS[0]},{USE.sum()}\n", {"duplicates": "sum"}, {}),
     "a total at the next time": (PLAIN + f"2023-02-14 12:00:00,{USE.sum()}\n", {}, {}),
-    "a register's code": ("time,v,what\n" + lines("{t},{v},A+ 1.8.0 kWh"), {}, {}),
+    "a register's code": ("time,v,what\n" + lines("{t},{v},A+ 1.8.0 kWh")[:-5], {}, {}),
     "a unit in a type": (
         "Value,Type,End Time\n" + lines("{v},Import Interval (kW),{end:%d-%m-%Y %H:%M}"),
         {},
@@ -200,7 +200,7 @@ def test_a_total_may_both_restart_and_drop_out(follow):
     assert power == pytest.approx(changed(bridged(2, 4), 8, (USE[7] + USE[9]) / 2))
 
 
-@pytest.mark.parametrize("word", ["unavailable", "-999"])
+@pytest.mark.parametrize("word", ["unavailable", "#DIV/0!", "-999"])
 def test_a_word_for_a_blank(follow, word):
     text = "entity,state,changed\n" + lines("e,{v},{t:%FT%T}.000Z", changed(TOTAL, 5, word))
     keys = {"unit": "kWh", "cumulative": True, "blanks": "gap", "gaps": "interpolate"}

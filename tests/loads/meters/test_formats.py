@@ -98,6 +98,8 @@ def test_nem12_against_nemreader(load, tmp_path):
     peer = NEMFile(tmp_path / "m").nem_data().readings["6001"]
     assert pd.Timestamp(start) + pd.Timedelta(hours=10) == peer["E1"][0].t_start
     assert used == pytest.approx([reading.read_value for reading in peer["E1"]])
+    resaved = "sep=;\nMy meter\n" + text.replace(",", "; ").replace(".", ",")
+    assert load(resaved)[2] == pytest.approx(used)
     net = load(text, where={"channel": "E*"}, subtract_where={"channel": "B*"})[2]
     assert net == pytest.approx(USE[:48] - USE[48:96])
 

@@ -31,7 +31,7 @@ OPENING_KEYS = (
     "bad_rows",
 )
 
-_NEM12 = re.compile(rb'\s*"?(100"?[,;\t]"?NEM1[23]\b|200[,;\t].*\n300[,;\t]\d{8}[,;\t])')
+_NEM12 = re.compile(rb'(?m)^[ "]*(100[",;\t ]+NEM1[23]\b|200[,;\t].*\n300[,;\t]\d{8}[,;\t])')
 _XML = re.compile(rb"\s*<(\?xml|!|(\w+:)?(feed|entry)\b)")
 _NUMBER = rb"[-+]?[\d.]+"
 # Data sets with no header, by the look of their first line. The look alone proves nothing.
@@ -54,7 +54,7 @@ def open_file(path: Path, options: MeterOptions, day: date) -> Source:
     head, form = data[:4_096], options.format
     if form == "green-button" or _XML.match(head):
         return read_green_button(data, path, options)
-    if form == "nem12" or _NEM12.match(head):
+    if form == "nem12" or _NEM12.search(head):
         return read_nem12(data, path, options)
     looks = next((name for name, (_, look) in _LOOKS.items() if look.match(head)), None)
     if looks and form is None and options.header_row is None:

@@ -22,8 +22,8 @@ from simulator.loads.meters.source import Source
 
 
 def read_nem12(data: bytes, path: Path, options: MeterOptions) -> Source:
-    found = re.search(rb"[,;\t]", data)
-    reader = csv.reader(io.StringIO(data.decode()), delimiter=found[0].decode() if found else ",")
+    found = re.search(rb'(?m)^[ "]*[12]00"?([,;\t])', data)
+    reader = csv.reader(io.StringIO(data.decode()), delimiter=found[1].decode() if found else ",")
     days: list[tuple[int, str, str, str, int, int]] = []
     values: list[Floats] = []
     channel: tuple[str, str, str, int] | None = None
@@ -41,7 +41,7 @@ def read_nem12(data: bytes, path: Path, options: MeterOptions) -> Source:
                     values[-1][int(cells[0]) - 1 : int(cells[1])] = np.nan
             elif kind == "100" and cells[0].upper() != "NEM12":
                 raise ValueError(f"the file is {cells[0]}, which holds no interval readings")
-            elif kind not in ("", "100", "500", "900"):
+            elif kind not in ("", "100", "500", "900") and (channel or kind.isdigit()):  # no title
                 raise ValueError(f"a record {kind[:20]!r} cannot stand here")
     except (ValueError, IndexError, csv.Error) as error:
         cause = "the record is cut short" if isinstance(error, IndexError) else error
@@ -73,5 +73,6 @@ def _day(cells: list[str], count: int) -> Floats:
     given = next((at for at, cell in enumerate(cells) if cell[:1].isalpha()), len(cells))
     if given < count or any(cells[count:given]):
         raise ValueError(f"the day has {given} readings, and its 200 record calls for {count}")
+    texts = [cell.replace(",", ".") for cell in cells[:count]]  # as a spreadsheet may save them
     null = given < len(cells) and cells[given].startswith("N")
-    return np.array([np.nan if null or not cell else float(cell) for cell in cells[:count]])
+    return np.array([np.nan if null or not cell else float(cell) for cell in texts])
