@@ -1,10 +1,11 @@
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
-import simulator
+from simulator.cli import main
 from simulator.scenario import schema
 
 ROOT = Path(__file__).parents[1]
@@ -40,12 +41,23 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("outputs/*.h5"))
 
 
-def test_the_week_on_case33bw(tmp_path):
-    path = tmp_path / "case33.toml"
-    path.write_text(re.search(r"<<'END'\n(.*?)END", text(ROOT / "docs/your-data.md"), re.DOTALL)[1])
-    with simulator.run(path, tmp_path / "case33.h5") as run:
-        assert (run.steps, len(run.customers)) == (672, 32)
-        assert not run.array("status").any()
+def test_the_worked_study_prints_what_its_page_quotes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    printed, commands = "", 0
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text(ROOT / "docs/study.md"), re.S):
+        if language == "python":
+            exec(block, {})
+        elif language == "text":
+            for part in block.split("...\n"):
+                assert " ".join(part.split()) in printed
+        else:
+            for name, body in re.findall(r"cat > (\S+) <<'END'\n(.*?)END", block, re.S):
+                Path(name).write_text(body, encoding="utf-8")
+            for line in re.findall(r"^dpopf (.*)", block.replace("\\\n", ""), re.M):
+                assert main(shlex.split(line)) == 0
+                commands += 1
+            printed = " ".join(capsys.readouterr().out.split())
+    assert commands > 4 and Path("outputs/large.html").exists()
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -33,12 +33,15 @@ def costs(run: Run) -> Bins:
 
 
 def failures(run: Run) -> Bins:
-    """Series, each 1 or 0: re-sampled, breaks a limit, saturates a DER, loses its noise."""
+    """Series, each 1 or 0: re-sampled, breaks a limit, saturates a DER, is unprotected."""
 
     def read(first: int, stop: int) -> list[Any]:
         status, draws = (run.array(f"steps/{name}", first, stop) for name in ("status", "draws"))
         broken = run.array("steps/violation", first, stop) > 0
-        return [draws > 1, broken, status == Status.SATURATED, np.isin(status, _UNPROTECTED)]
+        bare: Any = np.isin(status, _UNPROTECTED)
+        if run.kind.uses_batteries:
+            bare = run.array("ledger/exposed", first, stop).any(axis=1)
+        return [draws > 1, broken, status == Status.SATURATED, bare]
 
     return binned(run, read)
 

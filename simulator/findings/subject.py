@@ -11,15 +11,13 @@ from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import DpopfError, InputError
 from simulator.findings.account import Account
 from simulator.findings.books import Books
-from simulator.findings.bound import EMPTY, WEAK, Bound, Grade
+from simulator.findings.bound import Bound
 from simulator.findings.summary import Summary, summary_of
 from simulator.findings.verdict import Verdict, decide
 from simulator.store.reader import Run
 
 if TYPE_CHECKING:
     from simulator.adversary import AttackResult
-
-__all__ = ["EMPTY", "WEAK"]
 
 # The observer whom the paper's claim covers, and the strongest one.
 DEFAULT_OBSERVERS = ("own-flow", "everything")
@@ -138,7 +136,3 @@ class _Beginning(Run):
     ) -> NDArray[Any]:
         stop = self.steps if stop is None else min(stop, self.steps)
         return super().array(name, first, stop, columns)
-
-
-def grade(bound: Bound) -> Grade:
-    return bound.grade

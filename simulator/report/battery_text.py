@@ -18,14 +18,15 @@ def cover_headline(cover: CoverFinding, everyone: int) -> str:
     if not cover.mean_share:
         return f"Nothing is guaranteed: no {period(cover)} is covered."
     daily = period(cover) == "day"
-    whose = "each customer's"
-    if len(cover.shares) < everyone:
-        whose = "the" if len(cover.shares) > 1 else f"{customers(list(cover.shares))}'s"
     what = "daily energy" if daily else "energy for the period"
-    of = f" of {len(cover.shares):,} of the {everyone:,} customers" * (whose == "the")
+    alike, count = len(cover.worst) == len(cover.shares), len(cover.shares)
+    shown = f"{'each' if alike else 'a'} customer's {what}"
+    if count < everyone:
+        some = f"{count:,} of the {everyone:,} customers"
+        shown = f"the {what} of {some if count > 1 else customers(list(cover.shares))}"
     return (
-        f"{'On' if daily else 'In'} {share_text(cover.mean_share)} of {period(cover)}s the grid "
-        f"shows only {whose} {what}{of}."
+        f"{'On' if daily else 'In'} {share_text(cover.mean_share)} of {period(cover)}s"
+        f"{', on average,' * (not alike)} the grid shows only {shown}."
     )
 
 

@@ -37,14 +37,16 @@ def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ())
     if plan.draws_per_step > 1:
         text = f"that allows {plan.draws_per_step} a step; with one each, it lasts"
         figures.append(("Draws", f"{text} {steps(first.lasts_draws)}"))
-    figures.append(("As it is", _carried(plan.as_it_is, plan.nonprivate_cost)))
+    now, later = (_carried(one, plan.nonprivate_cost) for one in (plan.as_it_is, plan.for_horizon))
+    figures += [("As it is", now)] * (now != later)
+    verdict += ", but the feeder cannot carry that noise" * (not plan.as_it_is.feasible)
     if needs := [entry.need for entry in entries.values() if entry.need]:
         sigma = spread([need.needed_sigma_mw for need in needs])
         spotted = rate(max(need.detection_rate for need in needs))
         alarms = " at 1% false alarms"
         figures += [
             ("Horizon", f"to last {steps(horizon)}, it needs noise of σ = {sigma}"),
-            ("Then", _carried(plan.for_horizon, plan.nonprivate_cost)),
+            ("Feeder", later),
             ("Meaning", f"a change of β is then spotted up to {spotted} of the time{alarms}"),
         ]
     else:
@@ -58,14 +60,14 @@ def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ())
             "The cap raises the reserve that DERs keep for the noise. Without it, the δ floor can "
             "pass δ much sooner."
         )
-    lasts = isinstance(plan.as_it_is, Carried) and first.lasts_steps >= horizon
+    lasts = first.lasts_steps >= horizon
     return Document(
         f"{verdict}.",
-        "good" if lasts and basis == PROVED else "caution",
+        "bad" if not plan.as_it_is.feasible else "good" if lasts and basis == PROVED else "caution",
         figures=figures,
         warnings=warnings,
         details=lambda: _details(plan),
-        next=list(then),
+        next=list(then) * plan.as_it_is.feasible,
     )
 
 

@@ -97,8 +97,11 @@ def particulars(summary: Summary) -> list[Figure]:
         ),
     ]
     if use := summary.batteries:
-        text = f"batteries gained {energy(use.gained_mwh)}, worth {money(use.gained_worth)}"
-        lines.append(("Charge", f"{text}, which is taken off the cost in comparing"))
+        way = "fuller" if use.gained_mwh >= 0 else "emptier"
+        text = f"batteries end {energy(abs(use.gained_mwh))} {way} than they began"
+        lines.append(
+            ("Charge", f"{text}; the cost above counts that as {money(abs(use.gained_worth))}")
+        )
     elif summary.draws:
         again = f"{plural(summary.resampled_steps, 'step')} drawn again"
         lines.append(("Draws", f"{summary.draws:,} in all, with {again}"))

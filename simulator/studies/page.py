@@ -85,10 +85,10 @@ def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
 
 
 def _subjects(runs: list[Run], customer: str | None, observers: list[str]) -> list[Subject]:
-    """Unless one is chosen, the runs follow the same customer wherever they all can."""
+    """Unless one is chosen, runs on one feeder follow the same customer where they can."""
     subjects = [Subject(r, None if customer is None else str(customer), observers) for r in runs]
     leader = next((subject for subject in subjects if subject.run.kind.guarantee), subjects[0])
     for subject in subjects:
-        if leader.customer in subject.candidates:
+        if subject.run.nodes == leader.run.nodes and leader.customer in subject.candidates:
             subject.chosen = leader.customer
     return subjects

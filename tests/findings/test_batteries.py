@@ -27,7 +27,7 @@ def test_the_covered_share_counts_the_days_with_no_exposed_step(case):
     assert not found["1"]["guaranteed"]  # there is no ε
     text = said(run)
     for phrase in (
-        "On 87.5% of days the grid shows only the daily energy of 2 of the 30 customers",
+        "On 87.5% of days, on average, the grid shows only the daily energy of 2 of the 30",
         "a day away shows",
         "outage in 3",
         "customer 2, with 75% of days covered",

@@ -46,9 +46,9 @@ def violations(subject: Subject) -> "Figure":
         ("re-sampled", style.BLUE),
         ("break a limit", style.AMBER),
         ("saturate a DER", style.PURPLE),
-        ("lose their noise", style.RED),
+        ("expose some load" if run.kind.uses_batteries else "lose their noise", style.RED),
     ]
-    rows = [2 if run.kind.masks_loads else 0, 1, 3] if run.kind.der_noise else [1]
+    rows = [1, 3] if run.kind.uses_batteries else [2 if run.kind.masks_loads else 0, 1, 3]
     events = [event for event in run.settings["events"] if event["at"] < run.steps]
     figure, panels = style.new_figure(len(rows) + bool(events), size=_TALL, sharex=True)
     for axes, row in zip(panels, rows, strict=False):
