@@ -126,8 +126,12 @@ def test_a_fault_counts_only_within_the_run(fault):
 @pytest.mark.parametrize(
     ("keys", "words", "fix"),
     [
-        ({"unit": "MW"}, "500 MW, far above its nominal load of 2.35 MW", {"unit": "kW"}),
-        ({"unit": "W"}, "0.5 kW, far below", {"unit": "kW"}),
+        (
+            {"unit": "MW"},
+            "500 MW from loads[0], far above its nominal load of 2.35 MW",
+            {"unit": "kW"},
+        ),
+        ({"unit": "W"}, "0.5 kW from loads[0], far below", {"unit": "kW"}),
         ({"unit": "kW", "scale": 1e4}, "Check `scale`", {"scale": 1}),
     ],
 )

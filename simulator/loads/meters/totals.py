@@ -42,7 +42,8 @@ def refuse_total(energy: Floats, name: str, label: str, notes: list[str]) -> Non
     if len(rises) >= 10 * plunges.sum() and not any("a running total" in note for note in notes):
         kind = "warning" if len(rises) >= 20 else "assumed"
         notes.append(
-            f"{kind}: {name} hardly ever falls, but is not read as a running total (`cumulative`)"
+            f"{kind}: in {label}, {name} hardly ever falls, but is not read as a running total "
+            "(`cumulative`)"
         )
 
 
