@@ -32,8 +32,8 @@ def implausible(place: str, entry: LoadEntry, source: SeriesSource, feeder: Feed
     for how, ((node, mean, usual), *others) in found.items():
         names = listing(feeder.nodes[other] for other, _, _ in others)
         notes.append(
-            f"warning: node {feeder.nodes[node]!r} has a mean of {_power(mean)} from {place}, {how} "
-            f"{_power(usual)}{f' (likewise {names})' if others else ''}. "
+            f"warning: node {feeder.nodes[node]!r} has a mean of {_power(mean)} from {place}, "
+            f"{how} {_power(usual)}{f' (likewise {names})' if others else ''}. "
             + _advice(entry, mean / usual, nominal=feeder.load_p[node] > 0)
         )
     return notes
