@@ -1,105 +1,144 @@
-"""The results of attacks, in words."""
+"""The results of attacks, in words: the verdict and the few figures behind it."""
 
 from collections.abc import Callable
 from typing import Any
 
-from simulator.report.text import number, paragraph, table
+from simulator.errors import plural
+from simulator.mechanisms.kinds import KINDS
+from simulator.report.attack_details import EVENTS, attack_details
+from simulator.report.document import Block, Document, Figure, Figures, Next, Table, Tone
+from simulator.report.habit_text import (
+    Habit,
+    habit_verdict,
+    habit_warnings,
+    habits,
+    precision_cells,
+)
+from simulator.report.words import command, joined, lasting, length, percent, power, rate, short
 
 Scores = dict[str, Any]
-_BESIDE = ["attack", "blind guess", "non-private"]
-_EVENTS = {"ev": "EV charging", "appliance": "appliance switching"}
+_SEES = {
+    "own-flow": "{}'s active power",
+    "own-voltage": "{}'s voltage",
+    "own-meter": "{}'s meter",
+    "substation": "the substation, attacking {},",
+    "all-flows": "all active flows, attacking {},",
+    "all-voltages": "all voltages, attacking {},",
+    "everything": "the whole grid, attacking {},",
+}
+_PROVES_NOTHING = "An attack that fails proves nothing: a better one may exist."
 
 
-def attack_text(scores: Scores) -> str:
-    noise = f"β = {number(scores['beta_mw'])} MW, σ = {number(scores['sigma_mw'])} MW"
-    opening = (
-        f"Customer {scores['customer']} ({noise if scores['sigma_mw'] else 'no noise'}) as seen by "
-        f"{scores['observer']}{' in AC' * scores['ac']}, over {scores['steps']:,} steps of the "
-        f"{scores['mechanism']} mechanism. The attacker knows the feeder, the public settings"
-        f"{' and the other loads' if scores['others_known'] else ' and no load'}."
-    )
-    parts = [paragraph(opening)]
-    for name, found in scores.items():
-        if isinstance(found, dict):
-            write = _SECTIONS.get(name, lambda other: table(["score", "value"], other.items()))
-            body = f"Skipped: {found['skipped']}." if "skipped" in found else write(found)
-            parts.append(f"{name.capitalize()}\n{body}")
-    return "\n\n".join(parts)
-
-
-def _beside(scores: Scores, key: str) -> list[Any]:
-    return [scores[f"{prefix}{key}"] for prefix in ("", "blind_", "nonprivate_")]
-
-
-def _rates(scores: Scores, what: str = "") -> list[list[Any]]:
-    spotted = f"{what}spotted at {scores['false_alarm_rate']:.0%} false alarms"
-    return [
-        [f"{what}area under the ROC", *_beside(scores, "auc")],
-        [spotted, *_beside(scores, "detection_rate")],
+def attack_document(scores: Scores) -> Document:
+    customer, found = f"customer {short(scores['customer'], 40)}", habits(scores)
+    seen = _SEES.get(scores["observer"], "").format(customer)
+    seen = seen or f"{short(scores['observer'], 40)}, attacking {customer},"
+    who = f"An observer of {seen}"
+    ran = {
+        name: scores[name] for name in _FIGURES if "skipped" not in scores.get(name, ["skipped"])
+    }
+    figures = [row for name, one in ran.items() for row in _FIGURES[name](one)]
+    verdict, tone = habit_verdict(found, who) or _verdict(ran, who, customer)
+    skipped = {
+        name: one["skipped"]
+        for name, one in scores.items()
+        if isinstance(one, dict) and isinstance(one.get("skipped"), str)
+        if "average_precision" not in one
+    }
+    # Attacks that do not apply are routine where others ran, unless they needed the user's labels.
+    routine = [name for name in skipped if name in _FIGURES and ran]
+    figures += [("Skipped", f"{joined(routine)}; --details says why")] * bool(routine)
+    figures += [
+        ("Skipped", f"{name}: {why}") for name, why in skipped.items() if name not in routine
     ]
+    figures += [("Skipped", f"{one.label}: {one.skipped}") for one in found if one.skipped]
+    run, step = scores["run"], scores["step_seconds"]
+    return Document(
+        verdict,
+        tone,
+        f"{run}: {length(scores['steps'] * step)} of {lasting(step)} steps, {scores['mechanism']}",
+        body=[*_habit_table(found), Figures(figures)],
+        warnings=habit_warnings(found, KINDS[scores["mechanism"]]),
+        details=lambda: [*attack_details(scores), Figures(list(skipped.items()), "Skipped")],
+        closing=_PROVES_NOTHING if ran or any(one.score for one in found) else "",
+        next=[
+            Next("What is proved", command("privacy", run)),
+            Next("See it as a page", command("report", run, f"--customer={scores['customer']}")),
+        ],
+    )
 
 
-def _reconstruction(scores: Scores) -> str:
+def is_exact(scores: Scores, key: str = "rmse_mw") -> bool:
+    """Whether an error of reconstruction is at the level of rounding."""
+    return bool(scores[key] <= 1e-5 * max(scores["blind_rmse_mw"], 1e-3))
+
+
+def _habit_table(found: list[Habit]) -> list[Block]:
     rows = [
-        [name, one["rmse_mw"], scores["blind_rmse_mw"], one["nonprivate_rmse_mw"]]
-        for name, one in scores["methods"].items()
+        [one.label, *precision_cells(s), f"{s.f1:.2f}", f"{s.found:,} of {s.positives:,}"]
+        for one in found
+        if (s := one.score)
     ]
-    verdict = (
-        f"The best is {scores['best']}, at {number(scores['rmse_mw'])} MW, chosen by "
-        f"{scores['best_chosen_by']}. The blind guess is the nominal load; the true load has a "
-        f"standard deviation of {number(scores['load_std_mw'])} MW."
+    title = "Average precision on the second half of the run; 1 is perfect"
+    return [Table(["", "attack", "clock alone", "unprotected", "F1", "found"], rows, title)]
+
+
+def _verdict(ran: Scores, who: str, customer: str) -> tuple[str, Tone]:
+    """From the first attack that ran, as each says less than the one before."""
+    if one := ran.get("reconstruction"):
+        if is_exact(one, "blind_rmse_mw"):
+            return f"The load of {customer} stays nominal, so a blind guess is exact.", "plain"
+        if is_exact(one):
+            return f"{who} recovers the load exactly.", "bad"
+        spread = one["blind_rmse_mw"] if is_exact(one, "load_std_mw") else one["load_std_mw"]
+        share = 1 - (one["rmse_mw"] / spread) ** 2
+        if share < 0.01:
+            return f"{who} recovers next to none of the load's variation.", "plain"
+        text = f"{who} recovers {percent(share, 2)} of the load's variance."
+        return text, "bad" if share > 0.5 else "caution"
+    if one := ran.get("distinguishing"):
+        spotted = one["detection_rate"]
+        text = f"{who} spots {rate(spotted)} of changes of β from one step, at 1% false alarms."
+        return text, "bad" if spotted > 0.5 else "plain"
+    if one := ran.get("events"):
+        spotted, kind = max((rates["detection_rate"], kind) for kind, rates in one.items())
+        text = f"{who} spots {rate(spotted)} of {EVENTS[kind]}, at 1% false alarms."
+        return text, "bad" if spotted > 0.5 else "plain"
+    if one := ran.get("periodicity"):
+        count = one["lines_found"]
+        text = f"{who} finds {plural(count, 'cycle') if count else 'no cycle'} in the readings."
+        return text, "caution" if count else "plain"
+    return f"No attack on {customer} could be scored.", "caution"
+
+
+def _load(scores: Scores) -> list[Figure]:
+    error, blind, plain = (
+        "exact" if is_exact(scores, key) else f"off by {power(scores[key])}"
+        for key in ("rmse_mw", "blind_rmse_mw", "nonprivate_rmse_mw")
     )
-    return f"{table(['RMS error, MW', *_BESIDE], rows)}\n{paragraph(verdict)}"
+    error += " RMS" * (error != "exact")
+    return [("Load", f"{error} (blind guess {blind}; unprotected {plain})")]
 
 
-def _periodicity(scores: Scores) -> str:
-    label = f"lines found at {scores['false_alarm_rate']:.0%} false alarms"
-    parts = [table(["", *_BESIDE], [[label, *_beside(scores, "lines_found")]])]
+def _cycles(scores: Scores) -> list[Figure]:
+    text = f"{scores['lines_found']:,} found"
     if scores["lines"]:
-        header = ["strongest lines, rad/step", "period h", "amplitude MW", "height in std"]
-        parts.append(table(header, (line.values() for line in scores["lines"][:5])))
-    if scores["components"]:
-        header = ["true terms", "rad/step", "amplitude MW", "height in std", "steps survived"]
-        rows = [
-            [
-                " + ".join(map(str, line["terms"])),
-                *(line[key] for key in ("frequency", "amplitude_mw", "height")),
-                *(line[f"{prefix}steps_survived"] or "all" for prefix in ("", "nonprivate_")),
-            ]
-            for line in scores["components"]
-        ]
-        parts.append(table([*header, "non-private"], rows))
-    return "\n\n".join(parts)
+        text += (
+            f", the strongest with a period of {length(3_600 * scores['lines'][0]['period_hours'])}"
+        )
+    return [("Cycles", f"{text} (unprotected {scores['nonprivate_lines_found']:,})")]
 
 
-def _events(scores: Scores) -> str:
-    rows = [row for kind, one in scores.items() for row in _rates(one, f"{_EVENTS[kind]}: ")]
-    return table(["", *_BESIDE], rows)
-
-
-def _distinguishing(scores: Scores) -> str:
-    note = (
-        f"One release at nominal load against a load β {scores['neighbour']}, on "
-        f"{scores['releases']:,} releases of each. The ledger's μ = "
-        f"{number(scores['promised_mu'])} and floor of {number(scores['delta_floor'], 2)} allow "
-        f"{number(scores['promised_detection_rate'])} to be spotted by an observer whom its claim "
-        f"covers. Sampling can move a rate by {scores['rate_margin']:.2f}; "
-        "`dpopf audit` gives bounds."
+def _spotted(scores: Scores, what: str) -> str:
+    return (
+        f"{rate(scores['detection_rate'])} of {what} spotted at {scores['false_alarm_rate']:.0%} "
+        f"false alarms (unprotected {rate(scores['nonprivate_detection_rate'])})"
     )
-    return f"{table(['', *_BESIDE], _rates(scores))}\n{paragraph(note)}"
 
 
-def _detections(scores: Scores) -> str:
-    keys = ("average_precision", "clock_only", "nonprivate", "f1")
-    rows = ([name, *(one[key] for key in keys)] for name, one in scores.items())
-    return table(["", "average precision", "clock alone", "non-private", "F1"], rows)
-
-
-_SECTIONS: dict[str, Callable[[Any], str]] = {
-    "appliances": _detections,
-    "absence": lambda scores: _detections({"days away": scores}),
-    "reconstruction": _reconstruction,
-    "periodicity": _periodicity,
-    "events": _events,
-    "distinguishing": _distinguishing,
+_FIGURES: dict[str, Callable[[Scores], list[Figure]]] = {
+    "reconstruction": _load,
+    "periodicity": _cycles,
+    "events": lambda scores: [("Events", _spotted(one, EVENTS[k])) for k, one in scores.items()],
+    "distinguishing": lambda scores: [("One step", _spotted(scores, "changes of β"))],
 }

@@ -71,9 +71,8 @@ def test_the_own_meter_leaves_the_promised_curve(run_file):
 
 
 def test_the_text_shows_every_attack(run_file, command):
-    code, text, _ = command(
-        "attack", run_file("masked"), "--observer", "own-meter", "--customer", 7
-    )
+    arguments = "attack", run_file("masked"), "--observer", "own-meter", "--customer", 7
+    code, text, _ = command(*arguments, "--details")
     assert code == 0
-    for part in ("chosen by the lowest error", "period h", "EV charging", "ledger's μ = 0.2589"):
+    for part in ("chosen by the lowest error", "period, h", "EV charging", "ledger's μ = 0.2589"):
         assert part in " ".join(text.split())

@@ -111,7 +111,7 @@ def test_every_observer_of_an_unprotected_customer_for_one_step(run_file, comman
     path = run_file("periodic-load", {"time.steps": 1, "loads.0.nodes": ["11"]})
     code, text, _ = command("attack", path, "--observer", observer, "--customer", 11)
     assert code == 0
-    assert text.count("Skipped") == 3
+    assert "periodicity, events and distinguishing; --details says why" in text
     assert "nan" not in text
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from simulator.adversary.attacks.detection import Curve, Detection, Detector, skipped, too_few
+from simulator.adversary.attacks.detection import Curve, Detector, scored, skipped, too_few
 from simulator.adversary.attacks.evidence import signals
 from simulator.adversary.attacks.signals import DAY, Signals, weekday
 from simulator.adversary.attacks.truth import Scored, Truth
@@ -42,9 +42,10 @@ def score(found: Signals, nonprivate: Signals | None, truth: Truth) -> Scored:
     attack = _detector(_daily(found).loc[days], labels[:half])
     plain = _detector(_daily(nonprivate).loc[days], labels[:half]) if nonprivate else None
     clock = _calendar_detector(days, labels[:half])
-    scores, arrays = Detection(labels[half:], attack, clock, plain).scored()
+    detection, arrays = scored(labels[half:], attack, clock, plain)
     energy = pd.Series(found.use).groupby(found.clock // DAY).sum() * truth.axis.step_hours
-    return scores, arrays | {"day": days[half:] * 1.0, "energy": energy[days[half:]].to_numpy()}
+    arrays |= {"day": days[half:] * 1.0, "energy": energy.loc[days[half:]].to_numpy()}
+    return detection.as_dict(), arrays
 
 
 def _daily(found: Signals) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.adversary.attacks.detection import Detection, Detector, skipped, too_few
+from simulator.adversary.attacks.detection import Detector, scored, skipped, too_few
 from simulator.adversary.attacks.evidence import signals
 from simulator.adversary.attacks.learning import clock_detector, detectors
 from simulator.adversary.attacks.signals import Signals
@@ -47,8 +47,8 @@ def score(found: Signals, nonprivate: Signals | None, truth: Truth) -> Scored:
         plain = detectors(nonprivate, list(known.values()), "without protection")
     for name, attack, baseline in zip(known, attacked, plain, strict=True):
         clock = clock_detector(found.clock, known[name])
-        scores[name], curves = Detection(labels[name][half:], attack, clock, baseline).scored()
-        scores[name]["running_above_mw"] = levels[name]
+        detection, curves = scored(labels[name][half:], attack, clock, baseline)
+        scores[name] = detection.as_dict() | {"running_above_mw": levels[name]}
         arrays |= {f"{name}/{key}": values for key, values in curves.items()}
     return scores, arrays
 

@@ -1,12 +1,16 @@
 """Scoring a detector that learns on the first half of a run, on the second half."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats
 
+Finding = Literal["most", "some", "nothing"]
+
+_MOST, _SOME, _LEAST = 0.5, 0.1, 0.005  # shares of the way from the clock alone to certainty
+_STRETCHES = 12
 _MOST_POINTS = 200
 _KEYS = ("average_precision", "clock_only", "nonprivate", "f1", "clock_only_f1", "nonprivate_f1")
 
@@ -17,6 +21,10 @@ class Detector:
 
     scores: Floats  # for the second half; high where a positive is likely
     threshold: float  # an alarm is a score of this or more
+
+    def f1(self, labels: Bools) -> float:
+        alarms = self.scores >= self.threshold
+        return float(2 * (alarms & labels).sum() / (alarms.sum() + labels.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,35 +59,82 @@ class Curve:
         return np.array([self.recall, self.precision])[:, keep]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Detection:
-    """An attack beside the clock alone, and beside the same attack with no protection."""
+    """An attack's scores, beside the clock alone and the same attack with no protection."""
 
-    labels: Bools  # the second half's
-    attack: Detector
-    clock_only: Detector
-    nonprivate: Detector | None
+    average_precision: float
+    clock_only: float
+    nonprivate: float | None
+    f1: float
+    clock_only_f1: float
+    nonprivate_f1: float | None
+    margin: float  # two standard errors of the attack's lead over the clock
+    tested: int  # steps or days
+    positives: int
+    found: int  # positives with an alarm
+    false_alarms: int
 
-    def scored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
-        detectors = {"": self.attack, "clock_only_": self.clock_only}
-        detectors |= {"nonprivate_": self.nonprivate} if self.nonprivate else {}
-        curves = {key: Curve.of(one.scores, self.labels) for key, one in detectors.items()}
-        figures = {key[:-1] or _KEYS[0]: one.average_precision for key, one in curves.items()}
-        figures |= {f"{key}f1": self._f1(one) for key, one in detectors.items()}
-        alarms = self.attack.scores >= self.attack.threshold
-        hits, positives = int((alarms & self.labels).sum()), int(self.labels.sum())
-        scores: dict[str, Any] = {key: figures.get(key) for key in _KEYS} | {
-            "tested": len(self.labels),
-            "positives": positives,
-            "found": hits,
-            "false_alarms": int(alarms.sum()) - hits,
-        }
-        arrays = {f"{key}curve": curve.thinned() for key, curve in curves.items()}
-        return scores, arrays | {"label": self.labels * 1.0, "alarm": alarms * 1.0}
+    @classmethod
+    def of(cls, scores: dict[str, Any]) -> "Detection":
+        return cls(**{field.name: scores[field.name] for field in fields(cls)})
 
-    def _f1(self, detector: Detector) -> float:
-        alarms = detector.scores >= detector.threshold
-        return float(2 * (alarms & self.labels).sum() / (alarms.sum() + self.labels.sum()))
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"finding": self.finding}
+
+    @property
+    def finding(self) -> Finding:
+        return self._judged(self.average_precision)
+
+    @property
+    def fails_anyway(self) -> bool:
+        """Whether it finds nothing without protection either, which is then not what stops it."""
+        return self.nonprivate is not None and self._judged(self.nonprivate) == "nothing"
+
+    def _judged(self, precision: float) -> Finding:
+        """By how far it gets from the clock to certainty. A small lead has to be beyond chance."""
+        lead, room = precision - self.clock_only, 1 - self.clock_only
+        if lead > _MOST * room:
+            return "most"
+        return "some" if lead > min(max(self.margin, _LEAST * room), _SOME * room) else "nothing"
+
+
+def scored(
+    labels: Bools, attack: Detector, clock: Detector, nonprivate: Detector | None
+) -> tuple[Detection, dict[str, Floats]]:
+    """`labels` are the second half's."""
+    detectors = {"": attack, "clock_only_": clock, "nonprivate_": nonprivate}
+    curves = {key: Curve.of(one.scores, labels) for key, one in detectors.items() if one}
+    alarms = attack.scores >= attack.threshold
+    detection = Detection(
+        curves[""].average_precision,
+        curves["clock_only_"].average_precision,
+        curves["nonprivate_"].average_precision if nonprivate else None,
+        attack.f1(labels),
+        clock.f1(labels),
+        nonprivate.f1(labels) if nonprivate else None,
+        _margin(labels, attack.scores, clock.scores),
+        len(labels),
+        int(labels.sum()),
+        int((alarms & labels).sum()),
+        int((alarms & ~labels).sum()),
+    )
+    arrays = {f"{key}curve": curve.thinned() for key, curve in curves.items()}
+    return detection, arrays | {"label": labels * 1.0, "alarm": alarms * 1.0}
+
+
+def _margin(labels: Bools, attack: Floats, clock: Floats) -> float:
+    """By the jackknife, leaving out one stretch of time after another."""
+    stretch = np.arange(len(labels)) * _STRETCHES // len(labels)
+    kept = [k for k in np.unique(stretch) if labels[stretch != k].any()]
+    if len(kept) < len(np.unique(stretch)):  # one stretch holds every positive
+        return 1.0
+    leads = np.zeros(len(kept))
+    for sign, scores in ((1, attack), (-1, clock)):
+        order = np.argsort(-scores)  # sorting once makes each curve quick
+        rests = (order[stretch[order] != k] for k in kept)
+        leads += [sign * Curve.of(scores[rest], labels[rest]).average_precision for rest in rests]
+    return min(2 * float(np.sqrt((len(kept) - 1) * leads.var())), 1.0)
 
 
 def too_few(labels: Bools, half: int, least: int, yes: str, no: str) -> str:

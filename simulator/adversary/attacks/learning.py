@@ -16,9 +16,17 @@ from simulator.arrays import Bools, Floats, Ints
 
 _BLOCK = 2**16  # steps whose features are held at once
 _POSITIVES, _NEGATIVES = 6_000, 20_000  # about the most that are trained on
-_NEGATIVE_WEIGHT = 8  # of all negatives, over that of all positives
-_FOLDS = 3
-_TREES, _PATIENCE, _RATE, _LEAVES, _L2 = 120, 6, 0.15, 10, 20.0
+_NEGATIVE_WEIGHT = 40  # of all negatives, over that of all positives
+_FOLDS, _FEWEST = 3, 9  # the second is of positives, and of negatives, for trees of their own
+_TREES: dict[str, Any] = {
+    "learning_rate": 0.12,
+    "max_iter": 150,
+    "max_leaf_nodes": 16,
+    "l2_regularization": 4.0,
+    "max_features": 0.2,
+    "n_iter_no_change": 8,
+    "tol": 1e-5,
+}
 _RANKS = ndtr(np.linspace(-3.2, 3.2, 96))  # the quantiles at which a tree may split
 _SLOT, _BLUR = 300, 1_500  # seconds: the clock's grain, and the std of its smoothing
 
@@ -30,74 +38,84 @@ def clock_detector(clock: Ints, labels: Bools) -> Detector:
 
 def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector]:
     """One for each list of labels. They share the work of making features."""
-    known, steps = len(labels[0]), len(signals.draw)
-    samples = [_sample(one, np.abs(signals.matched[:known])) for one in labels]
+    known, steps, moving = len(labels[0]), len(signals.draw), signals.moving
+    samples = [_sample(one, np.abs(signals.matched[:known]), moving[:known]) for one in labels]
     rows = np.unique(np.concatenate([picked for picked, _ in samples]))
     table = _coarse(np.concatenate([signals.table(block) for block in _blocks(rows)]))
-    models = []
-    for one, (picked, weights) in zip(shown(labels, f"learning {what}"), samples, strict=True):
-        features = table[np.searchsorted(rows, picked)]
-        models.append(_fit(features, one, picked, weights, _clock_odds(signals.clock, one)))
-    scores = np.empty((len(models), steps - known))
+    scores = np.array([_clock_odds(signals.clock, one) for one in labels])
+    experts, thresholds = [], []
+    for number, one in enumerate(shown(labels, f"learning {what}")):
+        picked, weights = samples[number]
+        on, odds = one[picked], scores[number, picked]
+        for group in _groups(moving, picked, on):
+            own = group[picked]
+            features = table[np.searchsorted(rows, picked[own])]
+            expert, held_out = _fit(features, on[own], weights[own], odds[own])
+            experts.append((number, group, expert))
+            odds[own] += held_out
+        thresholds.append(Curve.of(odds, on, weights).best_threshold)
     for block in shown(list(_blocks(np.arange(known, steps))), f"searching {what}"):
         table = signals.table(block)
-        scores[:, block - known] = [model.scores(table, block) for model in models]
-    return [Detector(one, model.threshold) for one, model in zip(scores, models, strict=True)]
+        for number, group, expert in experts:
+            if (own := group[block]).any():
+                scores[number, block[own]] += expert.odds(table[own])
+    return [Detector(*one) for one in zip(scores[:, known:], thresholds, strict=True)]
+
+
+def _groups(moving: Bools, picked: Ints, labels: Bools) -> list[Bools]:
+    """Steps at which the draw moves get trees of their own, where there are enough to learn from.
+
+    Behind a battery they are few and tell much, and would be lost among those that tell nothing.
+    """
+    apart = np.bincount(2 * moving[picked] + labels, minlength=4).min() >= _FEWEST
+    return [moving, ~moving] if apart else [np.ones_like(moving)]
 
 
 @dataclass(frozen=True, eq=False)
-class _Model:
-    """The clock's log odds, plus what the trees make of the readings."""
-
+class _Expert:
     trees: list[Any]
-    clock: Floats  # (step,)
-    threshold: float
+    offset: float
 
-    def scores(self, table: NDArray[Any], steps: Ints) -> Floats:
-        odds = np.mean([one.decision_function(table) for one in self.trees], axis=0)
-        return np.asarray(odds + self.clock[steps])
+    def odds(self, table: NDArray[Any]) -> Floats:
+        """What the readings add to the clock's log odds."""
+        return np.mean([one.decision_function(table) for one in self.trees], axis=0) + self.offset
 
 
-def _fit(table: NDArray[Any], labels: Bools, steps: Ints, weights: Floats, clock: Floats) -> _Model:
-    """Trees on all but one fold of the steps in turn. The folds left out set the threshold.
+def _fit(
+    table: NDArray[Any], labels: Bools, weights: Floats, clock: Floats
+) -> tuple[_Expert, Floats]:
+    """Trees on all but one fold of the steps in turn, and their odds on the folds left out.
 
     Folds are long stretches, as steps that are close in time tell of each other's labels.
-    Negatives are weighted by the clock's odds, so that the trees learn only what the clock does
-    not know. Readings that tell nothing then leave the clock's score as it is.
+    Negatives are weighted by the `clock`'s odds, so that the trees learn only what it does not
+    know. Readings that tell nothing then leave the clock's score as it is.
     """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    labels = labels[steps]
     rank = np.where(labels, np.cumsum(labels), np.cumsum(~labels)) - 1
     counts = np.where(labels, labels.sum(), (~labels).sum())
     fold = rank * np.minimum(4 * _FOLDS, counts) // counts % _FOLDS
-    matched = np.where(labels, 1.0, weights * np.exp(clock[steps]))
-    matched[~labels] *= _NEGATIVE_WEIGHT * labels.sum() / matched[~labels].sum()
-    trees, odds = [], np.empty(len(steps))
+    expected = weights * np.exp(clock)
+    scale = _NEGATIVE_WEIGHT * weights[labels].sum() / expected[~labels].sum()
+    weights = np.where(labels, weights, scale * expected) / weights[labels].mean()
+    trees, odds = [], np.empty(len(labels))
     for number in range(_FOLDS):
         out = fold == number
         model = HistGradientBoostingClassifier(
-            learning_rate=_RATE,
-            max_iter=_TREES,
-            max_leaf_nodes=_LEAVES,
-            min_samples_leaf=int(np.clip(len(steps) // 100, 2, 20)),
-            l2_regularization=_L2,
-            max_features=0.3,
-            max_bins=len(_RANKS),
+            min_samples_leaf=int(np.clip(len(labels) // 100, 2, 20)),
             early_stopping=True,
-            n_iter_no_change=_PATIENCE,
-            tol=1e-4,
             random_state=0,
+            **_TREES,
         )
-        held = {"X_val": table[out], "y_val": labels[out], "sample_weight_val": matched[out]}
-        trees.append(model.fit(table[~out], labels[~out], matched[~out], **held))
+        held = {"X_val": table[out], "y_val": labels[out], "sample_weight_val": weights[out]}
+        trees.append(model.fit(table[~out], labels[~out], weights[~out], **held))
         odds[out] = model.decision_function(table[out])
-    return _Model(trees, clock, Curve.of(odds + clock[steps], labels, weights).best_threshold)
+    return _Expert(trees, float(np.log(scale))), odds + np.log(scale)
 
 
-def _sample(labels: Bools, unusual: Floats) -> tuple[Ints, Floats]:
-    """The steps to train on, and how many each stands for. Unusual negatives are the likelier."""
-    share = 0.5 + 0.5 * unusual / (unusual.mean() or 1)
+def _sample(labels: Bools, unusual: Floats, moving: Bools) -> tuple[Ints, Floats]:
+    """The steps to train on, and how many each stands for. Telling negatives are the likelier."""
+    share = (1 + unusual / (unusual.mean() or 1) + moving / (moving.mean() or 1)) / 3
     chance = np.where(labels, _POSITIVES / labels.sum(), _NEGATIVES * share / (~labels).sum())
     steps = np.flatnonzero(np.random.default_rng(0).random(len(labels)) < chance)
     return steps, 1 / np.minimum(chance[steps], 1)

@@ -73,7 +73,10 @@ def attack(
     customer, (names, own) = str(customer), _chosen(attacks)
     with opened(run) as source, threadpool_limits(1):
         sensors = watching(source, observer, customer, power_noise, voltage_noise)
-        truth, node = Truth(source, customer, appliances), source.nodes.index(customer)
+        truth, node = Truth(source, customer), source.nodes.index(customer)
+        if appliances:
+            source.require(ATTACKS["appliances"].truth)
+            truth.keep_appliances([appliances] if isinstance(appliances, str) else appliances)
         read = sensors if own else nearest(sensors, source.feeder, node)[0]
         real = view_of(source, read, customer, stored_states(source, ac), others_known, seed)
         views = [real]
@@ -87,6 +90,7 @@ def attack(
             "sensors": len(sensors.sensors),
             "customer": customer,
             "steps": source.steps,
+            "step_seconds": source.axis.step_seconds,
             "others_known": bool(others_known),
             "power_noise": power_noise,
             "voltage_noise": voltage_noise,

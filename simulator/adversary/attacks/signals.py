@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from simulator.adversary.attacks.smoothing import band_power
 from simulator.adversary.attacks.unmasking import Unmasked, changes_of
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.loads.axis import TimeAxis
 
 DAY = 86_400
@@ -60,6 +60,13 @@ class Signals:
         clock, behind = local_seconds(axis), unmasked or Unmasked(draw)
         changes = changes_of(draw, noise)
         return cls(clock, draw, behind.use, _matched(draw, clock), changes, others, behind.clues)
+
+    @property
+    def moving(self) -> Bools:
+        """The steps just before and just after a change of the draw."""
+        moving = np.zeros(len(self.draw), dtype=bool)
+        moving[self.changes[1:-1]] = moving[self.changes[1:-1] - 1] = True
+        return moving
 
     def same_as(self, other: "Signals") -> bool:
         """Whether the two differ by no more than rounding, as they do without protection."""

@@ -23,14 +23,12 @@ Scored = tuple[dict[str, Any], dict[str, Floats]]
 class Truth:
     """One customer's secrets. Each is read when it is first asked for."""
 
-    def __init__(self, run: Run, customer: str, wanted: str | Sequence[str] | None = None) -> None:
-        """`wanted` names some of the customer's appliances, in any case."""
+    def __init__(self, run: Run, customer: str) -> None:
         if "truth" not in run:
             raise InputError(
                 f"{run.path} has no /truth to score an attack against. Give the whole run file."
             )
         self._run, self._customer, self.axis = run, customer, run.axis
-        self._wanted = [wanted] if isinstance(wanted, str) else wanted
         self._node = run.nodes.index(customer)
         # MW: the guess of an attacker with no readings
         self.nominal = float(run.feeder.net_load_p[self._node])
@@ -64,11 +62,9 @@ class Truth:
         if "truth/appliance_p" not in run:
             return {}
         own = run.hdf5["truth/appliance_node"][()] == self._node
-        stored = run.hdf5[APPLIANCE].asstr()[()][own].tolist()
-        columns = {column.removeprefix(f"{self._customer}/"): column for column in stored}
-        names = [self._named(name, columns) for name in self._wanted or ()] or list(columns)
-        power = run.array("truth/appliance_p", columns=[columns[name] for name in names])
-        return dict(zip(names, power.T, strict=True))
+        columns = run.hdf5[APPLIANCE].asstr()[()][own].tolist()
+        names = (column.removeprefix(f"{self._customer}/") for column in columns)
+        return dict(zip(names, run.array("truth/appliance_p", columns=columns).T, strict=True))
 
     @cached_property
     def away(self) -> Floats:
@@ -76,14 +72,15 @@ class Truth:
         known = "truth/away" in self._run
         return self._own("truth/away") if known else np.full(self.axis.steps, np.nan)
 
-    def _named(self, name: str, known: dict[str, str]) -> str:
-        alike = [one for one in known if one.casefold() == name.casefold()]
-        if not alike:
+    def keep_appliances(self, wanted: Sequence[str]) -> None:
+        """Drop all others. Case does not matter."""
+        known, folded = self.appliances, {str(name).casefold(): str(name) for name in wanted}
+        self.appliances = {name: one for name, one in known.items() if name.casefold() in folded}
+        for name in sorted(folded.keys() - {name.casefold() for name in known}):
             raise InputError(
-                f"{self._run.path}: customer {self._customer} has no appliance {name!r}."
+                f"{self._run.path}: customer {self._customer} has no appliance {folded[name]!r}."
                 f"{suggest(name, known)} They have {listing(known) or 'none'}."
             )
-        return name if name in alike else alike[0]
 
     def _own(self, path: str) -> Floats:
         return self._run.array(path, columns=[self._customer])[:, 0]

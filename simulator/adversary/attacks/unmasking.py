@@ -11,7 +11,7 @@ from simulator.batteries.noise_filter import noise_filter
 from simulator.batteries.rule import Fleet, Noise
 
 _RESOLUTION = 1e-7  # of the series' range; a smaller change is the estimate's own rounding
-_CHARGES = 9  # tried at each boundary, from empty to full
+_CHARGES, _REFINEMENTS = 9, 5  # tried at each boundary, from empty to full and then closer
 _MOST_PERIODS = 20_000  # past this, replaying the rule is slow, and the draw is close to the load
 
 
@@ -54,17 +54,25 @@ def _replayed(battery: Fleet, period: int, draw: Floats, changes: Ints) -> Unmas
     """Each period's plan gives away the charge at its start, and so the last period's use.
 
     The rule itself is run on the draws, with its inverter off, at several charges. The true one
-    is that at which it plans the draw that was seen next.
+    is that at which it plans the draw that was seen next. A plan of zero fits many, and the
+    middle one is taken.
     """
     fleet = battery.pick(np.zeros(_CHARGES, dtype=int)).without(np.ones(_CHARGES, dtype=bool))
-    tried, state = np.linspace(0, fleet.batteries.full[0], _CHARGES), fleet.start()
+    state = fleet.start()
     starts = list(range(0, len(draw), period))
     plans = [_held(draw, changes, first, min(first + period, len(draw))) for first in starts]
-    charges = [float(state["charge"][0])]
+    charges, slack = [float(state["charge"][0])], _RESOLUTION * np.ptp(draw) * np.array([-1, 1])
     for first, plan in zip(starts[:-1], plans[1:], strict=True):
         seen = np.repeat(draw[first : first + period, None], _CHARGES, axis=1)
-        planned = fleet.advance(state | {"charge": tried}, first, seen)[1]["planned"]
-        charges.append(float(np.interp(-plan, -planned, tried)))
+        tried = np.linspace(0, fleet.batteries.full[0], _CHARGES)
+        for _ in range(_REFINEMENTS):
+            planned = fleet.advance(state | {"charge": tried}, first, seen)[1]["planned"]
+            charge = float(np.interp(-plan + slack, -planned, tried).mean())
+            below = np.clip(np.searchsorted(tried, charge) - 1, 0, _CHARGES - 2)
+            if (planned[below] > 0) == (planned[below + 1] > 0):  # the rule has no bend here
+                break
+            tried = np.linspace(tried[below], tried[below + 1], _CHARGES)
+        charges.append(charge)
         state = fleet.advance(state | {"charge": np.full(_CHARGES, charges[-1])}, first, seen)[1]
     opening, closing = np.array(charges), np.array([*charges[1:], charges[-1]])
     lengths = np.diff(np.r_[starts, len(draw)])

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from simulator.cli.shared import add_partial, add_sensor_noise, show
-from simulator.report.attack_text import attack_text
+from simulator.report.attack_text import attack_document
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -51,4 +51,4 @@ def execute(args: Namespace) -> None:
             seed=args.seed,
             appliances=args.appliance,
         )
-    show(args, result.scores, attack_text)
+    show(args, result.scores, attack_document)

@@ -7,13 +7,15 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report import style
+from simulator.report.attack_details import EVENTS
+from simulator.report.attack_text import is_exact
 from simulator.report.plots.timeline import close_up, line, time_axis
+from simulator.report.words import Unit, power
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-EVENTS = {"ev": "EV charging", "appliance": "appliance switching"}
 _MOST_POINTS = 500
 _TRUE: dict[str, Any] = {"color": style.BLUE, "lw": 2.6, "alpha": 0.55}
 _FOUND: dict[str, Any] = {"color": style.RED, "lw": 1}
@@ -29,8 +31,8 @@ def _found(subject: Subject, observer: str, name: str) -> tuple[dict[str, Any], 
 
 def error_text(scores: dict[str, Any], key: str = "rmse_mw") -> str:
     """An error of reconstruction. One at the level of rounding is called what it is."""
-    exact = scores[key] <= 1e-5 * max(scores["blind_rmse_mw"], 1e-3)
-    return "exact" if exact else f"{scores[key]:.3g}\N{NO-BREAK SPACE}MW"
+    text = power(scores[key]).replace(" ", "\N{NO-BREAK SPACE}")
+    return "exact" if is_exact(scores, key) else text
 
 
 def estimate(subject: Subject, observer: str) -> "Figure":
@@ -40,15 +42,16 @@ def estimate(subject: Subject, observer: str) -> "Figure":
         raise NothingToShowError(f"only the first {len(arrays['load']):,} steps are attacked.")
     figure, (axes,) = style.new_figure()
     edges = np.arange(first, stop + 1)
+    unit = Unit.fitting(float(np.abs(arrays["load"][first:stop]).max()))
     for key, label, look in (
         ("load", "true load", _TRUE),
         ("estimate", f"estimate: {error_text(scores)}", _FOUND),
         ("blind_estimate", f"blind guess: {error_text(scores, 'blind_rmse_mw')}", _GUIDE),
     ):
-        line(axes, run, edges, arrays[key][first:stop], label=label, **look)
-    axes.set_ylabel("MW")
+        line(axes, run, edges, arrays[key][first:stop] / unit.size, label=label, **look)
+    axes.set_ylabel(unit.name)
     time_axis(axes, run, edges)
-    style.title(axes, f"Load of {style.short(subject.customer, 14)}, {_seen(observer)}")
+    style.title(axes, f"Load of {style.short(subject.customer, 14)}, {seen_by(observer)}")
     style.legend(figure)
     return figure
 
@@ -62,28 +65,28 @@ def spectrum(subject: Subject, observer: str) -> "Figure":
     place = (place - place.min()) / (np.ptp(place) or 1) * _MOST_POINTS
     stretches = np.split(shown, np.flatnonzero(np.diff(place.astype(int))) + 1)
     figure, (axes,) = style.new_figure()
-    top = 0.0
+    top, unit = 0.0, Unit.fitting(float(arrays["true_amplitude"].max()))
     for key, label, look in (
         ("true_amplitude", "true load", _TRUE),
         ("amplitude", "attacker's series", _FOUND),
         ("threshold", "found above this", _GUIDE),
     ):
-        values = np.nan_to_num(arrays[key], posinf=0)
+        values = np.nan_to_num(arrays[key], posinf=0) / unit.size
         peaks = [stretch[values[stretch].argmax()] for stretch in stretches]
         axes.plot(hours[peaks], values[peaks], label=label, **look)
         top = max(top, float(values[peaks].max()))
-    axes.set(xscale="log", xlabel="period, hours", ylabel="amplitude, MW")
+    axes.set(xscale="log", xlabel="period, hours", ylabel=f"amplitude, {unit.name}")
     axes.set_ylim(0, 1.05 * max(top, 1e-9))
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.tick_params(which="minor", labelbottom=False)
-    style.title(axes, f"Cycles of {style.short(subject.customer, 14)}, {_seen(observer)}")
+    style.title(axes, f"Cycles of {style.short(subject.customer, 14)}, {seen_by(observer)}")
     style.legend(figure)
     return figure
 
 
 def events(subject: Subject, observer: str) -> "Figure":
     scores, arrays = _found(subject, observer, "events")
-    figure, axes = _roc_figure(f"Events, {_seen(observer)}")
+    figure, axes = _roc_figure(f"Events, {seen_by(observer)}")
     for kind, colour in zip(scores, (style.RED, style.PURPLE, style.GREEN), strict=False):
         axes.plot(*100 * arrays[f"{kind}_roc"], color=colour, lw=1.6, label=EVENTS.get(kind, kind))
         plain = 100 * arrays[f"nonprivate_{kind}_roc"]
@@ -96,10 +99,10 @@ def events(subject: Subject, observer: str) -> "Figure":
 
 def distinguishing(subject: Subject, observer: str) -> "Figure":
     _, arrays = _found(subject, observer, "distinguishing")
-    figure, axes = _roc_figure(f"One change of β, {_seen(observer)}")
+    figure, axes = _roc_figure(f"One change of β, {seen_by(observer)}")
     axes.plot(*100 * arrays["roc"], color=style.RED, lw=1.6, label="attack", zorder=3)
     axes.plot(*100 * arrays["nonprivate_roc"], color=style.RED, lw=1, ls=":", label="non-private")
-    whose = "" if subject.kind == "masked" else " for own-flow"
+    whose = " for own-flow" * subject.run.kind.perturbs_flows
     if subject.protected:
         rates, most = 100 * arrays["promised_roc"]
         axes.fill_between(rates, rates, most, color=style.PALE_BLUE, label=f"ledger allows{whose}")
@@ -107,7 +110,7 @@ def distinguishing(subject: Subject, observer: str) -> "Figure":
     return figure
 
 
-def _seen(observer: str) -> str:
+def seen_by(observer: str) -> str:
     return f"seen by “{style.short(observer, 14)}”"
 
 
