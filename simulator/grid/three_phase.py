@@ -16,6 +16,7 @@ from simulator.grid.subtrees import subtree_operator
 _DENSE_ENTRIES = 4_000_000  # up to here, a product with the whole tangent beats sparse solves
 _SOLVED_TOGETHER = 32  # more right-hand sides than this fall out of the cache
 _TOLERANCE, _ITERATIONS = 1e-8, 100  # per unit
+_ROUNDING = 1e-4  # per unit: the most by which rounding may shake an ungrounded part
 
 
 class Equations:
@@ -99,7 +100,7 @@ class Equations:
         """The AC voltages, (step, wire), by Newton's method with the nominal Jacobian, or NaN."""
         wires = len(self.voltage)
         change = np.zeros((len(drawn), wires), dtype=complex)
-        pending = np.arange(len(drawn))
+        pending, last = np.arange(len(drawn)), np.full(len(drawn), np.inf)
         for _ in range(_ITERATIONS):
             w = (self.voltage + change[pending]) @ self.legs.T
             more = np.conj(self._leg_power(w, drawn[pending]) / w) - self.leg_current
@@ -107,7 +108,10 @@ class Equations:
             step = self.factors.solve(np.hstack([excess.real, excess.imag]).T).T
             step = step[:, :wires] + 1j * step[:, wires:]
             change[pending] -= step
-            pending = pending[(np.abs(step) > _TOLERANCE * self.kv[:wires]).any(axis=1)]
+            size = (np.abs(step) / self.kv[:wires]).max(axis=1)
+            stalled = (size < _ROUNDING) & (size >= last[pending])
+            last[pending] = size
+            pending = pending[(size > _TOLERANCE) & ~stalled]
             if not len(pending):
                 break
         change[pending] = np.nan

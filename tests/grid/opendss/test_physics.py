@@ -92,6 +92,15 @@ def test_reach_is_about_the_fall_in_a_customers_own_squared_voltage(tmp_path):
         assert 0.5 < grid.reach[point] / fall[node, point] < 2
 
 
+def test_a_circuit_that_rounding_keeps_from_a_close_solution_still_loads(tmp_path, monkeypatch):
+    monkeypatch.setattr("simulator.grid.readers.opendss.read._TOLERANCE", 1e-30)
+    feeder = read(tmp_path)
+    assert "miniterations" in " ".join(feeder.network.script.commands)
+    drawn = varied(feeder, 3)
+    error = ac_flow(feeder, *drawn).voltage - grid_model(feeder).state(*drawn).voltage
+    assert np.abs(error[:, feeder.limited]).max() < 0.003
+
+
 def standard(shared, name):
     folder = shared / "opendss" / name
     reference = json.loads((folder / "reference.json").read_text())

@@ -20,6 +20,7 @@ from simulator.grid.readers.opendss.shapes import read_profiles
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.tree import DEFAULT_COST, DEFAULT_V_MAX, DEFAULT_V_MIN
 
+_TOLERANCE = 1e-8  # per unit
 _DEFAULT_AMPS = 400.0  # what OpenDSS gives a line that has no rating
 _HEADROOM = 1.5  # over the nominal current, where a rating that nobody stated is too low
 
@@ -50,7 +51,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         profiles = replace(profiles, load_p=profiles.load_p / scale, load_q=profiles.load_q / scale)
     root, lines = np.arange(len(drawn)) == 0, len(customers) + len(rating)
     return Feeder(
-        name=path.stem,
+        name=engine.ActiveCircuit.Name,
         nodes=("vsource.source", *(one.name for one in customers)),
         parent=-root.astype(int),
         root_voltage=root_voltage,
@@ -143,10 +144,14 @@ def _freeze(session: Session, customers: list[Customer]) -> list[str]:
     engine = session.engine
     circuit, notes = engine.ActiveCircuit, _controls(engine)
     before = dict(zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True))
-    session.send("set controlmode=off loadmult=1 algorithm=normal tolerance=1e-8")
+    loose = circuit.Solution.Tolerance
+    session.send(f"set controlmode=off loadmult=1 algorithm=normal tolerance={_TOLERANCE}")
     for command in (command for one in customers for command in one.freezing()):
         session.send(command)
-    _solve(session)
+    session.send("solve")
+    if not circuit.Solution.Converged:  # rounding can shake an ungrounded part by more than that
+        session.send(f"set tolerance={loose!r} miniterations=10")
+        _solve(session)
     for command in session.coordinates:
         session.send(command)
     after = zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True)
@@ -180,7 +185,7 @@ def _check_bases(network: Network, path: Path) -> None:
     for bus in network.node_bus[np.abs(np.log(size[network.node_bus] + 1e-9)) > np.log(2)]:
         raise InputError(
             f"{path}: bus {network.buses[bus]} is at {size[bus]:.3g} pu at nominal load. Add its "
-            "level to Set VoltageBases, or check the loads and impedances that lead to it."
+            "level to Set VoltageBases or use SetkVBase, or check the impedances that lead to it."
         )
 
 

@@ -1,6 +1,7 @@
 """AC power flows in OpenDSS, on a circuit rebuilt from a network's own script."""
 
 from contextlib import suppress
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,6 +10,8 @@ from simulator.arrays import Ints
 from simulator.grid.network import Network, Phasors
 from simulator.grid.readers.opendss.circuit import solution_order
 from simulator.grid.readers.opendss.engine import LOCK, Engine, library, private_engine
+
+_USUAL_TOLERANCE = 1e-4  # OpenDSS's own, for a step that rounding keeps from the closer one
 
 # Each network's engine, the numbers of its loads there, and where its wires stand.
 _ENGINES: WeakKeyDictionary[Network, tuple[Engine, list[int], Ints]] = WeakKeyDictionary()
@@ -22,16 +25,23 @@ def solve_in_opendss(network: Network, drawn: Phasors) -> Phasors:
             _ENGINES[network] = _rebuild(network)
         engine, numbers, order = _ENGINES[network]
         loads, solution = engine.ActiveCircuit.Loads, engine.ActiveCircuit.Solution
+        tolerance = solution.Tolerance
         for step in np.flatnonzero(np.isfinite(drawn).all(axis=1)):
             for number, power in zip(numbers, (drawn[step, 1:] * 1e3).tolist(), strict=True):
                 loads.idx = number
                 loads.kW, loads.kvar = power.real, power.imag
             _volts(engine, len(order))[order] = network.voltage * 1e3
             with suppress(library().DSSException):
-                solution.SolveNoControl()
-                if solution.Converged:
+                if any(_converges(solution, within) for within in (tolerance, _USUAL_TOLERANCE)):
                     voltage[step] = _volts(engine, len(order))[order] / 1e3
+        solution.Tolerance = tolerance
     return voltage
+
+
+def _converges(solution: Any, tolerance: float) -> bool:
+    solution.Tolerance = tolerance
+    solution.SolveNoControl()
+    return bool(solution.Converged)
 
 
 def _volts(engine: Engine, wires: int) -> Phasors:
