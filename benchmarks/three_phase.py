@@ -33,14 +33,14 @@ MASKED = {
     "privacy": {"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.03},
 }
 
-# distopf's linear OPF on its own copy of IEEE 123 with 30 DERs: the best of five builds and solves.
+# distopf's least curtailment on its own IEEE 123 with 30 DERs: the best of five builds and solves.
 _DISTOPF = """
 import time, distopf
 times = []
 for _ in range(5):
     case = distopf.create_case(distopf.CASES_DIR / "csv" / "ieee123_30der")
     start = time.perf_counter()
-    case.run_opf("load_min", control_variable="P", wrapper="matrix")
+    case.run_opf("curtail_min", control_variable="P", wrapper="matrix")
     times.append(time.perf_counter() - start)
 print(min(times))
 """
@@ -66,27 +66,38 @@ def accuracy(args: argparse.Namespace) -> None:
 
 
 def masked_year(args: argparse.Namespace) -> None:
-    """OpenDSS only sets each load and solves, with its controls off and its usual tolerance."""
+    _masked_year(args, "DERs of ±1 times the load", {"size": 1, "min_fraction": -1})
+
+
+def congested_year(args: argparse.Namespace) -> None:
+    """These DERs export until voltage and line limits bind, at every step."""
+    _masked_year(args, "DERs of 4 times the load", {})
+
+
+def _masked_year(args: argparse.Namespace, label: str, ders: dict[str, float]) -> None:
+    """OpenDSS sets each load, solves and gives its voltages, with its controls off."""
     import dss
 
     master = (args.circuits / MASTERS["IEEE 123"]).resolve()
-    with timed_run(year(str(master), **MASKED)) as (run, ours):
+    with timed_run(year(str(master), **MASKED | {"ders": ders})) as (run, ours):
         kw = (run.array("load_p") - run.array("generation_p"))[:, 1:] * 1e3
         kvar = (run.array("load_q") - run.array("generation_q"))[:, 1:] * 1e3
     dss.DSS.AllowChangeDir = False
     engine = dss.DSS.NewContext()
     for command in (f'redirect "{master}"', "solve", "set controlmode=off"):
         engine.Text.Command = command
-    loads, solution = engine.ActiveCircuit.Loads, engine.ActiveCircuit.Solution
+    circuit = engine.ActiveCircuit
+    loads, solution = circuit.Loads, circuit.Solution
     start = time.perf_counter()
     for step_kw, step_kvar in zip(kw.tolist(), kvar.tolist(), strict=True):
         for number, power in enumerate(zip(step_kw, step_kvar, strict=True), start=1):
             loads.idx = number
             loads.kW, loads.kvar = power
         solution.Solve()
+        assert solution.Converged and circuit.AllBusVmagPu.any()
     theirs = time.perf_counter() - start
     print(
-        f"IEEE 123, a masked year: {ours:.1f} s against OpenDSS's {theirs:.1f} s "
+        f"IEEE 123, a masked year, {label}: {ours:.1f} s, and OpenDSS {theirs:.1f} s "
         f"(target no slower: {_verdict(ours <= theirs)})"
     )
 
@@ -154,7 +165,10 @@ def neighbours(args: argparse.Namespace) -> None:
         print(f"{name}: explains {np.median(shares):.1%} at the median, {max(shares):.1%} at most")
 
 
-CASES = {case.__name__: case for case in (accuracy, masked_year, one_plan, large, neighbours)}
+CASES = {
+    case.__name__: case
+    for case in (accuracy, masked_year, congested_year, one_plan, large, neighbours)
+}
 
 
 def main(argv: Sequence[str] | None = ()) -> None:

@@ -93,7 +93,7 @@ def test_reach_is_about_the_fall_in_a_customers_own_squared_voltage(tmp_path):
 
 
 def test_a_circuit_that_rounding_keeps_from_a_close_solution_still_loads(tmp_path, monkeypatch):
-    monkeypatch.setattr("simulator.grid.readers.opendss.read._TOLERANCE", 1e-30)
+    monkeypatch.setattr("simulator.grid.readers.opendss.read._TOLERANCE", -1.0)  # never met
     feeder = read(tmp_path)
     assert "miniterations" in " ".join(feeder.network.script.commands)
     drawn = varied(feeder, 3)
