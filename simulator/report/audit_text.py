@@ -183,6 +183,8 @@ def _next(audit: "Audit", arguments: Arguments) -> list[Next]:
         return again("Audit it without the floor", "--without-floor")
     if audit.inconclusive and audit.outcome.obstacle == "large" and audit.steps > 1:
         return again("Audit one step", "", drop="--window")
+    if audit.inconclusive and audit.outcome.obstacle == "observer" and "--observer" in arguments:
+        return [Next("Audit the observer that the claim names", command("audit", *scenario))]
     if audit.steps == 1 < request.study.axis.steps and audit.beta_kwh is None:
         day = 86_400 % request.study.axis.step_seconds == 0
         return again(

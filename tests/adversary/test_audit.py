@@ -73,7 +73,6 @@ def test_resampling_shows_the_floor():
     assert not audit("periodic-load", floor=False, **options)["broken"]  # it keeps every draw
 
 
-@pytest.mark.xfail(reason="the flow carries the last bits of the load, which adds to the floor")
 def test_the_floor_of_node_7_on_the_published_feeder(shared):
     settings = {"feeder.source": str(shared / "feeder15"), "privacy.calibration": "classical"}
     result = audit("year", customer="7", overrides=settings, samples=10_000)
@@ -129,6 +128,28 @@ def test_a_masked_draw_that_carries_rounding_from_the_load_is_caught(monkeypatch
     monkeypatch.setattr(Masked, "release", faulty)
     result = audit("daily-budget", step=0, window="1d", samples=200)
     assert (result["broken"], result["evidence"]["mu"]["statistic"]) == (True, "rounding")
+
+
+def test_the_papers_flow_does_not_carry_the_last_bits_of_the_load():
+    settings = {
+        "mechanism.kind": "chance-constrained",
+        "mechanism.on_infeasible": "record",
+        "privacy.beta_fraction": 0.003,
+    }
+    result = audit("daily-budget", customer="7", overrides=settings, step=0, window=24, samples=200)
+    assert (result["broken"], result["inconclusive"]) == (False, False)
+
+
+def test_masking_on_three_phases_is_audited_as_closely(shared, monkeypatch):
+    settings = {
+        "feeder.source": str(shared / "opendss" / "ieee13" / "IEEE13Nodeckt.dss"),
+        "ders": {"size": 3, "min_fraction": -1},
+        "privacy.beta_fraction": 0.01,
+    }
+    result = audit("masked", overrides=settings, samples=2000)
+    assert 0.6 * result["claim"]["mu"] < result["mu_lower_bound"] < result["claim"]["mu"]
+    spoil_noise(monkeypatch, lambda normals: normals / 2)
+    assert audit("masked", overrides=settings, samples=600)["broken"]
 
 
 def test_too_few_samples_are_inconclusive_and_the_number_needed_is_enough(command, monkeypatch):

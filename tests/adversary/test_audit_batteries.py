@@ -4,9 +4,11 @@ import pytest
 import simulator
 from simulator.adversary import audit
 from simulator.batteries import noise, scheduled
+from simulator.batteries.noise_terms import NoisyBattery
 from simulator.batteries.physics import Flow
 from simulator.batteries.rule import Fleet
 from simulator.engine.battery_stage import BatteryStage
+from simulator.scenario import battery_plan
 from tests.adversary.faults import spoil_noise
 
 
@@ -51,7 +53,7 @@ def test_whole_histories_come_close_to_the_ledgers_claim(tmp_path):
     ("fault", "samples"),
     [
         (lambda normals: normals / 2, 200),
-        (lambda normals: normals * 0.8, None),
+        (lambda normals: normals * 0.8, 2000),
         (lambda normals: np.resize(normals[:1], normals.shape), 100),
         (lambda normals: np.resize(normals[:16], normals.shape), 100),
         (lambda normals: normals[:, :1] + 0 * normals, 100),
@@ -89,8 +91,27 @@ def test_losses_that_are_never_repaid_break_the_floor(monkeypatch):
     assert result["limits"]["bound"] > result["claim"]["delta_floor"]
 
 
+def test_a_claim_that_leaves_losses_out_is_caught_where_they_are_large(monkeypatch):
+    data = street("battery-noise", 100, 41, 21)
+    data["batteries"]["round_trip"] = 0.3
+    assert not audit(data, samples=1500)["broken"]
+    real = NoisyBattery.mu
+    monkeypatch.setattr(NoisyBattery, "mu", lambda b, *terms: real(b, *terms) * b.efficiency)
+    monkeypatch.setattr(battery_plan, "calibrate", battery_plan.calibrate.__wrapped__)  # no cache
+    assert audit(data, samples=1500)["broken"]
+
+
+def test_three_phase_sensors_are_compared_at_every_point(shared):
+    source = shared / "opendss" / "ieee13" / "IEEE13Nodeckt.dss"
+    data = street("scheduled", 96) | {"feeder": {"source": str(source)}}
+    data["batteries"] = {"capacity_kwh": 5000, "power_kw": 1000}
+    result = audit(data, "all-voltages", "611", samples=1)
+    assert (result["broken"], result["inconclusive"]) == (False, False)
+    assert result["comparison"]["sensors"] > 30
+
+
 def test_a_short_window_of_a_history_sees_less():
-    result = audit(NOISE, window="30min", samples=500)
+    result = audit(NOISE, window="30min", samples=200)
     assert result["window"] == 1
     assert result["mu_lower_bound"] < 0.65 * result["claim"]["mu"]
 

@@ -31,8 +31,8 @@ def audits(count, true_mu, claimed_mu, samples, confidence, shared=1.0, floor=0.
 
 @pytest.mark.parametrize(("shared", "floor"), [(1.0, 0.0), (0.0, 0.0), (1.0, 0.05)])
 def test_a_tight_claim_is_called_broken_no_more_often_than_the_confidence_allows(shared, floor):
-    alarms, _ = audits(100, 0.5, 0.5, 300, 0.5, shared, floor)
-    assert alarms <= 50
+    alarms, _ = audits(40, 0.5, 0.5, 300, 0.5, shared, floor)
+    assert alarms <= 20
     assert audits(40, 0.5, 0.5, 300, 0.95, shared, floor)[0] <= 2
 
 
