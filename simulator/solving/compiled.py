@@ -1,5 +1,7 @@
 """One compiled chance-constrained program on Clarabel, and what a solve proves of other loads."""
 
+from functools import lru_cache
+
 import clarabel
 import cvxpy as cp
 import numpy as np
@@ -36,7 +38,8 @@ class Compiled:
             slice(columns[variable.id], columns[variable.id] + variable.size)
             for variable in (program.output, program.feed, program.norm)
         )
-        self.cost, self.matrix = data["c"], sparse.csr_array(data["A"])
+        self.cost, self.matrix = data["c"], sparse.csc_array(data["A"]).sorted_indices()
+        self.column = np.repeat(np.arange(len(self.cost)), np.diff(self.matrix.indptr))
         self.cone_size = dims.zero + 1
         self.first_cone = dims.zero + dims.nonneg
         stiff = space.penalty is not None and space.penalty.weight > 10 * limits.price
@@ -54,9 +57,12 @@ class Compiled:
             clarabel.NonnegativeConeT(int(rows[self.loaded.start : self.first_cone].sum())),
             *[clarabel.SecondOrderConeT(self.cone_size)] * int(cones.sum()),
         ]
-        matrix = sparse.csc_matrix(self.matrix[rows])[:, columns]
-        nothing = sparse.csc_matrix((matrix.shape[1],) * 2)
-        problem = nothing, self.cost[columns], matrix, self.b[rows], kinds
+        kept = rows[self.matrix.indices] & columns[self.column]
+        starts = np.append(0, np.cumsum(np.bincount(self.column, kept, len(columns))[columns], dtype=np.int32))
+        places = np.cumsum(rows, dtype=np.int32)[self.matrix.indices[kept]] - 1
+        shape = int(rows.sum()), len(starts) - 1
+        matrix = sparse.csc_array((self.matrix.data[kept], places, starts), shape)
+        problem = _no_quadratic(shape[1]), self.cost[columns], matrix, self.b[rows], kinds
         for effort in self.efforts:
             solution = clarabel.DefaultSolver(*problem, _settings(effort)).solve()
             if str(solution.status) in (*_SOLVED, _INFEASIBLE):
@@ -112,6 +118,11 @@ class Compiled:
         paid = (z * duals[self.loaded][limits.der_rows].reshape(2, -1)).sum(axis=0)[idle]
         lacking = np.maximum(np.linalg.norm(gradient, axis=1) - paid, 0) / z.sum(axis=0)[idle]
         return lacking * (limits.upper - limits.lower)[idle] / limits.unit
+
+
+@lru_cache(maxsize=256)
+def _no_quadratic(size: int) -> sparse.csc_array:
+    return sparse.csc_array((size, size))
 
 
 def _settings(effort: int) -> clarabel.DefaultSettings:

@@ -87,7 +87,9 @@ class ConicSolver:
         held = rows if likely is None else np.union1d(likely, limits.der_rows)
         while True:
             program = self._program(tuple(rows.tolist()), tuple(responding.tolist()))
-            outcome, helpful = program.solve(inputs, np.isin(rows, held), gap)
+            holding = np.zeros(len(limits.bound), dtype=bool)
+            holding[held] = True
+            outcome, helpful = program.solve(inputs, holding[rows], gap)
             more, worst = np.setdiff1d(rows, held) if outcome.cut is None else rows[:0], 0.0
             if outcome.output is not None and outcome.policy is not None:
                 state = limits.state(outcome.output[None], inputs[None])

@@ -24,6 +24,7 @@ APOTHEM = float(np.cos(np.radians(15)))
 
 _DENSE_ENTRIES = 40_000
 _KNOWN_ENTRIES = 20_000_000
+_SMALL_STATE = 150  # up to this many entries, the state is quickest as a matrix product
 _SCREEN_STEPS = 16
 
 
@@ -96,6 +97,11 @@ class Limits:
         self.upper = np.minimum(upper, 1e6 * self.unit)
         self._build()
         self._known_rows: dict[int, tuple[Floats, Floats, float]] = {}
+        self._affine: tuple[Floats, Floats, Floats] | None = None
+        if (size := self.matrix.shape[1]) <= _SMALL_STATE:
+            by_output, by_input = self.slopes(np.eye(size))
+            idle = self.state(0 * by_output[:1], 0 * by_input[:1])
+            self._affine = by_output.T.copy(), by_input.T.copy(), idle
 
     def _build(self) -> None:
         feeder, grid = self.feeder, self.grid
@@ -188,6 +194,12 @@ class Limits:
         return self.base_cost(inputs) + output @ self.premium
 
     def state(self, output: Floats, inputs: Floats) -> Floats:
+        if self._affine is not None:
+            by_output, by_input, idle = self._affine
+            state = inputs @ by_input
+            state += output @ by_output
+            state += idle
+            return state
         nodes, made = len(self.feeder.nodes), self.at_nodes(output)
         drawn_q = inputs[:, nodes : 2 * nodes] - made * self.feeder.tan_phi
         grid = self.grid.state(inputs[:, :nodes] - made, drawn_q)

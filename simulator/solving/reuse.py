@@ -101,7 +101,8 @@ class Batch:
     def right(self) -> Floats:
         """The LP's right side, (step, held row)."""
         if self._right is None:
-            self._right = self.rows.right_side(self.inputs) / self.limits.unit
+            self._right = (self.rows.room[:, None] - self.rows.inputs @ self.inputs.T).T
+            self._right /= self.limits.unit
         return self._right
 
     @property
@@ -141,7 +142,8 @@ class Batch:
         return vertex
 
     def outputs(self, points: Floats) -> Floats:
-        return np.clip(points[:, : len(self.lower)] * self.limits.unit, self.lower, self.upper)
+        output = points[:, : len(self.lower)] * self.limits.unit
+        return np.minimum(np.maximum(output, self.lower), self.upper)
 
     def objective(self, points: Floats) -> Floats:
         return points @ self.lp.cost * self.dollars + self.offset
@@ -164,25 +166,27 @@ class Batch:
         if self._wait:
             self._wait -= 1
             return
-        later = slice(step + 1, None)
-        value = objective + (self.right[step] - self.right[later]) @ vertex.duals * self.dollars
+        steps = step + 1 + np.flatnonzero(self.open[step + 1 :])
+        priced = np.flatnonzero(vertex.duals)
+        value = vertex.duals[priced] * self.dollars @ self.right.T[priced, step:]
+        value = objective + value[0] - value[steps - step]
         if self.elastic:
-            np.maximum(self.bound[later], value, out=self.bound[later])
+            self.bound[steps] = np.maximum(self.bound[steps], value)
         # A basis that costs less than the bound cannot be feasible.
-        room = self.allowed * (np.abs(self.base[later] + value - self.offset))
-        near = np.abs(value - self.bound[later]) <= room + 1e-7 * self.dollars
-        steps = step + 1 + np.flatnonzero(near & self.open[later])
+        room = self.allowed * np.abs(self.base[steps] + value - self.offset)
+        steps = steps[np.abs(value - self.bound[steps]) <= room + 1e-7 * self.dollars]
         served = self._serve(steps, step, vertex) if len(steps) else 0
         self._pause = 0 if served else min(2 * self._pause + 1, _LONGEST_PAUSE)
         self._wait = self._pause // 4
 
     def _serve(self, steps: Ints, solved: int, vertex: Vertex) -> int:
         limits, lp = self.limits, self.lp
-        inside, points = lp.follow_basis(vertex, self.right[steps] - self.right[solved])
-        if not len(steps := steps[inside]):
+        steps, points = lp.follow_basis(vertex, self.right, solved, steps)
+        if not len(steps):
             return 0
 
-        left, output = points @ lp.matrix.T, self.outputs(points)
+        used = np.flatnonzero(points.any(axis=0))
+        left, output = points[:, used] @ lp.matrix[:, used].T, self.outputs(points)
         good = (left[:, :-1] <= self.right[steps] + 1e-7).all(axis=1)
         good &= np.abs(left[:, -1] - 1) < 1e-7
         good &= self.gap_of(steps, output, self.objective(points)) <= self.allowed

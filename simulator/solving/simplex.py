@@ -54,8 +54,8 @@ class Simplex:
         x = np.fromiter(solution.col_value, float, len(self.cost))
         return Vertex(np.minimum(np.maximum(x, self.lower), self.upper), duals)
 
-    def follow_basis(self, vertex: Vertex, changes: Floats) -> tuple[Ints, Floats]:
-        """Where the last solve's basis leads for each change of the right side, (case, row).
+    def follow_basis(self, vertex: Vertex, right: Floats, solved: int, cases: Ints) -> tuple[Ints, Floats]:
+        """Where the last solve's basis leads for other cases of the right side, (case, row).
 
         Returns the cases whose points stay in the box, and those points. They may be outside the
         other inequalities; callers check.
@@ -65,13 +65,14 @@ class Simplex:
         tight = np.ones(len(self.matrix), dtype=bool)
         tight[-1 - basic[basic < 0]] = False
         inverse = np.linalg.inv(self.matrix[tight][:, columns])
-        moving = tight[:-1]
-        moved = vertex.x[columns] + changes[:, moving] @ inverse[:, : moving.sum()].T
-        inside = (moved >= self.lower[columns] - 1e-10) & (moved <= self.upper[columns] + 1e-10)
-        cases = np.flatnonzero(inside.all(axis=1))
-        points = np.tile(vertex.x, (len(cases), 1))
-        points[:, columns] = moved[cases]
-        return cases, points
+        moving = np.flatnonzero(tight[:-1])
+        changes = right.T[moving].take(cases, axis=1) - right[solved, moving, None]
+        moved = inverse[:, : len(moving)] @ changes + vertex.x[columns, None]
+        low, high = self.lower[columns, None] - 1e-10, self.upper[columns, None] + 1e-10
+        inside = ((moved >= low) & (moved <= high)).all(axis=0)
+        points = np.tile(vertex.x, (np.count_nonzero(inside), 1))
+        points[:, columns] = moved[:, inside].T
+        return cases[inside], points
 
 
 def new_model() -> Any:
