@@ -58,7 +58,9 @@ class Compiled:
             *[clarabel.SecondOrderConeT(self.cone_size)] * int(cones.sum()),
         ]
         kept = rows[self.matrix.indices] & columns[self.column]
-        starts = np.append(0, np.cumsum(np.bincount(self.column, kept, len(columns))[columns], dtype=np.int32))
+        starts = np.append(
+            0, np.cumsum(np.bincount(self.column, kept, len(columns))[columns], dtype=np.int32)
+        )
         places = np.cumsum(rows, dtype=np.int32)[self.matrix.indices[kept]] - 1
         shape = int(rows.sum()), len(starts) - 1
         matrix = sparse.csc_array((self.matrix.data[kept], places, starts), shape)

@@ -18,6 +18,7 @@ from simulator.solving.structured import Structured
 
 _LARGE = 600  # cones times noises, from where Clarabel is the slower
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
+_KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
 _PRECISE = 1e-7
 
 
@@ -49,9 +50,9 @@ class ConicSolver:
 
     def __init__(self, space: PolicySpace) -> None:
         self.space = space
-        self._program = lru_cache(maxsize=32)(
-            lambda rows, responding: _Program(space, np.array(rows), np.array(responding))
-        )
+        self._program = lru_cache(
+            maxsize=int(np.clip(_KEPT_ENTRIES / (len(space.limits.ders) + 1) ** 2, 4, 256))
+        )(lambda rows, responding: _Program(space, np.array(rows), np.array(responding)))
 
     def first_solve(self, inputs: Floats) -> Outcome:
         """Solve from nothing. The outcome keeps only the DERs that proved useful."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.solving.limits import Limits
 
 
@@ -28,6 +28,12 @@ class Policy:
     std: Floats  # (row,), of each limit's left side
     margin: Floats  # (row,), z·std
     penalty: float  # $/h
+
+    @cached_property
+    def responds(self) -> Bools:
+        """(DER,): whether it takes more than a trace of some noise."""
+        size = np.abs(self.output)
+        return (size > 1e-4 * size.max(axis=1, keepdims=True)).any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from simulator.solving.policy import Mixture, Policy
 from simulator.solving.reuse import Batch, Plans
 from simulator.solving.simplex import Vertex
 
-_NEARLY_BINDING = 0.05  # of a mean load
+_NEARLY_BINDING = 0.005  # of a mean load, for each node
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
 
 
@@ -38,12 +38,13 @@ class _PolicyBatch(Batch):
         if vertex is not None and self.accept(step, vertex):
             return
         self.solves += 1
-        inputs, likely = self.inputs[step], None
+        inputs, likely, responding = self.inputs[step], None, self.memory.responding
         if vertex is not None:
             slack = self.right[step] - self.lp.matrix[:-1] @ vertex.x
-            likely = self.rows.index[slack < _NEARLY_BINDING]
-        known = self.rows.index, self.memory.responding
-        outcome = self.solver.solve(inputs, *known, likely, self.allowed)
+            likely = self.rows.index[slack < _NEARLY_BINDING * len(self.limits.feeder.nodes)]
+            mixed = [self.policies[k].responds for k in np.flatnonzero(vertex.x[self.weights])]
+            responding = np.flatnonzero(np.any(mixed, axis=0))
+        outcome = self.solver.solve(inputs, self.rows.index, responding, likely, self.allowed)
         # Often the known policies were good enough, and only the bound was missing.
         same_lp = len(outcome.rows) == len(self.rows.index)
         self.learn(outcome, step)

@@ -54,7 +54,9 @@ class Simplex:
         x = np.fromiter(solution.col_value, float, len(self.cost))
         return Vertex(np.minimum(np.maximum(x, self.lower), self.upper), duals)
 
-    def follow_basis(self, vertex: Vertex, right: Floats, solved: int, cases: Ints) -> tuple[Ints, Floats]:
+    def follow_basis(
+        self, vertex: Vertex, right: Floats, solved: int, cases: Ints
+    ) -> tuple[Ints, Floats]:
         """Where the last solve's basis leads for other cases of the right side, (case, row).
 
         Returns the cases whose points stay in the box, and those points. They may be outside the
