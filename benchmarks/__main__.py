@@ -3,16 +3,24 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import batteries, meter_files, peers, scale, speed
+from benchmarks import batteries, corners, meter_files, peers, scale, speed, three_phase
 
 CASES = {
     "small": speed.small,
     "congested": speed.congested,
+    "erratic": speed.erratic,
+    "variance": corners.variance,
+    "perturbation": corners.perturbation,
+    "medium-voltage": corners.medium_voltage,
+    "joint": corners.joint,
+    "wide": scale.wide,
+    "chain": scale.chain,
     "large": speed.large,
     "simbench": speed.simbench,
     "peers": peers.main,
     "scale": scale.main,
     "batteries": batteries.main,
+    "three-phase": three_phase.main,
     "meters": meter_files.main,
 }
 

@@ -91,6 +91,14 @@ def plain_seconds(run: simulator.Run, samples: int) -> float:
     return seconds
 
 
+def at_most(case: str, ours: float, theirs: float, target: float) -> None:
+    verdict = f"target at most {target:g}×: {'met' if ours <= target * theirs else 'MISSED'}"
+    print(
+        f"{case}: {ours:,.2f} s against {theirs:,.2f} s, {ours / theirs:.2f}× ({verdict})",
+        flush=True,
+    )
+
+
 def report(case: str, ours: float, theirs: float, target: float | None) -> None:
     ratio = theirs / ours
     verdict = (

@@ -1,12 +1,13 @@
 """Time and peak memory of whole masked runs, by feeder size and by length."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import timed_command
+from benchmarks.harness import at_most, timed_command
 from simulator.grid.feeder import Feeder
 from simulator.grid.synthetic import random_feeder
 
@@ -39,6 +40,38 @@ def main() -> None:
         )
 
 
+def wide() -> None:
+    """A masked year of hourly steps, of which the ledger is kept."""
+    (small, _), (large, peak) = (_masked(random_feeder(n, 0), 8_760) for n in (1_000, 10_000))
+    at_most("a masked year, 10,000 nodes against 1,000", large, small, 12)
+    print(f"  its peak is {peak:,.0f} MB (target 4,000: {'met' if peak <= 4_000 else 'MISSED'})")
+
+
+def chain() -> None:
+    """A masked day on one long line, whose voltages hold the cheap DERs back."""
+    for nodes in (1_000, 10_000):
+        feeder = random_feeder(nodes, 0)
+        impedance = np.full(nodes - 1, 0.02 / nodes**2)
+        feeder = replace(
+            feeder,
+            parent=np.arange(-1, nodes - 1),
+            resistance=impedance,
+            reactance=impedance,
+            rating=np.full(nodes - 1, 10.0 * nodes),
+            v_max=np.full(nodes, 1.0001),
+            v_min=np.full(nodes, 0.9999),
+        )
+        seconds, peak = _masked(feeder, 24)
+        print(f"a masked day on a chain of {nodes:,} nodes: {seconds:.1f} s and {peak:,.0f} MB")
+
+
+def _masked(feeder: Feeder, hours: int) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_feeder(feeder, path := Path(folder) / "feeder.csv")
+        settings = f"feeder.source={path}", "time.step=1h", f"time.steps={hours}", "run.keep=ledger"
+        return timed_command("masked", *(f"--set={setting}" for setting in settings))
+
+
 def write_feeder(feeder: Feeder, path: Path) -> None:
     """At 1 kV, an ohm is one per unit on 1 MVA."""
     columns = {
@@ -50,6 +83,8 @@ def write_feeder(feeder: Feeder, path: Path) -> None:
         "rating_mva": np.r_[np.nan, feeder.rating],
         "load_mw": feeder.load_p,
         "load_mvar": feeder.load_q,
+        "v_min_pu": feeder.v_min,
+        "v_max_pu": feeder.v_max,
         "p_min_mw": feeder.p_min,
         "p_max_mw": feeder.p_max,
         "q_min_mvar": feeder.q_min,

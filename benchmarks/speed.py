@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.baselines import PlainProgram
 from benchmarks.harness import GAP, YEAR, plain_seconds, report, timed_command, timed_run, year
+from simulator.grid.feeder import Feeder
 from simulator.grid.synthetic import random_feeder
 from simulator.scenario.study import load_study
 
@@ -14,31 +15,34 @@ from simulator.scenario.study import load_study
 def small() -> None:
     with timed_run("year", repeats=3) as (run, seconds):
         plain = plain_seconds(run, 100) * YEAR
-    report("15 nodes, a year, imports excluded", seconds, plain, 1_000)
+    report("15 nodes, a year, imports excluded", seconds, plain, 2_500)
     whole = float(np.median([timed_command("year")[0] for _ in range(3)]))
-    report("15 nodes, a year, whole process", whole, plain, 300)
+    report("15 nodes, a year, whole process", whole, plain, 1_000)
+
+
+def _congested_feeders() -> list[Feeder]:
+    """Three random feeders with tight lines and voltages. The last has a tanφ for each DER."""
+    feeders = [random_feeder(15, seed, congested=True) for seed in (0, 1)]
+    return [*feeders, random_feeder(15, 2, congested=True, tan_phi=(0.2, 0.6))]
 
 
 def congested() -> None:
-    """Three random feeders with tight lines and voltages. The last has a tanφ for each DER."""
-    feeders = [random_feeder(15, seed, congested=True) for seed in (0, 1)]
-    feeders.append(random_feeder(15, 2, congested=True, tan_phi=(0.2, 0.6)))
-    for number, feeder in enumerate(feeders):
+    for number, feeder in enumerate(_congested_feeders()):
         with timed_run(year(feeder)) as (run, seconds):
-            report(f"congested {number}, a year", seconds, plain_seconds(run, 100) * YEAR, 15)
+            report(f"congested {number}, a year", seconds, plain_seconds(run, 50) * YEAR, 200)
 
-    # The hardest case for reuse: no step resembles an earlier one.
+
+def erratic() -> None:
+    """The hardest case for reuse: no step resembles an earlier one."""
     steps = 2_880
     times = pd.date_range("2016-01-01", periods=steps, freq="15min")
     level = np.random.default_rng(0).gamma(4, 0.25, (steps, 14))
-    for number, feeder in enumerate(feeders):
+    for number, feeder in enumerate(_congested_feeders()):
         frame = pd.DataFrame(level * feeder.load_p[1:], times, feeder.lines)
-        with timed_run(year(feeder, time={}, loads=[{"data": frame, "unit": "MW"}])) as (
-            run,
-            seconds,
-        ):
+        scenario = year(feeder, time={}, loads=[{"data": frame, "unit": "MW"}])
+        with timed_run(scenario) as (run, seconds):
             case = f"congested {number}, a month of independent loads with 50% spread"
-            report(case, seconds, plain_seconds(run, 100) * steps, 15)
+            report(case, seconds, plain_seconds(run, 50) * steps, 40)
 
 
 def large() -> None:

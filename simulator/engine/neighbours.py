@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
+from tqdm import tqdm
 
 from simulator.arrays import Bools, Floats
 from simulator.engine.conditions import Conditions
@@ -14,6 +15,7 @@ from simulator.grid.physics import grid_model
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.scenario.study import Study
+from simulator.solving.progress import reporting
 from simulator.store.header import Measured
 
 _MOST_SAMPLES, _MOST_SOLVES = 4, 128
@@ -24,7 +26,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the sample over seasons and times of d
 Sample = dict[str, Floats]  # one row of each array of /truth/exposure
 
 
-def measure_exposure(study: Study, dispatcher: Dispatcher) -> Measured:
+def measure_exposure(study: Study, dispatcher: Dispatcher, hidden: bool | None = True) -> Measured:
     """Sample the conditions that last longest in full, and the next longest on one step each."""
     if not (wanted := _sample_size(study)):
         return Measured()
@@ -32,11 +34,15 @@ def measure_exposure(study: Study, dispatcher: Dispatcher) -> Measured:
     missed = 0
     noisy = [item for item in schedule(study).items() if any(item[0].beta)]
     noisy.sort(key=lambda item: -_length(item[1]))
-    for rank, (conditions, spans) in enumerate(noisy):
-        count = wanted if rank == 0 else int(rank <= 2 * wanted)
-        found = list(islice(_samples(study, dispatcher, conditions, spans, _TRIES * count), count))
-        samples += found
-        missed += 0 if found else _length(spans)
+    with (
+        tqdm(desc="measuring leaks", unit=" plans", disable=hidden, leave=False, delay=2) as bar,
+        reporting(lambda _: bar.update(), 0),
+    ):
+        for rank, (conditions, spans) in enumerate(noisy):
+            count = wanted if rank == 0 else int(rank <= 2 * wanted)
+            tried = _samples(study, dispatcher, conditions, spans, _TRIES * count)
+            samples += (found := list(islice(tried, count)))
+            missed += 0 if found else _length(spans)
     if not samples:
         return Measured()
     arrays = {name: np.array([sample[name] for sample in samples]) for name in samples[0]}

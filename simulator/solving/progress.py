@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_listener: ContextVar[Callable[[int], None] | None] = ContextVar("listener", default=None)
+_listener: ContextVar[Callable[[int], object] | None] = ContextVar("listener", default=None)
 
 
 @contextmanager
-def reporting(listener: Callable[[int], None], first: int) -> Iterator[None]:
+def reporting(listener: Callable[[int], object], first: int) -> Iterator[None]:
     """Tell `listener` of each step that is reached, counting the batch's from `first`."""
     token = _listener.set(lambda step: listener(first + step))
     try:

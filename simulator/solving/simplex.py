@@ -72,7 +72,7 @@ class Simplex:
         moved = inverse[:, : len(moving)] @ changes + vertex.x[columns, None]
         low, high = self.lower[columns, None] - 1e-10, self.upper[columns, None] + 1e-10
         inside = ((moved >= low) & (moved <= high)).all(axis=0)
-        points = np.tile(vertex.x, (np.count_nonzero(inside), 1))
+        points = np.tile(vertex.x, (int(inside.sum()), 1))
         points[:, columns] = moved[:, inside].T
         return cases[inside], points
 
