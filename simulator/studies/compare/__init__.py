@@ -1,0 +1,1 @@
+"""`dpopf compare`: the mechanisms side by side on one scenario's loads."""
