@@ -23,6 +23,13 @@ _LABELS = {
     "empty": f"{EMPTY:.0%} or more",
     "none": "no protection or no guarantee",
 }
+_MOSTLY = 0.9
+_COVER_LABELS = {
+    "holds": "every period covered",
+    "weak": f"{_MOSTLY:.0%} or more",
+    "empty": f"under {_MOSTLY:.0%}",
+    "none": "no battery",
+}
 _MOST_LABELS, _MOST_FANNED = 40, 400
 _ACROSS, _MARGIN = 330, 1.3  # the drawing's width in points, and the inches of title and legend
 
@@ -91,16 +98,18 @@ def _map(network: Network) -> Drawing | None:
     spots = xy[network.node_bus]
     width = float(np.clip(60 / np.sqrt(len(spots)), 3, 12))
     paths = list(xy[links(network.admittance, network.admittance_at, network.point_bus)])
+    letters = 6 * (len(spots) <= _MOST_LABELS / 2)
+    apart = max(width, 5 * letters)
     if len(spots) <= _MOST_FANNED:
         turn = np.arange(60)
-        spiral = 0.75 * width * np.sqrt(turn) * np.exp(2.4j * turn)
+        spiral = 0.75 * apart * np.sqrt(turn) * np.exp(2.4j * turn)
         placed = spots @ [1, 1j]
         for node in range(1, len(spots)):
-            clear = np.abs((placed[node] + spiral)[:, None] - placed[:node]).min(axis=1) >= width
+            clear = np.abs((placed[node] + spiral)[:, None] - placed[:node]).min(axis=1) >= apart
             placed[node] += spiral[clear.argmax()]
         moved = np.column_stack([placed.real, placed.imag])
         paths, spots = [*paths, *np.stack([spots, moved], axis=1)], moved
-    return Drawing(paths, spots, width, 8 * (len(spots) <= _MOST_LABELS / 2), height)
+    return Drawing(paths, spots, width, letters, height)
 
 
 def _room(height: float) -> float:
@@ -109,6 +118,11 @@ def _room(height: float) -> float:
 
 def grades(subject: Subject, observer: str, window: int | None) -> dict[str, str]:
     found = dict.fromkeys(subject.bare, "none")
+    if cover := subject.verdict.cover:
+        return found | {
+            name: "holds" if share == 1 else "weak" if share >= _MOSTLY else "empty"
+            for name, share in cover.shares.items()
+        }
     return found | {n: subject.figures(n, window, observer).grade for n in subject.protected}
 
 
@@ -125,6 +139,7 @@ def feeder(subject: Subject, observer: str) -> "Figure":
     lines = LineCollection(drawing.paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1)
     axes.add_collection(lines)
     axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
+    axes.scatter(x[1:], y[1:], (width / 2) ** 2 * bool(grid.network), style.GREY, lw=0, zorder=2)
     for side, window in (("left", 1), ("right", None)):
         graded = grades(subject, observer, window)
         for level, colour in COLOURS.items():
@@ -144,13 +159,15 @@ def feeder(subject: Subject, observer: str) -> "Figure":
             zorder=2,
             **style.LITERAL,
         )
-    for name, label in _LABELS.items():
+    covered = bool(subject.verdict.cover)
+    for name, label in (_COVER_LABELS if covered else _LABELS).items():
         axes.scatter([], [], 50, COLOURS[name], lw=0, label=label)
     axes.update_datalim([(x.min() - width, y.min()), (x.max() + width, y.max() + width)])
     axes.set(xticks=[], yticks=[])
     axes.set_aspect(1, "datalim")
     axes.spines[:].set_visible(False)
-    axes.set_xlabel("left half: the worst single step; right half: the whole run", size=9)
+    if not covered:
+        axes.set_xlabel("left half: the worst single step; right half: the whole run", size=9)
     style.title(axes, f"Exposure to the observer “{style.short(observer, 22)}”")
     style.legend(figure, 2)
     return figure
