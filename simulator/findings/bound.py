@@ -28,6 +28,9 @@ class Fault(Enum):
     NO_DELTA = auto()  # Gaussian noise has no ε at δ = 0
 
 
+JOINT_FAULTS = (Fault.SHARED_NOISE, Fault.UNLIKE)  # of runs together, and of neither alone
+
+
 @dataclass(frozen=True)
 class Bound:
     """The figures of `Spent.statement`. The guarantee is (`epsilon`, `delta_total`)."""

@@ -39,7 +39,6 @@ class Subject:
         start: int = 0,
     ) -> None:
         self.run, self.observers, self.start = run, tuple(observers), start
-        self.kind: str = run.settings["mechanism"]["kind"]
         self.protected = run.customers if run.kind.noisy else ()  # those who get noise
         if customer is not None and run.feeder.index(customer, f"{run.path}: customer") == 0:
             raise InputError(f"{run.path}: {customer!r} is the substation; name a customer.")
@@ -98,14 +97,19 @@ class Subject:
         return self.accounts[name].judge(self.books.spending(window)[name], observer)
 
     def attack(self, observer: str) -> "AttackResult":
-        """All attacks on the customer. One that cannot be made does not stop the report."""
-        from simulator.adversary import attack
+        """All attacks on the customer. One that cannot be made does not stop the report.
+
+        Those that learn are slow, so only the last observer makes them.
+        """
+        from simulator.adversary.attacks.registry import ATTACKS, attack
 
         self.require("truth/load_p")
         if observer not in self._attacks:
             run = self.run if self.run.steps <= MOST_ATTACKED_STEPS else _Beginning(self.run)
+            quick = [name for name, one in ATTACKS.items() if not one.learns]
+            chosen = None if observer == self.observers[-1] else quick
             try:
-                self._attacks[observer] = attack(run, observer, self.customer)
+                self._attacks[observer] = attack(run, observer, self.customer, chosen)
             except DpopfError as error:
                 self._attacks[observer] = str(error).replace(str(run.path), run.path.name)
         if isinstance(result := self._attacks[observer], str):

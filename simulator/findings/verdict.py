@@ -82,6 +82,11 @@ class Verdict:
     caveats: dict[str, tuple[str, ...]]
 
     @property
+    def everyone(self) -> int:
+        """How many customers there are, protected or not."""
+        return len(self.statement.customers) + len(self.statement.unprotected)
+
+    @property
     def lasts(self) -> bool:
         """Whether a proof that means something covers the statement's whole span."""
         if noise := self.noise:

@@ -12,7 +12,7 @@ from simulator.findings.planning import (
 )
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.document import Block, Document, Next, Table
-from simulator.report.verdict_text import watcher
+from simulator.report.guarantee_text import watcher
 from simulator.report.words import Unit, at_least, cost_text, customers, length, rate, spread
 
 

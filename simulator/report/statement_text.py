@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
 from simulator.adversary.exposure import MEASURED, UNMEASURED
@@ -12,7 +12,8 @@ from simulator.findings.statement import Statement
 from simulator.findings.verdict import Verdict
 from simulator.report.battery_text import causes_text, share_text
 from simulator.report.document import Block, Document, Figures, Next, Table
-from simulator.report.verdict_text import bound_text, cautions, headline, points, span
+from simulator.report.guarantee_text import bound_text, span
+from simulator.report.verdict_text import cautions, headline, points
 from simulator.report.words import at_most, command, customers, joined, number, rate, spread
 
 Result = TypeVar("Result", bound=Hashable)
@@ -75,7 +76,7 @@ def results_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
         return []
     ranked = sorted(verdict.noise.bounds.items(), key=lambda item: item[1].weakness, reverse=True)
     groups = alike((name, (bound_text(one), rate(one.detection_rate))) for name, one in ranked)
-    return [(who(verdict.statement, names), *result) for result, names in groups.items()]
+    return [(customers(names, verdict.everyone), *result) for result, names in groups.items()]
 
 
 def cover_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
@@ -86,11 +87,7 @@ def cover_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
         (name, (share_text(shares[name]), causes_text(covers[name].exposed_steps) or "none"))
         for name in sorted(shares, key=shares.__getitem__)
     )
-    return [(who(verdict.statement, names), *result) for result, names in groups.items()]
-
-
-def who(statement: Statement, names: Sequence[str]) -> str:
-    return customers(names, len(statement.customers) + len(statement.unprotected))
+    return [(customers(names, verdict.everyone), *result) for result, names in groups.items()]
 
 
 def ledger_blocks(verdict: Verdict) -> list[Block]:
@@ -101,7 +98,7 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
     accounts = {name: statement.customers[name] for name in verdict.noise.bounds}
     header = ("who", "β", "draws", "ε", "δ floor", "ε within δ", "ε linear", "δ linear", "spotted")
     ledger = [
-        (who(statement, names), _betas([accounts[name] for name in names]), *row)
+        (customers(names, verdict.everyone), _betas([accounts[name] for name in names]), *row)
         for row, names in alike((name, _ledger(one)) for name, one in accounts.items()).items()
     ]
     leaks: list[tuple[str, tuple[str, str | None, str]]] = []
@@ -112,7 +109,14 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
             mus = sorted(accounts[name].observers[spec].mu for name in names)
             leak = " to ".join(dict.fromkeys(number(mu, 3) for mu in (mus[0], mus[-1])))
             leaks.append(
-                (spec, (basis, leak if mus[0] < math.inf else None, who(statement, names)))
+                (
+                    spec,
+                    (
+                        basis,
+                        leak if mus[0] < math.inf else None,
+                        customers(names, verdict.everyone),
+                    ),
+                )
             )
     by_observer = [(", ".join(specs), *row) for row, specs in alike(leaks).items()]
     title = f"Spent over {span(statement, statement.window)}, at δ = {statement.delta:g}"
@@ -126,7 +130,7 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
         measured_note(statement),
         Table(
             ("who", "flag"),
-            [(who(statement, names), text) for text, names in verdict.flags.items()],
+            [(customers(names, verdict.everyone), text) for text, names in verdict.flags.items()],
             "Where the paper's assumptions fail",
         ),
     ]

@@ -105,6 +105,15 @@ def test_a_page_draws_what_a_lean_run_kept_and_says_how_to_get_the_rest(simulate
     assert "Covered days" in page.pictures and "run.keep" in page.text
 
 
+def test_a_page_says_what_a_detector_finds_in_a_home(simulate, tmp_path):
+    time = {"start": "2016-01-01T00:00:00", "step": "30min", "steps": 1344}
+    run = simulate(homes("deterministic", time=time, loads=[{"pattern": "home"}]))
+    write_report(run, tmp_path / "page.html", customer="1", observers="own-meter")
+    page = Page(tmp_path / "page.html")
+    assert "Appliances, seen by “own-meter”" in page.pictures
+    assert "of customer 1 can " in page.text and "average precision" in page.text
+
+
 def test_nothing_is_overwritten_unasked_and_a_run_never(case, tmp_path):
     run, page = case("empty"), tmp_path / "page.html"
     page.write_text("mine")

@@ -8,11 +8,12 @@ from simulator._version import __version__
 from simulator.errors import require
 from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report.document import Point
+from simulator.report.habit_text import habit_verdict, habits
 from simulator.report.page.sections import sections
 from simulator.report.plots.attacks import error_text
 from simulator.report.summary_text import about, operation
 from simulator.report.verdict_text import cautions, headline, points
-from simulator.report.words import customers, power, short
+from simulator.report.words import capital, customers, power, short
 
 
 def render(subjects: Sequence[Subject]) -> str:
@@ -70,4 +71,8 @@ def _attack(subject: Subject) -> list[Point]:
         f"“{short(observer, 30)}”; a blind guess {guess}, and the load's standard deviation is "
         f"{power(round(best['load_std_mw'], 12))}"
     )
-    return [Point("Attack", text, "bad" if error == "exact" != blind else "plain")]
+    found = [Point("Attack", text, "bad" if error == "exact" != blind else "plain")]
+    learner = subject.observers[-1]
+    who = f"the observer “{short(learner, 30)}” of {customers([subject.customer])}"
+    said = habit_verdict(habits(subject.attack(learner).scores), capital(who))
+    return [Point("Detector", *said), *found] if said else found

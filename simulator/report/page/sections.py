@@ -66,6 +66,12 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
             [*seen("feeder"), tables.observers, tables.customers],
         ),
         (
+            "Appliances and days away",
+            "A detector learns from the first half of the run, with true labels, and is scored on "
+            "the second. The clock alone knows only the usual times.",
+            [_picture(name, observers[-1]) for name in ("appliances", "absence")],
+        ),
+        (
             "The attacker's estimate",
             "The best of several reconstructions, with its RMS error. The attacker knows the "
             "feeder and the public settings, and no load. The blind guess is the nominal load.",

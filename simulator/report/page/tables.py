@@ -9,6 +9,8 @@ from simulator.findings.bound import Bound
 from simulator.findings.subject import Subject
 from simulator.findings.verdict import decide, tone_of
 from simulator.report.document import Tone
+from simulator.report.guarantee_text import SEES
+from simulator.report.habit_text import habits, precision_cells
 from simulator.report.plots.attacks import EVENTS, error_text
 from simulator.report.statement_text import (
     COVER_HEADER,
@@ -18,7 +20,6 @@ from simulator.report.statement_text import (
     results_by_customer,
 )
 from simulator.report.summary_text import particulars
-from simulator.report.verdict_text import SEES
 from simulator.report.words import number, rate, short
 
 MOST_ROWS = 200
@@ -98,6 +99,11 @@ def attack_scores(subject: Subject, observer: str) -> Table:
 
     errors = (error_text(scores["reconstruction"], f"{prefix}rmse_mw") for prefix in prefixes)
     rows = [["RMS error of the load", *errors]]
+    rows += [
+        [f"{one.label}: average precision", *precision_cells(one.score)]
+        for one in habits(scores)
+        if one.score
+    ]
     if "skipped" not in (found := scores["periodicity"]):
         rows.append(["cycles found", *(number(found[f"{p}lines_found"]) for p in prefixes)])
         for part in found["components"][:5]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from simulator.errors import InputError, require, suggest
 from simulator.findings.subject import NothingToShowError, Subject
-from simulator.report.plots import attacks, batteries, feeder, operation, readings, spending
+from simulator.report.plots import attacks, batteries, feeder, habits, operation, readings, spending
 from simulator.store.reader import RunSource, opened
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ PLOTS: dict[str, Callable[[Subject], "Figure"]] = {
 OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
     "feeder": feeder.feeder,
     "estimate": attacks.estimate,
+    "appliances": habits.appliances,
+    "absence": habits.absence,
     "spectrum": attacks.spectrum,
     "events": attacks.events,
     "distinguishing": attacks.distinguishing,

@@ -24,13 +24,18 @@ def tables(feeder: Feeder, balance: str) -> dict[str, dict[str, Row]]:
     plain = _moments(feeder, None, {"kind": "deterministic"})
     base = plain["expected_cost"]
     first = {"deterministic": plain | {"loss_percent": 0.0, "infeasible_percent": 0.0}}
-    for kind in ("chance-constrained", "total-variance", "target-variance"):
-        for lines in _line_choices(feeder) if kind == "target-variance" else [None]:
+    choices: dict[str, list[list[str] | None]] = {
+        "chance-constrained": [None],
+        "total-variance": [None],
+        "target-variance": _line_choices(feeder),
+    }
+    for kind, noisy_lines in choices.items():
+        for lines in noisy_lines:
             options = {"kind": kind, "balance": balance, "noisy_lines": lines}
             try:
                 row = _moments(feeder, base, options) | _violations(feeder, _TENTH, options)
             except InfeasibleError as error:
-                if kind == "chance-constrained":  # every other case rests on this one
+                if len(first) == 1:  # every other case rests on the first private one
                     raise
                 first[kind] = {"no_plan": str(error)}
             else:

@@ -10,7 +10,7 @@ from simulator.errors import listing, plural
 from simulator.mechanisms.kinds import CLAIMED
 from simulator.report.battery_text import share_text
 from simulator.report.document import Document, Table
-from simulator.report.verdict_text import pair_text, sees
+from simulator.report.guarantee_text import pair_text, sees
 from simulator.report.words import Unit, capital, money
 from simulator.studies.sweep.scores import SEPARATOR
 from simulator.studies.sweep.table import PLOT, TABLE, records, varied

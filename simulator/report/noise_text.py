@@ -1,0 +1,126 @@
+"""The points behind the verdict on a mechanism that adds noise."""
+
+from simulator.findings.books import STRONGEST
+from simulator.findings.bound import JOINT_FAULTS, Bound, Fault
+from simulator.findings.budgets import BudgetUse
+from simulator.findings.statement import Statement
+from simulator.findings.verdict import NoiseFinding, Verdict, Worst, tone_of
+from simulator.mechanisms.kinds import PROVED
+from simulator.report.document import Point
+from simulator.report.guarantee_text import bound_text, fault_text, pair_text, span, watcher
+from simulator.report.words import (
+    customers,
+    joined,
+    rate,
+    short,
+    spread,
+)
+
+_MOST_BUDGETS = 4
+
+
+def noise_points(verdict: Verdict, noise: NoiseFinding) -> list[Point]:
+    statement = verdict.statement
+    step, worst = noise.step.bound, noise.worst.bound
+    whole = _standing(verdict, "Whole run" if statement.window is None else "Window", noise.worst)
+    if worst.fault in JOINT_FAULTS and len(noise.worst.names) == len(noise.bounds):
+        return [whole]
+    found = [Point("Secret", secret) for secret in _secrets(statement, noise)]
+    if step != worst and not (step.fault and step.fault == worst.fault):
+        found.append(_standing(verdict, "Worst step", noise.step))
+    budgets = [one for one in statement.budgets if not _is_restated(one, noise)]
+    found += [_budget(verdict, budget) for budget in budgets[:_MOST_BUDGETS]]
+    if rest := budgets[_MOST_BUDGETS:]:
+        broken = sum(not budget.kept for budget in rest)
+        text = f"{len(rest):,} more, of which {broken:,} not kept"
+        found.append(Point("Budget", text, "bad" if broken else "plain"))
+    found.append(whole)
+    if noise.uses and worst.guaranteed:
+        found.append(Point("Habits", _habits(noise.uses), "caution"))
+    return [*found, _against(noise)]
+
+
+def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
+    terms = [statement.customers[name].terms for name in noise.bounds]
+    found = []
+    if betas := [one.beta_mw for one in terms if one.beta_mw]:
+        text = f"a change of up to β = {spread(betas)} in one customer's load at each step"
+        text += ", depending on the customer" * (" to " in spread(betas))
+        if reactive := [one.beta_mvar for one in terms if one.beta_mvar]:
+            text += f", with up to {spread(reactive, 'var')}"
+        if any(one.beta_mw < one.largest_beta_mw for one in terms):
+            text += " (where β varies, its smallest)"
+        found.append(text)
+    if energies := [one.beta_kwh / 1e3 for one in terms if one.beta_kwh]:
+        found.append(
+            f"one change of up to β = {spread(energies, 'Wh')} in one customer's use, at any time "
+            "and in any shape"
+        )
+    return [f"{text}; anything larger can show" for text in found]
+
+
+def _habits(uses: dict[int, Bound]) -> str:
+    costs: list[str] = []
+    for count, bound in uses.items():
+        if not bound.guaranteed:
+            return "; ".join([*costs, f"{count} uses have no guarantee"])
+        costs.append(f"{count} uses cost {pair_text(bound.epsilon, bound.delta_total)}")
+    return "; ".join(costs)
+
+
+def _is_restated(budget: BudgetUse, noise: NoiseFinding) -> bool:
+    """Whether the whole run's figures already say all that this budget does."""
+    same = pair_text(budget.epsilon, budget.delta) == bound_text(noise.worst.bound)
+    return same and budget.kept and not budget.window
+
+
+def _standing(verdict: Verdict, label: str, worst: Worst) -> Point:
+    assert verdict.noise
+    bound, who = worst.bound, customers(worst.names, verdict.everyone)
+    if bound.fault:
+        several = bound.fault is Fault.UNPROTECTED_STEPS and len(worst.names) > 1
+        who = "anyone" if len(worst.names) == verdict.everyone else who
+        text = f"no guarantee for {who}: {'up to ' * several}{fault_text(bound)}"
+    else:
+        who += " (the worst off)" * (len(worst.names) < len(verdict.noise.bounds))
+        text = f"{_spotted(bound)} at 1% false alarms, for {who}: {bound_text(bound)}"
+    return Point(label, text, tone_of(bound, verdict.noise.basis))
+
+
+def _spotted(bound: Bound) -> str:
+    return f"spotted up to {rate(bound.detection_rate)} of the time"
+
+
+def _budget(verdict: Verdict, budget: BudgetUse) -> Point:
+    assert verdict.noise
+    terms = (
+        f"ε = {budget.epsilon:g}, δ = {budget.delta:g} over "
+        f"{span(verdict.statement, budget.window)}"
+    )
+    if not budget.kept:
+        who = customers(budget.overspent, verdict.everyone)
+        return Point("Budget", f"not kept for {who}: {terms}", "bad")
+    weakest, who = budget.weakest, customers(budget.customers, verdict.everyone)
+    text = f"kept for {who}: {terms}"
+    if budget.window:  # otherwise the whole run's point says so
+        text += f"; {_spotted(weakest)}"
+    text += ", so it protects nothing" * (weakest.grade in ("empty", "none"))
+    return Point("Budget", text, tone_of(weakest, verdict.noise.basis))
+
+
+def _against(noise: NoiseFinding) -> Point:
+    if noise.observer == STRONGEST:
+        text = "any sensors on the grid, but none behind the customer's meter"
+    else:
+        text = watcher(noise.observer)
+    if noise.basis != PROVED:
+        text += f" ({noise.basis}, not proved)"
+    elif any(one.guaranteed for one in (*noise.bounds.values(), noise.step.bound)):
+        text += " (proved)"
+    total = len(noise.bounds)
+    if open_to := [
+        short(spec, 30) + f" ({count:,} of {total:,})" * (count < total)
+        for spec, count in noise.open_to.items()
+    ]:
+        text += f"; not even one step is hidden from {joined(open_to)}"
+    return Point("Against", text, "bad" if open_to else "plain")
