@@ -8,12 +8,12 @@ from typing import Any
 from simulator.adversary.exposure import Verdict as Leak
 from simulator.adversary.exposure import least_sure
 from simulator.findings.bound import Bound, Fault, bound
+from simulator.findings.cover import JointCover
 from simulator.findings.values import fields_of, plain
 from simulator.mechanisms.kinds import TIMING, Guarantee
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import Spent
 from simulator.store.accounts import Terms
-from simulator.store.battery_accounts import Cover
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Account:
     covered: Against  # the strongest observer whom the mechanism's guarantee is about
     observers: dict[str, Against]  # none if the guarantee is for covered periods
     uses: dict[int, Bound]  # under battery noise: for so many uses of β
-    cover: Cover | None  # if they have a battery in use
+    cover: JointCover | None  # if they have a battery in use
 
     @property
     def has_epsilon(self) -> bool:
@@ -94,7 +94,7 @@ class Account:
             "observers": plain(self.observers),
         }
         if self.cover:
-            found |= fields_of(self.cover) | {"covered_share": self.cover.covered_share}
+            found |= self.cover.as_dict()
         if self.uses:
             found["uses"] = {str(count): one.as_dict() for count, one in self.uses.items()}
         return found

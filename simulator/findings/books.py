@@ -1,5 +1,6 @@
 """One run's ledger and leaks, each read from the file once."""
 
+import json
 from dataclasses import fields
 from functools import cached_property
 from itertools import compress
@@ -58,6 +59,14 @@ class Books:
             {name: Spent(*row) for name, row in zip(run.customers, sums.tolist(), strict=True)},
             {name: Spent(*row) for name, row in zip(run.customers, worst.tolist(), strict=True)},
         )
+
+    @cached_property
+    def shifted(self) -> bool:
+        """Whether readings may have been released at times other than their own."""
+        if "truth" not in self.run:
+            return True
+        entries = json.loads(self.run.hdf5["truth"].attrs["scenario"]).get("loads", ())
+        return any(entry.get("repeat") or entry.get("stagger") for entry in entries)
 
     @property
     def alike_to_all(self) -> bool:

@@ -13,7 +13,6 @@ from simulator.findings.cover import joint_cover
 from simulator.mechanisms.kinds import ONE_CHANGE, TIMING, Guarantee
 from simulator.privacy.ledger import Spent, compose
 from simulator.store.accounts import Terms
-from simulator.store.battery_accounts import Cover
 
 USES = (2, 5, 10)  # the numbers of uses that a statement of battery noise prices
 
@@ -79,7 +78,7 @@ def accounts_of(
                 )
                 for count in (USES if hides == ONE_CHANGE and not fault else ())
             },
-            cover=_cover(books, name, fault),
+            cover=joint_cover(books, name, fault is not None),
         )
     return accounts
 
@@ -94,11 +93,6 @@ def weakest(guarantees: Sequence[Guarantee]) -> Guarantee | None:
 
 def _guarantees(books: Sequence[Books], name: str) -> list[Guarantee]:
     return [one.guarantee for one in books if one.guarantee and name in one.customers]
-
-
-def _cover(books: Sequence[Books], name: str, fault: Fault | None) -> Cover | None:
-    cover = joint_cover(books, name)
-    return replace(cover, covered_periods=0) if cover and cover.periods and fault else cover
 
 
 def _composed(parts: Sequence[dict[str, Spent]]) -> dict[str, Spent]:

@@ -2,40 +2,63 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from simulator.findings.books import Books
-from simulator.store.battery_accounts import Cover
+from simulator.findings.values import fields_of
 from simulator.store.reader import Run
 
+BARE = "other_run"  # the cause for the steps of a run that has no periods for this customer
 
-def joint_cover(books: Sequence[Books], name: str) -> Cover | None:
-    """A customer's exposed steps and covered periods, in all the runs that show their load.
 
-    A period is not covered once another run shows any of its time. The time of a run that has no
-    periods for them counts as periods that are not covered.
-    """
+@dataclass(frozen=True)
+class JointCover:
+    """One customer's, in all the runs that show their load. Only some rules have periods."""
+
+    exposed_steps: dict[str, int]  # by cause
+    periods: int | None
+    covered_periods: int | None
+    covered_share: float | None  # of one run's periods, or of several runs' time
+    steps: int
+
+    def as_dict(self) -> dict[str, Any]:
+        return fields_of(self, "steps")
+
+
+def joint_cover(books: Sequence[Books], name: str, void: bool) -> JointCover | None:
+    """A period is not covered once another run may show any of its load, or if all is `void`."""
     showing = [one for one in books if name in one.nodes]
-    own = [(one.run, one.covers[name]) for one in showing if name in one.covers]
-    if len(showing) == 1 or not own:
-        return own[0][1] if own else None
+    own = {k: one.covers[name] for k, one in enumerate(showing) if name in one.covers}
+    if not own:
+        return None
+    steps = sum(one.run.steps for one in showing)
+    if len(showing) == 1:
+        return JointCover(**vars(own[0]), covered_share=own[0].covered_share, steps=steps)
+    timed = {k: cover for k, cover in own.items() if cover.periods}
     exposed: Counter[str] = Counter()
-    for _, cover in own:
+    for cover in (timed or own).values():
         exposed.update(cover.exposed_steps)
-    if not (timed := [(run, cover) for run, cover in own if cover.periods]):
-        return Cover(dict(exposed))
-    periods = covered = 0
-    for k, one in enumerate(showing):
-        if (found := one.covers.get(name)) and found.periods:
-            others = [other.run for j, other in enumerate(showing) if j != k]
-            periods += found.periods
-            covered += max(0, (found.covered_periods or 0) - _periods_shown(one.run, others))
-        else:
-            periods += -((one.run.axis.start - one.run.axis.end) // period_seconds(timed[0][0]))
-    return Cover(dict(exposed), periods, covered)
+    if not timed:
+        return JointCover(dict(exposed), None, None, None, steps)
+    if bare := sum(one.run.steps for k, one in enumerate(showing) if k not in timed):
+        exposed[BARE] = bare
+    runs, covered, seconds = [one.run for one in showing], 0, 0
+    for k, cover in () if void or any(one.shifted for one in showing) else timed.items():
+        run, length = runs[k], period_seconds(runs[k])
+        left = max(0, (cover.covered_periods or 0) - _periods_shown(run, runs[:k] + runs[k + 1 :]))
+        covered += left
+        seconds += max(0, left * length - (-_seconds(run)) % length)  # the last may be short
+    periods = sum(cover.periods or 0 for cover in timed.values())
+    return JointCover(dict(exposed), periods, covered, seconds / sum(map(_seconds, runs)), steps)
 
 
 def period_seconds(run: Run) -> int:
     return int(run.settings["batteries"]["period_steps"]) * run.axis.step_seconds
+
+
+def _seconds(run: Run) -> int:
+    return run.steps * run.axis.step_seconds
 
 
 def _periods_shown(run: Run, others: Sequence[Run]) -> int:

@@ -142,6 +142,7 @@ class BatteryBudget:
     mechanism: str
     step_seconds: int
     customers: dict[str, BatteryNeed]
+    caveats: dict[str, list[str]]  # each, with the customers whom it concerns
 
     def as_dict(self) -> dict[str, Any]:
         return fields_of(self)
@@ -158,6 +159,7 @@ class BudgetPlan:
     as_it_is: Carried | NotCarried
     for_horizon: Carried | NotCarried
     customers: dict[str, Lifetime]
+    caveats: dict[str, list[str]]
     kind: Kind
 
     def as_dict(self) -> dict[str, Any]:

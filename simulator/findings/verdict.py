@@ -139,7 +139,7 @@ def _cover(statement: Statement) -> CoverFinding | None:
         mean_share=mean,
         worst=tuple(name for name, share in shares.items() if share == least),
         exposed_steps=dict(exposed),
-        steps=statement.steps * len(covers),
+        steps=sum(cover.steps for cover in covers.values()),
         tone="good" if least >= _WELL_COVERED else "caution" if mean >= _HALF else "bad",
     )
 

@@ -1,5 +1,6 @@
 """What batteries hid and what they cost, in words."""
 
+from simulator.findings.cover import BARE
 from simulator.findings.summary import BatteryUse
 from simulator.findings.verdict import CoverFinding
 from simulator.report.document import Figure, Point
@@ -11,6 +12,7 @@ _CAUSES = {
     "power": "power limit",
     "reactive": "reactive limit",
     "outage": "outage",
+    BARE: "no cover in another run",
 }
 
 
@@ -24,15 +26,15 @@ def cover_headline(cover: CoverFinding, everyone: int) -> str:
     if count < everyone:
         some = f"{count:,} of the {everyone:,} customers"
         shown = f"the {what} of {some if count > 1 else customers(list(cover.shares))}"
+    when = f"{'On' if daily else 'In'} {portion(cover, cover.mean_share)}"
     return (
-        f"{'On' if daily else 'In'} {share_text(cover.mean_share)} of {period(cover)}s"
-        f"{', on average,' * (not alike)} the grid shows only {shown}."
+        f"{when}{', on average,' * (not alike)} the grid shows only {shown}, with battery losses."
     )
 
 
 def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
     unit = period(cover)
-    shown = f"each {unit}'s energy, battery losses included, so a day away shows"
+    shown = f"each {unit}'s energy, so a day away, and the losses in it can hint at timing"
     if steps := sum(cover.exposed_steps.values()):
         shown += (
             f"; the load itself in {at_most(100 * steps / cover.steps, 2)}% of steps "
@@ -40,13 +42,13 @@ def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
         )
     shown += f"; nothing is guaranteed in a {unit} that is not covered" * (cover.mean_share < 1)
     hidden = (
-        f"the order of the load within a covered {unit}, such as when an appliance ran (proved, "
-        "for any sensors on the grid)"
+        f"all but that one number of a covered {unit}: reordering its load changes nothing on the "
+        "grid (proved, for any sensors)"
     )
     found = [Point("Hidden", hidden)] * bool(cover.mean_share) + [Point("Shown", shown)]
     if len(cover.worst) < len(cover.shares):
-        least = share_text(cover.shares[cover.worst[0]])
-        text = f"{customers(cover.worst, everyone)}, with {least} of {unit}s covered"
+        least = portion(cover, cover.shares[cover.worst[0]])
+        text = f"{customers(cover.worst, everyone)}, with {least} covered"
         found.append(Point("Worst", text, cover.tone))
     return found
 
@@ -55,6 +57,11 @@ def period(cover: CoverFinding) -> str:
     if cover.period_seconds is None:
         return "period"
     return "day" if cover.period_seconds == 86_400 else f"{lasting(cover.period_seconds)} period"
+
+
+def portion(cover: CoverFinding, share: float) -> str:
+    """Periods of unlike lengths are counted by their time."""
+    return f"{share_text(share)} of {f'{period(cover)}s' if cover.period_seconds else 'the time'}"
 
 
 def share_text(share: float) -> str:

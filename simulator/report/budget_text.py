@@ -13,7 +13,16 @@ from simulator.findings.planning import (
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.document import Block, Document, Next, Table
 from simulator.report.guarantee_text import watcher
-from simulator.report.words import Unit, at_least, cost_text, customers, length, rate, spread
+from simulator.report.words import (
+    Unit,
+    at_least,
+    beta_text,
+    cost_text,
+    customers,
+    length,
+    rate,
+    spread,
+)
 
 
 def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ()) -> Document:
@@ -63,12 +72,20 @@ def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ())
     lasts = first.lasts_steps >= horizon
     return Document(
         f"{verdict}.",
-        "bad" if not plan.as_it_is.feasible else "good" if lasts and basis == PROVED else "caution",
+        "bad"
+        if not plan.as_it_is.feasible
+        else "good"
+        if lasts and basis == PROVED and not plan.caveats
+        else "caution",
         figures=figures,
-        warnings=warnings,
+        warnings=[*warnings, *_caveats(plan)],
         details=lambda: _details(plan),
         next=list(then) * plan.as_it_is.feasible,
     )
+
+
+def _caveats(plan: BudgetPlan | BatteryBudget) -> list[str]:
+    return [f"For {customers(names)}, {text}." for text, names in plan.caveats.items()]
 
 
 def _carried(result: Carried | NotCarried, plain: float) -> str:
@@ -94,30 +111,39 @@ def _battery_document(plan: BatteryBudget, then: Iterable[Next]) -> Document:
     first = needs[small[0]] if small else next(iter(needs.values()))
 
     def sizes(key: str, base: str) -> str:
-        return spread([getattr(need, key) / 1e3 for need in needs.values()], base)
+        return (beta_text if "beta" in key else spread)(
+            [getattr(need, key) / 1e3 for need in needs.values()], base
+        )
 
     terms = f"ε = {first.epsilon:g}, δ = {first.delta:g}"
     if len({(need.epsilon, need.delta) for need in needs.values()}) > 1:
         terms = "each customer's budget"
     span = length(first.horizon_steps * plan.step_seconds)
-    verdict = f"The batteries are large enough to keep {terms} for {span}."
+    verdict = f"The batteries are large enough for {terms} over {span}."
+    verdict += " Whether a run keeps to that depends on the caveats below." * bool(plan.caveats)
     if small:
         verdict = (
             f"To keep {terms} for {span}, {customers(small, len(needs))} would need more battery."
         )
-    keys = ("beta_kwh", "capacity_kwh", "power_kw", "needed_capacity_kwh", "needed_power_kw")
-    rows = [(name, *(getattr(need, key) for key in keys)) for name, need in needs.items()]
+    keys = ("capacity_kwh", "power_kw", "needed_capacity_kwh", "needed_power_kw")
+    rows = [
+        (name, at_least(need.beta_kwh), *(getattr(need, key) for key in keys))
+        for name, need in needs.items()
+    ]
     return Document(
         verdict,
-        "bad" if small else "good",
+        "bad" if small else "caution" if plan.caveats else "good",
         figures=[
-            ("Secret", f"one use of up to β = {sizes('beta_kwh', 'Wh')}"),
+            ("Secret", f"adding or removing one use of up to β = {sizes('beta_kwh', 'Wh')}"),
             ("Needs", f"{sizes('needed_capacity_kwh', 'Wh')} and {sizes('needed_power_kw', 'W')}"),
             ("Has", f"{sizes('capacity_kwh', 'Wh')} and {sizes('power_kw', 'W')}"),
             ("Could hide", f"one use of up to {sizes('largest_beta_kwh', 'Wh')}"),
             ("Lasts", "the whole run that the noise is set for; it is not spent step by step"),
         ],
-        warnings=["A repeated habit is not covered."],
+        warnings=[
+            "A repeated habit is not covered, and moving a use counts as two.",
+            *_caveats(plan),
+        ],
         details=[Table(("customer", "β kWh", "kWh", "kW", "kWh needed", "kW needed"), rows)],
         next=list(then),
     )
@@ -139,7 +165,7 @@ def _details(plan: BudgetPlan) -> list[Block]:
     )
     rows = [
         (
-            *(name, one.epsilon, one.delta, unit.of(one.beta_mw), unit.of(one.sigma_mw)),
+            *(name, one.epsilon, one.delta, at_least(unit.of(one.beta_mw)), unit.of(one.sigma_mw)),
             *(one.reserve, one.lasts_steps),
             one.need and unit.of(one.need.needed_sigma_mw),
             one.need and one.need.needed_reserve,

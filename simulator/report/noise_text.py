@@ -9,11 +9,11 @@ from simulator.mechanisms.kinds import PROVED
 from simulator.report.document import Point
 from simulator.report.guarantee_text import bound_text, fault_text, pair_text, span, watcher
 from simulator.report.words import (
+    beta_text,
     customers,
     joined,
     rate,
     short,
-    spread,
 )
 
 _MOST_BUDGETS = 4
@@ -44,17 +44,17 @@ def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
     terms = [statement.customers[name].terms for name in noise.bounds]
     found = []
     if betas := [one.beta_mw for one in terms if one.beta_mw]:
-        text = f"a change of up to β = {spread(betas)} in one customer's load at each step"
-        text += ", depending on the customer" * (" to " in spread(betas))
+        text = f"a change of up to β = {beta_text(betas)} in one customer's load at each step"
+        text += ", depending on the customer" * (" to " in beta_text(betas))
         if reactive := [one.beta_mvar for one in terms if one.beta_mvar]:
-            text += f", with up to {spread(reactive, 'var')}"
+            text += f", with up to {beta_text(reactive, 'var')}"
         if any(one.beta_mw < one.largest_beta_mw for one in terms):
             text += " (where β varies, its smallest)"
         found.append(text)
     if energies := [one.beta_kwh / 1e3 for one in terms if one.beta_kwh]:
         found.append(
-            f"one change of up to β = {spread(energies, 'Wh')} in one customer's use, at any time "
-            "and in any shape"
+            f"one change of up to β = {beta_text(energies, 'Wh')} in one customer's use, at any "
+            "time and in any shape, so moving a use counts as two"
         )
     return [f"{text}; anything larger can show" for text in found]
 

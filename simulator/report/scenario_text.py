@@ -7,6 +7,8 @@ from simulator.findings.planning import Inputs, Plan
 from simulator.report.document import Block, Document, Figures, Next, Table
 from simulator.report.words import (
     Unit,
+    at_least,
+    beta_text,
     capital,
     cost_text,
     customers,
@@ -41,7 +43,7 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
         ),
     ]
     if any(found.beta_mw.values()):
-        beta = spread(list(found.beta_mw.values()))
+        beta = beta_text(list(found.beta_mw.values()))
         figures.append(("Noise", f"for {customers(list(found.beta_mw))}, with β = {beta}"))
     notes = [
         (label.capitalize() * (k == 0), text)
@@ -62,7 +64,7 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
 def _by_node(found: Inputs) -> Table:
     used = Unit.fitting(max(map(abs, found.energy_mwh_by_node.values())), "Wh")
     unit = Unit.fitting(max(found.beta_mw.values(), default=0))
-    betas = {name: unit.of(beta) for name, beta in found.beta_mw.items()}
+    betas = {name: at_least(unit.of(beta)) for name, beta in found.beta_mw.items()}
     rows = [(name, used.of(mwh), betas.get(name)) for name, mwh in found.energy_mwh_by_node.items()]
     return Table(("node", f"energy {used.name}", f"β {unit.name}"), rows)
 

@@ -14,7 +14,7 @@ from simulator.report.battery_text import causes_text, share_text
 from simulator.report.document import Block, Document, Figures, Next, Table
 from simulator.report.guarantee_text import bound_text, span
 from simulator.report.verdict_text import cautions, headline, points
-from simulator.report.words import at_most, command, customers, joined, number, rate, spread
+from simulator.report.words import at_most, beta_text, command, customers, joined, number, rate
 
 Result = TypeVar("Result", bound=Hashable)
 
@@ -43,7 +43,10 @@ def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
     if chose_terms and not verdict.noise:
         body.append("There is no ε here, so δ, windows and observers change nothing.")
     if len(statement.runs) > 1 and verdict.cover:
-        body.append("A period counts as covered only if no other of the runs shows its time.")
+        body.append(
+            "A period counts as covered only if no other of the runs shows its time. None does if "
+            "a run repeats or staggers readings, or has no /truth to tell."
+        )
     return Document(
         headline(verdict),
         verdict.tone,
@@ -153,7 +156,7 @@ def _ledger(account: Account) -> tuple[object, ...]:
 
 def _betas(accounts: list[Account]) -> str:
     if energies := [one.terms.beta_kwh / 1e3 for one in accounts if one.terms.beta_kwh]:
-        return spread(energies, "Wh")
+        return beta_text(energies, "Wh")
     reactive = [one.terms.beta_mvar for one in accounts if one.terms.beta_mvar]
-    active = spread([one.terms.beta_mw for one in accounts])
-    return f"{active}, {spread(reactive, 'var')}" if reactive else active
+    active = beta_text([one.terms.beta_mw for one in accounts])
+    return f"{active}, {beta_text(reactive, 'var')}" if reactive else active

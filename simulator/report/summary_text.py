@@ -1,5 +1,7 @@
 """The summary of a run as a document."""
 
+from collections.abc import Callable
+
 from simulator.errors import listing, plural
 from simulator.findings.ac_errors import AcErrors
 from simulator.findings.summary import Summary
@@ -32,15 +34,19 @@ _FAILURES = {
 }
 
 
-def summary_document(summary: Summary, verdict: Verdict, sizing: Next | None = None) -> Document:
-    """`sizing` is the step to suggest where the size of batteries is the open question."""
+def summary_document(
+    summary: Summary, verdict: Verdict, again: Callable[[str, str], Next] | None = None
+) -> Document:
+    """`again(why, name)` is the step of giving the run's scenario to another command."""
     steps = [Next("See it as a page", command("report", summary.path))]
     if verdict.unproved:
         target = ("--observer", "own-meter", "--customer", verdict.unproved[0])
         steps.append(Next("See what an attack finds", command("attack", summary.path, *target)))
     short_of_cover = verdict.cover and verdict.cover.tone != "good"
-    if sizing and (short_of_cover or (summary.energy_swing_mwh and verdict.lasts)):
-        steps.append(sizing)
+    if again and (short_of_cover or (summary.energy_swing_mwh and verdict.lasts)):
+        steps.append(again("Size the batteries for it", "size"))
+    if again and verdict.cover:
+        steps.append(again("Set every mechanism side by side", "compare"))
     if not (verdict.lasts or summary.kind.uses_batteries):
         steps.append(_LASTING)
     return Document(

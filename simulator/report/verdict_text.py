@@ -11,12 +11,13 @@ from simulator.findings.verdict import NoiseFinding, Verdict
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.battery_text import cover_headline, cover_points
 from simulator.report.document import Point
+from simulator.report.guarantee_text import bound_text as bound_text
 from simulator.report.guarantee_text import fault_text, pair_text, sees, span, watcher
 from simulator.report.noise_text import noise_points
 from simulator.report.words import (
+    beta_text,
     capital,
     customers,
-    energy,
 )
 from simulator.store.accounts import TYPED_SEED
 
@@ -58,8 +59,9 @@ def _noise_headline(verdict: Verdict, noise: NoiseFinding) -> list[str]:
         terms = (verdict.statement.customers[name].terms for name in noise.bounds)
         least = min(one.beta_kwh for one in terms if one.beta_kwh)
         return [
-            f"Privacy is proved over {over}{share}, for one use of an appliance of up to "
-            f"{energy(least / 1e3)}. A repeated habit is not covered."
+            f"Privacy is proved over {over}{share}, for adding or removing one use of an "
+            f"appliance, of up to {beta_text([least / 1e3], 'Wh')}. A repeated habit is not "
+            "covered."
         ]
     if grade == "holds":
         return [f"Privacy is {noise.basis} over {over}{share}, against {watcher(noise.observer)}."]

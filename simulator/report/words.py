@@ -3,7 +3,7 @@
 import math
 import shlex
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
@@ -132,11 +132,18 @@ def energy(mwh: float, digits: int = 3) -> str:
     return Unit.fitting(mwh, "Wh").text(mwh, digits)
 
 
-def spread(megas: Sequence[float], base: str = "W") -> str:
+def spread(
+    megas: Sequence[float], base: str = "W", words: Callable[[float, int], str] = number
+) -> str:
     """From the least to the most, as in "132 to 291 kW"."""
     unit = Unit.fitting(max(map(abs, megas)), base)
-    ends = dict.fromkeys(number(unit.of(end), 3) for end in (min(megas), max(megas)))
+    ends = dict.fromkeys(words(unit.of(end), 3) for end in (min(megas), max(megas)))
     return f"{' to '.join(ends)} {unit.name}"
+
+
+def beta_text(megas: Sequence[float], base: str = "W") -> str:
+    """The sizes of change that are hidden, rounded down."""
+    return spread(megas, base, at_least)
 
 
 def customers(names: Sequence[str], among: int | None = None, most: int = 4) -> str:

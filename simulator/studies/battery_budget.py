@@ -11,9 +11,13 @@ from simulator.scenario.study import Study
 
 
 def battery_budget(
-    study: Study, epsilon: float | None, delta: float | None, steps: int | None
+    study: Study,
+    epsilon: float | None,
+    delta: float | None,
+    steps: int | None,
+    caveats: dict[str, list[str]],
 ) -> BatteryBudget:
-    """Each of the last three defaults to the scenario's."""
+    """Each of ε, δ and the steps defaults to the scenario's."""
     if 0 in (epsilon, delta):
         raise InputError("no battery keeps a budget of zero. Give an ε and a δ above 0.")
     assert study.fleet
@@ -28,7 +32,7 @@ def battery_budget(
             zip(study.customer_names, wishes, strict=True)
         )
     }
-    return BatteryBudget(study.scenario.mechanism.kind, study.axis.step_seconds, customers)
+    return BatteryBudget(study.scenario.mechanism.kind, study.axis.step_seconds, customers, caveats)
 
 
 def _need(battery: NoisyBattery, beta: float, promise: Budget) -> BatteryNeed:

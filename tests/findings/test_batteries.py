@@ -28,13 +28,15 @@ def test_the_covered_share_counts_the_days_with_no_exposed_step(case):
     text = said(run)
     for phrase in (
         "On 87.5% of days, on average, the grid shows only the daily energy of 2 of the 30",
-        "a day away shows",
+        "so a day away",
+        "with battery losses",
+        "can hint at timing",
         "outage in 3",
         "customer 2, with 75% of days covered",
         "no protection at all for customers 3, 4",
     ):
         assert phrase in text
-    assert "went out with no protection" not in text
+    assert "went out with no protection" not in text and "appliance ran" not in text
     row = score_run(run, "own-flow", None, None)
     assert (row["covered_share"], row["mean_covered_share"]) == (0.75, 0.875)
     assert (row["guaranteed"], row["unprotected_steps"]) == (False, 3)
@@ -46,7 +48,7 @@ def test_the_covered_share_counts_the_days_with_no_exposed_step(case):
         ("scheduled", "2016-01-01T00:00", 4 * DAY, 0),
         ("scheduled", "2016-01-05T00:00", 4 * DAY, 1),
         ("scheduled", "2016-01-04T12:00", 4 * DAY, 6 / 8),
-        ("nill", "2016-01-01T23:30", 2, 2 / 5),
+        ("nill", "2016-01-01T23:30", 2, 96 / 194),
         ("deterministic", "2017-01-01T00:00", 4 * DAY, 4 / 8),
         ("battery-noise", "2017-01-01T00:00", 4 * DAY, 0),
     ],
@@ -57,6 +59,40 @@ def test_cover_does_not_survive_a_run_that_shows_the_same_time(
     other = simulate(homes(kind, time={"start": start, "step": "30min", "steps": steps}))
     for runs in ([case("scheduled"), other], [other, case("scheduled")]):
         assert privacy_statement(runs)["customers"]["1"]["covered_share"] == share
+
+
+def test_runs_apart_in_time_can_show_the_same_readings(simulate):
+    times = pd.date_range("2016-01-01", periods=4 * DAY, freq="30min", tz="UTC")
+    meter = {"data": pd.DataFrame({"1": 0.4}, times), "unit": "kW"}
+    later = {"start": "2016-01-05T00:00", "step": "30min", "steps": 4 * DAY}
+    first = simulate(homes("scheduled", loads=[meter]))
+    again = simulate(homes("deterministic", loads=[meter | {"repeat": True}], time=later))
+    assert np.array_equal(first.array("load_p"), again.array("load_p"))
+    assert privacy_statement(first)["customers"]["1"]["covered_share"] == 1
+    assert privacy_statement([first, again])["customers"]["1"]["covered_share"] == 0
+
+
+def test_a_joint_share_goes_by_time_and_another_run_never_lowers_what_is_shown(case, simulate):
+    later = {"start": "2016-01-05T00:00", "step": "30min", "steps": 4 * DAY}
+    hourly = simulate(homes("", mechanism={"kind": "scheduled", "period": "1h"}, time=later))
+    runs = [case("scheduled"), hourly]
+    assert privacy_statement(runs)["customers"]["2"]["covered_share"] == 7 / 8
+    assert "of the time, on average" in stated(*runs)
+    bare = simulate(homes("deterministic", time=later))
+    assert "the load itself in 51% of steps" in stated(case("scheduled"), bare)  # 387 of 768
+
+
+def test_beta_is_never_rounded_up(simulate):
+    data = homes("battery-noise", privacy={"epsilon": 4, "delta": 1e-5, "beta_kwh": 0.09996})
+    for text in (said(simulate(data), True), flat(budget_document(plan_budget(load_study(data))))):
+        assert "99.9 Wh" in text and "100 Wh" not in text
+
+
+def test_a_budget_gives_the_caveats_that_a_run_would():
+    times = pd.date_range("2016-01-01", periods=4 * DAY, freq="30min", tz="UTC")
+    meter = {"data": pd.DataFrame({"2": 0.4}, times), "unit": "kW", "scale": "mean"}
+    document = budget_document(plan_budget(load_study(homes("battery-noise", loads=[meter]))))
+    assert document.tone == "caution" and "For customer 2," in flat(document)
 
 
 def test_unlike_guarantees_give_none_together(case, simulate):
@@ -92,7 +128,7 @@ def test_a_habit_costs_what_a_gaussian_of_k_times_mu_does(case):
         assert delta == pytest.approx(1e-5)
     text = said(case("battery-noise"))
     assert "A repeated habit is not covered" in text and "2 uses cost ε = 9.0" in text
-    assert "of up to 100 Wh" in text.partition(".")[0]
+    assert "of up to 100 Wh" in text.partition(".")[0] and "moving a use counts as two" in text
 
 
 def test_an_outage_voids_battery_noise_and_its_habits(simulate):

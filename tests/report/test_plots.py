@@ -37,9 +37,9 @@ def test_the_battery_plot_shows_the_load_the_draw_and_the_charge(case):
     for label, name in (("draw from the grid", "draw_p"), ("charge", "charge")):
         np.testing.assert_allclose(curves(figure)[label], 1e3 * run.frame(name)["2"])
     assert [bar.get_height() for bar in plot(run, "cover").axes[0].patches] == [75, 100]
-    for name in ("privacy", "feeder"):
+    for name, source in (("privacy", run), ("feeder", case("nill"))):
         with pytest.raises(InputError, match=f"has no {name} plot"):
-            plot(run, name)
+            plot(source, name)
 
 
 def test_the_feeder_is_coloured_by_exposure(case):

@@ -1,6 +1,7 @@
 """Simulate a scenario and write its run file."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 
 from simulator.cli.shared import add_scenario, overrides, same_scenario, show
 
@@ -24,5 +25,5 @@ def execute(args: Namespace) -> None:
         args.scenario, args.output, overrides=overrides(args), force=args.force, resume=args.resume
     ) as result:
         summary = summary_of(Books(result))
-    sizing = same_scenario(args, "Size the batteries for it", "size")
-    show(args, summary, lambda _: summary_document(summary, decide(summary.privacy), sizing))
+    again = partial(same_scenario, args)
+    show(args, summary, lambda _: summary_document(summary, decide(summary.privacy), again))

@@ -41,6 +41,12 @@ def _picture(name: str, observer: str = "") -> Maker:
     return make
 
 
+def _feeder(observer: str, by_cover: bool) -> Maker:
+    """The feeder is coloured by cover or else by ε, and each has its own section."""
+    make = _picture("feeder", observer)
+    return lambda subject: make(subject) if bool(subject.verdict.cover) == by_cover else None
+
+
 def _scores(observer: str) -> Maker:
     return lambda subject: tables.attack_scores(subject, observer)
 
@@ -56,14 +62,18 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
             "Batteries",
             "A battery stands behind the meter, so the grid sees its draw and not the load. In an "
             "exposed step it could not follow its rule, and the load shows.",
-            [*map(_picture, ("battery", "cover")), tables.covers],
+            [*map(_picture, ("battery", "cover")), _feeder(observers[0], True), tables.covers],
         ),
         (
             "Exposure",
             "β is the change in a customer's load that the noise is meant to hide. Each node "
             "shows how often the best test could spot it, at 1% false alarms, by the ledger. "
             "The square is the substation.",
-            [*seen("feeder"), tables.observers, tables.customers],
+            [
+                *(_feeder(observer, False) for observer in observers),
+                tables.observers,
+                tables.customers,
+            ],
         ),
         (
             "Appliances and days away",

@@ -36,8 +36,8 @@ OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
 
 
 def draw(subject: Subject, name: str, observer: str) -> "Figure":
-    if name == "feeder" and subject.run.kind.uses_batteries and not subject.protected:
-        raise NothingToShowError("the mechanism has no ε to colour the feeder by.")
+    if name == "feeder" and subject.verdict.unproved:
+        raise NothingToShowError("the battery rule has no guarantee to colour the feeder by.")
     return PLOTS[name](subject) if name in PLOTS else OBSERVER_PLOTS[name](subject, observer)
 
 

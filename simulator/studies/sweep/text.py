@@ -37,9 +37,9 @@ def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
     if (frame["guaranteed"] & (frame["basis"] == CLAIMED)).any():
         warnings.append("What the paper claims covers the customer's own active flow only.")
     if frame["beta_kwh"].notna().any():
-        warnings.append("Battery noise hides one use of an appliance, and not a repeated habit.")
+        warnings.append("Battery noise hides one use more or less, not a moved one or a habit.")
     if frame["covered_share"].notna().any():
-        warnings.append("A covered period still shows its energy, so a day away shows.")
+        warnings.append("A covered period shows its energy with battery losses, so a day away.")
     return Document(
         f"{verdict}.",
         "bad" if failed else "plain",
