@@ -4,6 +4,7 @@ A batch lasts until the next scenario event, budget change or checkpoint. If Pyt
 the conditions sooner, the rest of the batch is thrown away, uncharged and unseen.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
@@ -119,15 +120,19 @@ class Loop:
     def _release(self, batch: Series, first: int) -> Steps:
         """Let the clock pass the batch's steps. Returns how many, should the conditions change."""
         simulation, controls, callbacks = self.simulation, self.controls, self.callbacks
-        conditions = controls.conditions
-        for row in range(len(batch["steps/status"])):
+        env, conditions = simulation.env, controls.conditions
+        row, steps = 0, len(batch["steps/status"])
+        while row < steps:
             for callback in callbacks:
                 callback(Step(simulation, first + row, batch, row))
-            yield _Tick(simulation.env, 1)
+            # Without callbacks, nothing can change before the next event.
+            quiet = 1 if callbacks else max(math.ceil(min(env.peek() - env.now, steps - row)), 1)
+            yield _Tick(env, quiet)
+            row += quiet
             current = controls.conditions
             if controls.stopped or (current is not conditions and current != conditions):
                 break
-        return row + 1
+        return row
 
     def _no_steps(self) -> Series:
         """Empty series, so that a run that stops at once is still a whole file."""

@@ -116,7 +116,7 @@ def _simulate(
         total=study.axis.steps, initial=done, unit="step", disable=hidden, leave=False
     ) as bar:
         if fresh:
-            measured = measure_exposure(study, dispatcher)
+            measured = measure_exposure(study, dispatcher, hidden)
             checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
 
         def advance(step: int) -> None:

@@ -162,6 +162,8 @@ def build_study(document: Document, seed: int | None = None) -> Study:
     unused = unused_keys(scenario)
     if privacy and privacy.calibration == "classical" and scenario.mechanism.traits.masks_loads:
         unused.append("privacy.calibration, since masking chooses σ and its reserve together")
+    if scenario.mechanism.eta_joint and not scenario.mechanism.traits.conic:
+        unused.append(f"mechanism.eta_joint, since {scenario.mechanism.kind} has no η")
     for note in unused:
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
