@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Batteries, Cause, Flow, hold_reactive
 from simulator.batteries.rule import Fleet, State
+from simulator.grid.feeder import Feeder
 from simulator.mechanisms.sampling import keyed_normals
 from simulator.scenario.study import Study
 
@@ -107,6 +108,11 @@ class BatteryStage:
         }
 
 
+def nominal_ratio(feeder: Feeder, nodes: Ints) -> Floats:
+    """Mvar over MW at nominal load, or 0 where there is none."""
+    return feeder.load_q[nodes] / np.where(feeder.load_p[nodes], feeder.load_p[nodes], np.inf)
+
+
 def reactive_draw(
     study: Study, nodes: Ints, batteries: Batteries, flow: Flow, load_q: Floats
 ) -> Floats:
@@ -116,9 +122,8 @@ def reactive_draw(
     draw += rule.offset[nodes]
     if len(apart := np.flatnonzero(rule.metered[nodes])):
         at = nodes[apart]
-        ratio = feeder.load_q[at] / np.where(feeder.load_p[at], feeder.load_p[at], np.inf)
         draw[:, apart], missed = hold_reactive(
-            batteries.pick(apart), ratio * flow.draw[:, apart], load_q[:, at]
+            batteries.pick(apart), nominal_ratio(feeder, at) * flow.draw[:, apart], load_q[:, at]
         )
         causes = flow.exposed[:, apart]
         flow.exposed[:, apart] = np.where(missed & (causes == 0), Cause.REACTIVE, causes)

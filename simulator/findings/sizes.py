@@ -18,6 +18,7 @@ class Size:
     epsilon: float | None = None  # with δ and β, the promise that battery noise is sized for
     delta: float | None = None
     beta_kwh: float | None = None
+    reactive_kvar: float | None = None  # under noise: enough for this metered reactive load
 
 
 @dataclass(frozen=True)

@@ -23,11 +23,14 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
         capacity = _span([own.capacity_kwh for own in served], "Wh")
         power = _span([own.power_kw for own in served], "W")
         verdict = f"{words.capital(purpose)}, a customer needs {capacity} and {power}."
+        if kvar := max(own.reactive_kvar or 0 for own in served):
+            figures.append(("Inverter", f"up to {kvar:g} kvar, for this data's reactive load"))
         keys = ['mechanism.kind="battery-noise"', "privacy.beta_kwh=0.1"]
         step = "size", "Size noise that fits a battery"
         if sizes.kind.uses_batteries:
             keys = [f"batteries.capacity_kwh={served[0].capacity_kwh:g}"]
             keys.append(f"batteries.power_kw={max(own.power_kw for own in served):g}")
+            keys += [f"batteries.reactive_kvar={kvar:g}"] * bool(kvar)
             step = "run", "Run it with the largest of these"
         settings = (part for key in keys for part in ("--set", key.replace('"', "")))
         following = [Next(step[1], words.command(step[0], *scenario, *settings))]
@@ -41,7 +44,7 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
     title = f"The largest {_MOST_ROWS} of {len(ranked):,}; --details lists all" if cut else ""
     return Document(
         verdict,
-        "caution" if unserved or not sizes.kind.uses_batteries else "plain",
+        "caution" if warnings or not sizes.kind.uses_batteries else "plain",
         f"{sizes.name}: {sizes.mechanism}, {plural(sizes.steps, 'step')} of "
         f"{duration_text(sizes.step_seconds)}, {plural(len(ranked), 'customer')}",
         figures,
@@ -67,7 +70,7 @@ def _purpose(sizes: Sizes, worst: Size) -> tuple[str, list[Figure]]:
         promises = {(own.beta_kwh, own.epsilon, own.delta) for own in sizes.customers.values()}
         promise = f"{worst.beta_kwh:g} kWh at ε = {worst.epsilon:g} and δ = {worst.delta:g}"
         return f"to hide {promise if len(promises) == 1 else 'their β'}", [
-            ("Holds", "for any load, and for one change of that energy in the whole run"),
+            ("Holds", "for any active load, and one change of that energy in the whole run"),
             ("Not hidden", "a repeated habit: k uses need a battery k times the size"),
         ]
     return "to carry this noise with a battery", [

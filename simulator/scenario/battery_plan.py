@@ -19,6 +19,7 @@ from simulator.privacy.calibration import Calibration, Promise
 from simulator.scenario.battery_sites import Sites
 from simulator.scenario.protection import Customers
 from simulator.scenario.schema import Privacy, Scenario, Terms
+from simulator.scenario.timeline import Change
 
 _NO_EPSILON = Calibration(math.inf, 1, 0.0, math.inf, 0.0, ())
 _NOISE_KEYS = {"epsilon", "delta", "beta_kwh", "per_customer", "customers"}
@@ -80,6 +81,22 @@ def noise_wishes(scenario: Scenario, feeder: Feeder, nodes: Ints) -> list[tuple[
         )
         for own in (privacy.per_customer.get(name, Terms()) for name in names)
     ]
+
+
+def noise_caveats(
+    feeder: Feeder, axis: TimeAxis, owners: Ints, reactive: Reactive, changes: Sequence[Change]
+) -> list[tuple[str, Ints]]:
+    """Where battery noise promises less than its ε and δ say, each with its nodes."""
+    out = {c.node for c in changes if c.kind == "battery-outage" and c.at < axis.steps}
+    found = {
+        "reactive load is metered, so the figures hold only for changes that leave it the same": (
+            owners[reactive.metered[owners]]
+        ),
+        "the scenario takes the battery out during the run, which voids the guarantee": (
+            owners[[feeder.nodes[node] in out for node in owners]]
+        ),
+    }
+    return [(text, nodes) for text, nodes in found.items() if len(nodes)]
 
 
 def unused_keys(scenario: Scenario) -> list[str]:

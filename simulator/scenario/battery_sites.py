@@ -32,6 +32,14 @@ class Sites:
     notes: list[str]
     files: list[Path]
 
+    def unused(self, feeder: Feeder, metered: Bools) -> list[str]:
+        idle = self.nodes[self.own_reactive & ~metered[self.nodes]]
+        note = (
+            f"batteries.reactive_kvar at {listing(feeder.nodes[node] for node in idle)}, whose "
+            "reactive load is not metered; their inverters are taken to have no reactive limit"
+        )
+        return [note] if len(idle) else []
+
     def require_sizes(self, feeder: Feeder) -> None:
         b = self.batteries
         sizes = {"capacity_kwh": b.capacity, "power_kw": b.charge_power + b.discharge_power}

@@ -22,7 +22,7 @@ from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.options import build_mechanism
-from simulator.scenario.battery_plan import plan_fleet, unused_keys
+from simulator.scenario.battery_plan import noise_caveats, plan_fleet, unused_keys
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.load_plan import LoadPlan, plan_loads
@@ -32,10 +32,6 @@ from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
 
 _BLOCK_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
-_REACTIVE = (
-    "reactive load is metered, and the figures hold for a change in it only if the inverter could "
-    "cancel the changed load too"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +155,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
                 f"assumed: no noise for {names}, with no nominal load for beta_fraction to "
                 "multiply; privacy.beta_mw can give them a β"
             )
-    unused = unused_keys(scenario)
+    unused = unused_keys(scenario) + (sites.unused(feeder, plan.reactive.metered) if sites else [])
     if privacy and privacy.calibration == "classical" and scenario.mechanism.traits.masks_loads:
         unused.append("privacy.calibration, since masking chooses σ and its reserve together")
     if scenario.mechanism.eta_joint and not scenario.mechanism.traits.conic:
@@ -169,7 +165,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         notes.append(f"ignored: {note}")
     files, caveats = (*feeder.files, *plan.files, *(sites.files if sites else ())), [*plan.caveats]
     if scenario.mechanism.traits.battery_noise:
-        caveats.append((_REACTIVE, owners[plan.reactive.metered[owners]]))
+        caveats += noise_caveats(feeder, axis, owners, plan.reactive, changes)
     return Study(
         document.name,
         document.origin,

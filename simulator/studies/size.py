@@ -9,19 +9,24 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from simulator.arrays import Ints
 from simulator.batteries.noise_terms import NoisyBattery, least_epsilon, rounded, smallest
 from simulator.batteries.options import BatteryOptions
 from simulator.batteries.rule import Fleet
 from simulator.batteries.swing import energy_swing
+from simulator.engine.battery_stage import nominal_ratio
 from simulator.errors import InputError, listing
 from simulator.findings.sizes import Size, Sizes
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.privacy.budget import Budget
-from simulator.scenario.battery_plan import noise_wishes, period_steps
+from simulator.report.words import customers
+from simulator.scenario.battery_plan import noise_caveats, noise_wishes, period_steps
 from simulator.scenario.battery_sites import place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.problems import Problems
 from simulator.scenario.study import Study, build_study
+from simulator.scenario.timeline import plan_changes
 from simulator.studies.size_search import covering_sizes
 
 DEFAULT_COVER = 0.99
@@ -37,7 +42,7 @@ def size(
     """Each customer's capacity and power. The scenario's own sizes play no part.
 
     Under `scheduled` they cover the share `cover` of periods, by default 0.99, on the scenario's
-    loads. Under `battery-noise` they keep its promise for any load. Where DERs carry the noise,
+    loads. Under `battery-noise` they keep its promise for any active load. Where DERs carry the noise,
     they are the energy swing and the power that the noise would ask of a battery.
     """
     document = read_document(scenario, overrides)
@@ -74,6 +79,9 @@ def _batteries(document: Document, cover: float) -> Sizes:
     feeder, axis, options = study.feeder, study.axis, scenario.batteries or BatteryOptions()
     with study.blamed():
         sites = place_batteries(options, feeder, study.loaded, axis.step_hours, document.folder)
+    changes = plan_changes(scenario, feeder, axis, sites.nodes, problems := Problems(study.origin))
+    problems.raise_any()
+    with study.blamed():
         names = [feeder.nodes[node] for node in sites.nodes]
         if kind.battery_noise:
             wishes, etas = noise_wishes(scenario, feeder, sites.nodes), sites.batteries.efficiency
@@ -81,16 +89,43 @@ def _batteries(document: Document, cover: float) -> Sizes:
                 _for_noise(NoisyBattery(0, 0, 0, eta, axis.step_hours, axis.steps), *wish)
                 for eta, wish in zip(etas.tolist(), wishes, strict=True)
             ]
-            return _answer(document, study, dict(zip(names, found, strict=True)))
+            found = _with_reactive(study, sites.nodes, found)
+            answer = _answer(document, study, dict(zip(names, found, strict=True)))
+            limits = noise_caveats(feeder, axis, sites.nodes, study.customers.reactive, changes)
+            return replace(answer, notes=_notes(study, sites.nodes, [*study.caveats, *limits]))
         fleet = Fleet(sites.batteries, kind.rule, period_steps(scenario, axis))
     found = covering_sizes(study, sites, fleet, cover)
     notes = []
-    if any(event.kind == "battery-outage" for event in scenario.events):
+    if any(change.kind == "battery-outage" and change.at < axis.steps for change in changes):
         notes.append("The scenario's battery outages are left out, and would lower the cover.")
     if scenario.seed is None and any(e.pattern and e.seed is None for e in scenario.loads):
         notes.append("The scenario has no seed, so random loads differ in each run.")
     answer = _answer(document, study, dict(zip(names, found, strict=True)))
     return replace(answer, cover=cover, period_steps=fleet.period, notes=tuple(notes))
+
+
+def _notes(study: Study, owners: Ints, caveats: list[tuple[str, Ints]]) -> tuple[str, ...]:
+    names = ([study.feeder.nodes[n] for n in np.intersect1d(nodes, owners)] for _, nodes in caveats)
+    return tuple(
+        f"For {customers(own)}, {text}."
+        for own, (text, _) in zip(names, caveats, strict=True)
+        if own
+    )
+
+
+def _with_reactive(study: Study, nodes: Ints, found: list[Size]) -> list[Size]:
+    """Add what an inverter needs to cancel metered reactive load, at any power of the battery."""
+    metered, ratio = study.customers.reactive.metered[nodes], nominal_ratio(study.feeder, nodes)
+    most = np.zeros(len(nodes))
+    for span in study.blocks() if metered.any() else ():
+        block = study.loads.block(*span)
+        apart = block.load_q[:, nodes] - ratio * block.load_p[:, nodes]
+        most = np.maximum(most, np.abs(apart).max(axis=0))
+    need = 1e3 * most + np.abs(ratio) * [own.power_kw for own in found]
+    return [
+        replace(own, reactive_kvar=rounded(1.001 * need[k], math.ceil)) if metered[k] else own
+        for k, own in enumerate(found)
+    ]
 
 
 @lru_cache(maxsize=256)

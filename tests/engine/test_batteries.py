@@ -134,7 +134,10 @@ def test_reactive_load_beyond_the_inverter_is_exposed_and_voids_epsilon(simulate
     assert draw_q[70] == pytest.approx(3e-3)
     assert np.delete(draw_q, 70) == pytest.approx(np.delete(draw_p, 70) / 3)
     table = run.privacy()
-    assert table["guaranteed"].tolist() == [False, True] and "reactive" in table["caveats"]["a"][0]
+    assert (
+        table["guaranteed"].tolist() == [False, True]
+        and "leave it the same" in table["caveats"]["a"][0]
+    )
 
 
 def test_any_part_of_a_noisy_run_carries_the_whole_promise(simulate, tmp_path):

@@ -86,6 +86,7 @@ def test_keys_that_cannot_be_met_are_refused(tmp_path, kind, keys, message):
     [
         ("deterministic", {}, "[batteries], since deterministic uses none"),
         ("scheduled", {"privacy": PRIVACY}, "[privacy], since scheduled has no ε"),
+        ("scheduled", {"batteries.reactive_kvar": 0}, "batteries.reactive_kvar at a, b, whose"),
         ("nill", {"mechanism.period": "6h"}, "mechanism.period, since nill"),
         ("battery-noise", {"privacy.window": "1d"}, "privacy.window, since battery-noise"),
     ],

@@ -53,6 +53,24 @@ def test_a_size_for_noise_is_accepted_and_a_smaller_one_is_not(simulate, tmp_pat
         simulate(data, overrides=fitted(own, 0.98))
 
 
+def test_a_size_for_noise_names_the_inverter_and_the_outage(simulate, tmp_path):
+    data = homes(
+        tmp_path, "battery-noise", events=[{"kind": "battery-outage", "node": "b", "at": 9}]
+    )
+    data["loads"][0] = entry("a", loads(192, 1)[:, 0], 2 * loads(192, 1, 4)[:, 0])
+    sizes = simulator.size(data)
+    own, text = sizes.customers["a"], " ".join(plain_text(size_text(sizes, ["x.toml"])).split())
+    assert (
+        "customer a, reactive load is metered" in text and "customer b, the scenario takes" in text
+    )
+    assert f"batteries.reactive_kvar={own.reactive_kvar:g}" in text
+    assert not simulate(data, overrides=fitted(own)).privacy()["guaranteed"].any()
+    table = simulate(
+        data, overrides=fitted(own) | {"batteries.reactive_kvar": own.reactive_kvar}
+    ).privacy()
+    assert table["guaranteed"].tolist() == [True, False] and "voids" in table["caveats"]["b"][0]
+
+
 def test_the_command_gives_sizes_and_a_plot(tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
