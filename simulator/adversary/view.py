@@ -1,6 +1,6 @@
 """All that an attack is given: an observer's readings, and what is public."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from simulator.adversary.observers import Observer, resolve_observer
+from simulator.adversary.progress import shown
 from simulator.adversary.sensing import States, read_blocks, stored_states
 from simulator.arrays import Floats
 from simulator.batteries.rule import Fleet
@@ -37,6 +38,7 @@ class View:
     other_load_p: Floats | None = None
     other_load_q: Floats | None = None
     battery: Fleet | None = None  # the customer's own, with its rule's public settings
+    ac: bool = False  # the readings are of AC physics, not of the linear model
 
     @property
     def sensors(self) -> list[str]:
@@ -67,8 +69,7 @@ def observe(
     """What an observer has to attack a customer with. `seed` is that of the sensor noise."""
     with opened(run) as source:
         sensors = watching(source, observer, str(customer), power_noise, voltage_noise)
-        states = stored_states(source, ac)
-        return view_of(source, sensors, str(customer), states, others_known, seed)
+        return view_of(source, sensors, str(customer), stored_states, ac, others_known, seed)
 
 
 def watching(
@@ -86,7 +87,8 @@ def view_of(
     run: Run,
     observer: Observer,
     customer: str,
-    states: States,
+    states: Callable[[Run, bool], States],
+    ac: bool,
     others_known: bool,
     seed: int,
     protected: bool = True,
@@ -97,8 +99,9 @@ def view_of(
     others = [run.array(f"truth/{known}_{part}") for part in "pq"] if others_known else []
     for load in others:
         load[:, run.nodes.index(customer)] = np.nan
+    blocks = read_blocks(run, observer, states(run, ac), seed)
     view = View(
-        np.concatenate(list(read_blocks(run, observer, states, seed))),
+        np.concatenate(list(shown(blocks, "reading sensors", len(list(run.blocks()))))),
         observer,
         customer,
         run.axis,
@@ -107,6 +110,7 @@ def view_of(
         deepcopy(run.settings),
         others[0] if others else None,
         others[1] if others else None,
+        ac=bool(ac),
     )
     if fleet and customer in run.customers:
         view = replace(view, battery=fleet.pick(np.array([run.customers.index(customer)])))

@@ -21,6 +21,8 @@ _SEES = {
     "own-flow": "{}'s active power",
     "own-voltage": "{}'s voltage",
     "own-meter": "{}'s meter",
+    "neighbour-voltage": "a neighbour's voltage, attacking {},",
+    "other-phase-voltage": "a voltage on another phase, attacking {},",
     "substation": "the substation, attacking {},",
     "all-flows": "all active flows, attacking {},",
     "all-voltages": "all voltages, attacking {},",

@@ -176,3 +176,22 @@ def test_the_scripts_for_users(run_file):
     rows = output("own_attack.py", run_file("periodic-load"), "7").splitlines()
     scores = {row[:18].strip(): float(row[18:].split()[0]) for row in rows}
     assert scores["linear-smoothed"] < scores["moving_average"] < scores["blind guess"]
+
+
+def test_more_sensors_do_not_mislead_an_attack_on_three_phases_in_ac(tmp_path, simulate):
+    pytest.importorskip("dss")
+    from tests.grid.opendss.circuits import VILLAGE
+
+    (tmp_path / "master.dss").write_text(VILLAGE)
+    scenario = {
+        "feeder": {"source": str(tmp_path / "master.dss")},
+        "ders": {},
+        "time": {"steps": 48},
+        "loads": [{"pattern": "household"}],
+        "mechanism": {"kind": "deterministic"},
+        "run": {"ac": True},
+        "seed": 1,
+    }
+    run = simulate(scenario)
+    scores = attack(run, "everything", "barn", "reconstruction", ac=True).scores["reconstruction"]
+    assert scores["rmse_mw"] < 0.1 * scores["blind_rmse_mw"]

@@ -19,10 +19,12 @@ from simulator.adversary.sensing import (
 )
 from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats, Ints
+from simulator.grid.ac import ac_flow
 from simulator.grid.physics import grid_model
 
 _SPREAD = 0.25  # of a load, over its nominal value
 _SLACK = 0.02  # how far `linear` lets a DER stray from its plan, over the customer's spread
+_AC_ERROR = 0.001
 _RIDGE = 1e-3
 _TRAINING_LOADS, _TRAINING_OTHERS = 600, 30
 
@@ -74,7 +76,12 @@ class Model:
         self.loads = np.vstack(
             [self.spread[:, None] * self.per_load, self.spread_q[:, None] * self.per_mvar]
         )
+        if view.ac:
+            # Losses are not in the linear model. A sensor errs with all the power that it senses.
+            sensed = size @ np.hypot(self.per_mw, self.per_mvar)
+            self.loads = np.vstack([self.loads, np.diag(_AC_ERROR * sensed)])
         self.plan, privacy_noise = self._nominal_plan()
+        self.seen = self.seen - self._bend(*self._drawn(self.plan))
         self.sensor_noise = np.diag(observer.noise * np.where(is_voltage(observer), 2, 1))
         self.noise = np.vstack([privacy_noise, self.sensor_noise])
 
@@ -135,6 +142,7 @@ class Model:
         )
         release = replica.release(load_p, load_q, fresh_normals(rng, *load_p.shape))
         trial = linear_form(view.observer, replica.read(view.observer, release, rng))
+        trial += self._bend(release.drawn_p, release.drawn_q) - self._bend(*self._drawn(self.plan))
         trial -= np.repeat(self._effect(*others), 2, axis=0)
         unit = np.maximum(np.hypot(self.per_mw, self.per_mvar).max(axis=0), 1e-12)
         trial, real = trial / unit, self.seen / unit
@@ -177,11 +185,25 @@ class Model:
     def _effect(self, change_p: Floats, change_q: Floats) -> Floats:
         return change_p @ self.per_mw + change_q @ self.per_mvar
 
+    def _drawn(self, output: Floats) -> tuple[Floats, Floats]:
+        """At nominal load, (1, node)."""
+        load_p, load_q = self.replica.feeder.nominal_loads
+        return load_p - output, load_q - output * self.view.feeder.tan_phi
+
     def _at_nominal(self, output: Floats) -> Floats:
-        view, (load_p, load_q) = self.view, self.replica.feeder.nominal_loads
-        drawn = load_p - output, load_q - output * view.feeder.tan_phi
-        unloaded = read_state(self.grid, view.observer, 0 * load_p, 0 * load_q)
-        return linear_form(view.observer, unloaded) + self._effect(*drawn)
+        observer, (drawn_p, drawn_q) = self.view.observer, self._drawn(output)
+        unloaded = read_state(self.grid, observer, 0 * drawn_p, 0 * drawn_q)
+        return linear_form(observer, unloaded) + self._effect(drawn_p, drawn_q)
+
+    def _bend(self, drawn_p: Floats, drawn_q: Floats) -> Floats | float:
+        """What AC physics adds to the linear model's readings, if the view is of it."""
+        feeder, observer = self.view.feeder, self.view.observer
+        if not self.view.ac:
+            return 0.0
+        flow = ac_flow(feeder, drawn_p, drawn_q)
+        real = linear_form(observer, observer.read(feeder, flow.flow_p, flow.flow_q, flow.voltage))
+        linear = linear_form(observer, read_state(self.grid, observer, drawn_p, drawn_q))
+        return np.nan_to_num(real - linear)
 
     def _weights(self, effects: Floats) -> Floats:
         """Those of the conditional mean. Least squares keeps it exact where sensors repeat."""

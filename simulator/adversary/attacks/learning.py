@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import logit, ndtr
 
 from simulator.adversary.attacks.detection import Curve, Detector
-from simulator.adversary.attacks.progress import shown
 from simulator.adversary.attacks.signals import DAY, Signals, weekday
+from simulator.adversary.progress import shown
 from simulator.arrays import Bools, Floats, Ints
 
 _BLOCK = 2**16  # steps whose features are held at once

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from simulator.adversary.attacks.progress import shown
 from simulator.adversary.attacks.truth import Truth, nonprivate_states
+from simulator.adversary.progress import shown
 from simulator.adversary.sensing import nearest, stored_states
 from simulator.adversary.view import View, view_of, watching
 from simulator.arrays import Floats
@@ -78,11 +78,12 @@ def attack(
             source.require(ATTACKS["appliances"].truth)
             truth.keep_appliances([appliances] if isinstance(appliances, str) else appliances)
         read = sensors if own else nearest(sensors, source.feeder, node)[0]
-        real = view_of(source, read, customer, stored_states(source, ac), others_known, seed)
+        real = view_of(source, read, customer, stored_states, ac, others_known, seed)
         views = [real]
         if baseline or own or not all(ATTACKS[name].learns for name in names):
-            states = nonprivate_states(source, ac)
-            views.append(view_of(source, read, customer, states, others_known, seed, False))
+            views.append(
+                view_of(source, read, customer, nonprivate_states, ac, others_known, seed, False)
+            )
         scores: dict[str, Any] = {
             "run": str(source.path),
             "mechanism": real.settings["mechanism"]["kind"],

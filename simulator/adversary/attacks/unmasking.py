@@ -78,7 +78,10 @@ def _replayed(battery: Fleet, period: int, draw: Floats, changes: Ints) -> Unmas
     lengths = np.diff(np.r_[starts, len(draw)])
     used = np.add.reduceat(draw, starts) - (closing - opening) / fleet.batteries.step_hours
     use, *clues, planned = np.repeat([used / lengths, opening, closing, plans], lengths, axis=1)
-    return Unmasked(use, (use, *clues, draw - planned))
+    # What an exposed step draws beyond the plan is used in that step, not spread over the period.
+    beyond = draw - planned
+    spread = np.repeat(np.add.reduceat(beyond, starts) / lengths, lengths)
+    return Unmasked(use + beyond - spread, (use, *clues, beyond))
 
 
 def _held(draw: Floats, changes: Ints, first: int, stop: int) -> float:

@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 
 from simulator.cli.shared import add_partial, add_sensor_noise, show
-from simulator.report.attack_text import attack_document
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,6 +35,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.adversary import attack
+    from simulator.report.attack_text import attack_document
     from simulator.store.reader import open_run
 
     with open_run(args.run, partial=args.partial) as run:

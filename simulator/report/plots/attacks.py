@@ -51,7 +51,7 @@ def estimate(subject: Subject, observer: str) -> "Figure":
         line(axes, run, edges, arrays[key][first:stop] / unit.size, label=label, **look)
     axes.set_ylabel(unit.name)
     time_axis(axes, run, edges)
-    style.title(axes, f"Load of {style.short(subject.customer, 14)}, {seen_by(observer)}")
+    style.title(axes, f"Load of customer {style.short(subject.customer, 14)}, {seen_by(observer)}")
     style.legend(figure)
     return figure
 
@@ -79,7 +79,9 @@ def spectrum(subject: Subject, observer: str) -> "Figure":
     axes.set_ylim(0, 1.05 * max(top, 1e-9))
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.tick_params(which="minor", labelbottom=False)
-    style.title(axes, f"Cycles of {style.short(subject.customer, 14)}, {seen_by(observer)}")
+    style.title(
+        axes, f"Cycles of customer {style.short(subject.customer, 14)}, {seen_by(observer)}"
+    )
     style.legend(figure)
     return figure
 

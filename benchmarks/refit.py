@@ -1,0 +1,71 @@
+"""The appliance attack on REFIT house 20, behind each battery rule.
+
+    python -m benchmarks.refit [FILE]
+
+FILE has a year of minutes from 2014-04-01, with `Aggregate`, `Kettle` and `Dishwasher` in W. The
+data is by Murray, Stankovic and Stankovic, under CC BY 4.0.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import simulator
+from benchmarks.batteries import METERS, RULES, scenario
+from simulator.adversary import attack
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE
+
+APPLIANCES = ["Kettle", "Dishwasher"]
+TARGETS = {"Kettle": 0.9, "Dishwasher": 0.7}  # with no battery, at one minute
+# By step. At one minute, noise that hides 0.1 kWh would need far more than 5 kW.
+BETA_KWH = {"1min": 0.003, "30min": 0.1}
+FEEDER = "node,parent,kv,r_ohm,x_ohm,load_kw,load_kvar\ngrid,,,,,,\nhome,grid,0.4,0.05,0.01,0.4,0.1"
+
+
+def main(file: Path = METERS / "refit_house20_1min.csv.gz") -> None:
+    if not file.is_file():
+        print(f"REFIT: skipped, as there is no {file}")
+        return
+    print(f"Average precision, 13.5 kWh and 5 kW: {', '.join(APPLIANCES)}")
+    for step in BETA_KWH:
+        for kind in (NONPRIVATE, *RULES):
+            found = scores(file, kind, step)
+            if kind == NONPRIVATE:
+                show(
+                    step, "the clock alone", [f"{one['clock_only']:.3f}" for one in found.values()]
+                )
+            show(step, kind, [cell(name, one, (kind, step)) for name, one in found.items()])
+
+
+def scores(file: Path, kind: str, step: str) -> dict[str, Any]:
+    load = {"file": str(file), "nodes": ["home"], "column": "Aggregate", "unit": "W"}
+    # The file's times are in UTC, and the household's habits follow the clocks in Britain.
+    sections = {
+        "time": {"step": step, "timezone": "Europe/London"},
+        "loads": [load | {"appliances": APPLIANCES, "timezone": "UTC"}],
+    }
+    if KINDS[kind].battery_noise:
+        sections["privacy"] = {"epsilon": 4, "delta": 1e-5, "beta_kwh": BETA_KWH[step]}
+    with tempfile.TemporaryDirectory() as folder:
+        (feeder := Path(folder) / "home.csv").write_text(FEEDER)
+        with simulator.run(scenario(str(feeder), kind, **sections), f"{folder}/run.h5") as run:
+            return attack(run, "own-meter", "home", "appliances", baseline=False).scores[
+                "appliances"
+            ]
+
+
+def cell(name: str, score: dict[str, Any], case: tuple[str, str]) -> str:
+    text = f"{score['average_precision']:.3f} (F1 {score['f1']:.2f}, finds {score['finding']})"
+    if case == (NONPRIVATE, "1min"):
+        met = score["average_precision"] >= TARGETS[name]
+        text += f" (target {TARGETS[name]}: {'met' if met else 'MISSED'})"
+    return text
+
+
+def show(step: str, label: str, cells: list[str]) -> None:
+    print(f"{step:6}{label:16}{'; '.join(cells)}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:2]))
