@@ -9,6 +9,7 @@ from simulator.solving.outcome import Cut, Outcome
 from simulator.solving.policy import PolicySpace
 
 _AIM = 0.03  # of the allowed gap: a tight bound also settles other steps
+_ROUNDING = 3e-8  # of the objective: no solver proves more beside a large penalty
 _DIVERGED = 300  # times the dearest cost: duals this large may prove that there is no plan
 
 
@@ -29,7 +30,7 @@ class Structured:
     def solve(self, inputs: Floats, held: Bools, gap: float) -> tuple[Outcome, Ints] | None:
         """The outcome under the `held` limits, and the idle DERs that would improve on it.
 
-        None if neither a plan within `gap` nor the lack of any could be proved.
+        None if neither a plan within `gap`, or within rounding, nor the lack of any was proved.
         """
         limits, cones = self.space.limits, self.cones
         held = held.copy()
@@ -40,12 +41,14 @@ class Structured:
         near = limits.upper - limits.lower < 100 * limits.unit
         start = np.where(near, (limits.lower + limits.upper) / 2, start)[self.movable] / limits.unit
         base, dollars = float(limits.base_cost(inputs[None])[0]), limits.unit * limits.price
-        output, best = limits.lower.copy(), None
+        output, best, cuts = limits.lower.copy(), None, []
         for point in iterates(program, np.r_[start, np.ones(self.hinged.sum())]):
             output[self.movable] = point.x[:count] * limits.unit
             room = gap * max(abs(base + output @ limits.premium), dollars / 100)
-            if point.residual < 5e-8 and point.gap * dollars < room:
-                best = point, output.clip(limits.lower, limits.upper), room
+            rounding = _ROUNDING * abs(program.cost @ point.x) * dollars
+            if point.residual < 5e-8 and point.gap * dollars < max(room, rounding):
+                best = point, output.clip(limits.lower, limits.upper), max(room, rounding)
+                cuts.append(self._cut(point, held, used, priced=True))  # the last may be rougher
                 if point.gap * dollars < _AIM * room:
                     break
             elif best is None and point.duals.max() > _DIVERGED * np.abs(program.cost).max():
@@ -60,7 +63,8 @@ class Structured:
         point, output, room = best
         response = np.zeros((len(self.space.lines), len(output)))
         response[:, cones.responding] = cones.to_noise @ point.response.T * limits.unit
-        policy, (cut, shortfall) = self.space.policy(response), self._cut(point, held, used, True)
+        policy = self.space.policy(response)
+        cut, shortfall = max(cuts, key=lambda found: found[0].at(inputs))
         outcome = Outcome(cones.rows.index, cones.responding, cut, output, policy)
         excess = output @ limits.premium + policy.penalty - cut.at(inputs)
         if excess <= room / 2 or not shortfall.any():
