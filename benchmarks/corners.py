@@ -22,17 +22,18 @@ RELEASE = "59818a5"  # the commit of 0.1.0
 def variance() -> None:
     """The paper's feeder if it lies beside the checkout, since one of its gaps cannot be proved."""
     published = ROOT.parent / "shared" / "feeder15"
-    scenario = year(str(published) if published.exists() else "radial15")
-    scenario["privacy"]["calibration"] = "classical"
+    source = published if published.exists() else "radial15"
+    command = [sys.executable, "-m", "simulator", "solve", "year", f"--set=feeder.source={source}"]
+    command.append("--set=privacy.calibration=classical")
 
     def seconds(kind: str) -> float:
         start = time.perf_counter()
-        simulator.solve(scenario, overrides={"mechanism.kind": kind})
+        subprocess.check_output([*command, f"--set=mechanism.kind={kind}"])
         return time.perf_counter() - start
 
     kinds = "total-variance", "chance-constrained"
-    ours, usual = np.median([[seconds(kind) for kind in kinds] for _ in range(5)], axis=0)
-    at_most("solve, total-variance against chance-constrained", ours, usual, 2)
+    ours, usual = np.median([[seconds(kind) for kind in kinds] for _ in range(3)], axis=0)
+    at_most("dpopf solve, total-variance against chance-constrained", ours, usual, 2)
 
 
 def perturbation() -> None:

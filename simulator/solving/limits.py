@@ -227,7 +227,9 @@ class Limits:
 
     def values(self, state: Floats) -> Floats:
         """The left side of every row, (step, row)."""
-        return state @ self._matrix.T
+        if isinstance(self._matrix, np.ndarray):
+            return state @ self._matrix.T
+        return (self._matrix @ state.T).T  # spares scipy two transposes of the matrix
 
     def excess(self, state: Floats, margin: Floats | float = 0.0) -> tuple[Ints, Floats]:
         """The rows that may come within `margin` of their bound, and how far past it they are.
