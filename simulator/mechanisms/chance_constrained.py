@@ -35,7 +35,7 @@ from simulator.solving.policy import Penalty, Policy, PolicySpace, cost_function
 from simulator.solving.reuse import Plans
 from simulator.solving.reuse_policies import plan_policies
 
-MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; one solve of this size takes half a minute
+MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; each policy holds a few times as many
 MEASURING_GAP = 1e-7
 _WITNESSES = 4  # recent policies under which a step may have room for its neighbours
 

@@ -26,6 +26,5 @@ def build(feeder: Feeder, protection: Protection, options: MechanismOptions) -> 
         if noisy[chosen].any():
             noisy = noisy & np.isin(np.arange(len(noisy)), chosen)
     padded = protection.sigma * _PADDING
-    allowed = np.pad(padded, (0, len(feeder.flows) - len(padded)))[1:]
-    penalty = Penalty(flow_functions(limits), options.psi, allowed)
+    penalty = Penalty(flow_functions(limits), options.psi, padded[1:])
     return ChanceConstrained(limits, protection, options, penalty, padded * noisy)

@@ -120,8 +120,8 @@ def cost_function(limits: Limits) -> Floats:
 
 
 def flow_functions(limits: Limits) -> Floats:
-    """Each line's active flow as a linear function of the state, (line, state)."""
-    return np.eye(len(limits.feeder.lines), limits.matrix.shape[1], limits.flow_p.start + 1)
+    """Each node's own active flow as a linear function of the state, (node − 1, state)."""
+    return np.eye(len(limits.feeder.nodes) - 1, limits.matrix.shape[1], limits.flow_p.start + 1)
 
 
 def tail_factor(tail: float) -> float:
