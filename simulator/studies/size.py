@@ -42,8 +42,8 @@ def size(
     """Each customer's capacity and power. The scenario's own sizes play no part.
 
     Under `scheduled` they cover the share `cover` of periods, by default 0.99, on the scenario's
-    loads. Under `battery-noise` they keep its promise for any active load. Where DERs carry the noise,
-    they are the energy swing and the power that the noise would ask of a battery.
+    loads. Under `battery-noise` they keep its promise for any active load. Where DERs carry the
+    noise, they are the energy swing and the power that it would ask of a battery.
     """
     document = read_document(scenario, overrides)
     options = document.scenario.mechanism
