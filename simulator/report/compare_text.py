@@ -8,7 +8,8 @@ from simulator.findings.comparison import Comparison, Row
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.battery_text import period, share_text
 from simulator.report.document import Document, Figure, Figures, Table
-from simulator.report.verdict_text import bound_text, cautions, headline
+from simulator.report.guarantee_text import bound_text
+from simulator.report.verdict_text import cautions, headline
 from simulator.report.words import (
     at_least,
     at_most,
@@ -125,9 +126,13 @@ def _whole_share(share: float) -> str:
 
 
 def _verdict(result: Comparison) -> str:
-    proved = [_name(row) for row in result.rows if row.guarantee and row.summary.batteries]
+    proved = [
+        f"{_name(row)} is proved to hide {hidden(result, row).partition(', ε')[0]}"
+        for row in result.rows
+        if row.guarantee and row.summary.batteries
+    ]
     text = (
-        f"With these batteries, a proof lasts the whole run under {joined(proved)}."
+        f"With these batteries, {', and '.join(proved)}."
         if proved
         else "With these batteries, nothing is proved."
     )
@@ -175,7 +180,8 @@ def _notes(result: Comparison, starred: bool = True) -> list[Figure]:
         if cover := row.verdict.cover:
             notes["Order"] = (
                 f"the load's order within each {period(cover)} that the battery covers: "
-                f"{share_text(cover.shares[result.customer])} of them for {who}, and "
+                f"{share_text(cover.mean_share)} of them on average, "
+                f"{share_text(cover.shares[result.customer])} for {who}, and "
                 f"{share_text(min(cover.shares.values()))} for the worst off, "
                 f"{customers(cover.worst)}. Each {period(cover)}'s energy shows, with its losses"
             )
@@ -191,7 +197,7 @@ def _notes(result: Comparison, starred: bool = True) -> list[Figure]:
                 "and larger uses are not covered"
             )
     notes["Hardware"] = ". ".join(_hardware_notes(result))
-    notes["Cost"] = "against no protection. Batteries have losses, and DERs are modelled with none"
+    notes["Cost"] = "the feeder's, against no protection. Batteries have losses; DERs have none"
     notes["Broken"] = "steps in which a limit of the feeder or of a DER is broken"
     return list(notes.items())
 
@@ -212,7 +218,7 @@ def _hardware_notes(result: Comparison) -> list[str]:
 
 
 def _warnings(result: Comparison) -> list[str]:
-    concerned = defaultdict(list)
+    concerned, protecting = defaultdict(list), len(result.rows) - 1
     for row in result.rows:
         for text in cautions(row.verdict):
             concerned[text].append(_name(row))
@@ -220,7 +226,10 @@ def _warnings(result: Comparison) -> list[str]:
         *(f"{kind} is left out. {capital(why)}" for kind, why in result.refused.items()),
         *result.warnings,
         *result.rows[0].found.skipped,
-        *(f"Under {'; '.join(names)}: {text}" for text, names in concerned.items()),
+        *(
+            f"Under {'; '.join(names)}: " * (len(names) < protecting) + text
+            for text, names in concerned.items()
+        ),
     ]
 
 

@@ -120,7 +120,7 @@ def _draw(axes: "Axes", day: Day, row: Row) -> None:
         hours,
         baseline=None,
         color=style.BLUE,
-        linewidth=1.3,
+        linewidth=1.3 if day.axis.steps <= 96 else 0.6,
         label="the grid shows",
     )
     ticks = hours[-1] * np.array([0.25, 0.5, 0.75])
@@ -130,7 +130,7 @@ def _draw(axes: "Axes", day: Day, row: Row) -> None:
     axes.set_xlim(0, hours[-1])
     axes.grid(visible=False, axis="x")
     axes.tick_params(length=2, pad=2, labelsize=8.5, labelcolor=_FAINT)
-    axes.locator_params(axis="y", nbins=4)
+    axes.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
     axes.use_sticky_edges = False
 
 
