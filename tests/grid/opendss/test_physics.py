@@ -35,6 +35,21 @@ def test_every_load_model_solves_as_in_opendss(tmp_path, model, kv):
     assert ours.flow_q == pytest.approx(theirs.flow_q, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "connection",
+    [
+        "phases=2 bus1=mill.3.1 kv=11",
+        "phases=2 bus1=mill.1.2.3 conn=delta kv=11",
+        "phases=1 bus1=mill.2.3 kv=11",
+        "phases=3 bus1=mill.3.1.2 conn=delta kv=11",
+    ],
+)
+def test_every_connection_solves_as_in_opendss(tmp_path, connection):
+    feeder = read(tmp_path, VILLAGE.replace("bus1=mill kv=11 kw=420", f"{connection} kw=420"))
+    theirs, ours = (ac_flow(one, *varied(feeder, 3)) for one in (feeder, stored(feeder)))
+    assert ours.voltage == pytest.approx(theirs.voltage, abs=1e-6)
+
+
 def test_the_ac_check_is_opendss_with_the_taps_held_and_each_load_set_to_its_draw(tmp_path):
     feeder = read(tmp_path)
     drawn_p, drawn_q = (x.copy() for x in feeder.nominal_loads)

@@ -173,10 +173,13 @@ def test_files_saved_on_windows_load_and_all_count_as_inputs(village, tmp_path, 
         ("Solve", "MakePosSeq", "makeposseq is not supported"),
         ("Solve", "Set CktModel=positive", "cktmodel=positive is not supported"),
         ("npts=4", "npts=2000000000", "too many"),
+        ("Solve", "Loadshape.day.npts=0", "load shape day needs"),
+        ("interval=1 ", "interval=1e30 ", "load shape sun needs"),
+        ("Load.inn", "Load.pvsystem.roof", "two flows would be called pvsystem.roof"),
         (VILLAGE, "! nothing", "no New Circuit"),
         (VILLAGE, "New Circuit.c\nSet VoltageBases=[115]\nCalcv", "supplies no load"),
     ],
-    ids=range(15),
+    ids=range(18),
 )
 def test_a_faulty_circuit_is_refused_with_the_place(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):

@@ -14,6 +14,7 @@ from simulator.adversary.observers import resolve_observer
 from simulator.errors import InputError
 from simulator.grid.physics import grid_model
 from simulator.report.plots.feeder import _map
+from simulator.scenario.study import load_study
 from tests.grid.opendss.circuits import VILLAGE, read
 
 
@@ -142,3 +143,13 @@ def test_the_map_keeps_the_shape_and_no_customer_hides_another(tmp_path):
     apart = np.linalg.norm(drawing.spots[:, None] - drawing.spots, axis=2)
     assert apart[np.triu_indices(len(apart), 1)].min() >= drawing.width
     assert _map(read(tmp_path).network) is None
+
+
+def test_a_change_in_a_redirected_file_changes_what_a_resumed_run_must_match(tmp_path):
+    given = scenario(tmp_path, "masked")
+    (tmp_path / "master.dss").write_text(f"{VILLAGE}Redirect more.dss")
+    prints = []
+    for length in (2, 2, 3):
+        (tmp_path / "more.dss").write_text(f"Line.east.length={length}")
+        prints.append(load_study(given).fingerprint)
+    assert prints[0] == prints[1] != prints[2]

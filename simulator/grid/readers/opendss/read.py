@@ -41,6 +41,9 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         engine.ActiveCircuit.Vsources.Name = "source"
         root_voltage = engine.ActiveCircuit.Vsources.pu
     _check_bases(network, path)
+    nodes = ("vsource.source", *(one.name for one in customers))
+    if twice := [name for name, times in Counter(nodes + network.branches).items() if times > 1]:
+        raise InputError(f"{path}: two flows would be called {listing(twice)}. Rename the load.")
     rating = _ratings(network, amps, session.rated, notes)
     script = Script(tuple(session.commands), session.data, tuple(one.load for one in customers))
 
@@ -52,7 +55,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
     root, lines = np.arange(len(drawn)) == 0, len(customers) + len(rating)
     return Feeder(
         name=engine.ActiveCircuit.Name,
-        nodes=("vsource.source", *(one.name for one in customers)),
+        nodes=nodes,
         parent=-root.astype(int),
         root_voltage=root_voltage,
         resistance=np.zeros(lines),

@@ -68,8 +68,8 @@ def _shape(engine: Engine, name: str, where: str) -> _Shape:
     shapes.Name = name
     p, q, even = shapes.Pmult, shapes.Qmult, shapes.SInterval > 0
     ends = np.rint(shapes.SInterval * np.arange(1, len(p) + 1) if even else shapes.TimeArray * 3600)
-    ordered = len(ends) == len(p) and (np.diff(ends) > 0).all() and ends[0] >= 0 and ends[-1] > 0
-    if not (shapes.Npts and ordered and np.isfinite(np.r_[p, q, ends]).all()):
+    ordered = 0 < len(p) == len(ends) and (np.diff(ends) > 0).all() and ends[0] >= 0
+    if not (ordered and shapes.Npts and 0 < ends[-1] < 1e10 and np.isfinite(np.r_[p, q]).all()):
         raise InputError(
             f"{where}: load shape {name} needs finite values, at rising times that are a second "
             "or more apart. Correct its mult, and its interval or hour."
