@@ -39,9 +39,9 @@ import time, distopf
 times = []
 for _ in range(5):
     case = distopf.create_case(distopf.CASES_DIR / "csv" / "ieee123_30der")
-    start = time.process_time()
+    start = time.perf_counter()
     case.run_opf("curtail_min", control_variable="P", wrapper="matrix")
-    times.append(time.process_time() - start)
+    times.append(time.perf_counter() - start)
 print(min(times))
 """
 
@@ -88,14 +88,14 @@ def _masked_year(args: argparse.Namespace, label: str, ders: dict[str, float]) -
         engine.Text.Command = command
     circuit = engine.ActiveCircuit
     loads, solution = circuit.Loads, circuit.Solution
-    start = time.process_time()
+    start = time.perf_counter()
     for step_kw, step_kvar in zip(kw.tolist(), kvar.tolist(), strict=True):
         for number, power in enumerate(zip(step_kw, step_kvar, strict=True), start=1):
             loads.idx = number
             loads.kW, loads.kvar = power
         solution.Solve()
         assert solution.Converged and circuit.AllBusVmagPu.any()
-    theirs = time.process_time() - start
+    theirs = time.perf_counter() - start
     print(
         f"IEEE 123, a masked year, {label}: {ours:.1f} s, and OpenDSS {theirs:.1f} s "
         f"(target no slower: {_verdict(ours <= theirs)})"
@@ -112,10 +112,10 @@ def one_plan(args: argparse.Namespace) -> None:
     times = []
     for _ in range(5):
         study = load_study(scenario | {"mechanism": {"kind": "deterministic"}})
-        start = time.process_time()  # the linear model is built in here
+        start = time.perf_counter()  # the linear model is built in here
         planner = Deterministic(Limits(study.feeder), study.scenario.mechanism)
         planner.dispatch(*study.feeder.nominal_loads)
-        times.append(time.process_time() - start)
+        times.append(time.perf_counter() - start)
     peer = subprocess.run([args.distopf, "-c", _DISTOPF], capture_output=True, text=True)
     theirs = "not run" if peer.returncode else f"{float(peer.stdout.split()[-1]) * 1e3:.0f} ms"
     print(f"IEEE 123, one plan with 30 DERs: {min(times) * 1e3:.0f} ms; distopf: {theirs}")

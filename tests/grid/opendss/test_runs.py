@@ -42,7 +42,9 @@ def run(tmp_path_factory):
         yield made
 
 
-@pytest.mark.parametrize("kind", ["masked", "cvar", "output-perturbation"])
+@pytest.mark.parametrize(
+    "kind", ["masked", "cvar", "total-variance", "target-variance", "output-perturbation"]
+)
 def test_each_mechanism_puts_noise_on_each_customers_own_connection(tmp_path, simulate, kind):
     given = scenario(tmp_path, kind, time={"steps": 200})
     run = simulate(given | {"privacy": given["privacy"] | {"customers": ["inn", "barn"]}})
