@@ -3,7 +3,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import batteries, corners, meter_files, peers, scale, speed, three_phase
+from benchmarks import audits, batteries, corners, meter_files, peers, scale, speed, three_phase
 
 CASES = {
     "small": speed.small,
@@ -20,6 +20,7 @@ CASES = {
     "peers": peers.main,
     "scale": scale.main,
     "batteries": batteries.main,
+    "audits": audits.main,
     "three-phase": three_phase.main,
     "meters": meter_files.main,
 }

@@ -1,6 +1,8 @@
 """The `dpopf` command: find the subcommand, and turn failures into messages and exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -76,6 +78,9 @@ def _overview(summaries: dict[str, str]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is ours, and its imports make many objects that last
+        gc.set_threshold(200_000, 20, 100)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek

@@ -67,17 +67,15 @@ def add_sensor_noise(parser: ArgumentParser) -> None:
         )
 
 
-def show(args: Namespace, result: Result, describe: Callable[[Result], "Document | str"]) -> None:
+def show(args: Namespace, result: Result, describe: Callable[[Result], "Document"]) -> None:
     """Print a result as JSON or as a document. A typed result gives its JSON by `as_dict()`."""
     args.waiting.close()
     if args.json:
         print(json.dumps(_strict(result), indent=2, allow_nan=False))
-    elif isinstance(document := describe(result), str):
-        print(document)
     else:
         from simulator.report.terminal import print_document
 
-        print_document(document, args.details)
+        print_document(describe(result), args.details)
 
 
 def _strict(value: Any) -> Any:

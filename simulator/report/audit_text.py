@@ -21,16 +21,19 @@ def audit_document(audit: "Audit", arguments: Arguments) -> Document:
         f"{request.customer} against {request.observer.name}, {_span(audit)}"
     )
     tone: Tone = "bad" if audit.broken else "caution" if audit.inconclusive else "good"
+    warnings = [f"For customer {request.customer}, {text}." for text in request.caveats]
     if audit.comparison:
         verdict, figures = _compared(audit, audit.comparison)
-        return Document(verdict, tone, heading, figures, next=_next(audit, arguments))
+        return Document(
+            verdict, tone, heading, figures, warnings=warnings, next=_next(audit, arguments)
+        )
     outside = "The paper makes this claim for the customer's own active flow only."
     return Document(
         _verdict(audit),
         tone,
         heading,
         _figures(audit),
-        warnings=[] if audit.claim.covers_observer else [outside],
+        warnings=warnings + [outside] * (not audit.claim.covers_observer),
         details=[Figures(_details(audit))],
         next=_next(audit, arguments),
     )

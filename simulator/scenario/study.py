@@ -1,6 +1,5 @@
 """A scenario with all its inputs read: everything that a run needs, and nothing on disk."""
 
-import hashlib
 import logging
 import secrets
 from collections.abc import Iterator, Mapping
@@ -12,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from simulator.arrays import Bools, Ints
-from simulator.batteries.custom import rule_name
 from simulator.batteries.rule import Fleet
 from simulator.errors import InputError, listing
 from simulator.grid.ders import place_ders
-from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
+from simulator.grid.feeder import Feeder
 from simulator.grid.readers import read_feeder
 from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
@@ -25,6 +23,7 @@ from simulator.mechanisms.options import build_mechanism
 from simulator.scenario.battery_plan import noise_caveats, plan_fleet, unused_keys
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.fingerprint import fingerprint
 from simulator.scenario.load_plan import LoadPlan, plan_loads
 from simulator.scenario.problems import Problems
 from simulator.scenario.protection import Customers, plan_protection
@@ -65,6 +64,14 @@ class Study:
     @property
     def customer_names(self) -> tuple[str, ...]:
         return tuple(self.feeder.nodes[node] for node in self.customers.nodes)
+
+    def caveats_for(self, nodes: Ints, *more: tuple[str, Ints]) -> dict[str, list[str]]:
+        """Each caveat that concerns any of these nodes, with their names."""
+        found: dict[str, list[str]] = {}
+        for text, concerned in (*self.caveats, *more):
+            for node in np.intersect1d(concerned, nodes).tolist():
+                found.setdefault(text, []).append(self.feeder.nodes[node])
+        return found
 
     def names(self, scale: str) -> tuple[str, ...]:
         """The columns of a series, by the name of their scale in the run file."""
@@ -182,7 +189,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         tuple(caveats),
         tuple(notes),
         (Path(document.origin), *files),
-        _fingerprint(scenario, feeder, plan, files),
+        fingerprint(scenario, feeder, plan, files),
     )
 
 
@@ -200,35 +207,3 @@ def _sites(document: Document, feeder: Feeder, plan: LoadPlan, problems: Problem
         sites = place_batteries(options, feeder, plan.loaded, hours, document.folder)
     problems.raise_any()
     return sites
-
-
-def _fingerprint(
-    scenario: Scenario, feeder: Feeder, plan: LoadPlan, files: tuple[Path, ...]
-) -> dict[str, str]:
-    """Digests of what was read, so that moving the files changes nothing."""
-
-    def digest(*parts: Any) -> str:
-        hasher = hashlib.sha256()
-        for part in parts:
-            is_array = isinstance(part, np.ndarray)
-            hasher.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
-        return hasher.hexdigest()
-
-    def file_digest(path: Path) -> str:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    paths = {"feeder": {"source"}, "ders": {"file"}, "loads": {"__all__": {"file"}}}
-    paths["batteries"] = {"file"}
-    sections = scenario.model_dump(mode="json", exclude={"description": True, **paths})  # type: ignore[arg-type]
-    found = {f"the scenario's {name}": digest(section) for name, section in sections.items()}
-    for number, path in enumerate(files, start=1):
-        found[f"input file {number}, {path.name}"] = file_digest(path)
-    if rule := scenario.mechanism.rule:
-        found["the custom rule's name"] = digest(rule_name(rule))
-    arrays = (getattr(feeder, name) for name in (*LINE_ARRAYS, *NODE_ARRAYS))
-    found["the feeder"] = digest(feeder.nodes, feeder.root_voltage, *arrays)
-    found["the load data"] = digest(
-        *(part for r in plan.readings for part in (r.axis, r.names, r.power, r.reactive))
-    )
-    return found

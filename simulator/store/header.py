@@ -110,18 +110,14 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
 
 def _caveats(study: Study, measured: Measured, scripted: bool) -> dict[str, list[str]]:
     """Each limit of the ledger's figures, with the customers whom it concerns."""
-    everyone, found = study.customers.nodes, list(study.caveats)
+    everyone, found = study.customers.nodes, []
     if scripted:
         text = "the figures hold only if no secret, not even a cost, decided what Python code did"
         found.append((text, everyone))
     if measured.missed_steps:
         text = f"{measured.missed_steps:,} of the steps have conditions that were not measured"
         found.append((text, everyone))
-    caveats: dict[str, list[str]] = {}
-    for text, nodes in found:
-        names = [study.feeder.nodes[node] for node in np.intersect1d(nodes, everyone)]
-        caveats[text] = caveats.get(text, []) + names
-    return {text: names for text, names in caveats.items() if names}
+    return study.caveats_for(everyone, *found)
 
 
 def _public_settings(study: Study) -> dict[str, Any]:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from simulator._version import __version__
 from simulator.errors import InputError, listing
+from simulator.scenario.fingerprint import section_digests
+from simulator.scenario.schema import Scenario
 from simulator.store.atomic import only_writer, stamp
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.integrity import UNREADABLE, damaged, open_file
@@ -69,11 +71,25 @@ def describe(path: Path, source: Path, finished: bool) -> Earlier:
                 )
             truth, version = file["truth"].attrs, file.attrs["package_version"]
             seed, fingerprint = int(truth["seed"]), dict(json.loads(truth["fingerprint"]))
+            if version != __version__:
+                fingerprint |= _sections_today(truth["scenario"])
             return Earlier(path, seed, fingerprint, version, bool(truth["scripted"]), finished)
         except InputError:
             raise
         except UNREADABLE as error:
             raise damaged(source, error) from None
+
+
+def _sections_today(stored: str) -> dict[str, str]:
+    """The digests of another release's scenario, with the keys that this one has."""
+    data = json.loads(stored)
+    for entry in data.get("loads", ()):
+        if not entry.get("pattern") and not entry.get("file"):
+            entry["data"] = "a DataFrame, which is not stored"
+    try:
+        return section_digests(Scenario.model_validate(data))
+    except ValueError:
+        return {}
 
 
 def _check_place(path: Path) -> None:

@@ -1,7 +1,6 @@
 """What a budget buys, worked out from closed forms and plans at nominal load."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -83,7 +82,9 @@ def plan_budget(
         raise InputError(f"the horizon: {error}.") from None
 
     if kind.battery_noise:
-        return battery_budget(study, epsilon, delta, steps, _caveats(study))
+        return battery_budget(
+            study, epsilon, delta, steps, study.caveats_for(study.customers.nodes)
+        )
 
     spread: dict[str, dict[str, Any]] = {}
     capped, asked, added = {}, {}, False
@@ -132,17 +133,9 @@ def plan_budget(
         as_it_is=_carry(lasting),
         for_horizon=_carry(needed) if needed else NotCarried("a budget of zero allows nothing"),
         customers=customers,
-        caveats=_caveats(study),
+        caveats=study.caveats_for(study.customers.nodes),
         kind=kind,
     )
-
-
-def _caveats(study: Study) -> dict[str, list[str]]:
-    protected, found = set(study.customers.nodes.tolist()), defaultdict(list)
-    for text, nodes in study.caveats:
-        for node in sorted(protected.intersection(nodes.tolist())):
-            found[text].append(study.feeder.nodes[node])
-    return dict(found)
 
 
 def _with_terms(study: Study, privacy: Privacy, terms: dict[str, Any]) -> Study:

@@ -92,7 +92,7 @@ def _batteries(document: Document, cover: float) -> Sizes:
             found = _with_reactive(study, sites.nodes, found)
             answer = _answer(document, study, dict(zip(names, found, strict=True)))
             limits = noise_caveats(feeder, axis, sites.nodes, study.customers.reactive, changes)
-            return replace(answer, notes=_notes(study, sites.nodes, [*study.caveats, *limits]))
+            return replace(answer, notes=_notes(study.caveats_for(sites.nodes, *limits)))
         fleet = Fleet(sites.batteries, kind.rule, period_steps(scenario, axis))
     found = covering_sizes(study, sites, fleet, cover)
     notes = []
@@ -104,13 +104,8 @@ def _batteries(document: Document, cover: float) -> Sizes:
     return replace(answer, cover=cover, period_steps=fleet.period, notes=tuple(notes))
 
 
-def _notes(study: Study, owners: Ints, caveats: list[tuple[str, Ints]]) -> tuple[str, ...]:
-    names = ([study.feeder.nodes[n] for n in np.intersect1d(nodes, owners)] for _, nodes in caveats)
-    return tuple(
-        f"For {customers(own)}, {text}."
-        for own, (text, _) in zip(names, caveats, strict=True)
-        if own
-    )
+def _notes(caveats: dict[str, list[str]]) -> tuple[str, ...]:
+    return tuple(f"For {customers(names)}, {text}." for text, names in caveats.items())
 
 
 def _with_reactive(study: Study, nodes: Ints, found: list[Size]) -> list[Size]:

@@ -1,5 +1,6 @@
 """Files that earlier releases wrote. They are never regenerated."""
 
+import shutil
 from pathlib import Path
 
 import h5py
@@ -37,3 +38,13 @@ def test_format_1_can_be_accounted_summarised_and_attacked():
     with simulator.open_run(FORMAT_1) as run:
         assert summarise(run)["ac"]["losses_mwh"] == pytest.approx(0.9977, abs=1e-4)
     assert attack(FORMAT_1, "own-meter", "7", ["reconstruction"]).scores["rmse_mw"] < 1e-9
+
+
+def test_resuming_keeps_a_finished_file_of_an_earlier_release(tmp_path):
+    path, data = shutil.copy(FORMAT_1, tmp_path), FORMAT_1.with_suffix(".toml")
+    simulator.run(data, path, resume=True).close()
+    with pytest.raises(
+        simulator.InputError, match="changed since it began: the scenario's privacy"
+    ):
+        simulator.run(data, path, resume=True, overrides={"privacy.epsilon": 0.5})
+    assert Path(path).read_bytes() == FORMAT_1.read_bytes()

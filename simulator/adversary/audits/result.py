@@ -31,6 +31,11 @@ class Request:
     def customer(self) -> str:
         return self.study.feeder.nodes[self.node]
 
+    @property
+    def caveats(self) -> list[str]:
+        """What limits this customer's guarantee in a run, and no audit tests."""
+        return list(self.study.caveats_for(np.array([self.node])))
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -153,6 +158,7 @@ class Audit:
             "mu_lower_bound": found.mu.bound,
             "broken": self.broken,
             "inconclusive": self.inconclusive,
+            "caveats": request.caveats,
             "samples_needed": found.samples_needed,
             "evidence": {k: {"bound": e.bound, **asdict(e.counts)} for k, e in evidence.items()},
             "unmatched": {"share": share, **asdict(found.unmatched)},
