@@ -26,7 +26,8 @@ def cover_headline(cover: CoverFinding, everyone: int) -> str:
     if count < everyone:
         some = f"{count:,} of the {everyone:,} customers"
         shown = f"the {what} of {some if count > 1 else customers(list(cover.shares))}"
-    when = f"{'On' if daily else 'In'} {portion(cover, cover.mean_share)}"
+    opening = "On" if daily else "In" if cover.period_seconds else "For"
+    when = f"{opening} {portion(cover, cover.mean_share)}"
     return (
         f"{when}{', on average,' * (not alike)} the grid shows only {shown}, with battery losses."
     )
@@ -34,18 +35,17 @@ def cover_headline(cover: CoverFinding, everyone: int) -> str:
 
 def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
     unit = period(cover)
-    shown = f"each {unit}'s energy, so a day away, and the losses in it can hint at timing"
-    if steps := sum(cover.exposed_steps.values()):
-        shown += (
-            f"; the load itself in {at_most(100 * steps / cover.steps, 2)}% of steps "
-            f"({causes_text(cover.exposed_steps)})"
-        )
-    shown += f"; nothing is guaranteed in a {unit} that is not covered" * (cover.mean_share < 1)
     hidden = (
-        f"all but that one number of a covered {unit}: reordering its load changes nothing on the "
-        "grid (proved, for any sensors)"
+        f"all else in a covered {unit}: any order of its load that keeps it covered looks the same "
+        "(proved, for any sensors on the grid)"
     )
+    shown = f"each {unit}'s energy, and so a day away; its losses can hint at timing"
     found = [Point("Hidden", hidden)] * bool(cover.mean_share) + [Point("Shown", shown)]
+    exposed = [f"a {unit} that is not covered has no guarantee"] * (cover.mean_share < 1)
+    if steps := sum(cover.exposed_steps.values()):
+        share, causes = at_most(100 * steps / cover.steps, 2), causes_text(cover.exposed_steps)
+        exposed.insert(0, f"the load itself in {share}% of steps ({causes})")
+    found += [Point("Exposed", "; ".join(exposed))] * bool(exposed)
     if len(cover.worst) < len(cover.shares):
         least = portion(cover, cover.shares[cover.worst[0]])
         text = f"{customers(cover.worst, everyone)}, with {least} covered"

@@ -11,7 +11,6 @@ from simulator.findings.verdict import NoiseFinding, Verdict
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.battery_text import cover_headline, cover_points
 from simulator.report.document import Point
-from simulator.report.guarantee_text import bound_text as bound_text
 from simulator.report.guarantee_text import fault_text, pair_text, sees, span, watcher
 from simulator.report.noise_text import noise_points
 from simulator.report.words import (

@@ -89,9 +89,8 @@ def test_beta_is_never_rounded_up(simulate):
 
 
 def test_a_budget_gives_the_caveats_that_a_run_would():
-    times = pd.date_range("2016-01-01", periods=4 * DAY, freq="30min", tz="UTC")
-    meter = {"data": pd.DataFrame({"2": 0.4}, times), "unit": "kW", "scale": "mean"}
-    document = budget_document(plan_budget(load_study(homes("battery-noise", loads=[meter]))))
+    outage = {"kind": "battery-outage", "node": "2", "at": 5, "until": 6}
+    document = budget_document(plan_budget(load_study(homes("battery-noise", events=[outage]))))
     assert document.tone == "caution" and "For customer 2," in flat(document)
 
 

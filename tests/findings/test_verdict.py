@@ -91,9 +91,10 @@ def test_one_result_for_all_is_said_once(case):
     assert [row[0].text for row in rows] == ["customer 3", "customers 1, 2, 4, 5 and 9 more"]
 
 
-def test_only_a_guarantee_that_does_not_last_suggests_one_that_does(case):
+def test_only_a_guarantee_that_does_not_last_suggests_one_that_does(case, simulate):
     assert said(case("floor")).endswith("dpopf run street")
     assert "street" not in said(case("holds"))
+    assert Subject(simulate("street", overrides={"time.steps": 96})).verdict.lasts
 
 
 def test_a_measured_leak_above_the_promise_worsens_the_figures(case):

@@ -84,3 +84,11 @@ def test_values_are_split_outside_quotes_and_brackets():
 def test_mistakes_in_vary(arguments, message):
     with pytest.raises(InputError, match=message):
         build_grid({}, {}, parse_vary(arguments), None, None)
+
+
+def test_replicates_of_invented_homes_keep_their_loads():
+    data = {"feeder": {"source": "street"}, "time": {"steps": 48}, "loads": [{"pattern": "home"}]}
+    grid = build_grid(data, {}, {}, 2, None)
+    first, second = (grid.study(point, 5) for point in grid.points)
+    assert first.seed != second.seed
+    assert (first.loads.block(0, 48).load_p == second.loads.block(0, 48).load_p).all()

@@ -30,6 +30,7 @@ class Section:
     about: str
     rows: list[list[Card]]  # each holds the same card for every run
     notes: list[str]  # why no run has some card
+    lone: int | None  # the only run that has any card, if there is just one
 
 
 def _picture(name: str, observer: str = "") -> Maker:
@@ -62,7 +63,7 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
             "Batteries",
             "A battery stands behind the meter, so the grid sees its draw and not the load. In an "
             "exposed step it could not follow its rule, and the load shows.",
-            [*map(_picture, ("battery", "cover")), _feeder(observers[0], True), tables.covers],
+            [*map(_picture, ("battery", "cover")), _feeder(observers[-1], True), tables.covers],
         ),
         (
             "Exposure",
@@ -124,7 +125,9 @@ def _section(subjects: Sequence[Subject], title: str, about: str, makers: list[M
             rows.append(row)
         else:
             notes += [reason for reason in reasons if reason]
-    return Section(title, about, rows, list(dict.fromkeys(notes)))
+    having = {k for row in rows for k, card in enumerate(row) if not isinstance(card, str)}
+    lone = min(having) if len(having) == 1 else None
+    return Section(title, about, rows, list(dict.fromkeys(notes)), lone)
 
 
 def _card(make: Maker, subject: Subject) -> Card:
