@@ -74,9 +74,9 @@ def medium_voltage() -> None:
 
 def joint() -> None:
     """How often draws break a limit, and run out, with each limit's own η and with a joint one."""
-    for source in ("matpower:case141", "1-MV-urban--0-sw", "1-MV-comm--0-sw"):
+    for source in ("matpower:case141", "1-MV-urban--2-sw", "matpower:case533mt_hi"):
         for options in ({}, {"eta_joint": 0.05}):
-            scenario = year(source, ders={"min_fraction": -1}, mechanism=options)
+            scenario = year(source, ders={}, mechanism=options)
             scenario |= {"time": {"step": "15min", "steps": 24}, "run": {"measure_steps": 0}}
             with timed_run(scenario) as (run, seconds):
                 draws, status = run.array("steps/draws").sum(), run.array("status")

@@ -171,6 +171,14 @@ class Mechanism(ABC):
     def require_plan(self, load_p: Floats, load_q: Floats) -> object:
         """Raise InfeasibleError, naming the limits or customers, if this one load has no plan."""
 
+    def has_plan(self, load_p: Floats, load_q: Floats) -> bool:
+        """Whether `require_plan` would pass. It may be much quicker, as it gives no reason."""
+        try:
+            self.require_plan(load_p, load_q)
+        except InfeasibleError:
+            return False
+        return True
+
     @abstractmethod
     def moments(self, load_p: Floats, load_q: Floats) -> Moments:
         """Describe the first draw at one load. Raises InfeasibleError if there is no plan."""

@@ -150,9 +150,20 @@ class ChanceConstrained(Mechanism):
         found[:, customers] = unplanned_neighbours(limits, inputs, changes, witnesses, has_plan)
         return found
 
+    def _solve(self, inputs: Floats) -> Outcome:
+        anchor = self.anchor
+        if np.array_equal(inputs, self.nominal):
+            return anchor
+        return self.solver.solve(inputs, anchor.rows, anchor.responding)
+
+    def has_plan(self, load_p: Floats, load_q: Floats) -> bool:
+        if (policy := self._solve(np.r_[load_p[0], load_q[0]]).policy) is None:
+            return False
+        return not self._falls_short(np.linalg.norm(policy.state, axis=0)[self.limits.flow_p]).any()
+
     def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
-        outcome = self.solver.solve(inputs[0], self.anchor.rows, self.anchor.responding)
+        outcome = self._solve(inputs[0])
         if outcome.output is None or outcome.policy is None:
             Deterministic(limits, self.options).require_plan(load_p, load_q)
             absorb = f" {LET_DERS_ABSORB}, if they can." * bool((limits.lower >= 0).all())

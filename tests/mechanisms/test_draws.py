@@ -81,6 +81,7 @@ def test_a_target_variance_plan_that_falls_short_is_never_drawn(radial15):
     assert not result.draws.any()
     with pytest.raises(InfeasibleError, match=r"less noise than σ.*'5'"):
         chosen.moments(*nominal(radial15))
+    assert not chosen.has_plan(*nominal(radial15))
 
 
 def test_resampling_keeps_feasible_first_draws_and_counts_the_rest(radial15):
@@ -145,6 +146,8 @@ def test_noise_too_large_for_a_der_names_it_and_the_customer(radial15):
     noise.sigma[11] = 2.0
     with pytest.raises(InfeasibleError, match=r"DER at '11'.*most on them: '11'\."):
         mechanism(radial15, noise).moments(*nominal(radial15))
+    assert not mechanism(radial15, noise).has_plan(*nominal(radial15))
+    assert mechanism(radial15).has_plan(*nominal(radial15))
 
 
 @pytest.mark.parametrize("kind", ["chance-constrained", "output-perturbation", "masked"])
@@ -157,3 +160,14 @@ def test_a_customer_with_no_der_to_make_their_noise_is_refused_by_name(radial15,
 def test_a_program_too_large_is_refused_with_the_alternatives():
     with pytest.raises(InputError, match=r"too large.*masked.*fewer customers"):
         mechanism(random_feeder(1_000, 0))
+
+
+def test_perturbed_flows_are_refused_unsolved_only_where_a_solve_would_refuse_them():
+    feeder = random_feeder(12, 5, congested=True)
+    noise, loads = protection(feeder, nodes=[2, 5]), varied_loads(feeder, 60, 5)
+    quick = mechanism(feeder, noise, kind="output-perturbation", gap=1e-8)
+    plain = mechanism(feeder, noise, kind="output-perturbation", reuse=False)
+    plain.least, plain.most = -np.inf, np.inf
+    kept = [release(chosen, *loads).violation == 0 for chosen in (quick, plain)]
+    assert np.array_equal(*kept)
+    assert 0 < kept[0].sum() < 60
