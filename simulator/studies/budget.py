@@ -173,13 +173,13 @@ def _carry(study: Study) -> Carried | NotCarried:
     if not (why := _obstacle(study)):
         return Carried(_cost(study))
     low, high = 0.25, 1.0
-    while _obstacle(_scaled(study, low)):
+    while not _fits(_scaled(study, low)):
         low, high = low / 4, low
         if low < _SMALLEST_SCALE:
             return NotCarried(why)
     while high / low > _PRECISION:
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if _obstacle(_scaled(study, middle)) else (middle, high)
+        low, high = (middle, high) if _fits(_scaled(study, middle)) else (low, middle)
     largest = _scaled(study, low)
     fraction = study.scenario.privacy.beta_fraction if study.scenario.privacy else None
     return CarriedInPart(
@@ -203,6 +203,13 @@ def _obstacle(study: Study) -> str:
     except InfeasibleError as error:
         return str(error).removeprefix(f"{study.origin}: ")
     return ""
+
+
+def _fits(study: Study) -> bool:
+    try:
+        return study.mechanism().has_plan(*study.feeder.nominal_loads)
+    except InfeasibleError:
+        return False
 
 
 def _scaled(study: Study, factor: float) -> Study:
