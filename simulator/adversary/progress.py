@@ -8,6 +8,9 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 
 
-def shown(items: Iterable[Item], what: str, total: int | None = None) -> Iterator[Item]:
+def shown(
+    items: Iterable[Item], what: str, total: int | None = None, slow: bool = False
+) -> Iterator[Item]:
+    """The bar waits for a second to pass, unless one item alone can be `slow`."""
     form = "{desc} {bar} {n_fmt}/{total_fmt}, {elapsed}"
-    yield from tqdm(items, what, total, leave=False, disable=None, delay=1, bar_format=form)
+    yield from tqdm(items, what, total, leave=False, disable=None, delay=not slow, bar_format=form)

@@ -41,10 +41,10 @@ def score(found: Signals, nonprivate: Signals | None, truth: Truth) -> Scored:
     arrays: dict[str, Floats] = {}
     if not (known := {name: on[:half] for name, on in labels.items() if not reasons[name]}):
         return scores, arrays
-    attacked = detectors(found, list(known.values()), "the readings")
+    attacked = detectors(found, list(known.values()), "appliances")
     plain: Sequence[Detector | None] = attacked if nonprivate else [None] * len(known)
     if nonprivate and not found.same_as(nonprivate):
-        plain = detectors(nonprivate, list(known.values()), "without protection")
+        plain = detectors(nonprivate, list(known.values()), "unprotected appliances")
     for name, attack, baseline in zip(known, attacked, plain, strict=True):
         clock = clock_detector(found.clock, known[name])
         detection, curves = scored(labels[name][half:], attack, clock, baseline)

@@ -27,6 +27,8 @@ _TREES: dict[str, Any] = {
     "n_iter_no_change": 8,
     "tol": 1e-5,
 }
+_TRUST = (0.0, 0.25, 0.5, 0.75, 1.0)
+_LEAST_GAIN = 0.02  # in held-out log loss for each positive; less is put down to chance
 _RANKS = ndtr(np.linspace(-3.2, 3.2, 96))  # the quantiles at which a tree may split
 _SLOT, _BLUR = 300, 1_500  # seconds: the clock's grain, and the std of its smoothing
 
@@ -44,7 +46,7 @@ def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector
     table = _coarse(np.concatenate([signals.table(block) for block in _blocks(rows)]))
     scores = np.array([_clock_odds(signals.clock, one) for one in labels])
     experts, thresholds = [], []
-    for number, one in enumerate(shown(labels, f"learning {what}")):
+    for number, one in enumerate(shown(labels, f"learning {what}", slow=True)):
         picked, weights = samples[number]
         on, odds = one[picked], scores[number, picked]
         for group in _groups(moving, picked, on):
@@ -54,7 +56,7 @@ def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector
             experts.append((number, group, expert))
             odds[own] += held_out
         thresholds.append(Curve.of(odds, on, weights).best_threshold)
-    for block in shown(list(_blocks(np.arange(known, steps))), f"searching {what}"):
+    for block in shown(list(_blocks(np.arange(known, steps))), f"finding {what}"):
         table = signals.table(block)
         for number, group, expert in experts:
             if (own := group[block]).any():
@@ -74,11 +76,13 @@ def _groups(moving: Bools, picked: Ints, labels: Bools) -> list[Bools]:
 @dataclass(frozen=True, eq=False)
 class _Expert:
     trees: list[Any]
+    trust: float
     offset: float
 
     def odds(self, table: NDArray[Any]) -> Floats:
         """What the readings add to the clock's log odds."""
-        return np.mean([one.decision_function(table) for one in self.trees], axis=0) + self.offset
+        odds = np.mean([one.decision_function(table) for one in self.trees], axis=0)
+        return np.asarray(self.trust * odds + self.offset)
 
 
 def _fit(
@@ -86,15 +90,12 @@ def _fit(
 ) -> tuple[_Expert, Floats]:
     """Trees on all but one fold of the steps in turn, and their odds on the folds left out.
 
-    Folds are long stretches, as steps that are close in time tell of each other's labels.
     Negatives are weighted by the `clock`'s odds, so that the trees learn only what it does not
     know. Readings that tell nothing then leave the clock's score as it is.
     """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    rank = np.where(labels, np.cumsum(labels), np.cumsum(~labels)) - 1
-    counts = np.where(labels, labels.sum(), (~labels).sum())
-    fold = rank * np.minimum(4 * _FOLDS, counts) // counts % _FOLDS
+    fold = _folds(labels)
     expected = weights * np.exp(clock)
     scale = _NEGATIVE_WEIGHT * weights[labels].sum() / expected[~labels].sum()
     weights = np.where(labels, weights, scale * expected) / weights[labels].mean()
@@ -110,7 +111,29 @@ def _fit(
         held = {"X_val": table[out], "y_val": labels[out], "sample_weight_val": weights[out]}
         trees.append(model.fit(table[~out], labels[~out], weights[~out], **held))
         odds[out] = model.decision_function(table[out])
-    return _Expert(trees, float(np.log(scale))), odds + np.log(scale)
+    # Trees that have fitted noise are pulled back towards knowing nothing.
+    blank, sign = -np.log(_NEGATIVE_WEIGHT), np.where(labels, -1, 1)
+    loss = [weights @ np.logaddexp(0, sign * (blank + t * (odds - blank))) for t in _TRUST]
+    trust = _TRUST[int(np.argmin(loss))] * bool(loss[0] - min(loss) > _LEAST_GAIN * labels.sum())
+    # The mean of the folds' trees is less noisy than each alone (Spearman and Brown).
+    together = _FOLDS * trust / (1 + (_FOLDS - 1) * trust)
+    level = float(np.log(scale) + blank)
+    return _Expert(trees, together, level - together * blank), level + trust * (odds - blank)
+
+
+def _folds(labels: Bools) -> Ints:
+    """Long stretches of time, as steps that are close tell of each other's labels.
+
+    Each has as many positives. Negatives are dealt out apart only if a fold would have none.
+    """
+
+    def dealt(side: Bools) -> Ints:
+        rank, count = np.maximum(np.cumsum(side) - 1, 0), int(side.sum())
+        return np.asarray(rank * min(4 * _FOLDS, count) // count % _FOLDS)
+
+    fold = dealt(labels)
+    whole = len(np.unique(fold[~labels])) == _FOLDS
+    return fold if whole else np.where(labels, fold, dealt(~labels))
 
 
 def _sample(labels: Bools, unusual: Floats, moving: Bools) -> tuple[Ints, Floats]:

@@ -45,8 +45,21 @@ OwnAttack = Callable[[View], ArrayLike]
 
 @dataclass(frozen=True, eq=False)
 class AttackResult:
+    """`arrays` goes by attack, and then by these names.
+
+    reconstruction: load, estimate, blind_estimate and nonprivate_estimate, (step,) in MW.
+    periodicity: frequency in radians a step; amplitude, threshold, nonprivate_amplitude and
+        true_amplitude in MW.
+    events: ev_roc and appliance_roc, also after blind_ and nonprivate_. Each is (2, point): false
+        alarms and detections.
+    distinguishing: roc, blind_roc, nonprivate_roc, promised_roc, and gaussian_roc with no floor.
+    absence: curve, clock_only_curve and nonprivate_curve, (2, point): recall and precision. For
+        each tested day: label, alarm, day since 1970, and the estimated energy in MWh.
+    appliances: the same curves, and label and alarm for each tested step, after "<name>/".
+    """
+
     scores: dict[str, Any]  # what `dpopf attack --json` prints
-    arrays: dict[str, dict[str, Floats]]  # by attack, then by name; docs/attacks.md lists them
+    arrays: dict[str, dict[str, Floats]]
 
 
 def attack(
@@ -100,7 +113,8 @@ def attack(
             "sigma_mw": float(real.protection.sigma[node]) * real.kind.der_noise,
         }
         arrays: dict[str, dict[str, Floats]] = {}
-        for name in shown(list(dict.fromkeys(["reconstruction"] * bool(own) + names)), "attacks"):
+        order = list(dict.fromkeys(["reconstruction"] * bool(own) + names))
+        for name in shown(order, "attacks", slow=order != ["reconstruction"]):
             module = importlib.import_module(f"{__package__}.{name}")
             if reason := _obstacle(name, module, source, real, truth, asked=attacks is not None):
                 if attacks is not None or not ATTACKS[name].learns:
