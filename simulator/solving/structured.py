@@ -44,8 +44,8 @@ class Structured:
         output, best, cuts = limits.lower.copy(), None, []
         for point in iterates(program, np.r_[start, np.ones(self.hinged.sum())]):
             output[self.movable] = point.x[:count] * limits.unit
-            room = gap * max(abs(base + output @ limits.premium), dollars / 100)
-            rounding = _ROUNDING * abs(program.cost @ point.x) * dollars
+            room = gap * max(abs(base + float(output @ limits.premium)), dollars / 100)
+            rounding = _ROUNDING * abs(float(program.cost @ point.x)) * dollars
             if point.residual < 5e-8 and point.gap * dollars < max(room, rounding):
                 best = point, output.clip(limits.lower, limits.upper), max(room, rounding)
                 cuts.append(self._cut(point, held, used, priced=True))  # the last may be rougher
