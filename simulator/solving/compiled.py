@@ -1,6 +1,6 @@
 """One compiled chance-constrained program on Clarabel, and what a solve proves of other loads."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import clarabel
 import cvxpy as cp
@@ -40,6 +40,7 @@ class Compiled:
         )
         self.cost, self.matrix = data["c"], sparse.csc_array(data["A"]).sorted_indices()
         self.column = np.repeat(np.arange(len(self.cost)), np.diff(self.matrix.indptr))
+        self.to_output = program.to_output.T.toarray()
         self.cone_size = dims.zero + 1
         self.first_cone = dims.zero + dims.nonneg
         stiff = space.penalty is not None and space.penalty.weight > 10 * limits.price
@@ -75,7 +76,7 @@ class Compiled:
 
     def solve(self, inputs: Floats, held: Bools) -> tuple[Outcome, Ints]:
         """The outcome under the `held` limits, and the idle DERs that would improve on it."""
-        limits, rows, program = self.space.limits, self.rows, self.program
+        limits, rows = self.space.limits, self.rows
         self.b[self.loaded] = rows.right_side(inputs) / limits.unit
         status, x, duals = self._run(held)
         if status not in (*_SOLVED, _INFEASIBLE):
@@ -99,7 +100,7 @@ class Compiled:
             self.responding,
             Cut((bound - float(slope @ inputs)) * dollars, slope * dollars),
             np.clip(x[self.output], limits.lower, limits.upper),
-            self.space.policy(feed @ program.to_output.T),
+            self.space.policy(feed @ self.to_output),
         )
         return outcome, self.idle[shortfall > 1e-8]
 
@@ -127,6 +128,7 @@ def _no_quadratic(size: int) -> sparse.csc_array:
     return sparse.csc_array((size, size))
 
 
+@cache
 def _settings(effort: int) -> clarabel.DefaultSettings:
     """Effort 0 is quick, 1 is precise, and 2 and 3 are for when those fail.
 

@@ -89,7 +89,7 @@ class _Method:
         self.products = thin[row[one], column[one]] * thin[row[other], column[other]]
 
     def _size(self, cones: Floats) -> Floats:
-        return np.sqrt(cones**2 @ self.sign)
+        return np.sqrt(cones[:, 0] ** 2 - _dot(cones[:, 1:], cones[:, 1:]))
 
     def advance(self) -> Point:
         program, norms, sign = self.program, self.norms, self.sign
@@ -102,6 +102,7 @@ class _Method:
         head, tail, stiffness = axis[:, 0], axis[:, 1:], dual_size / size
         root, back = np.sqrt(stiffness), axis * sign
         scaled, scaled_size = _boost(back, self.cone) * root, np.sqrt(size * dual_size)
+        centring = scaled * sign / scaled_size
 
         # Eliminate the response, in coordinates where its matrix is the identity.
         whiten = _inverse_factor(program.directions.T @ (stiffness * program.directions))
@@ -110,7 +111,7 @@ class _Method:
         carry /= length
         along = cones @ carry * tail
         coupling = (cones @ cones.T) * (tail @ tail.T) - along @ along.T
-        coupling[np.diag_indices(len(head))] += 0.5 / stiffness[:, 0]
+        coupling.flat[:: len(head) + 1] += 0.5 / stiffness[:, 0]
         uncouple = _inverse_factor(coupling)
         newton = np.bincount(
             self.places, self.products * weight[~self.wide][self.owner], len(self.x) ** 2
@@ -141,7 +142,7 @@ class _Method:
             limit = max(
                 (-slack_step / slack).max(),
                 (-dual_step / dual).max(),
-                *(_reach(scaled, scaled_size, part, sign) for part in pair),
+                *(_reach(centring, scaled_size, part) for part in pair),
             )
             return step, response, held, slack_step, dual_step, cone_step, cone_dual, *pair, limit
 
@@ -149,7 +150,7 @@ class _Method:
         centre = (1 - 1 / max(limit, 1.0)) ** 3 * self._gap() / (len(slack) + len(head))
         wanted = -first[:, :1] * second - second[:, :1] * first
         wanted[:, 0] = centre - _dot(first, second)
-        lead = _dot(scaled * sign, wanted)[:, None] / scaled_size**2
+        lead = _dot(centring, wanted)[:, None] / scaled_size
         divided = (wanted - lead * scaled) / scaled[:, :1]
         divided[:, :1] = lead
         step, response, held, slack_step, dual_step, cone_step, cone_dual, *_, limit = direction(
@@ -177,21 +178,25 @@ def _dot(one: Floats, other: Floats) -> Floats:
 def _boost(axis: Floats, cones: Floats) -> Floats:
     """The hyperbolic rotation of each row that takes (1, 0, …) to its axis."""
     first = _dot(axis, cones)
-    turned = cones + ((first + cones[:, 0]) / (1 + axis[:, 0]))[:, None] * axis
+    turned = ((first + cones[:, 0]) / (1 + axis[:, 0]))[:, None] * axis
+    turned += cones
     turned[:, 0] = first
     return turned
 
 
-def _reach(cones: Floats, size: Floats, step: Floats, sign: Floats) -> float:
-    """One over the longest share of the step that stays inside every cone."""
-    turned = _boost(cones * sign / size, step) / size
-    return float((np.sqrt(_dot(turned[:, 1:], turned[:, 1:])) - turned[:, 0]).max())
+def _reach(centring: Floats, size: Floats, step: Floats) -> float:
+    """One over the longest share of the step that stays inside every cone.
+
+    `centring` is the axis that turns each cone's point to (size, 0, …).
+    """
+    turned = _boost(centring, step)
+    return float(((np.sqrt(_dot(turned[:, 1:], turned[:, 1:])) - turned[:, 0]) / size[:, 0]).max())
 
 
 def _factor(matrix: Floats) -> Floats:
     """Cholesky's lower factor. A matrix that rounding left short of definite gets a nudge."""
     for nudge in (1e-14, 1e-10):
-        matrix[np.diag_indices(len(matrix))] *= 1 + nudge
+        matrix.flat[:: len(matrix) + 1] *= 1 + nudge
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if not failed:
             return factor

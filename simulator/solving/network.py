@@ -56,7 +56,7 @@ class NetworkProgram:
         self.held = np.r_[self.held, rows]
 
     def solve(self, inputs: Floats) -> tuple[Floats, float, float]:
-        """The DER outputs, their objective over the base cost in $/h, and a bound on its least."""
+        """The DER outputs, the price of the limits that they break, and a bound on the objective."""
         limits, highs = self.limits, self._highs
         room = limits.bound - limits.values(limits.state(0 * self.lower[None], inputs[None]))[0]
         while True:
@@ -77,4 +77,4 @@ class NetworkProgram:
         reduced = limits.premium + limits.slopes(duals[None] @ limits.matrix[self.held])[0][0]
         least = np.minimum(reduced * self.lower, reduced * self.upper).sum()
         breach = excess[excess > limits.tolerance].sum() * BREACH_PRICE * limits.price
-        return output, output @ limits.premium + breach, least - duals @ room[self.held]
+        return output, breach, least - duals @ room[self.held]

@@ -133,7 +133,10 @@ class Batch:
         limits, inputs = self.limits, self.inputs[step]
         while (vertex := self.lp.solve(self.right[step])) is not None:
             state = limits.state(self.outputs(vertex.x[None]), inputs[None])
-            excess = limits.values(state)[0] + vertex.x[self.weights] @ self.margins - limits.bound
+            excess = limits.values(state)[0]
+            excess -= limits.bound
+            if not self.elastic:
+                excess += vertex.x[self.weights] @ self.margins
             excess[self.rows.index] = 0
             if excess.max(initial=0) <= limits.tolerance / 10:
                 break

@@ -54,11 +54,10 @@ class _LinearBatch(Batch):
             self.share(step, Vertex(vertex.x, duals), bound)
 
     def _settle_alone(self, step: int, network: NetworkProgram) -> None:
-        limits, steps = self.limits, np.array([step])
-        self.output[step], objective, self.bound[step] = network.solve(self.inputs[step])
-        output, self.open[step] = self.output[steps], False
-        self.gap[steps] = self.gap_of(steps, output, objective)
-        self.feasible[steps] = limits.violation(limits.state(output, self.inputs[steps])) == 0
+        output, breach, self.bound[step] = network.solve(self.inputs[step])
+        self.output[step], self.feasible[step], self.open[step] = output, breach == 0, False
+        objective = output @ self.limits.premium + breach
+        self.gap[step] = self.gap_of(np.array([step]), output[None], objective)[0]
 
     def record(self, steps: Ints, points: Floats) -> None:
         breach = points[:, self.weights.stop :].max(axis=1, initial=0) * self.limits.unit
