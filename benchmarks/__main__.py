@@ -3,7 +3,17 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import audits, batteries, corners, meter_files, peers, scale, speed, three_phase
+from benchmarks import (
+    audits,
+    batteries,
+    corners,
+    meter_files,
+    peers,
+    refit,
+    scale,
+    speed,
+    three_phase,
+)
 
 CASES = {
     "small": speed.small,
@@ -21,6 +31,7 @@ CASES = {
     "scale": scale.main,
     "batteries": batteries.main,
     "audits": audits.main,
+    "refit": refit.main,
     "three-phase": three_phase.main,
     "meters": meter_files.main,
 }

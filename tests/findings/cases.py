@@ -38,9 +38,9 @@ def homes(kind, **sections):
 
 def flat(document, details=False):
     text = plain_text(document, details)
-    assert all(
-        len(line) <= 80 or " " not in line.strip() or "dpopf " in line for line in text.splitlines()
-    )
+    # A lone path and a command to copy are never broken.
+    breakable = (line for line in text.splitlines() if " " in line.strip(" !"))
+    assert not [line for line in breakable if len(line) > 80 and "dpopf " not in line]
     return " ".join(text.split())
 
 

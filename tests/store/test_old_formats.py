@@ -1,6 +1,7 @@
 """Files that earlier releases wrote. They are never regenerated."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import h5py
@@ -12,18 +13,24 @@ from simulator.findings.summary import summarise
 from tests.support import imbalance
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.h5"
+FORMAT_2 = FORMAT_1.with_name("format2.h5")
 
 
-def test_every_series_of_format_1_reads():
-    with h5py.File(FORMAT_1) as file, simulator.open_run(FORMAT_1) as run:
-        assert file.attrs["format_version"] == 1
+@pytest.mark.parametrize(("path", "version", "count"), [(FORMAT_1, 1, 31), (FORMAT_2, 2, 38)])
+def test_every_series_reads(path, version, count):
+    with h5py.File(path) as file, simulator.open_run(path) as run:
+        assert file.attrs["format_version"] == version
         paths = []
         file.visit(paths.append)
         datasets = [file[path] for path in paths if isinstance(file[path], h5py.Dataset)]
         series = [d for d in datasets if d.dims[0] and d.dims[0][0].name == "/time"]
-        assert len(series) == 31
+        assert len(series) == count
         for dataset in series:
-            assert (run.frame(dataset.name).to_numpy().ravel() == dataset[()].ravel()).all()
+            assert run.frame(dataset.name).to_numpy().tobytes() == dataset[()].tobytes()
+
+
+def test_format_1_holds_its_values():
+    with simulator.open_run(FORMAT_1) as run:
         assert imbalance(run) < 1e-12
         assert str(run.frame("flow_p").index[0]) == "2016-01-04 18:00:00+00:00"
         assert run.frame("flow_p")["7"].iloc[0] == pytest.approx(-2.4210832572829286, abs=1e-15)
@@ -38,6 +45,19 @@ def test_format_1_can_be_accounted_summarised_and_attacked():
     with simulator.open_run(FORMAT_1) as run:
         assert summarise(run)["ac"]["losses_mwh"] == pytest.approx(0.9977, abs=1e-4)
     assert attack(FORMAT_1, "own-meter", "7", ["reconstruction"]).scores["rmse_mw"] < 1e-9
+
+
+def test_format_2_can_be_accounted_and_attacked_with_no_opendss(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dss", None)
+    customers = simulator.privacy_statement(FORMAT_2)["customers"]
+    assert customers["red"]["epsilon_within_delta"] == pytest.approx(4)
+    assert (customers["red"]["guaranteed"], customers["blue"]["guaranteed"]) == (True, False)
+    with simulator.open_run(FORMAT_2) as run:
+        assert run.frame("voltage")["end.2"].iloc[0] == pytest.approx(0.99952477543, abs=1e-11)
+        assert run.frame("charge")["red"].iloc[-1] == pytest.approx(0.00691124199638, abs=1e-14)
+        assert summarise(run)["ac"]["steps_broken_in_ac_only"] == 0
+    scores = attack(FORMAT_2, "own-meter", "blue", ["reconstruction"], ac=True).scores
+    assert 1e-5 < scores["rmse_mw"] < 1e-3
 
 
 def test_resuming_keeps_a_finished_file_of_an_earlier_release(tmp_path):

@@ -86,6 +86,7 @@ def attack(
     customer, (names, own) = str(customer), _chosen(attacks)
     with opened(run) as source, threadpool_limits(1):
         sensors = watching(source, observer, customer, power_noise, voltage_noise)
+        source.require("observed", "truth/load_p", "truth/load_q")
         truth, node = Truth(source, customer), source.nodes.index(customer)
         if appliances:
             source.require(ATTACKS["appliances"].truth)
