@@ -56,7 +56,7 @@ class NetworkProgram:
         self.held = np.r_[self.held, rows]
 
     def solve(self, inputs: Floats) -> tuple[Floats, float, float]:
-        """The DER outputs, the price of the limits that they break, and a bound on the objective."""
+        """The DER outputs, the price of any limits they break, and a bound on the objective."""
         limits, highs = self.limits, self._highs
         room = limits.bound - limits.values(limits.state(0 * self.lower[None], inputs[None]))[0]
         while True:
