@@ -7,7 +7,7 @@ from scipy import sparse
 
 from simulator.arrays import Floats, Ints
 
-_DEEP = 40  # the mean depth past which substitution beats a stored matrix
+_DEEP = 16  # the mean depth past which doubling beats a stored matrix
 
 
 def depths(parent: Ints) -> Ints:
@@ -23,16 +23,7 @@ def subtree_operator(parent: Ints) -> Any:
     count = len(parent)
     below: Ints = np.arange(count)
     if depths(parent).mean() > _DEEP:
-        from scipy.sparse.linalg import LinearOperator, splu
-
-        feeds = sparse.csc_array((np.ones(count - 1), (parent[1:], below[1:])), (count, count))
-        factors = splu(sparse.eye_array(count, format="csc") - feeds)
-
-        def solver(transposed: str) -> Any:
-            return lambda values: factors.solve(np.asarray(values, float), transposed)
-
-        down, up = solver("N"), solver("T")
-        return LinearOperator((count, count), down, up, down, float, up)
+        return _by_doubling(parent)
     above, rows, columns = below, [], []
     while len(below):
         rows.append(above)
@@ -41,6 +32,29 @@ def subtree_operator(parent: Ints) -> Any:
         below, above = below[above >= 0], above[above >= 0]
     row, column = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.ones(len(row)), (row, column)), shape=(count, count))
+
+
+def _by_doubling(parent: Ints) -> Any:
+    """The product of I + Pᵏ for k = 1, 2, 4, …, where P adds each node into its parent."""
+    from scipy.sparse.linalg import LinearOperator
+
+    count = len(parent)
+    lines = parent[1:].astype(np.int32), np.arange(1, count, dtype=np.int32)
+    jumps = [sparse.csc_array((np.ones(count - 1), lines), (count, count))]
+    while (further := jumps[-1] @ jumps[-1]).nnz:
+        jumps.append(further)
+
+    def product(factors: list[Any]) -> Any:
+        def apply(values: Floats) -> Floats:
+            total = np.array(values, float, order="C")
+            for factor in factors:
+                total += factor @ total
+            return total
+
+        return apply
+
+    down, up = product(jumps), product([jump.T for jump in jumps])
+    return LinearOperator((count, count), down, up, down, float, up)
 
 
 def spans(parent: Ints) -> tuple[Ints, Ints]:

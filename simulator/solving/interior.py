@@ -125,28 +125,37 @@ class _Method:
             held = _dot(carry.T, pull.T)
             return pull - carry * held, held
 
-        def direction(aim: Floats, cone_aim: Floats) -> tuple[Any, ...]:
-            """The step after which each dual is its aim, less what its slack's change takes."""
-            force = cone_aim[:, 1:]
-            free = uncouple @ _dot(tail, cones @ respond(force)[0]) if aim.any() else 0 * head
+        def direction(aim: Floats, cone_aim: Floats | None) -> tuple[Any, ...]:
+            """The step after which each dual is its aim, less what its slack's change takes.
+
+            With no `cone_aim`, the cones' duals aim at zero.
+            """
             right = -program.cost - (aim - weight * residual) @ matrix
-            right[norms] += cone_aim[:, 0] + free @ headed
+            free, force = 0 * head, 0.0 if cone_aim is None else cone_aim[:, 1:]
+            if cone_aim is not None:
+                free = uncouple @ _dot(tail, cones @ respond(cone_aim[:, 1:])[0])
+                right[norms] += cone_aim[:, 0] + free @ headed
             step = lapack.dpotrs(factor, right, lower=True)[0]
             strain = ((headed @ step[norms] - free) @ uncouple)[:, None]
             response, held = respond(force + strain * tail)
-            cone_step = np.column_stack([step[norms], cones @ response])
+            cone_step = np.concatenate([step[norms, None], cones @ response], axis=1)
             slack_step = residual - matrix @ step
-            cone_dual = cone_aim - strain * back + stiffness * cone_step * sign - self.cone_dual
             dual_step = aim - weight * slack_step - dual
-            pair = _boost(back, cone_step) * root, _boost(axis, cone_dual) / root
+            first = _boost(back, cone_step) * root
+            if cone_aim is None:
+                cone_dual, second = None, -scaled - first
+            else:
+                cone_dual = cone_aim - strain * back + stiffness * cone_step * sign - self.cone_dual
+                second = _boost(axis, cone_dual) / root
             limit = max(
                 (-slack_step / slack).max(),
                 (-dual_step / dual).max(),
-                *(_reach(centring, scaled_size, part) for part in pair),
+                *(_reach(centring, scaled_size, part) for part in (first, second)),
             )
-            return step, response, held, slack_step, dual_step, cone_step, cone_dual, *pair, limit
+            steps = slack_step, dual_step, cone_step, cone_dual
+            return step, response, held, *steps, first, second, limit
 
-        *_, slack_step, dual_step, _, _, first, second, limit = direction(0 * slack, 0 * axis)
+        *_, slack_step, dual_step, _, _, first, second, limit = direction(0 * slack, None)
         centre = (1 - 1 / max(limit, 1.0)) ** 3 * self._gap() / (len(slack) + len(head))
         wanted = -first[:, :1] * second - second[:, :1] * first
         wanted[:, 0] = centre - _dot(first, second)

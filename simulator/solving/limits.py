@@ -146,7 +146,7 @@ class Limits:
         )
         row = np.arange(len(self.bound))
         self.matrix = sparse.csr_array(
-            (np.r_[value, value_2], (np.r_[row, row], np.r_[column, column_2])),
+            (np.r_[value, value_2], np.array([np.r_[row, row], np.r_[column, column_2]], np.int32)),
             shape=(len(row), pins + len(self.pinned)),
         )
         self.der_rows = row[: 2 * ders]

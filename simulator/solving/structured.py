@@ -8,7 +8,7 @@ from simulator.solving.interior import Point, Program, iterates
 from simulator.solving.outcome import Cut, Outcome
 from simulator.solving.policy import PolicySpace
 
-_AIM = 0.15  # of the allowed gap: a tight bound also settles other steps
+_AIM = 0.3  # of the allowed gap: a tight bound also settles other steps
 _ROUNDING = 3e-8  # of the objective: no solver proves more beside a large penalty
 _DIVERGED = 300  # times the dearest cost: duals this large may prove that there is no plan
 
