@@ -15,7 +15,7 @@ TARGET = 1.2
 
 
 def main() -> None:
-    """Ten years of 1,000 nodes need about 25 GB of temporary disk, even at hourly steps."""
+    """Ten years of 1,000 nodes would take 25 GB of disk, so they keep only the ledger."""
     cases = (("masked", 15, 15), ("masked", 150, 15), ("masked", 1_000, 60))
     for kind, nodes, minutes in (*cases, ("chance-constrained", 15, 15)):
         with tempfile.TemporaryDirectory() as folder:
@@ -24,6 +24,7 @@ def main() -> None:
                 f"feeder.source={path}",
                 f"time.step={minutes}min",
                 f"mechanism.kind={kind}",
+                f"run.keep={'ledger' if nodes > 150 else 'all'}",
             ]
             steps = 365 * 24 * 60 // minutes
             (short, low), (long, high) = (

@@ -75,7 +75,7 @@ def resolve_observer(
     """`spec` is a named observer, or sensors such as "flow_p:7,voltage:8", or a mix of them."""
     if not (0 <= power_noise < math.inf and 0 <= voltage_noise < math.inf):
         raise InputError("sensor noise is a standard deviation; give a finite number, 0 or more.")
-    parts = [part.strip() for part in (spec.split(",") if isinstance(spec, str) else spec)]
+    parts = [part.strip() for part in (_split(spec, feeder) if isinstance(spec, str) else spec)]
     sensors: list[tuple[str, int]] = []
     for part in parts or [""]:
         quantity, colon, place = part.partition(":")
@@ -91,6 +91,17 @@ def resolve_observer(
                 f"Choose from {', '.join(names)}, or list sensors, as in flow_p:7,voltage:8."
             )
     return Observer(",".join(parts), tuple(dict.fromkeys(sensors)), power_noise, voltage_noise)
+
+
+def _split(spec: str, feeder: Feeder) -> list[str]:
+    """At each comma that is not within a name of the feeder's."""
+    pieces, parts = spec.split(","), []
+    names = {name for name in (*feeder.flows, *feeder.points) if "," in name} if pieces[1:] else ()
+    while pieces:
+        joins = (",".join(pieces[:count]) for count in range(len(pieces), 1, -1) if names)
+        parts.append(next((j for j in joins if j.partition(":")[2].strip() in names), pieces[0]))
+        pieces = pieces[parts[-1].count(",") + 1 :]
+    return parts
 
 
 def _named(name: str, feeder: Feeder, customer: str | None) -> list[tuple[str, int]]:

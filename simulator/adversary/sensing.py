@@ -30,6 +30,7 @@ def whole_number(value: object, name: str, least: int, most: int) -> int:
 
 def stored_states(run: Run, ac: bool) -> States:
     paths = [f"{'ac' if ac else 'observed'}/{quantity}" for quantity in QUANTITIES]
+    run.require(*paths)
     run.array(paths[0], 0, 0)  # a run with no such series is refused here
     return lambda first, stop: tuple(run.array(path, first, stop) for path in paths)
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Flow, follow
 from simulator.batteries.rule import Fleet, Normals, State
 
@@ -54,6 +54,12 @@ def advance(
         if step % period == 0:
             _replan(fleet, state, step // period - 1, _read(charge))
     return Flow.joined(parts), state
+
+
+def covered_share(spoilt: Ints, latest: Ints, steps: int, period: int) -> Floats:
+    """The share of the steps in covered periods, from the count and the latest of the others."""
+    short = -steps % period * (latest == (steps - 1) // period)
+    return (steps - spoilt * period + short) / steps
 
 
 def _replan(fleet: Fleet, state: State, ended: int, charge: Floats) -> None:

@@ -19,7 +19,7 @@ class JointCover:
     exposed_steps: dict[str, int]  # by cause
     periods: int | None
     covered_periods: int | None
-    covered_share: float | None  # of one run's periods, or of several runs' time
+    covered_share: float | None  # of the runs' time
     steps: int
 
     def as_dict(self) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def joint_cover(books: Sequence[Books], name: str, void: bool) -> JointCover | N
         return None
     steps = sum(one.run.steps for one in showing)
     if len(showing) == 1:
-        return JointCover(**vars(own[0]), covered_share=own[0].covered_share, steps=steps)
+        return JointCover(**vars(own[0]), steps=steps)
     timed = {k: cover for k, cover in own.items() if cover.periods}
     exposed: Counter[str] = Counter()
     for cover in (timed or own).values():

@@ -31,10 +31,13 @@ class Sizes:
     cover: float | None = None  # the share of periods that was asked for
     period_steps: int | None = None
     notes: tuple[str, ...] = ()
+    power_keys: tuple[str, ...] = ("power_kw",)  # those of [batteries] that set the power
+    table: str | None = None  # the file whose sizes outrank those keys
 
     @property
     def kind(self) -> Kind:
         return KINDS[self.mechanism]
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"fitted_to_data": self.kind.hides_timing}
+        found = {k: v for k, v in asdict(self).items() if k not in ("power_keys", "table")}
+        return found | {"fitted_to_data": self.kind.hides_timing}

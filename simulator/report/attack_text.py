@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from simulator.errors import plural
-from simulator.mechanisms.kinds import KINDS
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE
 from simulator.report.attack_details import EVENTS, attack_details
 from simulator.report.document import Block, Document, Figure, Figures, Next, Table, Tone
 from simulator.report.habit_text import (
@@ -14,7 +14,17 @@ from simulator.report.habit_text import (
     habits,
     precision_cells,
 )
-from simulator.report.words import command, joined, lasting, length, percent, power, rate, short
+from simulator.report.words import (
+    capital,
+    command,
+    joined,
+    lasting,
+    length,
+    percent,
+    power,
+    rate,
+    short,
+)
 
 Scores = dict[str, Any]
 _SEES = {
@@ -40,7 +50,13 @@ def attack_document(scores: Scores) -> Document:
         name: scores[name] for name in _FIGURES if "skipped" not in scores.get(name, ["skipped"])
     }
     figures = [row for name, one in ran.items() for row in _FIGURES[name](one)]
-    verdict, tone = habit_verdict(found, who) or _verdict(ran, who, customer)
+    verdict, tone = _verdict(ran, who, customer)
+    if habit := habit_verdict(found, who):
+        # A detector that fails must not hide that the load itself shows.
+        shows = tone == "bad" != habit[1]
+        verdict, tone = (f"{verdict} {habit[0]}", tone) if shows else habit
+    kind = KINDS[scores["mechanism"] if scores["protected"] else NONPRIVATE]
+    bare = [f"{capital(customer)} has no protection in this run."] * (not scores["protected"])
     skipped = {
         name: one["skipped"]
         for name, one in scores.items()
@@ -60,7 +76,7 @@ def attack_document(scores: Scores) -> Document:
         tone,
         f"{run}: {length(scores['steps'] * step)} of {lasting(step)} steps, {scores['mechanism']}",
         body=[*_habit_table(found), Figures(figures)],
-        warnings=habit_warnings(found, KINDS[scores["mechanism"]]),
+        warnings=[*bare, *habit_warnings(found, kind)],
         details=lambda: [*attack_details(scores), Figures(list(skipped.items()), "Skipped")],
         closing=_PROVES_NOTHING if ran or any(one.score for one in found) else "",
         next=[

@@ -39,7 +39,8 @@ def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
         f"all else in a covered {unit}: any order of its load that keeps it covered looks the same "
         "(proved, for any sensors on the grid)"
     )
-    shown = f"each {unit}'s energy, and so a day away; its losses can hint at timing"
+    away = "a day away" if unit == "day" else "time away"
+    shown = f"each {unit}'s energy, and so {away}; its losses can hint at timing"
     found = [Point("Hidden", hidden)] * bool(cover.mean_share) + [Point("Shown", shown)]
     exposed = [f"a {unit} that is not covered has no guarantee"] * (cover.mean_share < 1)
     if steps := sum(cover.exposed_steps.values()):

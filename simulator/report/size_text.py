@@ -29,11 +29,15 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
         step = "size", "Size noise that fits a battery"
         if sizes.kind.uses_batteries:
             keys = [f"batteries.capacity_kwh={served[0].capacity_kwh:g}"]
-            keys.append(f"batteries.power_kw={max(own.power_kw for own in served):g}")
+            most = max(own.power_kw for own in served)
+            keys += [f"batteries.{key}={most:g}" for key in sizes.power_keys]
             keys += [f"batteries.reactive_kvar={kvar:g}"] * bool(kvar)
             step = "run", "Run it with the largest of these"
         settings = (part for key in keys for part in ("--set", key.replace('"', "")))
         following = [Next(step[1], words.command(step[0], *scenario, *settings))]
+        if sizes.table and sizes.kind.uses_batteries:
+            why = f"Put these sizes in {sizes.table}, and run it"
+            following = [Next(why, words.command("run", *scenario))]
     if unserved:
         warnings.append(
             f"No capacity or power is enough for {words.customers(unserved)}. Where reactive load "

@@ -99,6 +99,11 @@ def noise_caveats(
     return [(text, nodes) for text, nodes in found.items() if len(nodes)]
 
 
+def period_caveats(axis: TimeAxis, owners: Ints, period: int | None) -> list[tuple[str, Ints]]:
+    text = "the run is shorter than one period, so its cover says nothing of a whole one"
+    return [(text, owners)] if period and axis.steps < period else []
+
+
 def unused_keys(scenario: Scenario) -> list[str]:
     """What the scenario states and its mechanism has no use for. One file can serve many kinds."""
     options, privacy, unused = scenario.mechanism, scenario.privacy, []

@@ -29,6 +29,7 @@ class Sites:
     nodes: Ints  # (home,), ascending
     batteries: Batteries  # a size that nothing gave is NaN
     own_reactive: Bools  # the reactive limit was stated, and is not just the power limit
+    outranked: list[str]  # stated keys that give no battery its value
     notes: list[str]
     files: list[Path]
 
@@ -38,7 +39,8 @@ class Sites:
             f"batteries.reactive_kvar at {listing(feeder.nodes[node] for node in idle)}, whose "
             "reactive load is not metered; their inverters are taken to have no reactive limit"
         )
-        return [note] if len(idle) else []
+        why = "since the table or a narrower key gives that for every battery"
+        return [note] * bool(len(idle)) + [f"batteries.{key}, {why}" for key in self.outranked]
 
     def require_sizes(self, feeder: Feeder) -> None:
         b = self.batteries
@@ -63,6 +65,8 @@ def place_batteries(
         notes += columns.check_columns(table, str(path), ("node",), tuple(_KEYS))
         nodes = _nodes_of_table(feeder, table)
 
+    outranked = options.model_fields_set & set(_KEYS)
+
     def keyed(key: str) -> Floats:
         value = getattr(options, key)
         return np.full(len(nodes), np.nan if value is None else value / _divisor(key))
@@ -72,9 +76,11 @@ def place_batteries(
 
     def size(key: str, general: str) -> Floats:
         """A row's own figures come before the section's, and then the narrower key first."""
-        found = listed(key)
-        for other in (listed(general), keyed(key), keyed(general)):
-            found = np.where(np.isnan(found), other, found)
+        found = np.where(np.isnan(listed(key)), listed(general), listed(key))
+        for name in (key, general):
+            if np.isnan(found).any():
+                found = np.where(np.isnan(found), keyed(name), found)
+                outranked.discard(name)
         return found
 
     charge, discharge = size("charge_kw", "power_kw"), size("discharge_kw", "power_kw")
@@ -91,7 +97,8 @@ def place_batteries(
     notes.append(_summary(batteries, "[batteries]" if table is None else table.path.name))
     order = np.argsort(nodes)
     files = [] if table is None else [table.path]
-    return Sites(nodes[order], batteries.pick(order), ~np.isnan(reactive[order]), notes, files)
+    own_reactive = ~np.isnan(reactive[order])
+    return Sites(nodes[order], batteries.pick(order), own_reactive, sorted(outranked), notes, files)
 
 
 def _divisor(key: str) -> float:

@@ -20,7 +20,7 @@ from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.options import build_mechanism
-from simulator.scenario.battery_plan import noise_caveats, plan_fleet, unused_keys
+from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet, unused_keys
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.fingerprint import fingerprint
@@ -173,6 +173,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
     files, caveats = (*feeder.files, *plan.files, *(sites.files if sites else ())), [*plan.caveats]
     if scenario.mechanism.traits.battery_noise:
         caveats += noise_caveats(feeder, axis, owners, plan.reactive, changes)
+    caveats += period_caveats(axis, owners, fleet.period if fleet else None)
     return Study(
         document.name,
         document.origin,

@@ -10,6 +10,7 @@ from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import NoisyBattery
 from simulator.batteries.physics import Batteries, Cause
 from simulator.batteries.rule import Fleet, Noise
+from simulator.batteries.scheduled import covered_share
 from simulator.batteries.swing import energy_swing
 from simulator.privacy.ledger import Spent
 from simulator.store.run_file import RunFile
@@ -22,10 +23,7 @@ class Cover:
     exposed_steps: dict[str, int]  # by cause: empty, full, power, reactive and outage
     periods: int | None = None  # a last part-period counts as one
     covered_periods: int | None = None
-
-    @property
-    def covered_share(self) -> float | None:
-        return (self.covered_periods or 0) / self.periods if self.periods else None
+    covered_share: float | None = None  # a last part-period weighs by its length
 
 
 @dataclass(frozen=True)
@@ -68,10 +66,13 @@ def cover(run: RunFile) -> dict[str, Cover]:
         spoilt += np.bincount(homes[numbers != before], minlength=count)
         np.maximum.at(latest, homes, numbers)
     periods = -(-run.steps // period)
+    shares = (
+        covered_share(spoilt, latest, run.steps, period).tolist() if periods else [None] * count
+    )
     return {
         name: Cover(
             {cause.name.lower(): int(causes[k, cause]) for cause in Cause},
-            *((periods, periods - int(spoilt[k])) if fleet.period else ()),
+            *((periods, periods - int(spoilt[k]), shares[k]) if fleet.period else ()),
         )
         for k, name in enumerate(run.customers)
     }

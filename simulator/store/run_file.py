@@ -174,7 +174,7 @@ class RunFile:
         paths = [path for name in names for path in matching(name, (*SERIES, EVENTS_PATH))]
         if dropped := [path for path in paths if path not in kept]:
             raise InputError(
-                f"{self.path} did not keep {listing(dropped, 3)}. Add that to run.keep, or set "
+                f"{self.path} did not keep {', '.join(dropped)}. Add that to run.keep, or set "
                 'run.keep = "all", and run the scenario again.'
             )
 

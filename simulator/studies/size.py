@@ -21,7 +21,12 @@ from simulator.mechanisms.kinds import KINDS, NONPRIVATE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.privacy.budget import Budget
 from simulator.report.words import customers
-from simulator.scenario.battery_plan import noise_caveats, noise_wishes, period_steps
+from simulator.scenario.battery_plan import (
+    noise_caveats,
+    noise_wishes,
+    period_caveats,
+    period_steps,
+)
 from simulator.scenario.battery_sites import place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.problems import Problems
@@ -67,7 +72,11 @@ def size(
 
 def _answer(document: Document, study: Study, found: dict[str, Size]) -> Sizes:
     kind, axis = document.scenario.mechanism.kind, study.axis
-    return Sizes(document.name, kind, axis.steps, axis.step_seconds, found)
+    sizes = Sizes(document.name, kind, axis.steps, axis.step_seconds, found)
+    if (options := document.scenario.batteries) is None:
+        return sizes
+    apart = tuple(key for key in ("charge_kw", "discharge_kw") if getattr(options, key))
+    return replace(sizes, power_keys=(*apart, "power_kw")[:2], table=options.file)
 
 
 def _batteries(document: Document, cover: float) -> Sizes:
@@ -95,7 +104,8 @@ def _batteries(document: Document, cover: float) -> Sizes:
             return replace(answer, notes=_notes(study.caveats_for(sites.nodes, *limits)))
         fleet = Fleet(sites.batteries, kind.rule, period_steps(scenario, axis))
     found = covering_sizes(study, sites, fleet, cover)
-    notes = []
+    limits = period_caveats(axis, sites.nodes, fleet.period)
+    notes = [*_notes(study.caveats_for(sites.nodes, *limits))]
     if any(change.kind == "battery-outage" and change.at < axis.steps for change in changes):
         notes.append("The scenario's battery outages are left out, and would lower the cover.")
     if scenario.seed is None and any(e.pattern and e.seed is None for e in scenario.loads):

@@ -14,6 +14,7 @@ from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import rounded
 from simulator.batteries.options import LARGEST, SMALLEST
 from simulator.batteries.rule import Fleet
+from simulator.batteries.scheduled import covered_share
 from simulator.engine.battery_stage import reactive_draw
 from simulator.findings.sizes import Size
 from simulator.scenario.battery_sites import Sites
@@ -107,7 +108,7 @@ def _try(
     fleet = replace(fleet, batteries=batteries)
     metered = study.customers.reactive.metered[nodes] & ~sites.own_reactive[homes]
     state, peak = fleet.start(), np.zeros(len(homes))
-    spoilt, latest = np.zeros(len(homes)), np.full(len(homes), -1)
+    spoilt, latest = np.zeros(len(homes), dtype=int), np.full(len(homes), -1)
     for first, load_p, load_q in _pieces(study, period, len(homes)):
         flow, state = fleet.advance(state, first, load_p.take(nodes, axis=1))
         peak = np.maximum(peak, np.abs(flow.power).max(axis=0))
@@ -116,8 +117,7 @@ def _try(
             peak = np.maximum(peak, np.abs(given).max(axis=0) * metered)
         newly = flow.exposed.any(axis=0) & (latest != first // period)
         spoilt[newly], latest[newly] = spoilt[newly] + 1, first // period
-    periods = -(-study.axis.steps // period)
-    share = ((periods - spoilt) / periods).reshape(capacity.shape)
+    share = covered_share(spoilt, latest, study.axis.steps, period).reshape(capacity.shape)
     return _Tried(capacity, power, share, 1e3 * peak.reshape(capacity.shape))
 
 

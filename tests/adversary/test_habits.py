@@ -17,6 +17,8 @@ from simulator.adversary.attacks.detection import Curve, Detector, scored
 from simulator.adversary.attacks.evidence import signals
 from simulator.adversary.attacks.signals import Signals, local_seconds
 from simulator.loads.axis import TimeAxis
+from simulator.report.attack_text import attack_document
+from tests.support import scenario
 
 metrics = pytest.importorskip("sklearn.metrics")
 
@@ -167,3 +169,20 @@ def test_a_series_that_was_not_kept_is_named(street):
     assert "did not keep truth/events" in attack(path, "own-flow", HOME).scores["events"]["skipped"]
     with pytest.raises(simulator.InputError, match="did not keep truth/away"):
         attack(path, "own-flow", HOME, "absence")
+
+
+def test_a_detector_that_fails_does_not_hide_an_exposed_load(simulate):
+    data = scenario(
+        "street",
+        192,
+        loads=[{"pattern": "home"}],
+        privacy=None,
+        batteries={"capacity_kwh": 13.5, "power_kw": 5, "nodes": ["1"]},
+        mechanism={"kind": "scheduled"},
+    )
+    scores = attack(simulate(data), "own-meter", "2", ["reconstruction", "appliances"]).scores
+    for one in scores["appliances"].values():
+        one["finding"] = "nothing"
+    document = attack_document(scores)
+    assert "recovers the load exactly" in document.verdict and document.tone == "bad"
+    assert document.warnings[0] == "Customer 2 has no protection in this run."

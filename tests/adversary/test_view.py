@@ -124,3 +124,9 @@ def test_reading_and_exporting_import_no_solver():
         "sys.exit(bool({'cvxpy', 'clarabel', 'highspy'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_sensor_may_have_a_comma_in_its_name(radial15):
+    feeder = dataclasses.replace(radial15, nodes=(*radial15.nodes[:-1], "Smith, J"))
+    seen = resolve_observer("flow_p:Smith, J,voltage:3, flow_q:Smith, J", feeder)
+    assert seen.sensors == (("flow_p", 14), ("voltage", 3), ("flow_q", 14))

@@ -11,6 +11,7 @@ from simulator import InputError
 from simulator.cli.main import main
 from simulator.report.size_text import size_text
 from simulator.report.terminal import plain_text
+from simulator.scenario.document import parse_overrides
 from simulator.store.battery_accounts import cover
 from tests.batteries.support import entry, homes, loads
 
@@ -81,3 +82,32 @@ def test_the_command_gives_sizes_and_a_plot(tmp_path, monkeypatch, capsys):
     for wrong in ("--cover=0.5", "--set=mechanism.kind=nill"):
         assert main(["size", "masked", wrong]) == 2
     assert main(["size", "masked", "--set=mechanism.kind=scheduled", "--cover=99"]) == 2
+
+
+@pytest.mark.parametrize("stated", [{"charge_kw": 0.1}, {"charge_kw": 0.1, "discharge_kw": 0.1}])
+def test_the_suggested_settings_outrank_the_scenarios(simulate, tmp_path, stated):
+    data = homes(tmp_path, "battery-noise", kwh=0.5)
+    data["batteries"] |= stated
+    command = size_text(simulator.size(data), []).next[0].command
+    settings = parse_overrides(command.split()[3::2])
+    assert simulate(data, overrides=settings).privacy()["guaranteed"].all()
+
+
+def test_a_key_that_a_table_outranks_is_said_to_be_ignored(tmp_path):
+    (tmp_path / "sizes.csv").write_text("node,capacity_kwh\na,9\n")
+    data = homes(tmp_path, "scheduled")
+    data["batteries"] = {"file": str(tmp_path / "sizes.csv"), "capacity_kwh": 5, "power_kw": 5}
+    ignored = [note for note in simulator.check(data)["notes"] if "ignored: batteries" in note]
+    assert len(ignored) == 1 and "batteries.capacity_kwh" in ignored[0]
+    assert "Put these sizes in" in size_text(simulator.size(data), []).next[0].why
+
+
+@pytest.mark.parametrize(
+    ("steps", "peak", "share"), [(49, 5, 1 / 49), (50, 49, 48 / 50), (9, 20, 1)]
+)
+def test_a_part_period_weighs_by_its_length(simulate, tmp_path, steps, peak, share):
+    load = np.full((steps, 2), 5e-4) * [1, 0.9] + 0.05 * (np.arange(steps) == peak)[:, None]
+    data = homes(tmp_path, "scheduled", load)
+    own = simulator.privacy_statement(simulate(data))["customers"]["a"]
+    assert own["covered_share"] == pytest.approx(share)
+    assert any("shorter than one period" in text for text in own["caveats"]) == (steps < 48)

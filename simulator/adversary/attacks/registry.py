@@ -104,6 +104,8 @@ def attack(
             "observer": sensors.name,
             "sensors": len(sensors.sensors),
             "customer": customer,
+            "protected": customer in source.customers
+            and (source.kind.noisy or source.kind.uses_batteries),
             "steps": source.steps,
             "step_seconds": source.axis.step_seconds,
             "others_known": bool(others_known),

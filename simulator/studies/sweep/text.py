@@ -77,6 +77,8 @@ def _cost(cost: float | None) -> str | None:
 def _guarantee(row: Row) -> str:
     if row["status"] == "failed":
         return "failed"
+    if row["covered_share"] == 0:
+        return "no guarantee: a customer has no covered period"
     if row["covered_share"] is not None:
         return f"{share_text(row['covered_share'])} of periods covered, {row['basis']}"
     if not row["guaranteed"]:
@@ -93,7 +95,8 @@ def _notes(rows: list[Row]) -> list[str]:
             settings[note][row["setting"]] = None
     every = len({row["setting"] for row in rows})
     return [
-        f"Setting{'s' * (len(own) > 1)} {listing(own)}: " * (len(own) < every) + f"{capital(note)}."
+        f"Setting{'s' * (len(own) > 1)} {listing(own)}: " * (len(own) < every)
+        + f"{capital(note).rstrip('.')}."
         for note, own in settings.items()
     ]
 
