@@ -46,7 +46,7 @@ def _by_doubling(parent: Ints) -> Any:
 
     def product(factors: list[Any]) -> Any:
         def apply(values: Floats) -> Floats:
-            total = np.array(values, float, order="C")
+            total = np.array(values, np.result_type(values, float), order="C")  # phasors too
             for factor in factors:
                 total += factor @ total
             return total

@@ -22,7 +22,7 @@ def test_sums_depths_and_spans_agree_with_walking_up_the_tree(count, spread, see
         above = node
         while above >= 0:
             walked[above, node], above = 1, parent[above]
-    nodes, values = np.arange(count), rng.standard_normal((3, count))
+    nodes, values = np.arange(count), rng.standard_normal((3, count, 2)) @ [1, 1j]
     operator = subtrees.subtree_operator(parent)
     assert (subtrees.depths(parent) == walked.sum(axis=0) - 1).all()
     assert (subtrees.lies_below(subtrees.spans(parent), nodes, nodes) == walked).all()
