@@ -12,6 +12,7 @@ from simulator.errors import InputError, listing
 from simulator.files.table import Table, read_table
 from simulator.grid.checks import check_values, narrowed_ders
 from simulator.grid.feeder import Feeder
+from simulator.grid.placement import chosen_nodes, listed_nodes
 from simulator.grid.readers import columns
 from simulator.settings import Settings, as_list
 
@@ -72,7 +73,7 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
         table = read_table(path, expect=("node", *_HEADERS.values()), encoding=options.encoding)
         table, where = columns.without_units(table), str(path)
         notes += columns.check_columns(table, where, ("node",), tuple(_HEADERS.values()))
-        at = _nodes_of_table(feeder, table)
+        at = listed_nodes(feeder, table, "DER")
     placed = _describe(feeder, options, at, table)
 
     arrays: dict[str, Any] = {key: np.array(getattr(feeder, key), dtype=float) for key in _HEADERS}
@@ -96,33 +97,11 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
 
 
 def _nodes_by_rule(feeder: Feeder, options: DerOptions) -> Ints:
-    if options.nodes is None:
-        at = np.flatnonzero(feeder.load_p[1:] > 0) + 1
-    else:
-        at = np.array([feeder.index(name.strip(), "ders.nodes") for name in options.nodes], int)
-    if not len(at):
-        raise InputError(f"[ders]: no node of {feeder.name} is chosen. List some in ders.nodes.")
-    if 0 in at:
-        raise InputError(f"ders.nodes: {feeder.nodes[0]} is the substation. Choose another node.")
-    at, times = np.unique(at, return_counts=True)
-    if (times > 1).any():
-        names = listing(feeder.nodes[node] for node in at[times > 1])
-        raise InputError(f"ders.nodes: {names} is listed twice, and a node holds one DER.")
+    at = chosen_nodes(feeder, options.nodes, feeder.load_p > 0, "ders", "DER")
     if options.share is None:
         return at
     shuffled = np.random.default_rng([options.seed, 0]).permutation(at)
     return np.sort(shuffled[: max(1, round(options.share * len(at)))])
-
-
-def _nodes_of_table(feeder: Feeder, table: Table) -> Ints:
-    if not len(table):
-        raise InputError(f"{table.path} lists no DER. Add a row for each.")
-    at = np.array(columns.node_positions(table, "node", feeder.nodes))
-    columns.refuse_rows(table, at == 0, "this node is the substation. Choose another node.")
-    columns.refuse_repeats(
-        table, [feeder.nodes[node] for node in at], "has a second DER. Merge the two rows."
-    )
-    return at
 
 
 def _describe(

@@ -11,6 +11,7 @@ from simulator.batteries.physics import Batteries
 from simulator.errors import InputError, listing
 from simulator.files.table import Table, read_table
 from simulator.grid.feeder import Feeder
+from simulator.grid.placement import chosen_nodes, listed_nodes
 from simulator.grid.readers import columns
 
 # The keys that a table can give too, each with its range.
@@ -58,12 +59,12 @@ def place_batteries(
 ) -> Sites:
     table, notes = None, []
     if options.file is None:
-        nodes = _nodes_by_rule(options, feeder, loaded)
+        nodes = chosen_nodes(feeder, options.nodes, loaded, "batteries", "battery")
     else:
         path, expected = columns.locate(folder, options.file), ("node", *_KEYS)
         table = columns.without_units(read_table(path, expect=expected, encoding=options.encoding))
         notes += columns.check_columns(table, str(path), ("node",), tuple(_KEYS))
-        nodes = _nodes_of_table(feeder, table)
+        nodes = listed_nodes(feeder, table, "battery")
 
     outranked = options.model_fields_set & set(_KEYS)
 
@@ -76,7 +77,8 @@ def place_batteries(
 
     def size(key: str, general: str) -> Floats:
         """A row's own figures come before the section's, and then the narrower key first."""
-        found = np.where(np.isnan(listed(key)), listed(general), listed(key))
+        own = listed(key)
+        found = np.where(np.isnan(own), listed(general), own)
         for name in (key, general):
             if np.isnan(found).any():
                 found = np.where(np.isnan(found), keyed(name), found)
@@ -111,30 +113,6 @@ def _column(table: Table, key: str) -> Floats:
     fix = "as a share, such as 0.9" if key == "round_trip" else "or leave the node's row out"
     columns.refuse_rows(table, wrong, f"{key} is out of range. Give {least:g} to {most:g}, {fix}.")
     return values / _divisor(key)
-
-
-def _nodes_by_rule(options: BatteryOptions, feeder: Feeder, loaded: Bools) -> Ints:
-    if options.nodes is None:
-        nodes = np.flatnonzero(loaded[1:]) + 1
-    else:
-        nodes = np.array([feeder.index(n.strip(), "batteries.nodes") for n in options.nodes], int)
-    if not len(nodes):
-        raise InputError(f"batteries: no node of {feeder.name} is chosen. List some in `nodes`.")
-    if 0 in nodes:
-        raise InputError(f"batteries.nodes: {feeder.nodes[0]} is the substation. Name a customer.")
-    if twice := listing(feeder.nodes[node] for node in np.flatnonzero(np.bincount(nodes) > 1)):
-        raise InputError(f"batteries.nodes: {twice} is listed twice, and a node holds one battery.")
-    return nodes
-
-
-def _nodes_of_table(feeder: Feeder, table: Table) -> Ints:
-    if not len(table):
-        raise InputError(f"{table.path} lists no battery. Add a row for each.")
-    nodes = np.array(columns.node_positions(table, "node", feeder.nodes))
-    columns.refuse_rows(table, nodes == 0, "this node is the substation. Name a customer.")
-    names = [feeder.nodes[node] for node in nodes]
-    columns.refuse_repeats(table, names, "has a second battery. Merge the two rows.")
-    return nodes
 
 
 def _summary(batteries: Batteries, origin: str) -> str:
