@@ -13,16 +13,14 @@ from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import MAX_STEPS, TimeAxis, span_steps
 from simulator.mechanisms.base import Reactive
-from simulator.mechanisms.kinds import KINDS
 from simulator.privacy.budget import Budget
 from simulator.privacy.calibration import Calibration, Promise
 from simulator.scenario.battery_sites import Sites
 from simulator.scenario.protection import Customers
-from simulator.scenario.schema import Privacy, Scenario, Terms
+from simulator.scenario.schema import Scenario, Terms
 from simulator.scenario.timeline import Change
 
 _NO_EPSILON = Calibration(math.inf, 1, 0.0, math.inf, 0.0, ())
-_NOISE_KEYS = {"epsilon", "delta", "beta_kwh", "per_customer", "customers"}
 
 
 def plan_fleet(
@@ -102,32 +100,6 @@ def noise_caveats(
 def period_caveats(axis: TimeAxis, owners: Ints, period: int | None) -> list[tuple[str, Ints]]:
     text = "the run is shorter than one period, so its cover says nothing of a whole one"
     return [(text, owners)] if period and axis.steps < period else []
-
-
-def unused_keys(scenario: Scenario) -> list[str]:
-    """What the scenario states and its mechanism has no use for. One file can serve many kinds."""
-    options, privacy, unused = scenario.mechanism, scenario.privacy, []
-    kind = options.traits
-    if scenario.batteries and not kind.uses_batteries:
-        users = listing(name for name, other in KINDS.items() if other.uses_batteries)
-        unused.append(f"[batteries], since {options.kind} uses none; the kinds that do are {users}")
-    if "period" in options.model_fields_set and not kind.hides_timing:
-        unused.append(f"mechanism.period, since {options.kind} has no periods")
-    if privacy and kind.uses_batteries and not kind.battery_noise:
-        unused.append(f"[privacy], since {options.kind} has no ε")
-    elif privacy and kind.battery_noise and (keys := _stated(privacy) - _NOISE_KEYS):
-        unused.append(
-            f"{listing(f'privacy.{key}' for key in sorted(keys))}, since {options.kind} hides "
-            "beta_kwh for the whole run"
-        )
-    elif privacy and kind.der_noise and "beta_kwh" in _stated(privacy):
-        unused.append(f"privacy.beta_kwh, since {options.kind} hides a β in MW at each step")
-    return unused
-
-
-def _stated(privacy: Privacy) -> set[str]:
-    parts: list[Terms] = [privacy, *privacy.per_customer.values()]
-    return {key for t in parts for key in t.model_fields_set if getattr(t, key) != "run"}
 
 
 def _calibrated(

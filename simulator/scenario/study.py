@@ -20,7 +20,7 @@ from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.options import build_mechanism
-from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet, unused_keys
+from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.fingerprint import fingerprint
@@ -29,6 +29,7 @@ from simulator.scenario.problems import Problems
 from simulator.scenario.protection import Customers, plan_protection
 from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
+from simulator.scenario.unused_keys import unused_keys
 
 _BLOCK_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
 
@@ -163,10 +164,6 @@ def build_study(document: Document, seed: int | None = None) -> Study:
                 "multiply; privacy.beta_mw can give them a β"
             )
     unused = unused_keys(scenario) + (sites.unused(feeder, plan.reactive.metered) if sites else [])
-    if privacy and privacy.calibration == "classical" and scenario.mechanism.traits.masks_loads:
-        unused.append("privacy.calibration, since masking chooses σ and its reserve together")
-    if scenario.mechanism.eta_joint and not scenario.mechanism.traits.conic:
-        unused.append(f"mechanism.eta_joint, since {scenario.mechanism.kind} has no η")
     for note in unused:
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
