@@ -48,7 +48,7 @@ class Verdict:
 
 class Exposure:
     def __init__(self, run: Run) -> None:
-        self.run, self.kind = run, run.settings["mechanism"]["kind"]
+        self.run = run
         self.grid = grid_model(run.feeder)
         self.promised = promised_mu(run)
         group = run.hdf5.get("truth/exposure")
@@ -58,12 +58,14 @@ class Exposure:
 
     @cached_property
     def _unplanned(self) -> dict[str, int]:
-        """One more than the first step at which each customer's neighbour has no plan."""
-        run, first = self.run, np.zeros(len(self.run.customers), dtype=int)
-        for span in run.blocks() if "ledger/unplanned_neighbour" in run else ():
-            found = run.array("ledger/unplanned_neighbour", *span)
-            first = np.where((first == 0) & found.any(axis=0), span[0] + found.argmax(0) + 1, first)
-        return dict(zip(run.customers, first.tolist(), strict=True))
+        """The first step at which a neighbour has no plan, for each customer who has one."""
+        run, path = self.run, "ledger/unplanned_neighbour"
+        first: dict[str, int] = {}
+        for start, stop in run.blocks() if run.kind.perturbs_flows and path in run else ():
+            found = run.array(path, start, stop)
+            for k in np.flatnonzero(found.any(axis=0)).tolist():
+                first.setdefault(run.customers[k], start + int(found[:, k].argmax()))
+        return first
 
     def verdict(self, customer: str, observer: Observer) -> Verdict:
         guarantee = self.run.kind.guarantee
@@ -72,7 +74,7 @@ class Exposure:
         promised = self.promised[customer]
         if guarantee.observer == "everything":
             return Verdict(guarantee.basis, promised)
-        measured = math.inf if self._unplanned[customer] else self.measure(customer, observer)
+        measured = math.inf if customer in self._unplanned else self.measure(customer, observer)
         if observer.sensors == (("flow_p", self.run.nodes.index(customer)),):
             # Sensor noise can only help, so the claim stands unless a measurement breaks it.
             if measured is None or measured <= promised * (1 + MEASURING_SLACK):
@@ -84,8 +86,8 @@ class Exposure:
     def flags(self, customer: str) -> list[str]:
         """Where the paper's assumptions fail for this customer, at the sampled loads."""
         found = []
-        if step := self._unplanned.get(customer):
-            found.append(f"a neighbouring load has no feasible plan at step {step - 1:,}")
+        if (step := self._unplanned.get(customer)) is not None:
+            found.append(f"a neighbouring load has no feasible plan at step {step:,}")
         if not self._is_measured(customer):
             return found
         node, pair = self.run.nodes.index(customer), self._neighbours(customer)

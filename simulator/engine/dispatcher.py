@@ -126,7 +126,9 @@ class Dispatcher:
             release.status[~failed & customers.any()] = status
         series = self._grid_series(regime, load_p, load_q, release, plain)
         unplanned = np.zeros(load_p.shape, dtype=bool)
-        unplanned[~failed] = regime.mechanism.unplanned_neighbours(load_p[~failed], load_q[~failed])
+        if self.options.traits.perturbs_flows:  # no other plan depends on the true loads
+            ready = ~failed
+            unplanned[ready] = regime.mechanism.unplanned_neighbours(load_p[ready], load_q[ready])
         series |= self._ledger_series(regime, release, active, failed, unplanned)
         steps = self._affordable(release.draws, active, broke)
         return {path: values[:steps] for path, values in series.items()}
