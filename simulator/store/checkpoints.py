@@ -1,8 +1,8 @@
 """The folder beside a run file that holds its finished stretches until the run is whole.
 
 An HDF5 file that is open for writing does not survive a kill. So each stretch is a file of its
-own, which is never touched again once it has its name, and the run file is assembled from them
-at the end. One that is torn or of another run counts as not saved.
+own, whose steps are never touched again once it has its name, and the run file is assembled from
+them at the end. One that is torn or of another run counts as not saved.
 """
 
 import json

@@ -8,10 +8,8 @@ import simulator
 from simulator.adversary import audit
 from simulator.adversary.audits.bounds import greatest_rate, least_rate
 from simulator.mechanisms.masked import Masked
-from simulator.scenario.study import load_study
 from tests.adversary.faults import spoil_noise
-from tests.engine.test_neighbours import TERMS, largest_load, meter
-from tests.engine.test_neighbours import scenario as plain_scenario
+from tests.engine.test_neighbours import at_the_edge
 
 RESAMPLED = {"mechanism.on_infeasible": "resample"}
 
@@ -178,25 +176,14 @@ def test_an_observer_who_sees_only_noise_proves_nothing():
 
 @pytest.mark.parametrize("near", [True, False])
 def test_a_neighbour_with_no_plan_empties_the_claim_as_in_the_ledger(tmp_path, radial15, near):
-    def data(values):
-        return plain_scenario(
-            steps=4,
-            privacy=TERMS | {"scope": "run", "beta_mw": {"7": 0.002}},
-            loads=meter(values, reactive="fixed"),
-            mechanism={"on_infeasible": "record"},
-            run={"measure_steps": 0},
-        )
-
-    values = np.full(4, 2.0)
-    values[2] = largest_load(load_study(data(values)).mechanism(), radial15)
-    values[2] -= 0.001 if near else 0.003
-    with simulator.run(data(values), tmp_path / "edge.h5") as run:
+    data = at_the_edge(radial15, np.full(4, 2.0), 2, near)
+    with simulator.run(data, tmp_path / "edge.h5") as run:
         floor = run.privacy().loc["7", "delta_floor"]
-    result = audit(data(values), step=0, window=4, samples=100)
+    result = audit(data, step=0, window=4, samples=100)
     assert result["claim"]["delta_floor"] == pytest.approx(floor, rel=1e-3)
     assert result["claim"]["empty"] == result["claim"]["unplanned_neighbour"] == near
     assert not result["broken"]
-    assert audit(data(values), step=2, samples=100, floor=False)["broken"] == near
+    assert audit(data, step=2, samples=100, floor=False)["broken"] == near
 
 
 def test_an_empty_claim_is_not_called_sound(command):

@@ -50,21 +50,26 @@ def test_the_margin_and_plain_solves_agree_on_every_neighbour(radial15, options)
     assert found[:, 7].tolist() == [False] * 4 + [True]
 
 
-@pytest.mark.parametrize("near", [True, False])
-def test_one_step_beside_a_load_with_no_plan_voids_the_guarantee(simulate, radial15, near):
+def at_the_edge(feeder, values, step, near):
+    """A scenario whose load at `step` is within β of having no plan, or else just clear of that."""
+
     def data(values):
         return scenario(
-            steps=40,
+            steps=len(values),
             privacy=TERMS | {"scope": "run", "beta_mw": {"7": 0.002}},
             loads=meter(values, reactive="fixed"),
             mechanism={"on_infeasible": "record"},
             run={"measure_steps": 0},
         )
 
-    values = np.linspace(2, 2.2, 40)
-    study = load_study(data(values))
-    values[23] = largest_load(study.mechanism(), radial15) - (0.001 if near else 0.003)
-    run = simulate(data(values))
+    edge = largest_load(load_study(data(values)).mechanism(), feeder)
+    values[step] = edge - (0.001 if near else 0.003)
+    return data(values)
+
+
+@pytest.mark.parametrize("near", [True, False])
+def test_one_step_beside_a_load_with_no_plan_voids_the_guarantee(simulate, radial15, near):
+    run = simulate(at_the_edge(radial15, np.linspace(2, 2.2, 40), 23, near))
     entry = simulator.privacy_statement(run)["customers"]["7"]
     assert not run.array("status").any()
     assert entry["guaranteed"] == entry["observers"]["own-flow"]["protected"] == (not near)
