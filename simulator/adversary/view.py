@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from simulator.adversary.observers import Observer, resolve_observer
-from simulator.adversary.progress import shown
 from simulator.adversary.sensing import States, read_blocks, stored_states
 from simulator.arrays import Floats
 from simulator.batteries.rule import Fleet
@@ -17,6 +16,7 @@ from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis
 from simulator.mechanisms.base import Protection
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
+from simulator.progress import shown
 from simulator.store.battery_accounts import public_fleet
 from simulator.store.public_inputs import starting_protection
 from simulator.store.reader import Run, RunSource, opened

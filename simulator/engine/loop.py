@@ -18,8 +18,8 @@ from simulator.engine.conditions import Conditions
 from simulator.engine.dispatcher import BudgetSpentError, Dispatcher
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
 from simulator.loads.sources import LoadBlock
+from simulator.progress import following
 from simulator.scenario.study import Study
-from simulator.solving.progress import reporting
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.layout import BATTERY_SERIES, EVENTS, SERIES
 from simulator.store.stretch_file import Stretch
@@ -45,7 +45,7 @@ class Loop:
         dispatcher: Dispatcher,
         checkpoints: Checkpoints,
         callbacks: Sequence[Callback],
-        progress: Callable[[int], None],
+        progress: Callable[[float], None],
     ) -> None:
         self.study, self.dispatcher, self.checkpoints = study, dispatcher, checkpoints
         self.callbacks, self.progress = callbacks, progress
@@ -92,7 +92,7 @@ class Loop:
             end = min(stop, step + look, self.turns[bisect_right(self.turns, step)])
             load_p, load_q = (x[step - first : end - first] for x in (block.load_p, block.load_q))
             try:
-                with reporting(self.progress, step):
+                with following(self.progress, step):
                     batch = self.dispatcher.ahead(conditions, step, load_p, load_q)
             except BudgetSpentError as spent:
                 controls.stopped = str(spent)

@@ -14,8 +14,8 @@ from simulator.grid.model import GridModel
 from simulator.grid.physics import grid_model
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
+from simulator.progress import following
 from simulator.scenario.study import Study
-from simulator.solving.progress import reporting
 from simulator.store.header import Measured
 
 _MOST_SAMPLES, _MOST_SOLVES = 4, 128
@@ -36,7 +36,7 @@ def measure_exposure(study: Study, dispatcher: Dispatcher, hidden: bool | None =
     noisy.sort(key=lambda item: -_length(item[1]))
     with (
         tqdm(desc="measuring leaks", unit=" plans", disable=hidden, leave=False, delay=2) as bar,
-        reporting(lambda _: bar.update(), 0),
+        following(lambda _: bar.update(), 0),
     ):
         for rank, (conditions, spans) in enumerate(noisy):
             count = wanted if rank == 0 else int(rank <= 2 * wanted)

@@ -119,7 +119,7 @@ def _simulate(
             measured = measure_exposure(study, dispatcher, hidden)
             checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
 
-        def advance(step: int) -> None:
+        def advance(step: float) -> None:
             if step > bar.n:
                 bar.update(step - bar.n)
 

@@ -65,6 +65,9 @@ class Feeder:
     tan_phi: Floats
     cost: Floats  # $/MWh
 
+    # The nodes whose `[[solar]]` the dispatch may turn down, at no cost and no reactive power.
+    curtailable: tuple[int, ...] = ()
+
     notes: tuple[str, ...] = ()  # each starts with "read: ", "assumed: " or "ignored: "
     files: tuple[Path, ...] = ()  # the files that were read
     profiles: Profiles | None = field(default=None, repr=False)

@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 
 from simulator.arrays import Floats
+from simulator.progress import reached
 from simulator.solving.conic import ConicSolver
 from simulator.solving.limits import Limits
 from simulator.solving.outcome import Outcome
 from simulator.solving.policy import Mixture
 from simulator.solving.programs import DispatchProgram
-from simulator.solving.progress import reached
 from simulator.solving.reuse import Plans, relative_gap
 from simulator.solving.simplex import unsolved
 

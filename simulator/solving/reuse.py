@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
+from simulator.progress import reached
 from simulator.solving.limits import Limits
 from simulator.solving.policy import Mixture
-from simulator.solving.progress import reached
 from simulator.solving.simplex import BREACH_PRICE, Simplex, Vertex
 
 _LONGEST_PAUSE = 32

@@ -11,8 +11,8 @@ from scipy.special import logit, ndtr
 
 from simulator.adversary.attacks.detection import Curve, Detector
 from simulator.adversary.attacks.signals import DAY, Signals, weekday
-from simulator.adversary.progress import shown
 from simulator.arrays import Bools, Floats, Ints
+from simulator.progress import shown
 
 _BLOCK = 2**16  # steps whose features are held at once
 _POSITIVES, _NEGATIVES = 6_000, 20_000  # about the most that are trained on
@@ -46,7 +46,7 @@ def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector
     table = _coarse(np.concatenate([signals.table(block) for block in _blocks(rows)]))
     scores = np.array([_clock_odds(signals.clock, one) for one in labels])
     experts, thresholds = [], []
-    for number, one in enumerate(shown(labels, f"learning {what}", slow=True)):
+    for number, one in enumerate(shown(labels, f"learning {what}")):
         picked, weights = samples[number]
         on, odds = one[picked], scores[number, picked]
         for group in _groups(moving, picked, on):

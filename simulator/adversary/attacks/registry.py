@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from simulator.adversary.attacks.truth import Truth, nonprivate_states
-from simulator.adversary.progress import shown
 from simulator.adversary.sensing import nearest, stored_states
 from simulator.adversary.view import View, view_of, watching
 from simulator.arrays import Floats
 from simulator.errors import InputError, require, suggest
+from simulator.progress import shown
 from simulator.store.reader import Run, RunSource, opened
 
 
@@ -117,7 +117,7 @@ def attack(
         }
         arrays: dict[str, dict[str, Floats]] = {}
         order = list(dict.fromkeys(["reconstruction"] * bool(own) + names))
-        for name in shown(order, "attacks", slow=order != ["reconstruction"]):
+        for name in shown(order, "attacks"):
             module = importlib.import_module(f"{__package__}.{name}")
             if reason := _obstacle(name, module, source, real, truth, asked=attacks is not None):
                 if attacks is not None or not ATTACKS[name].learns:
