@@ -29,6 +29,7 @@ class LoadPlan:
     loads: Loads
     reactive: Reactive
     loaded: Bools
+    has_data: Bools  # (node,), given readings, a profile or a varying pattern, whatever they hold
     reach: Ints  # (node,), the most steps in a row that one reading of a file can change
     caveats: list[tuple[str, Ints]]
     notes: list[str]
@@ -55,7 +56,7 @@ def plan_loads(
     ratio, metered = np.zeros(len(owner)), np.zeros(len(owner), dtype=bool)
     sources: list[Source] = []
     series: list[Metered] = []
-    loaded = feeder.load_p != 0
+    loaded, has_data = feeder.load_p != 0, np.zeros(len(owner), dtype=bool)
     for number, item in enumerate(placed):
         entry, readings = item.entry, item.readings
         kept = owner[item.nodes] == number
@@ -68,7 +69,6 @@ def plan_loads(
         with problems.collect(item.place):
             sources.append(source := _source(item, np.flatnonzero(kept), feeder, axis, seed, mode))
             if readings and isinstance(source, SeriesSource):
-                loaded[nodes] |= np.asarray(source.power.any(axis=0))[source.series]
                 series.append((entry, readings, source))
                 notes += [] if entry.pattern else implausible(item.place, entry, source, feeder)
                 if isinstance(entry.scale, str):
@@ -84,8 +84,11 @@ def plan_loads(
         names = listing(feeder.nodes[node] for node in nodes)
         notes.append(f"read: {what} for nodes {names}; scale {scale}; reactive load: {mode}")
         notes += readings.notes if readings else ()
+        if entry.pattern == "feeder":
+            nodes = nodes[(loaded | (feeder.solar_p != 0))[nodes]]
+        if entry.pattern != "constant":
+            loaded[nodes] = has_data[nodes] = True
         if entry.pattern == "home":
-            loaded[nodes] = True
             notes.append(homes.NOTE)
     if len(rest := np.flatnonzero((owner < 0) & (feeder.load_p != 0))):
         notes.append(
@@ -100,6 +103,7 @@ def plan_loads(
         Loads(axis, steady, tuple(sources), ratio, offset),
         Reactive(ratio, offset, metered),
         loaded,
+        has_data,
         reach,
         caveats + twin_caveats(sources, np.array(profiled), axis),
         notes,

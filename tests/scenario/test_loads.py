@@ -143,3 +143,17 @@ def test_an_implausible_load_is_warned_of_with_its_likely_fix(keys, words, fix):
     (warning,) = warnings(keys)
     assert words in warning and ("unit" not in fix or 'unit = "kW"' in warning)
     assert not warnings(keys | fix)
+
+
+def test_a_home_that_reads_nothing_gets_a_battery_like_any_other(tmp_path):
+    table = tmp_path / "feeder.csv"
+    table.write_text("node,parent,kv,r_ohm,x_ohm,load_kw\ns,,,,,\n3,s,.4,.1,.1,0\n7,s,.4,.1,.1,0\n")
+    _, study = loads(
+        {"data": FRAME.assign(**{"7": 0.0}), "unit": "kW"},
+        source=str(table),
+        time=None,
+        privacy=None,
+        mechanism={"kind": "best-effort"},
+        batteries={"capacity_kwh": 10, "power_kw": 4},
+    )
+    assert study.customer_names == ("3", "7")
