@@ -10,6 +10,7 @@ import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InfeasibleError, listing
+from simulator.public_series import PublicSeries
 
 if TYPE_CHECKING:
     from simulator.solving.memory import Memory, Packed
@@ -121,6 +122,8 @@ class Release:
 
     floor: Floats  # (step, node): a customer's δ floor, or 1 where the mechanism has no bound
     details: dict[str, Floats] = field(default_factory=dict)  # more of the plan, by dataset name
+    # (step, node), MW of solar turned down, or None if none may be. It is part of `drawn_p`.
+    curtailed_p: Floats | None = None
 
     @property
     def failed(self) -> Bools:
@@ -135,6 +138,8 @@ class Release:
         failed, dispatch = self.failed, ("output_p", "output_q", "drawn_p", "drawn_q", "planned_p")
         for name in (*dispatch, "expected_cost", "gap", "violation"):
             getattr(self, name)[failed] = getattr(plain, name)[failed]
+        if self.curtailed_p is not None and plain.curtailed_p is not None:
+            self.curtailed_p[failed] = plain.curtailed_p[failed]
         for values in self.details.values():
             values[failed] = 0
 
@@ -161,33 +166,51 @@ class Linearisation:
 
 
 class Mechanism(ABC):
-    """Loads are (step, node). Unless told to carry over, no call depends on an earlier one."""
+    """Loads are (step, node). Unless told to carry over, no call depends on an earlier one.
+
+    `public` has a row for each row of loads. None means the feeder's own price, and no sun.
+    """
 
     @abstractmethod
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+    def release(
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        normals: Normals,
+        limit: Ints,
+        public: PublicSeries | None = None,
+    ) -> Release:
         """Plan each step, and draw until it is feasible or has had `limit` draws."""
 
     @abstractmethod
-    def require_plan(self, load_p: Floats, load_q: Floats) -> object:
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> object:
         """Raise InfeasibleError, naming the limits or customers, if this one load has no plan."""
 
-    def has_plan(self, load_p: Floats, load_q: Floats) -> bool:
+    def has_plan(self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None) -> bool:
         """Whether `require_plan` would pass. It may be much quicker, as it gives no reason."""
         try:
-            self.require_plan(load_p, load_q)
+            self.require_plan(load_p, load_q, public)
         except InfeasibleError:
             return False
         return True
 
     @abstractmethod
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+    def moments(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Moments:
         """Describe the first draw at one load. Raises InfeasibleError if there is no plan."""
 
-    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation | None:
+    def linearise(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Linearisation | None:
         """The plans to measure leaks on, or None if measuring has nothing to add."""
         return None
 
-    def unplanned_neighbours(self, load_p: Floats, load_q: Floats) -> Bools:
+    def unplanned_neighbours(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Bools:
         """(step, node): where a change of that customer's β may leave no private plan."""
         return np.zeros(load_p.shape, dtype=bool)
 

@@ -24,6 +24,7 @@ from simulator.mechanisms.deterministic import Deterministic, as_release
 from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import draw_until_feasible, drop_last_bits
+from simulator.public_series import PublicSeries
 from simulator.solving.conic import ConicSolver
 from simulator.solving.direct import solve_policies
 from simulator.solving.joint import with_joint_chance
@@ -84,7 +85,14 @@ class ChanceConstrained(Mechanism):
             return plan_policies(self.solver, inputs, gap or self.options.gap, memory)
         return solve_policies(self.solver, inputs, self.anchor)
 
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+    def release(
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        normals: Normals,
+        limit: Ints,
+        public: PublicSeries | None = None,
+    ) -> Release:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.plan(inputs)
         mean = limits.state(plans.output, inputs)
@@ -126,7 +134,9 @@ class ChanceConstrained(Mechanism):
         sigma = self.protection.sigma
         return flow_std[..., : len(sigma)] < sigma * (1 - 1e-12)
 
-    def unplanned_neighbours(self, load_p: Floats, load_q: Floats) -> Bools:
+    def unplanned_neighbours(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Bools:
         """Planning here starts from a copy of the memory, so it changes no release."""
         protection, limits = self.protection, self.limits
         customers = np.flatnonzero(protection.protected)
@@ -134,7 +144,7 @@ class ChanceConstrained(Mechanism):
         changes = np.hstack([change, change * protection.reactive.ratio])
         memory = (self.memory or Memory.of(self.anchor)).copy()
 
-        def has_plan(inputs: Floats) -> Bools:
+        def has_plan(inputs: Floats, public: PublicSeries | None = None) -> Bools:
             plans = plan_policies(self.solver, inputs, self.options.gap, memory)
             for mixture in plans.mixtures:
                 short = self._falls_short(mixture.std(limits.own_flow)).any(axis=1)
@@ -156,16 +166,18 @@ class ChanceConstrained(Mechanism):
             return anchor
         return self.solver.solve(inputs, anchor.rows, anchor.responding)
 
-    def has_plan(self, load_p: Floats, load_q: Floats) -> bool:
+    def has_plan(self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None) -> bool:
         if (policy := self._solve(np.r_[load_p[0], load_q[0]]).policy) is None:
             return False
         return not self._falls_short(np.linalg.norm(policy.state, axis=0)[self.limits.flow_p]).any()
 
-    def require_plan(self, load_p: Floats, load_q: Floats) -> tuple[Floats, Policy]:
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> tuple[Floats, Policy]:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         outcome = self._solve(inputs[0])
         if outcome.output is None or outcome.policy is None:
-            Deterministic(limits, self.options).require_plan(load_p, load_q)
+            Deterministic(limits, self.options).require_plan(load_p, load_q, public)
             absorb = f" {LET_DERS_ABSORB}, if they can." * bool((limits.lower >= 0).all())
             raise InfeasibleError(
                 f"no private plan is feasible: {self.solver.explain(inputs[0], outcome)}. Lower "
@@ -181,9 +193,11 @@ class ChanceConstrained(Mechanism):
             )
         return outcome.output[None], outcome.policy
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
+    def moments(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Moments:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
-        output, policy = self.require_plan(load_p, load_q)
+        output, policy = self.require_plan(load_p, load_q, public)
         mean, std = limits.state(output, inputs)[0], np.linalg.norm(policy.state, axis=0)
         mean[limits.voltage] = np.sqrt(np.maximum(mean[limits.voltage], 1e-12))
         std[limits.voltage] /= 2 * mean[limits.voltage]
@@ -203,7 +217,9 @@ class ChanceConstrained(Mechanism):
             "voltage": state[limits.voltage],
         }
 
-    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation:
+    def linearise(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Linearisation:
         plans = self.plan(np.hstack([load_p, load_q]), min(self.options.gap, MEASURING_GAP))
         mixes = {
             int(step): (mixture.policies, weights)

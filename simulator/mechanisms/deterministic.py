@@ -8,6 +8,7 @@ from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Moments, Normals, Protection, Release, Status
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import sample_moments
+from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits
 from simulator.solving.reuse import Plans
 from simulator.solving.reuse_dispatch import plan_dispatch
@@ -33,21 +34,32 @@ class Deterministic(Mechanism):
 
         return solve_dispatch(self.limits, inputs, *self.within)
 
-    def dispatch(self, load_p: Floats, load_q: Floats) -> Release:
+    def dispatch(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Release:
         inputs = np.hstack([load_p, load_q])
         return as_release(self.limits, inputs, self.plan(inputs))
 
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
-        return self.dispatch(load_p, load_q)
+    def release(
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        normals: Normals,
+        limit: Ints,
+        public: PublicSeries | None = None,
+    ) -> Release:
+        return self.dispatch(load_p, load_q, public)
 
-    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
-        if breaches := self.breaches(load_p, load_q):
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> None:
+        if breaches := self.breaches(load_p, load_q, public):
             raise InfeasibleError(
                 f"no dispatch is feasible, even with no noise. The nearest one breaks {breaches}. "
                 "Widen those limits, or change the DERs or loads."
             )
 
-    def breaches(self, load_p: Floats, load_q: Floats) -> str:
+    def breaches(self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None) -> str:
         """The limits that the nearest dispatch breaks at this one load, or "" if it breaks none."""
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.plan(inputs)
@@ -55,9 +67,11 @@ class Deterministic(Mechanism):
             return ""
         return listing(limits.breaches(limits.state(plans.output, inputs)[0]), 4)
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
-        self.require_plan(load_p, load_q)
-        return sample_moments(self.limits, self.dispatch(load_p, load_q), self.options.tail)
+    def moments(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Moments:
+        self.require_plan(load_p, load_q, public)
+        return sample_moments(self.limits, self.dispatch(load_p, load_q, public), self.options.tail)
 
 
 def as_release(

@@ -22,6 +22,7 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import on_grain, sample_moments, sample_release
+from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits, der_range
 
 
@@ -58,7 +59,14 @@ class Masked(Mechanism):
         )
         self.planner = Deterministic(limits, options, within)
 
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+    def release(
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        normals: Normals,
+        limit: Ints,
+        public: PublicSeries | None = None,
+    ) -> Release:
         """There is one draw: whether it saturates a DER is secret, so it cannot be redrawn."""
         protection, reactive = self.protection, self.protection.reactive
 
@@ -70,14 +78,19 @@ class Masked(Mechanism):
         masked_q = np.where(protection.protected & ~reactive.metered, reactive.of(masked_p), load_q)
         if protection.sigma_q.any():
             masked_q = mask(masked_q, protection.sigma_q, 1)
-        return self.realise(load_p, load_q, masked_p, masked_q)
+        return self.realise(load_p, load_q, masked_p, masked_q, public)
 
     def realise(
-        self, load_p: Floats, load_q: Floats, masked_p: Floats, masked_q: Floats
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        masked_p: Floats,
+        masked_q: Floats,
+        public: PublicSeries | None = None,
     ) -> Release:
         """Dispatch for the masked loads, and have each DER make up the difference."""
         feeder, protected = self.limits.feeder, self.protection.protected
-        release = self.planner.dispatch(masked_p, masked_q)
+        release = self.planner.dispatch(masked_p, masked_q, public)
         release.status[release.status == Status.NO_PLAN] = Status.VIOLATED
         saturated = np.zeros(len(load_p), dtype=bool)
         for output, drawn, noise, low, high in (
@@ -99,12 +112,14 @@ class Masked(Mechanism):
         release.details["masked_load_p"] = masked_p
         return release
 
-    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
-        Deterministic(self.limits, self.options).require_plan(load_p, load_q)
-        if breaches := self.planner.breaches(load_p, load_q):
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> None:
+        Deterministic(self.limits, self.options).require_plan(load_p, load_q, public)
+        if breaches := self.planner.breaches(load_p, load_q, public):
             limits, upper = self.limits, self.planner.within[1]
             too_much = not Deterministic(limits, self.options, (limits.lower, upper)).breaches(
-                load_p, load_q
+                load_p, load_q, public
             )
             cure = (
                 "A DER that cannot go below zero must keep running, to have room for the noise. "
@@ -117,9 +132,13 @@ class Masked(Mechanism):
                 f"nearest one breaks {breaches}. {cure}, or lower β."
             )
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
-        self.require_plan(load_p, load_q)
-        return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
+    def moments(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Moments:
+        self.require_plan(load_p, load_q, public)
+        return sample_moments(
+            self.limits, sample_release(self, load_p, load_q, public), self.options.tail
+        )
 
 
 build = Masked

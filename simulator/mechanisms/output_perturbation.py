@@ -21,6 +21,7 @@ from simulator.mechanisms.sampling import (
     sample_moments,
     sample_release,
 )
+from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits
 
 
@@ -52,7 +53,14 @@ class OutputPerturbation(Mechanism):
         slack = 2 * (len(self.lines) + 1) * limits.tolerance
         self.least, self.most = limits.lower @ self.own - slack, limits.upper @ self.own + slack
 
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals, limit: Ints) -> Release:
+    def release(
+        self,
+        load_p: Floats,
+        load_q: Floats,
+        normals: Normals,
+        limit: Ints,
+        public: PublicSeries | None = None,
+    ) -> Release:
         limits, inputs = self.limits, np.hstack([load_p, load_q])
         plans = self.free.plan(inputs)
         flows = limits.state(plans.output, inputs)[:, limits.flow_p][:, self.lines]
@@ -75,14 +83,22 @@ class OutputPerturbation(Mechanism):
         drop_last_bits(release, limits, self.protection)
         return release
 
-    def require_plan(self, load_p: Floats, load_q: Floats) -> None:
-        self.free.require_plan(load_p, load_q)
+    def require_plan(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> None:
+        self.free.require_plan(load_p, load_q, public)
 
-    def moments(self, load_p: Floats, load_q: Floats) -> Moments:
-        self.require_plan(load_p, load_q)
-        return sample_moments(self.limits, sample_release(self, load_p, load_q), self.options.tail)
+    def moments(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Moments:
+        self.require_plan(load_p, load_q, public)
+        return sample_moments(
+            self.limits, sample_release(self, load_p, load_q, public), self.options.tail
+        )
 
-    def linearise(self, load_p: Floats, load_q: Floats) -> Linearisation:
+    def linearise(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> Linearisation:
         """True of the protected lines' active flows only; the second solve moves the rest."""
         plans = self.free.plan(np.hstack([load_p, load_q]))
         response = self.limits.at_nodes(self.sigma[:, None] * self.carry)

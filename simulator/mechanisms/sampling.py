@@ -10,6 +10,7 @@ from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Moments, Normals, Protection, Release, Status
 from simulator.mechanisms.options import MechanismOptions
+from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits
 
 _PAGE = 256  # steps that share a generator
@@ -82,7 +83,9 @@ def draw_until_feasible(
     return Draws(output, count, violation)
 
 
-def sample_release(mechanism: Mechanism, load_p: Floats, load_q: Floats) -> Release:
+def sample_release(
+    mechanism: Mechanism, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+) -> Release:
     """One draw each of many copies of one load. Draws come in opposite pairs."""
     half = keyed_normals(0, 0, SAMPLE // 2, load_p.shape[1])
     return mechanism.release(
@@ -90,11 +93,15 @@ def sample_release(mechanism: Mechanism, load_p: Floats, load_q: Floats) -> Rele
         np.repeat(load_q, SAMPLE, axis=0),
         lambda draw: np.vstack([half(draw), -half(draw)]),
         np.ones(SAMPLE, dtype=int),
+        None if public is None else public[np.zeros(SAMPLE, dtype=int)],
     )
 
 
-def generation_cost(feeder: Feeder, output_p: Floats, substation_p: Floats) -> Floats:
-    return output_p @ feeder.cost + substation_p * feeder.cost[0]
+def generation_cost(
+    feeder: Feeder, output_p: Floats, substation_p: Floats, public: PublicSeries | None = None
+) -> Floats:
+    price = feeder.cost[0] if public is None else public.price
+    return output_p @ feeder.cost + substation_p * price
 
 
 def sample_moments(limits: Limits, release: Release, tail: float) -> Moments:
