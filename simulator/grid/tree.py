@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def build_feeder(network: Network) -> Feeder:
     order = root_first(count, root)
     position = np.argsort(order)
     lines = [feeding[node] for node in order[1:]]
-    values = {
+    values: dict[str, Any] = {
         key: np.asarray(network.values.get(key, np.zeros(count)), dtype=float)[order]
         for key in NODE_ARRAYS
         if key != "parent"
@@ -87,8 +88,6 @@ def build_feeder(network: Network) -> Feeder:
         tap=np.array([line.tap for line in lines], dtype=float),
         notes=(*network.notes, *assumed),
         files=tuple(network.files),
-        profiles=None,
-        network=None,
         **values,
     )
     check_values(feeder, network.where)

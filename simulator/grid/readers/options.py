@@ -10,7 +10,7 @@ from simulator.settings import Settings
 
 _NOTED_BY_READERS = {
     *("source", "encoding", "substation", "drop_unsupplied", "open_between"),
-    *("freeze_loads", "freeze_generators"),
+    *("freeze_loads", "freeze_generators", "freeze_controls"),
 }
 
 
@@ -33,6 +33,7 @@ class FeederOptions(Settings):
     open_between: tuple[tuple[str, str], ...] = ()  # pairs of nodes whose branches are opened
     freeze_loads: bool = False  # hold voltage-dependent loads at the file's own power flow
     freeze_generators: bool = False  # and likewise generators that hold a voltage
+    freeze_controls: bool = False  # hold an OpenDSS circuit's controls as at nominal load
 
 
 def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:

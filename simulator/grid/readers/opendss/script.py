@@ -33,6 +33,7 @@ class Session:
     coordinates: list[str] = field(default_factory=list)  # commands, for when all buses exist
     variables: dict[str, Word] = field(default_factory=dict)
     active: str = ""  # the object that ~ goes on with
+    mode: str = ""  # the last of daily, yearly and dutycycle that was set, perhaps cut short
     place: str = ""
     lines_left: int = _MOST_LINES
 
@@ -100,7 +101,7 @@ class Session:
                 self.send("solve")
         elif command in ("clear", "clearall"):
             self.send("clear")
-            self.rated, self.coordinates = set(), []
+            self.rated, self.coordinates, self.mode = set(), [], ""
         elif command == "var":
             self.variables |= {word.name: word for word in rest if word.name.startswith("@")}
         elif command == "cd":
@@ -123,6 +124,9 @@ class Session:
         for word in _named(said, "option", "option"):
             if word.name in rules.OPTIONS:
                 self.send(f"set {self._assignment(word)}")
+            elif word.name == "mode":
+                if word.value.lower().startswith(("da", "y", "du")):
+                    self.mode = word.value.lower()
             elif word.name == "datapath":
                 self.folder = find(self.folder, word.value) or self.folder
             elif word.name in ("object", "element"):
