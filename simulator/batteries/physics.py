@@ -86,6 +86,10 @@ class Batteries:
         gain -= self.grain_shift
         return gain
 
+    def power_for(self, gain: Floats) -> Floats:
+        """The power in MW that changes the charge by `gain` MWh in a step."""
+        return np.maximum(gain / self.fill, gain / self.drain)
+
 
 @dataclass(frozen=True)
 class Flow:

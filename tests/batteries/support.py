@@ -6,6 +6,7 @@ import pandas as pd
 from simulator.batteries.physics import Batteries
 from simulator.batteries.rule import Fleet, Noise
 from simulator.mechanisms.kinds import KINDS
+from simulator.public_series import PublicSeries
 
 RULES = [name for name, kind in KINDS.items() if kind.uses_batteries]
 PRIVACY = {"epsilon": 4, "delta": 1e-5, "beta_kwh": 0.1}
@@ -39,6 +40,30 @@ def loads(steps, homes, seed=0):
     spikes = (rng.random((steps, homes)) < 0.08) * rng.uniform(1, 5, (steps, homes))
     sun = 1.5 * (np.arange(steps) % 150 > 135)[:, None]
     return np.round(rng.uniform(0.1, 0.7, (steps, homes)) + spikes - sun, 3) / 1e3
+
+
+def bills(draw, buy, sell, hours=0.5):
+    return hours * (buy @ np.maximum(draw, 0) + sell @ np.minimum(draw, 0))
+
+
+def time_of_use(clock, solar_p):
+    """Cheap nights, and dear afternoons on weekdays."""
+    hour, weekday = clock % 86_400 / 3_600, (clock // 86_400 + 3) % 7 < 5
+    buy = np.select(
+        [(hour >= 22) | (hour < 7), weekday & (hour >= 14) & (hour < 20)], [150, 500], 250
+    )
+    return PublicSeries(clock, clock, buy * 1.0, buy * 1.0, np.full(len(clock), 60.0), solar_p)
+
+
+def sgsc(shared, kwp=4):
+    """A year of 29 real homes' loads in MW, and its public series."""
+    energy, sun = (
+        pd.read_csv(shared / "meters" / name, index_col=0, parse_dates=True)
+        for name in ("sgsc_2013_kwh.csv.gz", "sun_2013.csv.gz")
+    )
+    load = np.ascontiguousarray(energy.interpolate(limit_direction="both")) / 500
+    clock = sun.index.to_numpy("datetime64[s]").astype(np.int64)
+    return load, time_of_use(clock, np.broadcast_to(kwp * sun.to_numpy() / 1e3, load.shape))
 
 
 def entry(node, load_mw, reactive_mvar=None):
