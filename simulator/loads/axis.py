@@ -1,8 +1,9 @@
 """The time axis: evenly spaced steps, kept in UTC."""
 
 import re
+from bisect import bisect_left
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -11,14 +12,15 @@ from simulator.arrays import Ints
 from simulator.errors import suggest
 
 MAX_STEPS = 100_000_000
+HOUR, DAY = 3_600, 86_400  # seconds
 
 _UNIT_SECONDS = {
     **dict.fromkeys(("s", "sec", "second", "seconds"), 1),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3_600),
-    **dict.fromkeys(("d", "day", "days"), 86_400),
-    **dict.fromkeys(("w", "week", "weeks"), 7 * 86_400),
-    **dict.fromkeys(("y", "year", "years"), 365 * 86_400),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), HOUR),
+    **dict.fromkeys(("d", "day", "days"), DAY),
+    **dict.fromkeys(("w", "week", "weeks"), 7 * DAY),
+    **dict.fromkeys(("y", "year", "years"), 365 * DAY),
 }
 
 
@@ -37,16 +39,49 @@ class TimeAxis:
 
     @property
     def step_hours(self) -> float:
-        return self.step_seconds / 3_600
+        return self.step_seconds / HOUR
 
     def seconds(self, first: int, stop: int) -> Ints:
         """When each of the steps `first` to `stop - 1` starts."""
         return self.start + self.step_seconds * np.arange(first, stop, dtype=np.int64)
 
+    def local_clock(self, first: int, stop: int) -> Ints:
+        """The same moments on the local clock: `seconds` plus the UTC offset then in force."""
+        seconds = self.seconds(first, stop)
+        if stop <= first:
+            return seconds
+        since, offsets = utc_offsets(self.timezone, int(seconds[0]), int(seconds[-1]))
+        return seconds + offsets[np.searchsorted(since, seconds, side="right") - 1]
+
     def clock(self, seconds: int) -> str:
         """An instant as local time with its offset, for messages."""
         moment = datetime.fromtimestamp(int(seconds), UTC).astimezone(ZoneInfo(self.timezone))
         return moment.isoformat(sep=" ")
+
+
+def utc_offsets(timezone: str, start: int, end: int) -> tuple[Ints, Ints]:
+    """The UTC offsets of a zone from `start` to `end`, both in seconds since 1970.
+
+    Returns
+    -------
+    since, offsets : ndarray, (offset,)
+        When each offset takes effect, beginning with `start`, and its size in seconds.
+    """
+    if timezone == "UTC":
+        return np.array([start]), np.array([0])
+    zone = ZoneInfo(timezone)
+
+    def offset(seconds: int) -> int:
+        ahead = datetime.fromtimestamp(seconds, zone).utcoffset() or timedelta()
+        return int(ahead.total_seconds())
+
+    since, offsets = [start], [offset(start)]
+    for day in range(start, end, DAY):  # no zone changes its clocks twice in a day
+        moments = range(day + 1, min(day + DAY, end) + 1)
+        if (new := offset(moments[-1])) != offsets[-1]:
+            since.append(moments[bisect_left(moments, True, key=lambda at: offset(at) == new)])
+            offsets.append(new)
+    return np.array(since), np.array(offsets)
 
 
 def duration_seconds(text: str) -> int:

@@ -1,0 +1,1 @@
+"""Prices that vary with time, and the bills that they make."""
