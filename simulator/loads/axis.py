@@ -53,6 +53,13 @@ class TimeAxis:
         since, offsets = utc_offsets(self.timezone, int(seconds[0]), int(seconds[-1]))
         return seconds + offsets[np.searchsorted(since, seconds, side="right") - 1]
 
+    @property
+    def standard_offset(self) -> int:
+        """The seconds by which the zone is ahead of UTC at the start, without daylight saving."""
+        start = datetime.fromtimestamp(self.start, ZoneInfo(self.timezone))
+        ahead = (start.utcoffset() or timedelta()) - (start.dst() or timedelta())
+        return int(ahead.total_seconds())
+
     def clock(self, seconds: int) -> str:
         """An instant as local time with its offset, for messages."""
         moment = datetime.fromtimestamp(int(seconds), UTC).astimezone(ZoneInfo(self.timezone))

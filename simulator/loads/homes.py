@@ -1,21 +1,19 @@
 """Invented homes at real sizes: a background, appliances, days away and electric cars.
 
 Powers and energies are of the size that household data show, but nothing is fitted, and the
-feeder's nominal load plays no part. Every load is a sum of rectangles on a grid of seconds, drawn
-from a generator for each home and page of days. So any stretch has the same energy however it is
-asked for, at any step length, and whichever other homes there are.
+feeder's nominal load plays no part. Every load is a sum of rectangles on a grid of seconds, sampled
+from a generator for each home and page of days. So any batch has the same energy however it is
+asked for, at any step length, and whichever other homes there are. Days follow standard time.
 """
 
 import zlib
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.loads.axis import TimeAxis
+from simulator.loads.axis import DAY, HOUR, TimeAxis
 from simulator.loads.household import mean_power
 from simulator.loads.sources import LoadBlock
 
@@ -24,10 +22,10 @@ NOTE = (
     "does not follow the feeder's nominal load"
 )
 
-_HOUR, _DAY, _YEAR_DAYS = 3_600, 86_400, 365.25
+_YEAR_DAYS = 365.25
 _PAGE_DAYS = 56  # whole weeks, which begin on a Thursday as 1970 did
 _SATURDAY = 2
-_STREAM = 0x73747274  # keeps these draws apart from the privacy noise of the same seed
+_STREAM = 0x73747274  # keeps these samples apart from the privacy noise of the same seed
 _WEEKEND_TRIP, _HOLIDAY, _HOLIDAY_DAYS = 0.1, 0.35, (4, 13)  # chance a week; chance a page; length
 # Lights and electronics while someone is home, in kW, through each hour of the day.
 _LIVING_KW = np.interp(
@@ -41,7 +39,7 @@ _FRIDGE_KW, _FRIDGE_RUNS_A_DAY = 0.08, 20
 class _Appliance(NamedTuple):
     phases: tuple[tuple[float, float], ...]  # minutes and kW of each part of one use
     habits: tuple[tuple[float, float, float], ...]  # chance a day; mean and spread of the hour
-    stretch: float  # a use lasts up to this share more or less
+    variation: float  # a use lasts up to this share more or less
 
 
 _NAMED = {
@@ -98,19 +96,19 @@ class HomeSource:
         ]
 
     def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
-        edges = axis.seconds(first, stop + 1) + _standard_offset(axis)
+        edges = axis.seconds(first, stop + 1) + axis.standard_offset
         # A use may run on past midnight, so the day before counts too.
-        days = np.arange(edges[0] // _DAY - 1, (edges[-1] - 1) // _DAY + 1)
+        days = np.arange(edges[0] // DAY - 1, (edges[-1] - 1) // DAY + 1)
         to_mw = self.scale / 1e3
         loads, parts, absences = [], [], []
         for name in self.names:
             traits = self._traits(name)
-            away, hourly, daily = self._draws(name, days)
+            away, hourly, daily = self._samples(name, days)
             uses = _uses(traits, days[~away], daily[~away], edges)
             loads.append(_background(traits, days, away, hourly, edges) + sum(uses))
             parts += uses[: len(_owned(traits))]
-            gone = days[away] * _DAY
-            absences.append(_spread(edges, gone, gone + _DAY, 1.0))
+            gone = days[away] * DAY
+            absences.append(_spread(edges, gone, gone + DAY, 1.0))
         block.load_p[:, self.nodes] += np.transpose(loads) * to_mw
         block.appliances.append(np.transpose(parts) * to_mw)
         block.away.append((self.nodes, np.transpose(absences)))
@@ -124,7 +122,7 @@ class HomeSource:
             0.5 * 4**activity, 0.04 + 0.1 * standby, 1.5 * late - 0.75, car < self.ev_share
         )
 
-    def _draws(self, name: str, days: Ints) -> tuple[Bools, Floats, Floats]:
+    def _samples(self, name: str, days: Ints) -> tuple[Bools, Floats, Floats]:
         """Who is away (day,), normals (day, hour), and normals and uniforms (day, 3, habit)."""
         pages = []
         for page in range(days[0] // _PAGE_DAYS, days[-1] // _PAGE_DAYS + 1):
@@ -139,15 +137,7 @@ class HomeSource:
 
 
 def _owned(traits: _Traits) -> list[str]:
-    return list(_NAMED)[: _CAR + traits.has_car]
-
-
-def _standard_offset(axis: TimeAxis) -> int:
-    """Days follow the zone's clock without daylight saving."""
-    start = datetime.fromtimestamp(axis.start, UTC).astimezone(ZoneInfo(axis.timezone))
-    saving = start.dst()
-    offset = int(start.replace(tzinfo=UTC).timestamp()) - axis.start
-    return offset - (int(saving.total_seconds()) if saving else 0)
+    return [name for name in _NAMED if name != "car" or traits.has_car]
 
 
 def _days_away(rng: np.random.Generator) -> Bools:
@@ -168,16 +158,17 @@ def _is_weekend(days: Ints) -> Bools:
 def _background(traits: _Traits, days: Ints, away: Bools, hourly: Floats, edges: Ints) -> Floats:
     """Standby, the fridge, and lights and electronics, in kW. Winter is in January."""
     winter = np.cos(2 * np.pi * (days - 10) / _YEAR_DAYS)
-    level = traits.activity * ~away * (1 + 0.3 * winter) * (1 + 0.15 * _is_weekend(days))
+    activity = np.where(away, 0.0, traits.activity)
+    level = activity * (1 + 0.3 * winter) * np.where(_is_weekend(days), 1.15, 1.0)
     living = level[:, None] * _LIVING_KW * np.exp(0.2 * hourly)
-    hours = (days[:, None] * _DAY + np.arange(24) * _HOUR).ravel()
-    cycle = _DAY // _FRIDGE_RUNS_A_DAY
+    hours = (days[:, None] * DAY + np.arange(24) * HOUR).ravel()
+    cycle = DAY // _FRIDGE_RUNS_A_DAY
     delay = np.rint(cycle * (hourly[:, :_FRIDGE_RUNS_A_DAY] % 0.2)).astype(np.int64)
-    cools = days[:, None] * _DAY + np.arange(_FRIDGE_RUNS_A_DAY) * cycle + delay
+    cools = days[:, None] * DAY + np.arange(_FRIDGE_RUNS_A_DAY) * cycle + delay
     lasts = np.rint(cycle * (0.38 - 0.05 * winter[:, None])).astype(np.int64)
     return (
         traits.standby_kw
-        + _spread(edges, hours, hours + _HOUR, living.ravel())
+        + _spread(edges, hours, hours + HOUR, living.ravel())
         + _spread(edges, cools.ravel(), (cools + lasts).ravel(), _FRIDGE_KW)
     )
 
@@ -186,15 +177,15 @@ def _uses(traits: _Traits, days: Ints, daily: Floats, edges: Ints) -> list[Float
     """Each appliance's kW, from the days at home. Every use starts within its day."""
     owner, chance, hour, spread = _HABITS.T
     timing, occurs, length = daily.transpose(1, 0, 2)
-    chance = chance * np.where(owner == _CAR, traits.has_car, np.sqrt(traits.activity))
-    lie_in = _is_weekend(days)[:, None] & (hour < 9)
-    begins = (hour + traits.late_hours + 1.3 * lie_in + spread * timing) % 24
-    starts = days[:, None] * _DAY + (begins * _HOUR).astype(np.int64)
+    chance = chance * np.where(owner == _CAR, float(traits.has_car), np.sqrt(traits.activity))
+    lie_in = np.where(_is_weekend(days)[:, None] & (hour < 9), 1.3, 0.0)
+    begins = (hour + traits.late_hours + lie_in + spread * timing) % 24
+    starts = days[:, None] * DAY + (begins * HOUR).astype(np.int64)
     series = []
     for number, appliance in enumerate(_APPLIANCES):
         used = (occurs < chance) & (owner == number)
         minutes, kw = np.transpose(appliance.phases)
-        factor = 1 + appliance.stretch * (2 * length[used] - 1)
+        factor = 1 + appliance.variation * (2 * length[used] - 1)
         seconds = np.rint(60 * factor[:, None] * minutes).astype(np.int64)
         off = starts[used][:, None] + seconds.cumsum(axis=1)
         series.append(_spread(edges, (off - seconds).ravel(), off.ravel(), np.tile(kw, len(off))))

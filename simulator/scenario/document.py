@@ -11,7 +11,7 @@ from typing import Any
 from simulator.errors import InputError, suggest
 from simulator.files.text import read_text
 from simulator.scenario.bundled import bundled_scenarios
-from simulator.scenario.problems import validate
+from simulator.scenario.problems import LISTS, validate
 from simulator.scenario.schema import Scenario
 from simulator.scenario.toml_limits import MAX_DEPTH, MAX_WORD, check_shape
 
@@ -19,7 +19,7 @@ ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _MAX_BYTES = 10_000_000
 _TOML_VALUES = (str, int, float, list)
-_PATH_KEYS = ("source", "file")
+_PATH_KEYS = ("source", "file", "urdb")
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         elif not isinstance(holder, dict):
             raise InputError(f"cannot set {key}: {parts[depth - 1]} is a value, not a section")
         elif part not in holder:
-            holder[part] = [] if depth == 0 and part in ("loads", "events") else {}
+            holder[part] = [] if depth == 0 and part in LISTS else {}
         if depth < len(parts) - 1:
             holder = holder[slot]
         elif value is None:

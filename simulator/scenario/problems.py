@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from simulator.errors import InputError, suggest
 from simulator.scenario.schema import Scenario
 
+LISTS = ("loads", "solar", "events")  # the sections that are written in double brackets
 _MOST = 50  # problems with keys that one message lists
 
 
@@ -55,17 +57,17 @@ def _explain(detail: dict[str, Any]) -> str:
     place, model = _locate(detail["loc"])
     kind, given, key = detail["type"], detail["input"], str(detail["loc"][-1])
     if kind == "extra_forbidden":
-        homes = [name for name, part in _sections() if key in part.model_fields]
-        hint = suggest(key, model.model_fields)
+        homes = _sections_with(key)
+        hint = suggest(key, _keys(model))
         if key in Scenario.model_fields:
             hint = " It belongs at the top of the file, above the first [section]."
         elif homes and (not hint or model is Scenario):
             hint = f" It belongs under [{homes[0]}]."
-        keys = f" The keys here are {', '.join(model.model_fields)}."
+        keys = f" The keys here are {', '.join(_keys(model))}."
         return f"{place}: unknown key.{hint or keys}"
     if kind == "missing":
         return f"{place}: is required; add it."
-    if kind == "tuple_type" and place in ("loads", "events"):
+    if kind == "tuple_type" and place in LISTS:
         return f"{place}: write each entry under [[{place}]], with double brackets."
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "should")
     message = message.replace("a valid tuple", "a list").replace("Tuple", "the list").rstrip(".")
@@ -82,28 +84,36 @@ def _explain(detail: dict[str, Any]) -> str:
 
 def _locate(location: tuple[str | int, ...]) -> tuple[str, type[BaseModel]]:
     """The key as users write it, and the section that holds its last part."""
-    place, holder = "", Scenario
-    inner: type[BaseModel] | None = Scenario
-    free_key = False
+    place, free_key = "", False
+    holder: type[BaseModel] = Scenario
+    inner: list[type[BaseModel]] = [Scenario]
     for part in location:
         if isinstance(part, int):
             place += f"[{part}]"
+            inner = inner[-1:]  # of the forms that a key may take, the list comes last
         elif free_key:
             place, free_key = f"{place}.{part}", False
-        elif inner is not None:
-            place, holder = f"{place}.{part}", inner  # type: ignore[assignment]
-            field = inner.model_fields.get(part)
+        elif inner:
+            place, holder = f"{place}.{part}", inner[0]
+            field = _keys(holder).get(part)
             free_key = field is not None and str(field.annotation).startswith("dict[")
-            inner = _model_in(field.annotation) if field else None
+            inner = _models_in(field.annotation) if field else []
     return place.lstrip("."), holder
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def _keys(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    return {field.alias or name: field for name, field in model.model_fields.items()}
+
+
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+        return [annotation]
+    return [model for part in get_args(annotation) for model in _models_in(part)]
 
 
-def _sections() -> list[tuple[str, type[BaseModel]]]:
-    models = {name: _model_in(field.annotation) for name, field in Scenario.model_fields.items()}
-    return [(name, model) for name, model in models.items() if model]
+def _sections_with(key: str) -> list[str]:
+    return [
+        name
+        for name, field in Scenario.model_fields.items()
+        if any(key in model.model_fields for model in _models_in(field.annotation))
+    ]

@@ -26,6 +26,19 @@ class Tariff(Settings):
     rate: Rate | None = None  # if given, it makes the whole bill
     ignored: tuple[str, ...] = ()  # the parts of the rate's record that no bill includes
 
+    @property
+    def unplanned(self) -> list[str]:
+        """The charges that a battery's plan cannot see in the prices to buy and to sell."""
+        if (rate := self.rate) is None:
+            return []
+        present = {
+            "tiers above the first": any(len(tiers) > 1 for tiers in rate.energyratestructure),
+            "demand charges": rate.demandratestructure or rate.flatdemandstructure,
+            "the minimum charge": rate.mincharge,
+            "the lapse of net metering's credits": rate.dgrules == "Net Metering",
+        }
+        return [name for name, found in present.items() if found]
+
 
 @dataclass(frozen=True, eq=False)
 class Charges:

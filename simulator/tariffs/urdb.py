@@ -13,11 +13,10 @@ from simulator.files.text import read_text
 from simulator.loads.axis import DAY, HOUR
 from simulator.settings import Settings
 from simulator.tariffs.schedule import Schedule
-from simulator.tariffs.windows import LARGEST_PRICE
+from simulator.tariffs.windows import Money
 
 HOUR_MARKS = np.arange(0, DAY, HOUR)
 
-Money = Annotated[float, Field(ge=-LARGEST_PRICE, le=LARGEST_PRICE)]
 ChargeUnit = Literal["$/day", "$/month", "$/year"]
 Period = Annotated[int, Field(ge=0, strict=True)]
 Hours = Annotated[tuple[Period, ...], Field(min_length=24, max_length=24)]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import time
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator, model_validator
@@ -13,7 +13,7 @@ from simulator.loads.axis import DAY, HOUR
 from simulator.settings import Settings
 from simulator.tariffs.schedule import Schedule
 
-LARGEST_PRICE = 1e9
+Money = Annotated[float, Field(ge=-1e9, le=1e9, allow_inf_nan=False)]
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _MONTHS = (
@@ -28,7 +28,7 @@ class Window(Settings):
 
     model_config = ConfigDict(serialize_by_alias=True)
 
-    price: float = Field(ge=-LARGEST_PRICE, le=LARGEST_PRICE)
+    price: Money
     start: str = Field(default="00:00", alias="from")
     to: str = "24:00"
     days: tuple[str, ...] = _DAYS
