@@ -31,6 +31,8 @@ def ac_series(
         "ac/flow_q": ac.flow_q,
         "ac/voltage": ac.voltage,
         "ac/losses": ac.losses,
-        "ac/voltage_breach": voltage_excess(ac.voltage) * (voltage_excess(linear.voltage) == 0),
-        "ac/rating_breach": rating_excess(ac.flow_p, ac.flow_q) * (linear_rating == 0),
+        "ac/voltage_breach": np.where(
+            voltage_excess(linear.voltage) > 0, 0, voltage_excess(ac.voltage)
+        ),
+        "ac/rating_breach": np.where(linear_rating > 0, 0, rating_excess(ac.flow_p, ac.flow_q)),
     }

@@ -1,6 +1,7 @@
 """The AC power flow, in batches: by power-grid-model, or for three phases by OpenDSS."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,14 +81,15 @@ def ac_flow(feeder: Feeder, drawn_p: Floats, drawn_q: Floats) -> AcState:
 def _three_phase_flow(network: Network, drawn: Phasors) -> AcState:
     """A run file holds no script for OpenDSS, so there the same equations are solved directly."""
     from simulator.grid.readers.opendss.replay import solve_in_opendss
-    from simulator.grid.three_phase import equations
+    from simulator.grid.three_phase import tangent_of
 
-    circuit, parts = equations(network), []
+    tangent, parts = tangent_of(network), []
+    solve = partial(solve_in_opendss, network) if network.script else tangent.circuit.solve
     size = max(1, _BATCH_CELLS // len(network.points))
     for batch in np.split(drawn, range(size, len(drawn), size)):
         with np.errstate(all="ignore"):
-            solved = solve_in_opendss(network, batch) if network.script else circuit.solve(batch)
-            parts.append(circuit.measure(solved, batch))
+            solved, taps = solve(batch, tangent.nearest_taps(batch))
+            parts.append(tangent.circuit.measure(solved, batch, taps))
     flow, voltage = map(np.vstack, zip(*parts, strict=True))
     converged = np.isfinite(voltage).all(axis=1)
     flow[~converged], voltage[~converged] = complex(np.nan, np.nan), np.nan

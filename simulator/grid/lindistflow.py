@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridState
 from simulator.grid.subtrees import subtree_operator
@@ -57,3 +57,12 @@ class LinDistFlow:
 
     def supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         return drawn_p.sum(axis=1) + self.feeder.shunt_p.sum()
+
+    def settled(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
+        return self.state(drawn_p, drawn_q)
+
+    def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        return np.zeros(len(drawn_p))
+
+    def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
+        return np.zeros(len(drawn_p), dtype=int)

@@ -15,37 +15,50 @@ PARAMETERS = (
 def power_factors(curve: Floats, v: Floats) -> tuple[Floats, Floats]:
     """Active and reactive power over their rated values, at `v` times the rated voltage.
 
-    `curve` is (leg, parameter) and `v` is (..., leg). Above vmaxpu a load is an impedance. Below
-    vminpu its current falls along a straight line, to that of its rated impedance at vlowpu.
+    `curve` is (leg, parameter) and `v` is (..., leg).
     """
-    model, low, least, most, watts, vars_, *zipv, cutoff = curve.T
+    return active_factor(curve, v), _factor(curve, v, reactive=True)
+
+
+def active_factor(curve: Floats, v: Floats) -> Floats:
+    return _factor(curve, v, reactive=False)
+
+
+def _factor(curve: Floats, v: Floats, reactive: bool) -> Floats:
+    """Every load is its rated impedance up to vlowpu."""
+    factor, curve = np.empty(v.shape), np.broadcast_to(curve, (v.shape[-1], len(PARAMETERS)))
+    for model in np.unique(curve[:, 0]):
+        legs = curve[:, 0] == model
+        factor[..., legs] = _above_low(int(model), curve[legs], v[..., legs], reactive)
+    return np.where(v <= curve[:, 1], v**2, factor)
+
+
+def _above_low(model: int, curve: Floats, v: Floats, reactive: bool) -> Floats:
+    _, low, least, most, watts, vars_, *zipv, cutoff = curve.T
+    width, least = np.where(least > low, least - low, 1.0), np.maximum(least, 1e-9)
     inside, square = (v > least) & (v <= most), v**2
-    along = (v - low) / np.where(least > low, least - low, 1.0)
-    least = np.maximum(least, 1e-9)
 
-    def outside(exponent: int) -> Floats:
-        falling = v * (low + along * (least ** (exponent - 1) - low))
-        return np.where(v > most, square * most ** (exponent - 2), falling)
+    def banded(within: Floats | float, exponent: int = 0) -> Floats:
+        """Above vmaxpu an impedance. Below vminpu the current falls along a straight line."""
+        falling = v * (low + (v - low) * ((least ** (exponent - 1) - low) / width))
+        outside = np.where(v > most, square * most ** (exponent - 2), falling)
+        return np.where(inside, within, outside)
 
-    def power(within: Floats | float) -> Floats:
-        return np.where(inside, within, outside(0))
-
-    def mixed(impedance: Floats, current: Floats, constant: Floats) -> Floats:
-        connected = np.where(cutoff > 0, expit(1000 * (v - cutoff)), 1.0)
-        return (impedance * square + current * by_current + constant * by_power) * connected
-
-    by_power, by_current = power(1.0), np.where(inside, v, outside(1))
-    held = square / np.clip(v, least, most) ** 2
-    models = {
-        1: (by_power, by_power),
-        2: (square, square),
-        3: (by_power, power(square)),
-        4: (power(v**watts), power(v**vars_)),
-        5: (by_current, by_current),
-        6: (held, np.where(inside, 1.0, square)),
-        7: (held, square),
-        8: (mixed(*zipv[:3]), mixed(*zipv[3:])),
-    }
-    cases = [v <= low, *(model == number for number in models)]
-    active, reactive = zip((square, square), *models.values(), strict=True)
-    return np.select(cases, active), np.select(cases, reactive)
+    match model, reactive:
+        case (1, _) | (3, False):
+            return banded(1.0)
+        case (2, _) | (7, True):
+            return square
+        case (3, True):
+            return banded(square)
+        case (4, _):
+            return banded(v ** (vars_ if reactive else watts))
+        case (5, _):
+            return banded(v, 1)
+        case (6 | 7, False):
+            return square / np.clip(v, least, most) ** 2
+        case (6, True):
+            return np.where(inside, 1.0, square)
+    impedance, current, constant = zipv[3:] if reactive else zipv[:3]
+    connected = np.where(cutoff > 0, expit(1000 * (v - cutoff)), 1.0)
+    return (impedance * square + current * banded(v, 1) + constant * banded(1.0)) * connected

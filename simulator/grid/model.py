@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from simulator.arrays import Floats
+from simulator.arrays import Floats, Ints
 from simulator.grid.feeder import Feeder
 
 
@@ -43,3 +43,15 @@ class GridModel(Protocol):
 
     def supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         """Flow 0 alone, (step,) in MW."""
+
+    def settled(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
+        """The state that a run stores: each tap stops at its end, and flow 0 has `extra_supply`."""
+
+    def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        """The MW, (step,), that the substation supplies beyond flow 0: second-order losses.
+
+        It is not affine, so it is for what is stored and costed, and never for planning.
+        """
+
+    def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
+        """How many regulators, (step,), would need a tap beyond their range to hold a voltage."""

@@ -1,6 +1,6 @@
 """What a three-phase circuit adds to a feeder whose nodes are its customers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ GROUND = -1  # in place of a wire
 
 @dataclass(frozen=True)
 class Script:
-    """Vetted OpenDSS commands that rebuild the frozen circuit with no file of the user's."""
+    """Vetted OpenDSS commands that rebuild the circuit with no file of the user's."""
 
     commands: tuple[str, ...]
     data: dict[str, bytes]  # the files that they read, by name
@@ -24,8 +24,49 @@ class Script:
 
 
 @dataclass(frozen=True, eq=False)
+class Regulators:
+    """The tap changers that hold a voltage, as they stand at nominal load.
+
+    A control senses the voltage between two wires, plus `compensation` times the current into
+    one conductor. The conductors are those of each regulator's transformer in turn.
+    """
+
+    names: tuple[str, ...]
+
+    tap: Floats  # (regulator,), per unit
+    tap_step: Floats
+    tap_room: Floats  # the steps from `tap` to its lowest and to its highest
+    direction: Floats  # 1 if a higher tap raises the sensed voltage, else -1
+    set_point: Floats  # kV
+    band: Floats  # kV, from edge to edge
+    sensed_ends: Ints  # wires
+    sensed_conductor: Ints
+    compensation: Phasors  # ohms
+
+    conductor_wire: Ints  # (conductor,)
+    conductor_regulator: Ints  # whose tap is on its winding, or -1
+    conductor_branch: Ints  # the branch that measures it, or -1
+    admittance: Phasors  # (entry,), S
+    admittance_at: Ints  # a conductor and a conductor
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+_NONE: Any = np.zeros(0, dtype=int)
+_NO_PAIRS: Any = np.zeros((0, 2), dtype=int)
+NO_REGULATORS = Regulators(
+    names=(),
+    **{
+        one.name: _NO_PAIRS if one.name in ("tap_room", "sensed_ends", "admittance_at") else _NONE
+        for one in fields(Regulators)[1:]
+    },
+)
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
-    """A circuit with its controls frozen, and its solution at nominal load.
+    """A circuit, and its solution at nominal load.
 
     A wire is one conductor of a bus, which OpenDSS calls a node. The first points are the wires,
     each against ground; the rest lie between two phases of an ungrounded bus. A leg is the part of
@@ -60,6 +101,7 @@ class Network:
     leg_kv: Floats  # rated
     leg_curve: Floats  # (leg, parameter), as `load_curves.PARAMETERS` lists them
 
+    regulators: Regulators = NO_REGULATORS
     script: Script | None = field(default=None, repr=False)  # a run file holds none
 
     def own_points(self, node: int) -> Ints:
@@ -86,7 +128,12 @@ def links(admittance: Phasors, at: Ints, bus: Ints) -> Ints:
     return np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0)
 
 
+def selection(chosen: Ints, count: int) -> sparse.csr_array:
+    """(len(chosen), count): picks the chosen entries of a vector, and 0 for a choice of -1."""
+    rows = np.flatnonzero(chosen >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, chosen[rows])), shape=(len(chosen), count))
+
+
 def across(ends: Ints, wires: int) -> sparse.csr_array:
     """(pair, wire): takes the voltage of each pair's second end from that of its first."""
-    row, side = np.nonzero(ends != GROUND)
-    return sparse.csr_array((1.0 - 2 * side, (row, ends[row, side])), shape=(len(ends), wires))
+    return selection(ends[:, 0], wires) - selection(ends[:, 1], wires)

@@ -1,143 +1,245 @@
-"""A three-phase circuit's power flow, and its tangent at nominal load."""
+"""The linear model of a three-phase circuit: its tangent at nominal load."""
 
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.feeder import Feeder
-from simulator.grid.load_curves import power_factors
+from simulator.grid.kirchhoff import Kirchhoff, factorised, scaled
+from simulator.grid.load_curves import active_factor, power_factors
 from simulator.grid.model import GridState
-from simulator.grid.network import Network, Phasors, across
+from simulator.grid.network import Network, Phasors, selection
 from simulator.grid.subtrees import subtree_operator
 
 _DENSE_ENTRIES = 4_000_000  # up to here, a product with the whole tangent beats sparse solves
 _SOLVED_TOGETHER = 32  # more right-hand sides than this fall out of the cache
-_TOLERANCE, _ITERATIONS = 1e-8, 100  # per unit
-_ROUNDING = 1e-4  # per unit: the most by which rounding may shake an ungrounded part
+_SWEEPS = 12  # over the regulators, each of which answers the others' latest taps
+# Taps whose move of 1 pu shifts what their controls sense by less than this cannot hold it.
+_LEAST_AUTHORITY = 0.05
 
 
-class Equations:
-    """Kirchhoff's current law at each wire, in kV, kA and MVA, as changes from nominal load.
+class Tangent:
+    """Changes in the outputs, [flow_p | flow_q | squared voltage], for changes in the inputs.
 
-    A complex vector is held as its real parts and then its imaginary parts. The outputs are
-    [flow_p | flow_q | squared voltage], and the inputs [drawn_p | drawn_q].
+    The inputs are [drawn_p | drawn_q]. The *causes* are the inputs and then the stretch of each
+    tap, which is itself linear in the inputs. Complex vectors are held as real parts and then
+    imaginary parts.
     """
 
     def __init__(self, network: Network) -> None:
-        self.voltage, self.drawn, self.kv = network.voltage, network.drawn, network.point_kv
-        self.curve, self.leg_kv = network.leg_curve, network.leg_kv
-        self.wire, self.current = network.branch_wire, network.branch_current
-        self.supplies = network.supplies
-        wires, nodes, legs = len(self.voltage), len(self.drawn), len(self.curve)
-        self.legs, self.points = across(network.leg_ends, wires), across(network.point_ends, wires)
-        self.admittance = sparse.csr_array(
-            (network.admittance, tuple(network.admittance_at.T)), (wires, wires)
-        )
-        self.transfer = sparse.csr_array(
-            (network.transfer, tuple(network.transfer_at.T)), (len(self.wire), wires)
-        )
-        self.owner = sparse.csr_array(
-            (np.ones(legs), (np.arange(legs), network.leg_node)), (legs, nodes)
-        )
-        self.share = _scaled(1 / np.bincount(network.leg_node)[network.leg_node], self.owner)
+        self.circuit = circuit = Kirchhoff(network)
+        self.regulators, nodes = network.regulators, len(network.drawn)
+        self.flows = nodes + len(network.branches)
+        self.nominal = np.r_[network.drawn.real, network.drawn.imag]
+        # Times a change in the inputs, this is -1 at no load.
+        self.load_share = np.zeros(2 * nodes)
+        self.load_share[1:nodes] = 1 / (np.abs(network.drawn.real).sum() or np.inf)
 
         # A leg's current is conj(s/w), where its power s depends on the size of its voltage w.
-        w = self.legs @ self.voltage
-        power = self._leg_power(w, self.drawn)
-        slope = (self._leg_power(w * (1 + 1e-7), self.drawn) - power) / 2e-7
-        self.leg_current = np.conj(power / w)
-        direct = self.legs.T @ _scaled(np.conj(slope) / np.abs(w) ** 2, self.legs)
-        mirrored = self.legs.T @ _scaled(np.conj((slope - power) / w**2), self.legs)
-        jacobian = _real(self.admittance + direct, mirrored)
-        self.factors = splu(jacobian.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        per_p, per_q = power_factors(self.curve, np.abs(w) / self.leg_kv)
-        per_draw = [-self.legs.T @ _scaled(f / np.conj(w), self.share) for f in (per_p, per_q / 1j)]
-        injected = sparse.hstack(per_draw)
-        self.inputs = sparse.vstack([injected.real, injected.imag]).tocsr()
-
-        at = sparse.eye_array(wires, format="csr")[self.wire]
-        flow = _real(
-            _scaled(np.conj(self.current), at), _scaled(at @ self.voltage, self.transfer.conj())
-        )
-        rise = _scaled(2 * np.conj(self.points @ self.voltage) / self.kv**2, self.points)
-        count = len(self.wire)
-        total = sparse.csr_array(np.eye(nodes, 1)) @ sparse.csr_array(1.0 * self.supplies[None])
-        spread = sparse.vstack([total, sparse.eye_array(count)])
-        self.outputs = sparse.vstack(
-            [spread @ flow[:count], spread @ flow[count:], sparse.hstack([rise.real, -rise.imag])]
-        ).tocsr()
-        self.flows = nodes + count
-        self.own = np.r_[:nodes, self.flows : self.flows + nodes]  # the outputs that are inputs
+        w, legs = circuit.leg_voltage, circuit.legs
+        power = circuit.leg_power(w, circuit.drawn)
+        slope = (circuit.leg_power(w * (1 + 1e-7), circuit.drawn) - power) / 2e-7
+        direct = legs.T @ scaled(np.conj(slope) / np.abs(w) ** 2, legs)
+        mirrored = legs.T @ scaled(np.conj((slope - power) / w**2), legs)
+        self.load_jacobian = _real_map(direct, mirrored)
+        self.factors = factorised(_real_map(circuit.admittance + direct, mirrored))
+        per_p, per_q = power_factors(circuit.curve, np.abs(w) / circuit.leg_kv)
+        per_draw = [legs.T @ scaled(f / np.conj(w), circuit.share) for f in (per_p, per_q / 1j)]
+        per_stretch = circuit.taps.current_per_stretch(circuit.voltage)
+        injected = -sparse.hstack([*per_draw, circuit.taps.at.T @ per_stretch])
+        self.injected = sparse.vstack([injected.real, injected.imag]).tocsr()  # kA for each cause
+        self.per_voltage, self.per_cause = _outputs(circuit, per_stretch)
+        self._hold_voltages(per_stretch)
 
         self.dense: Floats | None = None
-        if 2 * nodes * self.outputs.shape[0] <= _DENSE_ENTRIES:
+        if 2 * nodes * self.per_voltage.shape[0] <= _DENSE_ENTRIES:
             self.dense = self.forward(np.eye(2 * nodes))
-        flow_at, size = self.measure(self.voltage[None], self.drawn[None])
-        flow_at[0, 1:nodes] = self.drawn[1:]
-        self.unloaded = np.r_[flow_at[0].real, flow_at[0].imag, size[0] ** 2]
-        self.unloaded -= self.forward(np.r_[self.drawn.real, self.drawn.imag][None])[0]
+        at_rest = np.zeros((1, len(self.regulators)))
+        flow, size = circuit.measure(circuit.voltage[None], circuit.drawn[None], at_rest)
+        flow[0, 1:nodes] = circuit.drawn[1:]
+        self.unloaded = np.r_[flow[0].real, flow[0].imag, size[0] ** 2]
+        self.unloaded -= self.forward(self.nominal[None])[0]
         self.per_supply = self.backward(np.eye(1, len(self.unloaded)))[0]
         self.reach = _reach(network)
 
+    def _hold_voltages(self, current_per_stretch: sparse.csr_array) -> None:
+        """Find the stretches, (regulator, input), that hold what each control senses.
+
+        It is held as in OpenDSS's solution at nominal load, and at the set-point at no load.
+        Regulators in parallel that sense one voltage share the work.
+        """
+        circuit, taps = self.circuit, self.circuit.taps
+        per_voltage = taps.sensed_voltage + taps.sensed_current @ taps.admittance @ taps.at
+        sensed = per_voltage @ circuit.voltage
+        rise = scaled(1 / sensed, per_voltage)
+        rows = sparse.hstack([rise.real, -rise.imag]).toarray()
+        per_cause = self.factors.solve(rows.T, "T").T @ self.injected
+        per_input, per_stretch = np.hsplit(per_cause, [len(self.nominal)])
+        compensated = scaled(1 / sensed, taps.sensed_current @ current_per_stretch)
+        self.authority = per_stretch + compensated.real.toarray()
+
+        shortfall = self.regulators.set_point / np.abs(sensed) - 1
+        half_band = self.regulators.band / 2 / np.abs(sensed)
+        self.out_of_band = shortfall - np.clip(shortfall, -half_band, half_band)
+        wanted = -np.outer(shortfall, self.load_share) - per_input
+        left, gain, right = np.linalg.svd(self.authority)
+        held = gain > _LEAST_AUTHORITY
+        self.stretch_per_input = (right[held].T / gain[held]) @ left[:, held].T @ wanted
+
+    def causes(self, change: Floats) -> Floats:
+        return np.hstack([change, change @ self.stretch_per_input.T])
+
     def forward(self, change: Floats) -> Floats:
         """The change in the outputs, (case, output), for changes in the inputs."""
-        if self.dense is not None:
-            return change @ self.dense
-        result = self._through(self.inputs, "N", self.outputs, change)
-        result[:, self.own] += change
-        return result
+        return self._effect(self.causes(change)) if self.dense is None else change @ self.dense
 
     def backward(self, weights: Floats) -> Floats:
         """The gradient, (case, input), of weighted sums of the outputs."""
         if self.dense is not None:
             return weights @ self.dense.T
-        return self._through(self.outputs.T, "T", self.inputs.T, weights) + weights[:, self.own]
+        gradient = self._through(self.per_voltage.T, "T", self.injected.T, weights)
+        per_input, per_stretch = np.hsplit(gradient + weights @ self.per_cause, [len(self.nominal)])
+        return per_input + per_stretch @ self.stretch_per_input
 
-    def solve(self, drawn: Phasors) -> Phasors:
-        """The AC voltages, (step, wire), by Newton's method with the nominal Jacobian, or NaN."""
-        wires = len(self.voltage)
-        change = np.zeros((len(drawn), wires), dtype=complex)
-        pending, last = np.arange(len(drawn)), np.full(len(drawn), np.inf)
-        for _ in range(_ITERATIONS):
-            w = (self.voltage + change[pending]) @ self.legs.T
-            more = np.conj(self._leg_power(w, drawn[pending]) / w) - self.leg_current
-            excess = change[pending] @ self.admittance.T + more @ self.legs
-            step = self.factors.solve(np.hstack([excess.real, excess.imag]).T).T
-            step = step[:, :wires] + 1j * step[:, wires:]
-            change[pending] -= step
-            size = (np.abs(step) / self.kv[:wires]).max(axis=1)
-            stalled = (size < _ROUNDING) & (size >= last[pending])
-            last[pending] = size
-            pending = pending[(size > _TOLERANCE) & ~stalled]
-            if not len(pending):
-                break
-        change[pending] = np.nan
-        return self.voltage + change
+    def tap_correction(self, change: Floats) -> tuple[Floats, Bools]:
+        """What keeps the tangent's stretches in range, and which taps are then at an end.
 
-    def measure(self, voltage: Phasors, drawn: Phasors) -> tuple[Phasors, Floats]:
-        """The true flows, (step, flow), and per-unit voltages, (step, point), of AC solutions."""
-        current = self.current + (voltage - self.voltage) @ self.transfer.T
-        branch = voltage[:, self.wire] * np.conj(current)
-        own = self._leg_power(voltage @ self.legs.T, drawn) @ self.owner
-        own[:, 0] = branch[:, self.supplies].sum(axis=1) + drawn[:, 0]
-        return np.hstack([own, branch]), np.abs(voltage @ self.points.T) / self.kv
+        Both are (step, regulator). The other taps make up for those, and a regulator that is out
+        of its band at nominal load gets back into it where it can.
+        """
+        regulators, stretch = self.regulators, change @ self.stretch_per_input.T
+        most, least = -regulators.tap_room.T * regulators.tap_step / regulators.tap
+        wanted = np.outer(1 + change @ self.load_share, self.out_of_band)
+        correction, at_end = np.zeros(stretch.shape), np.zeros(stretch.shape, dtype=bool)
+        if (stretch >= least).all() and (stretch <= most).all() and not wanted.any():
+            return correction, at_end
+        for _ in range(_SWEEPS):
+            for k, row in enumerate(self.authority):
+                free = stretch[:, k] + correction[:, k]
+                if abs(row[k]) > _LEAST_AUTHORITY:
+                    free += (wanted[:, k] - correction @ row) / row[k]
+                correction[:, k] = np.clip(free, least[k], most[k]) - stretch[:, k]
+                at_end[:, k] = (free < least[k] - 1e-9) | (free > most[k] + 1e-9)
+        return correction, at_end
 
-    def _leg_power(self, w: Phasors, drawn: Phasors) -> Phasors:
-        per_p, per_q = power_factors(self.curve, np.abs(w) / self.leg_kv)
-        rated = drawn @ self.share.T
-        return rated.real * per_p + 1j * rated.imag * per_q
+    def nearest_taps(self, drawn: Phasors) -> Floats:
+        """The positions, (step, regulator), from which the controls start in an AC flow."""
+        change, regulators = np.hstack([drawn.real, drawn.imag]) - self.nominal, self.regulators
+        stretch = change @ self.stretch_per_input.T + self.tap_correction(change)[0]
+        position = np.rint(-stretch * regulators.tap / regulators.tap_step)
+        return np.clip(position, *regulators.tap_room.T)
+
+    @cached_property
+    def outputs_per_stretch(self) -> Floats:
+        count, inputs = self.stretch_per_input.shape
+        return self._effect(np.eye(count, inputs + count, inputs))
+
+    @cached_property
+    def balance(self) -> "PowerBalance":
+        return PowerBalance(self)
+
+    def _effect(self, causes: Floats) -> Floats:
+        through_voltages = self._through(self.injected, "N", self.per_voltage, causes)
+        return through_voltages + causes @ self.per_cause.T
 
     def _through(
         self, first: sparse.sparray, transposed: str, last: sparse.sparray, cases: Floats
     ) -> Floats:
-        result = np.empty((len(cases), last.shape[0]))
-        for start in range(0, len(cases), _SOLVED_TOGETHER):
-            some = slice(start, start + _SOLVED_TOGETHER)
-            result[some] = (last @ self.factors.solve(first @ cases[some].T, transposed)).T
+        result, solve = np.empty((len(cases), last.shape[0])), self.factors.solve
+        for some in _groups(len(cases)):
+            result[some] = (last @ solve(first @ cases[some].T, transposed)).T
         return result
+
+
+class PowerBalance:
+    """The supply as what the loads use plus what the network loses, at the tangent's voltages.
+
+    A passive network loses power at any voltages, so these losses are never negative. The
+    voltages are linear in the *terms*: the causes, the square of the change in total load, and 1.
+    """
+
+    def __init__(self, tangent: Tangent) -> None:
+        self.circuit, self.factors = tangent.circuit, tangent.factors
+        self.load_share = tangent.load_share
+        circuit, taps = self.circuit, self.circuit.taps
+        # At no load the tangent leaves the loads a current, which the squared term takes away.
+        unloaded = self.factors.solve(tangent.injected @ tangent.causes(-tangent.nominal[None]).T)
+        left_over = sparse.csr_array(tangent.load_jacobian @ unloaded)
+        self.injected = sparse.hstack([tangent.injected, left_over], format="csr")
+        # The source's own impedance lies before the place where its supply is measured.
+        source = selection(circuit.wire[circuit.supplies], len(circuit.voltage)).T
+        rest = circuit.admittance + source @ circuit.transfer[circuit.supplies]
+        rest -= taps.at.T @ taps.admittance @ taps.at
+        self.admittance = sparse.block_diag([rest, taps.admittance], format="csr")
+        self.loss_form: Floats | None = None
+        if tangent.dense is not None:
+            voltage, self.size_per_term = self._voltages(np.eye(self.injected.shape[1] + 1))
+            self.loss_form = (np.conj(voltage) @ (self.admittance @ voltage.T)).real
+
+    def supply(self, drawn_p: Floats, causes: Floats) -> Floats:
+        """(step,) in MW."""
+        unloading = causes[:, : len(self.load_share)] @ self.load_share
+        terms = np.column_stack([causes, unloading**2, np.ones(len(causes))])
+        if self.loss_form is None:
+            losses, size = np.empty(len(terms)), np.empty((len(terms), len(self.circuit.curve)))
+            for some in _groups(len(terms)):
+                voltage, size[some] = self._voltages(terms[some])
+                losses[some] = (np.conj(voltage) * (voltage @ self.admittance.T)).real.sum(axis=1)
+        else:
+            losses = ((terms @ self.loss_form) * terms).sum(axis=1)
+            size = terms @ self.size_per_term
+        factor = active_factor(self.circuit.curve, np.maximum(size, 0))
+        return drawn_p[:, 0] + ((drawn_p @ self.circuit.share.T) * factor).sum(axis=1) + losses
+
+    def _voltages(self, terms: Floats) -> tuple[Phasors, Floats]:
+        """The kV of the wires and then behind the taps, and each leg's over its rated voltage."""
+        circuit, taps = self.circuit, self.circuit.taps
+        voltage = _from_parts(self.factors.solve(self.injected @ terms[:, :-1].T).T)
+        voltage += terms[:, -1:] * circuit.voltage
+        stretch = terms[:, len(self.load_share) : -2] @ taps.tapped_by.T
+        behind = voltage @ taps.at.T + stretch * (taps.at @ circuit.voltage)
+        w = circuit.leg_voltage
+        size = ((voltage @ circuit.legs.T) * (np.abs(w) / w)).real / circuit.leg_kv
+        return np.hstack([voltage, behind]), size
+
+
+def _real_map(direct: sparse.sparray, mirrored: sparse.sparray) -> sparse.csr_array:
+    """The map x → direct·x + mirrored·conj(x), on real parts and then imaginary parts."""
+    plus, minus = direct + mirrored, direct - mirrored
+    return sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
+
+
+def _from_parts(parts: Floats) -> Phasors:
+    real, imaginary = np.hsplit(parts, 2)
+    return real + 1j * imaginary
+
+
+def _groups(cases: int) -> list[slice]:
+    return [slice(first, first + _SOLVED_TOGETHER) for first in range(0, cases, _SOLVED_TOGETHER)]
+
+
+def _outputs(
+    circuit: Kirchhoff, current_per_stretch: sparse.csr_array
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """How the outputs change with the voltages, and with the causes at fixed voltages."""
+    nodes, branches = len(circuit.drawn), len(circuit.wire)
+    at = selection(circuit.wire, len(circuit.voltage))
+    sending = at @ circuit.voltage
+    flow = _real_map(scaled(np.conj(circuit.current), at), scaled(sending, circuit.transfer.conj()))
+    rise = scaled(2 * np.conj(circuit.points @ circuit.voltage) / circuit.kv**2, circuit.points)
+    total = selection(np.where(circuit.supplies, 0, -1), nodes).T
+    to_flows = sparse.vstack([total, sparse.eye_array(branches)])
+    squared = sparse.hstack([rise.real, -rise.imag])
+    per_voltage = sparse.vstack([to_flows @ flow[:branches], to_flows @ flow[branches:], squared])
+
+    own = selection(np.r_[:nodes, nodes + branches : 2 * nodes + branches], per_voltage.shape[0]).T
+    tapped = to_flows @ scaled(sending, (circuit.taps.in_branch.T @ current_per_stretch).conj())
+    unmoved = sparse.csr_array((len(circuit.kv), tapped.shape[1]))
+    per_cause = sparse.hstack([own, sparse.vstack([tapped.real, tapped.imag, unmoved])])
+    return per_voltage.tocsr(), per_cause.tocsr()
 
 
 def _reach(network: Network) -> Floats:
@@ -152,50 +254,67 @@ def _reach(network: Network) -> Floats:
     return 2 * (subtree_operator(network.bus_parent).T @ impedance)[network.point_bus]
 
 
-def _scaled(rows: Phasors | Floats, matrix: sparse.sparray) -> sparse.csr_array:
-    return sparse.diags_array(rows) @ matrix
-
-
-def _real(direct: sparse.sparray, mirrored: sparse.sparray) -> sparse.csr_array:
-    """The map x → direct·x + mirrored·conj(x), on real and imaginary parts."""
-    plus, minus = direct + mirrored, direct - mirrored
-    return sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
-
-
 # Kept beside each network, not in it, since factors can be neither pickled nor copied.
-_EQUATIONS: WeakKeyDictionary[Network, Equations] = WeakKeyDictionary()
+_TANGENTS: WeakKeyDictionary[Network, Tangent] = WeakKeyDictionary()
 
 
-def equations(network: Network) -> Equations:
-    if network not in _EQUATIONS:
-        _EQUATIONS[network] = Equations(network)
-    return _EQUATIONS[network]
+def tangent_of(network: Network) -> Tangent:
+    if network not in _TANGENTS:
+        _TANGENTS[network] = Tangent(network)
+    return _TANGENTS[network]
 
 
 class ThreePhase:
     """The tangent as a `GridModel`. A customer's own flow is its draw, at its rated voltage."""
 
     def __init__(self, feeder: Feeder, network: Network) -> None:
-        self.feeder, self._equations = feeder, equations(network)
-        self.reach = self._equations.reach
+        self.feeder, self._tangent = feeder, tangent_of(network)
+        self.reach = self._tangent.reach
 
     def response(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
-        return self._split(self._equations.forward(np.hstack([drawn_p, drawn_q])))
+        return self._split(self._tangent.forward(np.hstack([drawn_p, drawn_q])))
 
     def state(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
-        outputs = self._equations.forward(np.hstack([drawn_p, drawn_q]))
-        outputs += self._equations.unloaded
-        return self._split(outputs)
+        return self._split(self._outputs(drawn_p, drawn_q))
 
     def gradient(self, weights: GridState) -> tuple[Floats, Floats]:
         stacked = np.hstack([weights.flow_p, weights.flow_q, weights.squared_voltage])
-        per_p, per_q = np.hsplit(self._equations.backward(stacked), 2)
+        per_p, per_q = np.hsplit(self._tangent.backward(stacked), 2)
         return per_p, per_q
 
     def supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        per_p, per_q = np.split(self._equations.per_supply, 2)
-        return drawn_p @ per_p + drawn_q @ per_q + self._equations.unloaded[0]
+        per_p, per_q = np.split(self._tangent.per_supply, 2)
+        return drawn_p @ per_p + drawn_q @ per_q + self._tangent.unloaded[0]
+
+    def settled(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
+        outputs = self._outputs(drawn_p, drawn_q)
+        correction = self._tangent.tap_correction(self._change(drawn_p, drawn_q))[0]
+        if correction.any():
+            outputs += correction @ self._tangent.outputs_per_stretch
+        outputs[:, 0] = self._settled_supply(drawn_p, drawn_q)
+        return self._split(outputs)
+
+    def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        return self._settled_supply(drawn_p, drawn_q) - self.supply(drawn_p, drawn_q)
+
+    def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
+        at_end = self._tangent.tap_correction(self._change(drawn_p, drawn_q))[1]
+        return np.count_nonzero(at_end, axis=1)
+
+    def _settled_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        change = self._change(drawn_p, drawn_q)
+        causes = self._tangent.causes(change)
+        causes[:, change.shape[1] :] += self._tangent.tap_correction(change)[0]
+        return self._tangent.balance.supply(drawn_p, causes)
+
+    def _change(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        return np.hstack([drawn_p, drawn_q]) - self._tangent.nominal
+
+    def _outputs(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        outputs = self._tangent.forward(np.hstack([drawn_p, drawn_q]))
+        outputs += self._tangent.unloaded
+        return outputs
 
     def _split(self, outputs: Floats) -> GridState:
-        flows = self._equations.flows
+        flows = self._tangent.flows
         return GridState(*np.hsplit(outputs, [flows, 2 * flows]))

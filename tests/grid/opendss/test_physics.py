@@ -51,7 +51,7 @@ def test_every_connection_solves_as_in_opendss(tmp_path, connection):
 
 
 def test_the_ac_check_is_opendss_with_the_taps_held_and_each_load_set_to_its_draw(tmp_path):
-    feeder = read(tmp_path)
+    feeder = read(tmp_path, freeze_controls=True)
     drawn_p, drawn_q = (x.copy() for x in feeder.nominal_loads)
     drawn_p[0, 2], drawn_q[0, 2] = -0.3, 0.02
     engine = plain_engine(f"{VILLAGE}Set ControlMode=off\nEdit Load.inn kw=-300 kvar=20")
@@ -76,8 +76,8 @@ def test_an_ac_step_depends_on_its_own_draws_alone(tmp_path):
 
 @pytest.mark.parametrize("dense", [True, False])
 def test_the_linear_model_is_the_tangent_of_opendss(tmp_path, monkeypatch, dense):
-    monkeypatch.setattr(three_phase, "_DENSE_ENTRIES", 10**9 * dense)
-    feeder, rng = read(tmp_path), np.random.default_rng(0)
+    monkeypatch.setattr(three_phase, "_DENSE_ENTRIES", 10**9 if dense else 0)
+    feeder, rng = read(tmp_path, freeze_controls=True), np.random.default_rng(0)
     grid, (p, q), nodes = grid_model(feeder), feeder.nominal_loads, len(feeder.nodes)
     more_p, more_q = 2e-3 * rng.standard_normal((2, 40, nodes))
     up, down = (ac_flow(feeder, p + sign * more_p, q + sign * more_q) for sign in (1, -1))
@@ -109,22 +109,22 @@ def test_reach_is_about_the_fall_in_a_customers_own_squared_voltage(tmp_path):
 
 def test_a_circuit_that_rounding_keeps_from_a_close_solution_still_loads(tmp_path, monkeypatch):
     monkeypatch.setattr("simulator.grid.readers.opendss.read._TOLERANCE", -1.0)  # never met
-    feeder = read(tmp_path)
+    feeder = read(tmp_path, freeze_controls=True)
     assert "miniterations" in " ".join(feeder.network.script.commands)
     drawn = varied(feeder, 3)
     error = ac_flow(feeder, *drawn).voltage - grid_model(feeder).state(*drawn).voltage
     assert np.abs(error[:, feeder.limited]).max() < 0.003
 
 
-def standard(shared, name):
+def standard(shared, name, **options):
     folder = shared / "opendss" / name
     reference = json.loads((folder / "reference.json").read_text())
-    return read_feeder(FeederOptions(source=reference["master"]), folder), reference
+    return read_feeder(FeederOptions(source=reference["master"], **options), folder), reference
 
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "european-lv"])
 def test_the_standard_feeders_stay_within_a_hundredth_of_opendss(shared, name):
-    feeder, _ = standard(shared, name)
+    feeder, _ = standard(shared, name, freeze_controls=True)
     drawn = varied(feeder, 20)
     exact = ac_flow(feeder, *drawn).voltage
     assert np.abs(grid_model(feeder).state(*drawn).voltage - exact).max() < 0.01

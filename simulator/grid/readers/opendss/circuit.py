@@ -1,6 +1,6 @@
 """From a solved and frozen engine to a `Network`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.network import GROUND, Network, Phasors, is_live, links
+from simulator.grid.readers.opendss.controls import read_regulators
 from simulator.grid.readers.opendss.customers import Customer
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors
 from simulator.grid.readers.opendss.rules import SERIES
@@ -101,6 +102,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
         leg_kv=np.array([one.leg_kv for _, one, _ in legs]),
         leg_curve=np.array([one.curve for _, one, _ in legs], dtype=float),
     )
+    network = replace(network, regulators=read_regulators(engine, network, wire_of))
     return network, np.array([part.amps for part, _ in measured])
 
 

@@ -12,15 +12,17 @@ from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.network import Network, Script
 from simulator.grid.readers.opendss.circuit import read_network
+from simulator.grid.readers.opendss.controls import stop_unfollowed
 from simulator.grid.readers.opendss.customers import Customer, read_customers
-from simulator.grid.readers.opendss.engine import Engine, blamed, elements, private_engine, stated
-from simulator.grid.readers.opendss.rules import CONTROLS
+from simulator.grid.readers.opendss.engine import blamed, private_engine
 from simulator.grid.readers.opendss.script import Session
 from simulator.grid.readers.opendss.shapes import read_profiles
 from simulator.grid.readers.options import FeederOptions
+from simulator.grid.regulators import TapEquations
 from simulator.grid.tree import DEFAULT_COST, DEFAULT_V_MAX, DEFAULT_V_MIN
 
 _TOLERANCE = 1e-8  # per unit
+_AT_WORK = "set controlmode=static maxcontroliter=100"  # for the controls that are left on
 _DEFAULT_AMPS = 400.0  # what OpenDSS gives a line that has no rating
 _HEADROOM = 1.5  # over the nominal current, where a rating that nobody stated is too low
 
@@ -36,7 +38,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         notes = _settle(session, options)
         customers = _supplied(read_customers(engine), options, notes, session)
         profiles, shape_notes = read_profiles(engine, customers, str(path))
-        notes += _freeze(session, customers)
+        notes += _freeze(session, customers, options)
         network, amps = read_network(engine, customers)
         engine.ActiveCircuit.Vsources.Name = "source"
         root_voltage = engine.ActiveCircuit.Vsources.pu
@@ -44,8 +46,11 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
     nodes = ("vsource.source", *(one.name for one in customers))
     if twice := [name for name, times in Counter(nodes + network.branches).items() if times > 1]:
         raise InputError(f"{path}: two flows would be called {listing(twice)}. Rename the load.")
+    notes += _taps_at_end(network)
     rating = _ratings(network, amps, session.rated, notes)
-    script = Script(tuple(session.commands), session.data, tuple(one.load for one in customers))
+    script = Script(
+        (*session.commands, _AT_WORK), session.data, tuple(one.load for one in customers)
+    )
 
     # `apply_options` scales the loads, so they are handed over as the script has them.
     is_load = np.array([False, *(one.is_load and one.drawn.real >= 0 for one in customers)])
@@ -142,14 +147,15 @@ def _supplied(
     return [one for one in customers if one.supplied]
 
 
-def _freeze(session: Session, customers: list[Customer]) -> list[str]:
+def _freeze(session: Session, customers: list[Customer], options: FeederOptions) -> list[str]:
     """Stop the controls, put a plain load in each customer's place, and solve that closely."""
     engine = session.engine
-    circuit, notes = engine.ActiveCircuit, _controls(engine)
+    circuit = engine.ActiveCircuit
+    stopping, notes = stop_unfollowed(engine, options.freeze_controls)
     before = dict(zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True))
     loose = circuit.Solution.Tolerance
     session.send(f"set controlmode=off loadmult=1 algorithm=normal tolerance={_TOLERANCE}")
-    for command in (command for one in customers for command in one.freezing()):
+    for command in [*stopping, *(command for one in customers for command in one.freezing())]:
         session.send(command)
     session.send("solve")
     if not circuit.Solution.Converged:  # rounding can shake an ungrounded part by more than that
@@ -163,21 +169,18 @@ def _freeze(session: Session, customers: list[Customer]) -> list[str]:
     return notes
 
 
-def _controls(engine: Engine) -> list[str]:
-    circuit = engine.ActiveCircuit
-    frozen = {
-        "taps": [f"{one.Name} at {one.TapNumber:+d}" for one in circuit.RegControls],
-        "capacitors": [f"{c.Name} {'on' if c.States.any() else 'off'}" for c in circuit.Capacitors],
-        "controls": [name for name, _ in elements(engine, *CONTROLS - {"regcontrol"})],
-        "reactive power": [
-            n for n, _ in elements(engine, "generator") if stated(engine, "model") == "3"
-        ],
-        "storage": [name for name, _ in elements(engine, "storage")],
-    }
+def _taps_at_end(network: Network) -> list[str]:
+    regulators = network.regulators
+    at_rest = np.zeros((1, len(regulators)))
+    shortfall = np.abs(TapEquations(network).shortfall(network.voltage[None], at_rest)[0])
     return [
-        f"assumed: {what} frozen as at nominal load: {listing(names)}"
-        for what, names in frozen.items()
-        if names
+        f"warning: at nominal load the tap of regulator {name} is at its end, with its voltage "
+        f"{short / set_point:.1%} from the set-point. Stored voltages allow for that, but plans "
+        "rest on voltages that can be wrong by as much"
+        for name, short, band, set_point in zip(
+            regulators.names, shortfall, regulators.band, regulators.set_point, strict=True
+        )
+        if short > band
     ]
 
 

@@ -33,7 +33,8 @@ OPTIONS = _names(
 FIXED_OPTIONS = {"cktmodel": "m", "loadmodel": "p", "allowduplicates": "nf"}
 
 SHAPES = _names("loadshape tshape priceshape")
-SWITCHES = _names("swtcontrol relay recloser fuse")
+PROTECTION = _names("relay recloser fuse")
+SWITCHES = PROTECTION | {"swtcontrol"}
 CONTROLS = SWITCHES | _names(
     "regcontrol capcontrol invcontrol expcontrol gendispatcher storagecontroller"
 )

@@ -122,7 +122,9 @@ class Session:
 
     def _set(self, said: list[Word]) -> None:
         for word in _named(said, "option", "option"):
-            if word.name in rules.OPTIONS:
+            if word.name == "controlmode":  # a snapshot has no time in which a delay could end
+                self.send(f"set controlmode={'off' if word.value[:1] in 'oO' else 'static'}")
+            elif word.name in rules.OPTIONS:
                 self.send(f"set {self._assignment(word)}")
             elif word.name == "mode":
                 if word.value.lower().startswith(("da", "y", "du")):
