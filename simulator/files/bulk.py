@@ -5,6 +5,7 @@ Left to itself, pandas pads short rows and cuts long ones without a word.
 
 import csv
 import io
+import os
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,8 +18,8 @@ from simulator.arrays import Ints
 from simulator.errors import InputError, listing
 from simulator.files.delimited import Delimited, trim
 from simulator.files.faults import RowError
-from simulator.files.tidy import THREADS, read_tidy
 
+_THREADS = min(4, os.cpu_count() or 1)
 _SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
 _PARSE_BYTES = 1 << 25  # large enough to repay what pandas spends on setting up each column
 _NEWLINE, _QUOTE = b'\n"'
@@ -39,16 +40,14 @@ def read_columns(
     The `texts` come as categories. So does any of the `numbers` that holds more than `blanks`
     and plain numbers with the decimal `mark`, and all of them if `mark` is None.
     """
-    if mark and (whole := read_tidy(table, after, texts, numbers, mark, blanks)) is not None:
-        return whole, np.arange(after + 1, after + 1 + len(whole)), {}
     data, start, lines, left_out = _even_rows(table, after, skip_misfits)
 
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
 
-        def parse(block: tuple[int, int, int]) -> dict[int, Any]:
+        def parse(chunk: tuple[int, int, int]) -> dict[int, Any]:
             frame = pd.read_csv(
-                io.BytesIO(data[block[0] : block[1]]),
+                io.BytesIO(data[chunk[0] : chunk[1]]),
                 sep=table.delimiter,
                 header=None,
                 names=range(len(table.header)),
@@ -64,8 +63,8 @@ def read_columns(
             cells = {at: column.to_numpy() for at, column in frame.items()}
             return cells | {at: _categories(cells[at]) for at in texts}
 
-        with ThreadPoolExecutor(THREADS) as pool:
-            parts = list(pool.map(parse, _blocks(data, start, _PARSE_BYTES)))
+        with ThreadPoolExecutor(_THREADS) as pool:
+            parts = list(pool.map(parse, _chunks(data, start, _PARSE_BYTES)))
         columns = {at: union_categoricals([part[at] for part in parts]) for at in texts}
         for at in numbers:
             if all(part[at].dtype.kind in "fiu" for part in parts):
@@ -89,24 +88,6 @@ def read_columns(
             "from a spreadsheet program."
         )
     return frame, lines, left_out
-
-
-def numbered_row(table: Delimited, after: int, rank: int) -> str | None:
-    """The place of row number `rank`, from 1, of those below line `after` that start with a digit.
-
-    None if there are fewer, or if quotes may hold line ends. No cell is parsed.
-    """
-    data, start, line = table.data, _end_of_line(table.data, after), after + 1
-    if len(data) < rank * len(table.header) or data.find(b'"', start) >= 0:
-        return None
-    for begin, stop, _ in _blocks(data, start, _SCAN_BYTES):
-        chunk = np.frombuffer(data, np.uint8, stop - begin, begin)
-        firsts = chunk[np.append(0, np.flatnonzero(chunk[:-1] == _NEWLINE) + 1)]
-        found = np.flatnonzero((firsts >= ord("0")) & (firsts <= ord("9")))
-        if len(found) >= rank:
-            return table.place(line + int(found[rank - 1]))
-        rank, line = rank - len(found), line + len(firsts)
-    return None
 
 
 def _end_of_line(data: bytes, line: int) -> int:
@@ -176,7 +157,7 @@ def _fitted(table: Delimited, record: bytes, filled: bytes, line: int) -> bytes:
     return text.getvalue().encode()
 
 
-def _blocks(data: bytes, start: int, size: int) -> Iterator[tuple[int, int, int]]:
+def _chunks(data: bytes, start: int, size: int) -> Iterator[tuple[int, int, int]]:
     """Where runs of whole rows of about `size` bytes start and stop, and their count of quotes."""
     while start < len(data):
         stop = data.find(b"\n", start + size) + 1 or len(data)
@@ -192,7 +173,7 @@ def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, I
     """Where each row ends, its line, and which rows have the wrong number of delimiters."""
     none = np.empty(0, dtype=np.int64)
     ends, lines, odd, rows = [none], [none], [none], 0
-    for begin, stop, quotes in _blocks(data, start, _SCAN_BYTES):
+    for begin, stop, quotes in _chunks(data, start, _SCAN_BYTES):
         chunk = np.frombuffer(data, np.uint8, stop - begin, begin)
         breaks = np.flatnonzero(chunk == _NEWLINE)
         delimiters = chunk == ord(table.delimiter)

@@ -1,4 +1,4 @@
-"""Finding the table in a file: the sheet, the delimiter and the header row."""
+"""Finding the table in a file: the sheet, the delimiter, the header row and any later tables."""
 
 import csv
 import io
@@ -11,8 +11,6 @@ from statistics import median_high
 
 from simulator.errors import InputError, listing, suggest
 from simulator.files.faults import FixableError, RowError, toml
-from simulator.files.packed import read_packed
-from simulator.files.text import as_utf8
 from simulator.files.workbook import is_workbook, read_sheets
 
 # Given the first rows that are not blank: which is the header, and how strong the sign of it is.
@@ -22,6 +20,12 @@ _DELIMITERS = "\t;,|"  # a tie goes to the earlier: decimal commas also split ev
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 30_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_DATED = rb"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{8}"
+# Lines with no date or time, or with one after a single word, as in "From,2024-01-15".
+_BETWEEN = re.compile(
+    rb"^(?:(?:(?![^\n]*(?:%s))[^\n]*|[A-Za-z][A-Za-z :]*[,;\t|][-/.: \d]+[,;\t|]*)\n)+" % _DATED,
+    re.MULTILINE,
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,6 @@ class Delimited:
     sample: list[list[str]]  # the first rows below it
     titles: list[list[str]]  # the rows above it
     needed: int | None = None  # the cells that a row must have, if not one for each name
-    plain_file: Path | None = None  # a file that holds `data` as ASCII, but for its line ends
 
     def place(self, line: int) -> str:
         return f"{self.label}, {self.line_word} {line}"
@@ -89,15 +92,6 @@ def missing_column(label: str, name: str, columns: Sequence[str]) -> InputError:
         f"{label} has no column {name!r}. Its columns are {listing(named, 12)}."
         + suggest(name, named)
     )
-
-
-def open_delimited(
-    path: Path, find_header: HeaderFinder, dialect: Dialect, *, limit: int, encoding: str | None
-) -> Delimited:
-    """Open delimited text or a workbook of at most `limit` bytes, compressed or not."""
-    data, _ = read_packed(path, limit)
-    data = data if is_workbook(data) else as_utf8(data, path, encoding)
-    return find_table(data, path, find_header, dialect)
 
 
 def find_table(data: bytes, path: Path, find_header: HeaderFinder, dialect: Dialect) -> Delimited:
@@ -183,7 +177,8 @@ def _locate(
     for line, cells in _rows(data, delimiter, label):
         lines.append(line)
         rows.append(cells)
-        above += line < (header_row or 0)
+        if header_row and line < header_row:
+            above += 1
         size += len(cells)
         if len(rows) - above >= (_SAMPLE_ROWS if size <= _SAMPLE_CELLS else 21):
             break
@@ -224,3 +219,38 @@ def _rows(data: bytes, delimiter: str, label: str) -> Iterator[tuple[int, list[s
 def _extent(cells: Sequence[str]) -> int:
     """The number of cells up to the last that is not empty."""
     return next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """A table after the first."""
+
+    offset: int  # where its titles start
+    line: int
+    same_header: bool
+
+
+def later_tables(table: Delimited) -> list[Stacked]:
+    """A table starts where undated lines, one of them a header, come between dated ones."""
+    data, found = table.data, []
+    line, counted = 1, 0
+    for run in _BETWEEN.finditer(data):
+        line, counted = line + data.count(b"\n", counted, run.start()), run.start()
+        if line <= table.header_line + 1 or run.end() == len(data):
+            continue
+        rows = [_words(text, table.delimiter) for text in run[0].decode().splitlines()]
+        if any(len(row) > 1 and not row[0][0].isdigit() and row[0][0] != "#" for row in rows):
+            same = [fold(name) for name in table.header if name] in rows
+            found.append(Stacked(run.start(), line, same))
+    return found
+
+
+def only_table(table: Delimited, later: list[Stacked], number: int) -> bytes:
+    """The text of one table, counted from 1, on the lines that it has in the file."""
+    starts = [Stacked(0, 1, True), *later]
+    stop = later[number - 1].offset if number <= len(later) else len(table.data)
+    return b"\n" * (starts[number - 1].line - 1) + table.data[starts[number - 1].offset : stop]
+
+
+def _words(text: str, delimiter: str) -> list[str]:
+    return [word for cell in text.split(delimiter) if (word := fold(cell.strip('" ')))]

@@ -10,7 +10,6 @@ from typing import IO
 
 from simulator.errors import InputError, listing, suggest
 from simulator.files.faults import FixableError, toml
-from simulator.files.text import read_bytes
 
 # Tables of readings shrink 5 to 50 times, and files made to fill the memory about 1,000 times.
 MAX_RATIO = 200
@@ -18,13 +17,6 @@ _ANY_RATIO_BYTES = 50_000_000
 _CHUNK_BYTES = 1 << 22
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
-
-
-def read_packed(path: Path, limit: int, member: str | None = None) -> tuple[bytes, bool]:
-    """A file's content, and whether that is just what the disk holds."""
-    saved = read_bytes(path, limit)
-    data = unpack(saved, path, limit, member)
-    return data, data is saved
 
 
 def unpack(data: bytes, path: Path, limit: int, member: str | None = None) -> bytes:

@@ -11,8 +11,11 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError
-from simulator.files.delimited import Delimited, Dialect, fold, missing_column, open_delimited
+from simulator.files.delimited import Delimited, Dialect, find_table, fold, missing_column
 from simulator.files.numbers import to_numbers, usual_mark
+from simulator.files.packed import unpack
+from simulator.files.text import as_utf8, read_bytes
+from simulator.files.workbook import is_workbook
 
 MAX_TABLE_BYTES = 64_000_000
 
@@ -74,13 +77,10 @@ def read_table(
     decimal: str | None = None,
 ) -> Table:
     """Read a table. The names in `expect` help to find its header; none of them is required."""
-    source = open_delimited(
-        path,
-        partial(_find_header, {fold(name) for name in expect}),
-        Dialect(sheet, decimal),
-        limit=MAX_TABLE_BYTES,
-        encoding=encoding,
-    )
+    data = unpack(read_bytes(path, MAX_TABLE_BYTES), path, MAX_TABLE_BYTES)
+    data = data if is_workbook(data) else as_utf8(data, path, encoding)
+    finder = partial(_find_header, {fold(name) for name in expect})
+    source = find_table(data, path, finder, Dialect(sheet, decimal))
     rows = {
         line: source.fitted(cells, line) for line, cells in source.rows() if not _is_comment(cells)
     }

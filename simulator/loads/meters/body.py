@@ -1,12 +1,12 @@
 """Whole columns of a meter file, as text that repeats or as numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
 from simulator.files.delimited import trim
 from simulator.files.faults import FixableError, toml
@@ -49,6 +49,9 @@ class Body:
     def place(self, row: int, column: int | None = None) -> str:
         name = "" if column is None else f", column {self.header[column] or column + 1!r}"
         return f"{self.prefix} {self.lines[row]}{name}"
+
+    def keep(self, rows: Bools) -> "Body":
+        return self if rows.all() else replace(self, frame=self.frame[rows], lines=self.lines[rows])
 
     def labels(self, column: int) -> Labels:
         """The column as trimmed text. Every value occurs, and none is listed twice."""
@@ -118,9 +121,9 @@ class Body:
         places: dict[str, str] = {}
         for column in columns:
             labels = self.labels(column)
-            for code, text in enumerate(
-                labels.values if any(map(is_number, labels.values)) else ()
-            ):
+            if not any(map(is_number, labels.values)):
+                continue
+            for code, text in enumerate(labels.values):
                 known = text in self.blanks or text in places or len(places) >= 20
                 worded = text.startswith("#") or not any(map(str.isdigit, text))  # as is #DIV/0!
                 if worded and not (known or is_number(text)):
@@ -137,13 +140,12 @@ class Body:
 
     def _parse(self, column: int) -> Floats:
         labels = self.labels(column)
-        values = to_numbers(
-            ["" if text in self.blanks else text for text in labels.values],
-            lambda code: self.place(labels.first_row(code), column),
-            decimal=self.decimal,
-            usual=self.usual,
-        )
-        return values[labels.codes]
+        texts = ["" if text in self.blanks else text for text in labels.values]
+
+        def place(code: int) -> str:
+            return self.place(labels.first_row(code), column)
+
+        return to_numbers(texts, place, decimal=self.decimal, usual=self.usual)[labels.codes]
 
 
 def as_text(cells: pd.Index | pd.Series) -> list[str]:

@@ -1,4 +1,4 @@
-"""From clock times to instants, across changes to and from daylight saving."""
+"""Time zones: what a clock time means, across changes to and from daylight saving."""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from simulator.arrays import Bools, Ints
 from simulator.loads.axis import known_timezone
@@ -33,6 +32,10 @@ class Instants:
     late: Ints  # differs from `early` where the clock shows the time twice
     skipped: Bools  # the clock never shows the time
 
+    @property
+    def repeated(self) -> Bools:
+        return self.early < self.late
+
 
 def fixed_offset(text: str) -> int | None:
     """Seconds east of UTC in "+10:00", "-0330" or "UTC+1"."""
@@ -52,11 +55,11 @@ def standard_offset(zone: tzinfo, wall: int) -> str:
     """The zone's winter time in the year of `wall`, spelled for `zone_named`."""
     year = (EPOCH + timedelta(seconds=wall)).year
     moments = (datetime(year, month, 1, tzinfo=zone) for month in (1, 7))
-    return max(moments, key=_lateness).isoformat()[19:]
+    return min(moments, key=utc_offset).isoformat()[19:]
 
 
-def _lateness(moment: datetime) -> timedelta:
-    return -(moment.utcoffset() or timedelta())
+def utc_offset(moment: datetime) -> int:
+    return int((moment.utcoffset() or timedelta()).total_seconds())
 
 
 def instants(wall: Ints, zone: tzinfo) -> Instants:
@@ -64,10 +67,10 @@ def instants(wall: Ints, zone: tzinfo) -> Instants:
 
     def offset(seconds: int, fold: int = 0) -> int:
         moment = (EPOCH + timedelta(seconds=int(seconds))).replace(tzinfo=zone, fold=fold)
-        return -int(_lateness(moment).total_seconds())
+        return utc_offset(moment)
 
     # Only on the days when clocks change does each time need a look-up of its own.
-    day, days = pd.factorize(wall // DAY)
+    days, day = np.unique(wall // DAY, return_inverse=True)
     opening = np.array([offset(d * DAY - 1) for d in days], dtype=np.int64)
     closing = np.array([offset(d * DAY + DAY, 1) for d in days], dtype=np.int64)
     before, after = opening[day], opening[day]
@@ -81,24 +84,6 @@ def changing_zone(wall: Ints, *, back: bool) -> str | None:
     """A well-known zone whose clocks repeat one of these times, or if not `back`, skip one."""
     for name in _EXAMPLE_ZONES:
         found = instants(wall, ZoneInfo(name))
-        if (found.early < found.late if back else found.skipped).any():
+        if (found.repeated if back else found.skipped).any():
             return name
     return None
-
-
-def second_pass(wall: Ints, series: Ints, *, newest_first: bool) -> Bools:
-    """Which rows of a repeated hour come after the clocks went back. Rows are in file order.
-
-    A series that steps back once holds the hour as two blocks. Otherwise the hour is
-    interleaved, and the first row with each time is the earlier.
-    """
-    second = np.zeros(len(wall), dtype=bool)
-    rows = pd.DataFrame({"series": series, "night": (wall + DAY // 2) // DAY})
-    for members in rows.groupby(["series", "night"]).indices.values():
-        ordered = members[::-1] if newest_first else members
-        back = np.flatnonzero(np.diff(wall[ordered]) < 0)
-        if len(back) == 1:
-            second[ordered[back[0] + 1 :]] = True
-        else:
-            second[ordered] = pd.Index(wall[ordered]).duplicated()
-    return second

@@ -1,95 +1,185 @@
-"""Turning the chosen rows and columns into records, each with its place in time."""
+"""From each file's rows and columns to records, and from the joined records to readings."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import date
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from simulator.arrays import Floats, Ints
-from simulator.errors import InputError, listing
-from simulator.files.faults import FixableError, toml
+from simulator.arrays import Bools, Floats, Ints
+from simulator.errors import InputError, listing, plural
+from simulator.files.delimited import fold
+from simulator.files.faults import FixableError, RowError, toml
 from simulator.files.numbers import is_number
-from simulator.loads.meters.body import Body
-from simulator.loads.meters.days import spread_days
-from simulator.loads.meters.layout import Layout
-from simulator.loads.meters.lengths import stated_lengths
-from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.records import Records, settle_blanks
-from simulator.loads.meters.rows import Rows
-from simulator.loads.meters.source import Source
-from simulator.loads.meters.spacing import on_grid
+from simulator.loads.axis import duration_text
+from simulator.loads.meters.body import Body, Labels
+from simulator.loads.meters.formats import open_file
+from simulator.loads.meters.layout import Layout, find_layout
+from simulator.loads.meters.options import Request
+from simulator.loads.meters.readings import Readings
+from simulator.loads.meters.records import Records
+from simulator.loads.meters.rows import Rows, choose_rows
+from simulator.loads.meters.series import to_readings
+from simulator.loads.meters.source import Source, open_frame
 from simulator.loads.meters.stamps import read_stamps
-from simulator.loads.meters.timeline import Timeline
-from simulator.loads.meters.times import file_zone, find_times
-from simulator.loads.meters.uneven import onto_steps
-from simulator.loads.meters.values import Columns, read_values
-
-_EXPORT = re.compile(
-    r"export|inject|return|receiv|generat|produc|solar|einspeis|terug", re.IGNORECASE
+from simulator.loads.meters.steps import changing_lengths
+from simulator.loads.meters.times import (
+    Times,
+    file_zone,
+    find_times,
+    joined_times,
+    spread_days,
+    stated_lengths,
+    without_skipped,
 )
+from simulator.loads.meters.units import common_currency
+from simulator.loads.meters.values import (
+    EXPORT,
+    Columns,
+    choose_columns,
+    is_gas,
+    read_price_values,
+    read_values,
+    unmatched,
+)
+
+_KINDS = ("warning", "read", "assumed", "ignored")
+_SERIES_NAME = re.compile(
+    r"entity|sensor|channel|kanal|series|device|topic|measurement|statistic|variable|parameter|"
+    r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country"
+)
+_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time")
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What the scenario adds to the keys of an entry."""
+class _Collected:
+    """What one file holds, or several."""
 
-    timezone: str
-    day: date  # of times that have no date
-    narrow: Callable[[Timeline], Timeline]  # marks the steps that the run uses
+    label: str
+    records: Records
+    times: Times
+    lengths: Ints | None  # of each record, in seconds, if they are known to differ
+    columns: Columns
+    names: tuple[str, ...]  # of the series
+    selected: bool  # as in Readings
+    currency: str
 
 
-def collect(
-    table: Source,
-    layout: Layout,
-    columns: Columns,
-    rows: Rows,
-    options: MeterOptions,
-    setting: Setting,
-    notes: list[str],
-) -> tuple[Records, Timeline, FixableError | None, bool]:
-    """Records of mean MW or of totals in MWh, and their steps.
+def read_request(source: Any, data_label: str, request: Request) -> tuple[Readings, str]:
+    """Read files, a DataFrame or a Series once. For prices, also give the currency."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame("value" if source.name is None else source.name)
+    if isinstance(source, str | Path):
+        source = [source]
+    notes: list[str] = []
+    files: tuple[Path, ...] = ()
+    if isinstance(source, pd.DataFrame):
+        parts = [_collect(open_frame(source, request, data_label), request, notes)]
+    elif isinstance(source, list | tuple) and source and isinstance(source[0], str | Path):
+        files = tuple(map(Path, source))
+        parts = [_collect(open_file(path, request), request, notes) for path in files]
+    else:
+        kind = type(source).__name__
+        raise InputError(f"`data` is a {kind}. Give a pandas DataFrame or Series, with times.")
+    whole = parts[0] if len(parts) == 1 else _joined(parts, request)
+    records, times, lengths = whole.records, whole.times, whole.lengths
+    found = to_readings(records, times, lengths, whole.columns, request, whole.label, notes)
+    axis, power = found.axis, found.power
+    amount = f"{power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
+    if request.prices:
+        amount = f"a mean of {power.mean():,.6g} per MWh"
+    summary = (
+        f"read: {len(whole.names):,} series of {axis.steps:,} steps of "
+        f"{duration_text(axis.step_seconds)}, from {axis.clock(axis.start)} to "
+        f"{axis.clock(axis.end)}, with {amount}"
+    )
+    notes = sorted(dict.fromkeys(notes), key=lambda note: _KINDS.index(note.partition(":")[0]))
+    found = replace(found, names=whole.names, selected=whole.selected, files=files)
+    return replace(found, notes=(summary, *notes)), whole.currency
 
-    Also any refusal of blanks, and whether the values are energies that were only rescaled.
-    """
+
+def _collect(source: Source, request: Request, notes: list[str]) -> _Collected:
+    request = request.model_copy(update=source.keys)
+    notes += source.notes
+    layout = find_layout(source, request)
+    columns = choose_columns(source, layout, request, notes)
+    if columns.nodes and request.customer_column is None and request.customer is None:
+        layout = replace(layout, customer=None)
+    try:
+        body = source.load([*layout.texts, *columns.away], sorted(set(columns.amounts)))
+        notes += body.notes
+        rows = choose_rows(source, body, layout, request, notes)
+    except RowError as error:
+        for other in source.later_tables():
+            if not other.same_header:
+                raise FixableError(f"{error} {_another_table(other.line)}", table=1) from None
+        raise FixableError(
+            f'{error} To leave out such rows, set bad_rows = "skip".', **error.keys
+        ) from None
+    names, selected = _names(source, layout, columns, rows, request, notes)
+
+    notes.append(f"read: times from {' and '.join(map(source.title, layout.time))}")
+    currency, energy = "", np.zeros((1, len(columns.all)), dtype=bool)
+    if request.prices:
+        values, currency = read_price_values(source, rows.body, layout, columns, request, notes)
+    else:
+        values, energy = read_values(source, rows.body, layout, columns, request, notes)
     body, day = rows.body, layout.day
-    time_names = [table.header[at] for at in layout.time]
-    notes.append(f"read: times from {' and '.join(map(table.title, layout.time))}")
-    values, energy = read_values(table, body, layout, columns, options, notes)
-    if not (day or options.cumulative) and energy[-1, 0] and _ends_in_total(values[:, 0], rows):
+    if not (day or request.cumulative) and energy[-1, 0] and _ends_in_total(values[:, 0], rows):
         notes.append(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
         body = replace(body, frame=body.frame[:-1], lines=body.lines[:-1])
         rows = replace(rows, body=body, customer=rows.customer[:-1], register=rows.register[:-1])
         values, energy = values[:-1], energy[: len(body)]
-    stamps = read_stamps(body, layout.time, options, setting.day, notes, days=day is not None)
-    zone = file_zone(stamps, time_names, options, setting.timezone, notes)
-    cells, timing = None, options
-    if day:
-        stamps, cells = spread_days(stamps, day, zone, values, body, notes)
-        energy = np.broadcast_to(energy, values.shape).reshape(-1, 1)[cells]
-        values = values.reshape(-1, 1)[cells]
-        timing = options.model_copy(update={"stamps": None, "interval": f"{day.step_seconds}s"})
-    records = _records(table, layout, columns, rows, values, cells)
-    records = replace(records, energy=energy)
+    records = _records(source, layout, columns, rows, values, energy)
 
-    for hold in (options.hold, options.interval):
-        timing = timing.model_copy(update={"hold": hold})
-        times = find_times(
-            stamps, records.series, time_names, zone, timing, records.where, [] if day else notes
+    time_names = [source.header[at] for at in layout.time]
+    stamps = read_stamps(body, layout.time, request, notes, days=day is not None)
+    zone, timing = file_zone(stamps, time_names, request, notes), request
+    if day:
+        stamps = spread_days(stamps, day, body)
+        timing = request.model_copy(update={"stamps": None, "interval": f"{day.step_seconds}s"})
+    if day or (request.prices and stamps.elapsed is None):  # these may list a skipped hour
+        empty = np.nan_to_num(records.values[:, 0]) == 0 if day else np.isnan(values[:, 0])
+        stamps, kept = without_skipped(stamps, empty, zone, notes)
+        records = records.take(kept)
+    times = find_times(
+        stamps, records.series, time_names, zone, timing, records.where, [] if day else notes
+    )
+    lengths = None
+    if not day:
+        if records.origin is not None:
+            body = body.keep(np.isin(np.arange(len(body)), records.origin))
+        lengths = stated_lengths(body, layout, stamps, times, request)
+        _check_labels(source, layout, columns, body, records, times, request, notes)
+    if request.prices and lengths is None and not (request.hold or request.interval):
+        lengths = changing_lengths(times)
+    columns = Columns((0,)) if day else columns
+    return _Collected(source.label, records, times, lengths, columns, names, selected, currency)
+
+
+def _names(
+    source: Source, layout: Layout, columns: Columns, rows: Rows, request: Request, notes: list[str]
+) -> tuple[tuple[str, ...], bool]:
+    """The name of each series, and whether it is one that the keys select."""
+    if columns.nodes and rows.customers:
+        raise InputError(
+            f"{source.label}: both its columns and its customers are named as nodes. Choose the "
+            "readings with `column`, or one customer with `customer`."
         )
-        lengths = stated_lengths(body, layout, stamps, times, timing, setting.day)
-        if hold or lengths is not None:
-            uneven = onto_steps(records, times, lengths, setting.narrow, timing, table.label, notes)
-            return *uneven, False
-        if placed := on_grid(records, times, setting.narrow, timing, notes):
-            break
-    assert placed
-    records, line = placed
-    blanks = settle_blanks(records, line, options, notes)
-    if not options.cumulative:
-        records.to_power(line.step_seconds)
-    return records, line, blanks, True
+    if matched := columns.nodes or rows.customers:
+        return matched, False
+    if request.customer is not None:
+        return (request.customer,), True
+    if request.column is not None or request.prices:
+        return (" + ".join(source.header[at] for at in columns.added),), True
+    if len(request.wanted) == 1 and request.matching == "nodes":
+        notes.append(f"assumed: the only series is the load of node {request.wanted[0]!r}")
+        return request.wanted, False
+    if layout.day:  # there is no column to name
+        return ("load",), True
+    raise unmatched(source, columns.added, request)
 
 
 def _ends_in_total(energy: Floats, rows: Rows) -> bool:
@@ -100,78 +190,198 @@ def _ends_in_total(energy: Floats, rows: Rows) -> bool:
 
 
 def _records(
-    table: Source, layout: Layout, columns: Columns, rows: Rows, values: Floats, cells: Ints | None
+    source: Source, layout: Layout, columns: Columns, rows: Rows, values: Floats, energy: Bools
 ) -> Records:
-    """`cells` are those that count, in a file with a row for each day."""
-    body, width = rows.body, 1 if cells is None else len(columns.added)
+    """A record for each row, or for each cell of a row that holds a day."""
+    body, customer, register = rows.body, rows.customer, rows.register
+    per_row, titles = 1, tuple(map(source.title, columns.all))
+    if layout.day:
+        per_row, titles = len(columns.added), ()
+        customer, register = customer.repeat(per_row), register.repeat(per_row)
+        values, energy = values.reshape(-1, 1), np.broadcast_to(energy, values.shape).reshape(-1, 1)
 
     def place(record: int, column: int | None) -> str:
-        row, at = divmod(record, width)
+        row, at = divmod(record, per_row)
         return body.place(row, None if column is None else columns.all[at + column])
 
-    def name(customer: int, registers: list[int], column: int) -> str:
-        parts = [repr(rows.customers[customer])] if rows.customers else []
-        if cells is None and (len(columns.all) > 1 or not parts):
-            parts.append(table.title(columns.all[column]))
-        if len(rows.registers) > 1 and registers:
-            parts.append(f"register {listing((repr(rows.registers[at]) for at in registers), 3)}")
-        return ", ".join(parts) or "the load"
-
     def told_apart(first: int, second: int, many: bool) -> FixableError | None:
-        lines = body.lines[[first // width, second // width]]
-        between = [t for t in table.later_tables() if lines[0] < t.line <= lines[1]] if many else []
-        if between:
-            return FixableError(another_table(between[0].line), table=1)
-        return _differences(table, layout, columns, lines)
+        lines = body.lines[[first // per_row, second // per_row]]
+        for table in source.later_tables() if many else ():
+            if lines[0] < table.line <= lines[1]:
+                return FixableError(_another_table(table.line), table=1)
+        unused = _unused(layout, columns)
+        worded = [at for at in unused if source.cells(at) and not source.mostly(at, _is_measured)]
+        for column, labels in _labels(source, worded, body):
+            one, other = labels[first // per_row], labels[second // per_row]
+            if one != other and len(labels.values) * 2 <= len(body):
+                opening = "The two rows differ in"
+                return _choose_rows(opening, source.key_for(column), labels, one, other)
+        return None
 
-    row_of = slice(None) if cells is None else cells // width
-    customer, register = rows.customer[row_of], rows.register[row_of]
-    count, none = len(rows.customers or [None]), np.zeros((1, 1), dtype=bool)
-    return Records(
-        values, none, customer, register, cells, count, rows.signs, place, name, told_apart
-    )
+    names = rows.customers, tuple(rows.registers), rows.signs, titles
+    return Records(values, energy, customer, register, None, *names, place, told_apart)
 
 
-def another_table(line: int) -> str:
+def _another_table(line: int) -> str:
     return f"Another table starts at line {line}. Choose one, as in table = 1."
 
 
-def _differences(
-    table: Source, layout: Layout, columns: Columns, lines: Ints
-) -> FixableError | None:
-    """Advice, if two rows with one time differ in a column that may tell registers apart."""
-    spare = [at for at in layout.spare[:50] if at not in columns.all and at not in layout.end]
-    worded = [at for at in spare if table.cells(at) and not table.mostly(at, _is_measured)]
-    try:
-        body: Body | None = table.load(worded, []) if worded else None
-    except InputError:  # rows may leave out columns that are not used
-        return None
-    if body is None:
-        return None
-    first, second = np.searchsorted(body.lines, lines)
-    for column in worded:
-        labels, name = body.labels(column), table.key_for(column)
-        if labels[first] != labels[second] and len(labels.values) * 2 <= len(body):
-            kept = _like(labels.values, *sorted((labels[first], labels[second]), key=_is_export))
-            return FixableError(
-                f"The two rows differ in {name!r}, which holds {listing(map(repr, labels.values))}"
-                f". Choose rows, as in where = {{ {toml(name)} = {toml(kept)} }}, or if those are "
-                f"customers, set customer_column = {toml(name)}. Otherwise set `duplicates`.",
-                where={name: kept},
-            )
-    return None
-
-
-def _like(values: list[str], one: str, other: str) -> str | list[str]:
-    """The values with the words that set `one` apart from `other`, as all tariffs of import."""
-    words = set(one.split()) - set(other.split())
-    found = [value for value in values if words and words <= set(value.split())]
-    return found if 1 < len(found) <= 8 else one
-
-
-def _is_export(register: str) -> bool:
-    return bool(_EXPORT.search(register))
+def _unused(layout: Layout, columns: Columns) -> list[int]:
+    return [at for at in layout.spare[:50] if at not in columns.all and at not in layout.end]
 
 
 def _is_measured(cell: str) -> bool:
     return is_number(cell) and not cell.isdigit()
+
+
+def _labels(source: Source, columns: list[int], body: Body) -> list[tuple[int, Labels]]:
+    """Further columns, for the rows of `body`. The file is parsed again, if there are any."""
+    try:
+        more = source.load(columns, []) if columns else None
+    except InputError:  # rows may leave out columns that are not used
+        return []
+    if more is None:
+        return []
+    more = more.keep(np.isin(more.lines, body.lines))
+    return [(at, more.labels(at)) for at in columns] if len(more) == len(body) else []
+
+
+def _choose_rows(opening: str, name: str, labels: Labels, one: str, other: str) -> FixableError:
+    """Advice to keep the rows like `one` or like `other`, whichever is more like a load."""
+    one, other = sorted((one, other), key=lambda text: is_gas(text) or bool(EXPORT.search(text)))
+    words = set(one.split()) - set(other.split())  # which all the tariffs of import share
+    alike = [value for value in labels.values if words and words <= set(value.split())]
+    kept = alike if 1 < len(alike) <= 8 else one
+    return FixableError(
+        f"{opening} {name!r}, which holds {listing(map(repr, labels.values))}. Choose rows, as in "
+        f"where = {{ {toml(name)} = {toml(kept)} }}, or if those are a meter file's customers, set "
+        f"customer_column = {toml(name)}.",
+        where={name: kept},
+    )
+
+
+def _check_labels(
+    source: Source,
+    layout: Layout,
+    columns: Columns,
+    body: Body,
+    records: Records,
+    times: Times,
+    request: Request,
+    notes: list[str],
+) -> None:
+    """Look in unused columns of text for signs that the rows are of several sensors, or of gas."""
+    header, seconds = source.header, times.seconds
+    uneven = len(np.unique(seconds % times.step)) > 1
+    named = {at for at in _unused(layout, columns) if _SERIES_NAME.search(fold(header[at]))}
+    suspects = []
+    for at in _unused(layout, columns):
+        cells = set(source.cells(at))
+        worded = not any(map(is_number, cells)) and not _FLAG_NAME.search(fold(header[at]))
+        telling = worded and (uneven or len(cells) > 1 or any(map(is_gas, cells)))
+        if cells and (telling or (at in named and not any(map(_is_measured, cells)))):
+            suspects.append(at)
+    found = _labels(source, suspects, body)
+    if not found:
+        return
+    order = np.lexsort((seconds[times.codes], records.series))
+    same_series = np.diff(records.series[order]) == 0
+    share_times = (same_series & (np.diff(seconds[times.codes[order]]) == 0)).any()
+    if request.duplicates == "sum" or (share_times and request.duplicates == "refuse"):
+        return  # the rows are meant to be added up, or their refusal gives the same advice
+    for column, labels in found:
+        name = source.key_for(column)
+        if not request.prices and (gas := next(filter(is_gas, labels.values), None)):
+            raise InputError(
+                f"{body.place(labels.first_row(labels.values.index(gas)), column)}: {gas!r} seems "
+                f"to mean gas, not electricity. Check the file, or choose the rows to read by "
+                f"naming {name!r} in `where`."
+            )
+        switches = np.flatnonzero(same_series & (np.diff(labels.codes[order]) != 0))
+        # Tariffs take turns on one grid for hours at a time. Sensors run side by side.
+        side_by_side = uneven or 2 * len(switches) >= len(body)
+        if not side_by_side or len(switches) < 3 or 2 * len(labels.values) > len(body):
+            continue
+        one, other = (labels[row] for row in order[switches[0] : switches[0] + 2])
+        opening = (
+            f"{source.label}: rows of several series would be blended into one. They differ in"
+        )
+        fault = _choose_rows(opening, name, labels, one, other)
+        one_after_another = np.count_nonzero(np.diff(labels.codes)) < len(labels.values)
+        if column in named or one_after_another:
+            raise fault
+        notes.append(f"warning: {fault}".replace("would be", "may be", 1))
+
+
+def _joined(parts: list[_Collected], request: Request) -> _Collected:
+    """Several files as if their rows were in one."""
+    first, records = parts[0], [part.records for part in parts]
+    label = f"{first.label} with {plural(len(parts) - 1, 'more file')}"
+    for part in parts:
+        if (part.columns.nodes, bool(part.records.customers)) != (
+            first.columns.nodes,
+            bool(first.records.customers),
+        ):
+            raise InputError(
+                f"{part.label} holds {listing(map(repr, part.names))}, but {first.label} holds "
+                f"{listing(map(repr, first.names))}. Files are joined in time, so give those with "
+                "other series an entry of their own."
+            )
+    try:
+        currency = common_currency(part.currency for part in parts)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    sizes = [len(own.values) for own in records]
+    offsets = np.cumsum([0, *(own.first_read(len(own.values) - 1) + 1 for own in records)])
+
+    def locate(record: int) -> tuple[int, int]:
+        file = int(np.searchsorted(offsets, record, side="right")) - 1
+        return file, record - int(offsets[file])
+
+    def place(record: int, column: int | None) -> str:
+        file, own = locate(record)
+        return records[file].place(own, column)
+
+    def told_apart(one: int, other: int, many: bool) -> FixableError | None:
+        (file, one), (other_file, other) = locate(one), locate(other)
+        if file == other_file:
+            return records[file].told_apart(one, other, many)
+        advice = "If each file has a series of its own, give each an entry. Otherwise set"
+        return FixableError(f'{advice} duplicates = "first".', duplicates="first") if many else None
+
+    customers, customer = _recoded([(own.customers or ("",), own.customer) for own in records])
+    registers, register = _recoded([(own.registers, own.register) for own in records])
+    signs = {name: sign for r in records for name, sign in zip(r.registers, r.signs, strict=True)}
+    origins = [np.arange(len(r.values)) if r.origin is None else r.origin for r in records]
+    joined = replace(
+        first.records,
+        values=np.concatenate([own.values for own in records]),
+        energy=np.concatenate([np.broadcast_to(own.energy, own.values.shape) for own in records]),
+        customer=customer,
+        register=register,
+        origin=np.concatenate(origins) + np.repeat(offsets[:-1], sizes),
+        customers=customers if first.records.customers else (),
+        registers=registers,
+        signs=np.array([signs[name] for name in registers]),
+        place=place,
+        told_apart=told_apart,
+    )
+    times, lengths = joined_times([(part.times, part.lengths) for part in parts], request)
+    file_of = np.repeat(np.arange(len(parts)), sizes)
+    order = np.lexsort((times.seconds[times.codes], joined.series))
+    changes = [
+        np.diff(key[order]) != 0 for key in (joined.series, file_of, times.seconds[times.codes])
+    ]
+    if request.hold and np.count_nonzero(~changes[0] & changes[1] & changes[2]) > 4 * len(parts):
+        raise InputError(
+            f"{label}: the files cover the same period, so their series would be blended into "
+            "one. Give each an entry of its own."
+        )
+    names = joined.customers or first.names
+    return _Collected(label, joined, times, lengths, first.columns, names, first.selected, currency)
+
+
+def _recoded(parts: list[tuple[tuple[str, ...], Ints]]) -> tuple[tuple[str, ...], Ints]:
+    """The names in all the parts, and the parts' codes as positions among those."""
+    names = pd.Index(list(dict.fromkeys(name for own, _ in parts for name in own)), dtype=object)
+    return tuple(names), np.concatenate([names.get_indexer(own)[codes] for own, codes in parts])

@@ -1,164 +1,172 @@
-"""Reading a meter file or DataFrame from end to end, and finding all its faults in one go."""
+"""Reading meter and price files from end to end, and finding all their faults in one go."""
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
+import glob
+import re
+from collections.abc import Collection
 from datetime import date
-from functools import partial
 from pathlib import Path
+from typing import Any, Literal, TypeVar
 
-import pandas as pd
 from pydantic import ValidationError
 
-from simulator.errors import InputError, listing
-from simulator.files.faults import FixableError, RowError
-from simulator.loads.axis import TimeAxis, duration_text
-from simulator.loads.meters.collect import Setting, another_table, collect
-from simulator.loads.meters.formats import OPENING_KEYS, open_file
-from simulator.loads.meters.layout import Layout, find_layout
-from simulator.loads.meters.limits import refuse_many_rows
-from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.readings import Readings
-from simulator.loads.meters.rows import Rows, choose_rows
-from simulator.loads.meters.series import to_readings
-from simulator.loads.meters.source import Source, open_frame
-from simulator.loads.meters.timeline import Timeline
-from simulator.loads.meters.values import Columns, choose_columns, unmatched
+from simulator.errors import InputError
+from simulator.files.faults import FixableError
+from simulator.grid.readers.columns import locate
+from simulator.loads.axis import TimeAxis
+from simulator.loads.meters.options import (
+    FileOptions,
+    Matching,
+    MeterOptions,
+    Names,
+    PriceFile,
+    Request,
+    Within,
+    as_tuple,
+)
+from simulator.loads.meters.readings import Prices, Readings
 
-Within = Callable[[TimeAxis], TimeAxis | None]
-
+_Options = TypeVar("_Options", bound=FileOptions)
 _MOST_FAULTS = 12
-_KINDS = ("warning", "read", "assumed", "ignored")
+
+
+def find_files(folder: Path, written: Names) -> tuple[Path, ...]:
+    """The files that a `file` key names.
+
+    Parameters
+    ----------
+    folder : Path
+        The folder that relative names start from.
+    written : str or tuple of str
+        Names, in which * stands for any text and ? for any one character.
+
+    Returns
+    -------
+    tuple of Path
+        Each file once, in the order written. The matches of a pattern are sorted.
+    """
+    paths: list[Path] = []
+    for name in as_tuple(written):
+        path = locate(folder, name)
+        if path.exists() or not re.search(r"[*?\[]", name):
+            paths.append(path)
+            continue
+        pattern = str(locate(Path(), name.replace("\\", "/")))
+        found = sorted(glob.glob(pattern, root_dir=folder))  # noqa: PTH207 (it may be absolute)
+        # Spreadsheet programs keep a lock file beside each open workbook.
+        found = [match for match in found if not Path(match).name.startswith("~$")]
+        if not found:
+            raise InputError(f"No file matches {path}. Check the pattern and its folder.")
+        paths += [folder / match for match in found]
+    return tuple(dict.fromkeys(paths))
 
 
 def read_meters(
-    source: Path | pd.DataFrame,
+    source: Any,
     options: MeterOptions,
     *,
     timezone: str,
     wanted: Collection[str],
+    matching: Matching = "nodes",
     day: date = date(2016, 1, 1),
     within: Within = lambda own: None,
 ) -> Readings:
-    """Read the one series that `options` select, or else those named as the `wanted` nodes.
+    """Read the one series that `options` select, or else a series for each `wanted` name.
 
-    `timezone` is the scenario's. It applies to times with no offset, unless `options` has one.
-    Times with no date fall on `day`. Given the file's own axis, `within` gives the run's; gaps,
-    blanks and duplicates outside that are no fault, and the readings are then cut to it.
+    Parameters
+    ----------
+    source : Path, sequence of Path, pandas.DataFrame or pandas.Series
+        The rows of several files are joined.
+    options : MeterOptions
+    timezone : str
+        The scenario's. It applies to times with no offset, unless `options` has its own.
+    wanted : collection of str
+        The names to look for among the columns or the customers.
+    matching : {"nodes", "assign", "order"}
+        Whether `wanted` holds nodes or the names in `assign`. "order" reads every series.
+    day : date
+        The date of times that have none.
+    within : callable
+        Gives the run's axis from the file's own, or None. Gaps, blanks and duplicates outside
+        the run are no fault, and the readings are then cut to it.
 
-    After a fault that a key settles, reading starts again with that key, to find the next.
+    Returns
+    -------
+    Readings
+        Mean MW. Bad input raises InputError, with every fault that could be found.
     """
+    asked = {"scenario_zone": timezone, "within": within, "wanted": tuple(wanted), "day": day}
+    return _read(source, "The DataFrame", options, asked | {"matching": matching})[0]
+
+
+def read_prices(
+    options: PriceFile,
+    folder: Path,
+    timezone: str,
+    place: str,
+    *,
+    per: Literal["MWh", "kWh"] | None = None,
+    run: TimeAxis | None = None,
+) -> Prices:
+    """Read one series of prices.
+
+    Parameters
+    ----------
+    options : PriceFile
+    folder : Path
+        The folder that relative names start from.
+    timezone : str
+        The scenario's. It applies to times with no offset, unless `options` has its own.
+    place : str
+        The scenario's key, which names a Series or a DataFrame in messages.
+    per : {"MWh", "kWh"}, optional
+        The energy that a price is for, if nothing states it. By default that is refused.
+    run : TimeAxis, optional
+        Prices that are missing outside this axis are no fault.
+
+    Returns
+    -------
+    Prices
+        Per MWh, on the files' own axis. Bad input raises InputError.
+    """
+    source = options.data if options.file is None else find_files(folder, options.file)
+    asked = {"scenario_zone": timezone, "within": lambda own: run, "prices": True, "per": per}
+    found, currency = _read(source, f"The data of {place}", options, asked)
+    return Prices(found.axis, found.power[:, 0], currency, found.notes, found.source, found.files)
+
+
+def _read(
+    source: Any, data_label: str, options: FileOptions, asked: dict[str, Any]
+) -> tuple[Readings, str]:
+    """After a fault that a key settles, start again with that key, to find the next fault."""
+    from simulator.loads.meters.collect import read_request  # pandas is slow to import
+
     faults: list[str] = []
-    table = None
-    for _ in range(_MOST_FAULTS):
+    trial: FileOptions | None = options
+    while trial is not None and len(faults) < _MOST_FAULTS:
+        keys = {key: value for key, value in trial if key in MeterOptions.model_fields}
         try:
-            if isinstance(source, pd.DataFrame):
-                table = open_frame(source, options)
-            elif table is None:
-                table = open_file(Path(source), options, day)
-            keyed = options.model_copy(update=table.keys)
-            narrow = partial(_narrow, within, timezone, bool(options.cumulative))
-            readings = _read(table, keyed, wanted, Setting(timezone, day, narrow))
+            found = read_request(source, data_label, Request.model_construct(**keys, **asked))
         except InputError as error:
-            faults += [str(error)] * (str(error) not in faults)
-            if (fixed := _with_fix(options, error)) is None:
-                break
-            if any(getattr(options, key) != getattr(fixed, key) for key in OPENING_KEYS):
-                table = None
-            options = fixed
+            faults.append(str(error))
+            trial = _with_fix(trial, error.keys) if isinstance(error, FixableError) else None
         else:
             if not faults:
-                return readings
+                return found
             break
+    faults = list(dict.fromkeys(faults))
     if len(faults) == 1:
         raise InputError(faults[0])
     lines = "".join(f"\n    {number}. {text}" for number, text in enumerate(faults, 1))
     raise InputError(f"{len(faults)} faults, each found with those above it settled:{lines}")
 
 
-def _with_fix(options: MeterOptions, error: InputError) -> MeterOptions | None:
-    if not isinstance(error, FixableError):
-        return None
-    given = options.model_dump(include=options.model_fields_set & set(MeterOptions.model_fields))
-    keys = given | error.keys
-    if isinstance(narrower := error.keys.get("where"), dict):
-        keys["where"] = (options.where or {}) | narrower
-    if error.keys.get("cumulative"):
-        keys |= {"gaps": "interpolate", "blanks": "gap"} if options.fills_with_use else {}
+def _with_fix(options: _Options, fix: dict[str, Any]) -> _Options | None:
+    """The options with the keys of a fix, or None if those are not allowed or change nothing."""
+    keys = {key: getattr(options, key) for key in options.model_fields_set} | fix
+    if "where" in fix:
+        keys["where"] = (options.where or {}) | fix["where"]
     try:
-        return None if keys == given else MeterOptions(**keys)
+        fixed = type(options)(**keys)
     except ValidationError:
         return None
-
-
-def _narrow(within: Within, timezone: str, totals: bool, line: Timeline) -> Timeline:
-    """Mark the steps that the run uses. Running totals need one reading more."""
-    own = TimeAxis(line.start, line.step_seconds, line.steps - totals, timezone)
-    run = within(own)
-    if run is None or run.start < own.start or run.end > own.end:
-        return line
-    first = (run.start - own.start) // own.step_seconds
-    return replace(line, used=slice(first, -((own.start - run.end) // own.step_seconds) + totals))
-
-
-def _read(
-    table: Source, options: MeterOptions, wanted: Collection[str], setting: Setting
-) -> Readings:
-    notes = list(table.notes)
-    layout = find_layout(table, options, wanted)
-    columns = choose_columns(table, layout, options, wanted, notes)
-    if columns.nodes and options.customer_column is None and options.customer is None:
-        layout = replace(layout, customer=None)
-    refuse_many_rows(table, layout, columns.all, len(columns.nodes or [None]), options)
-    try:
-        body = table.load([*layout.texts, *columns.away], sorted(set(columns.amounts)))
-        notes += body.notes
-        rows = choose_rows(table, body, layout, options, wanted, notes)
-    except RowError as error:
-        for other in table.later_tables():
-            if not other.same_header:
-                raise FixableError(f"{error} {another_table(other.line)}", table=1) from None
-        raise FixableError(
-            f'{error} To leave out such rows, set bad_rows = "skip".', **error.keys
-        ) from None
-    names, selected = _names(table, layout, columns, rows, options, wanted, notes)
-    collected = collect(table, layout, columns, rows, options, setting, notes)
-    if layout.day:
-        columns = Columns((0,))
-    found = to_readings(*collected, columns, options, table.label, notes)
-    axis = replace(found.axis, timezone=setting.timezone)
-    summary = (
-        f"read: {len(names):,} series of {axis.steps:,} steps of {duration_text(axis.step_seconds)}"
-        f", from {axis.clock(axis.start)} to {axis.clock(axis.end)}, with "
-        f"{found.power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
-    )
-    notes = sorted(dict.fromkeys(notes), key=lambda note: _KINDS.index(note.partition(":")[0]))
-    return replace(found, axis=axis, names=names, selected=selected, notes=(summary, *notes))
-
-
-def _names(
-    table: Source,
-    layout: Layout,
-    columns: Columns,
-    rows: Rows,
-    options: MeterOptions,
-    wanted: Collection[str],
-    notes: list[str],
-) -> tuple[tuple[str, ...], bool]:
-    """The name of each series, and whether it is one that the options select."""
-    if columns.nodes and rows.customers:
-        raise InputError(
-            f"{table.label}: both its columns and its customers are named as nodes. Choose the "
-            "readings with `column`, or one customer with `customer`."
-        )
-    if matched := columns.nodes or rows.customers:
-        return matched, False
-    if options.customer is not None:
-        return (options.customer,), True
-    if options.column is not None:
-        return (" + ".join(table.header[at] for at in columns.added),), True
-    if len(wanted) == 1:
-        notes.append(f"assumed: the only series is the load of node {listing(map(repr, wanted))}")
-        return tuple(wanted), False
-    if layout.day:  # there is no column to name
-        return ("load",), True
-    raise unmatched(table, columns.added, wanted)
+    return fixed if any(getattr(fixed, key) != getattr(options, key) for key in fix) else None

@@ -1,6 +1,7 @@
-"""Readings on their own time axis, and how they carry over to another."""
+"""Readings and prices on their own time axis, and how they carry over to another."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from simulator.loads.axis import TimeAxis
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """What a meter file holds, with no step missing."""
+    """What the meter files of one entry hold, with no step missing."""
 
     axis: TimeAxis
     names: tuple[str, ...]
@@ -24,23 +25,61 @@ class Readings:
     spread_by: tuple[str, ...] = ()  # what makes that more than one
     appliances: dict[str, Floats] = field(default_factory=dict)  # each (step, name), mean MW
     away: Bools | None = None  # (step, name)
+    files: tuple[Path, ...] = ()  # all that were read
 
     def require_cover(self, axis: TimeAxis) -> None:
         """Raise InputError unless the readings span `axis`."""
-        if axis.start < self.axis.start or axis.end > self.axis.end:
-            raise InputError(
-                f"{self.source} covers {axis.clock(self.axis.start)} to "
-                f"{axis.clock(self.axis.end)}, but the run needs {axis.clock(axis.start)} to "
-                f"{axis.clock(axis.end)}. Change `start` or `steps` under [time], or check the "
-                "`timezone` and `stamps` of the file."
-            )
+        _require_cover(self.source, self.axis, axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """What the price files of one key hold, with no step missing."""
+
+    axis: TimeAxis
+    per_mwh: Floats  # (step,), in whole units of the currency
+    currency: str  # a code such as "EUR", a sign such as "$", or "" if none is stated
+    notes: tuple[str, ...]  # as in Readings
+    source: str  # for messages
+    files: tuple[Path, ...]
+
+    def require_cover(self, axis: TimeAxis) -> None:
+        """Raise InputError unless the prices span `axis`."""
+        _require_cover(self.source, self.axis, axis)
+
+    def mean(self, axis: TimeAxis, first: int, stop: int) -> Floats:
+        """The mean price per MWh over each of the steps `first` to `stop - 1` of `axis`."""
+        start = axis.start + first * axis.step_seconds
+        self.require_cover(replace(axis, start=start, steps=stop - first))
+        return resample(self.per_mwh, self.axis, axis, first, stop)
+
+
+def _require_cover(source: str, own: TimeAxis, run: TimeAxis) -> None:
+    if run.start < own.start or run.end > own.end:
+        raise InputError(
+            f"{source} covers {run.clock(own.start)} to {run.clock(own.end)}, but the run needs "
+            f"{run.clock(run.start)} to {run.clock(run.end)}. Change `start` or `steps` under "
+            "[time], or check the `timezone` and `stamps` of the file."
+        )
 
 
 def resample(values: Floats, source: TimeAxis, target: TimeAxis, first: int, stop: int) -> Floats:
-    """Mean power on the steps `first` to `stop - 1` of `target`, from mean power on `source`.
+    """Carry mean powers or prices over to other steps, by averaging them over time.
 
-    Power is constant within a source step, so energy is conserved. Each target step is summed
-    from its own pieces alone, so the result does not depend on how a range is split.
+    A value holds throughout its step, so energy is conserved. Each target step is summed from
+    its own pieces alone, so the result does not depend on how a run is split into batches.
+
+    Parameters
+    ----------
+    values : ndarray, shape (source.steps, ...)
+        The mean over each step of `source`.
+    source, target : TimeAxis
+    first, stop : int
+        The steps `first` to `stop - 1` of `target` are wanted.
+
+    Returns
+    -------
+    ndarray, shape (stop - first, ...)
     """
     if stop <= first:
         return np.empty((0, *values.shape[1:]))

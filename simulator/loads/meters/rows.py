@@ -1,8 +1,7 @@
 """Choosing the rows of a meter file: by content, by filter and by customer."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,10 @@ from simulator.errors import InputError, listing, suggest
 from simulator.files.delimited import fold
 from simulator.files.faults import FixableError, RowError, toml
 from simulator.loads.meters.body import Body, Labels
-from simulator.loads.meters.counted import as_counts, cer_times
-from simulator.loads.meters.dates import is_clock, is_stamp
 from simulator.loads.meters.layout import Layout, match_names
-from simulator.loads.meters.options import MeterOptions, Names, as_tuple
+from simulator.loads.meters.options import Names, Request, as_tuple
 from simulator.loads.meters.source import Source
+from simulator.loads.meters.stamps import as_counts, cer_times, is_clock, is_stamp
 
 _DIGIT = re.compile(r"\d")
 
@@ -26,7 +24,7 @@ class Rows:
     """The rows that hold wanted readings."""
 
     body: Body
-    customers: tuple[str, ...] | None  # node names, if the rows were matched to nodes
+    customers: tuple[str, ...]  # the wanted names that the rows match; empty for one series
     customer: Ints  # of each row, as a position in `customers`
     register: Ints  # rows that differ in a filtered column are added up, not duplicates
     registers: list[str]
@@ -34,20 +32,15 @@ class Rows:
 
 
 def choose_rows(
-    source: Source,
-    body: Body,
-    layout: Layout,
-    options: MeterOptions,
-    wanted: Collection[str],
-    notes: list[str],
+    source: Source, body: Body, layout: Layout, request: Request, notes: list[str]
 ) -> Rows:
-    if options.bad_rows == "skip":
-        body = _without_bad_rows(body, layout, options, notes)
+    if request.bad_rows == "skip":
+        body = _without_bad_rows(body, layout, request, notes)
     body = _without_furniture(source, body, layout, notes)
-    if options.where:
-        kept = _matching(source, body, options.where, "where", notes)
-        if options.subtract_where:
-            minus = _matching(source, body, options.subtract_where, "subtract_where", notes)
+    if request.where:
+        kept = _matching(source, body, request.where, "where", notes)
+        if request.subtract_where:
+            minus = _matching(source, body, request.subtract_where, "subtract_where", notes)
             if (kept & minus).any():
                 raise InputError(
                     f"{body.place(int((kept & minus).argmax()))} matches both `where` and "
@@ -55,48 +48,52 @@ def choose_rows(
                 )
             kept |= minus
         if not kept.all():
-            notes.append(f"ignored: {len(kept) - kept.sum():,} rows that `where` leaves out")
-        body = _keep(body, kept)
-    customers, customer = None, np.zeros(len(body), dtype=np.int32)
+            left = body.keep(~kept)
+            kinds_left = [repr(text) for at in layout.filters for text in left.labels(at).values]
+            notes.append(
+                f"ignored: {len(left):,} rows that `where` leaves out: {listing(kinds_left)}"
+            )
+        body = body.keep(kept)
+    customers: tuple[str, ...] = ()
+    customer = np.zeros(len(body), dtype=np.int32)
     if layout.customer is not None:
         labels = body.labels(layout.customer)
         if "" in labels.values and len(labels.values) > 1:
             place = body.place(labels.first_row(labels.values.index("")), layout.customer)
             raise RowError(f"{place}: the customer is blank.")
         where = f"{source.label}, column {source.header[layout.customer]!r}"
-        found, customers = _choose_customers(where, labels, options, wanted, notes)
+        found, customers = _choose_customers(where, labels, request, notes)
         positions = np.full(len(labels.values), -1, dtype=np.int32)
         positions[found] = np.arange(len(found))
         customer = positions[labels.codes]
         if len(found) < len(labels.values):
-            body, customer = _keep(body, customer >= 0), customer[customer >= 0]
+            body, customer = body.keep(customer >= 0), customer[customer >= 0]
     register = np.zeros(len(body), dtype=np.int32)
-    for column in layout.filters:
+    filters = () if request.prices else layout.filters  # prices are never added up
+    for column in filters:
         labels = body.labels(column)
         kinds = pd.factorize(np.array([fold(value) for value in labels.values], dtype=object))[0]
         register = pd.factorize(register.astype(np.int64) * len(kinds) + kinds[labels.codes])[0]
-    firsts = np.unique(register, return_index=True)[1] if layout.filters else np.zeros(1, dtype=int)
-    names = [" ".join(body.labels(at)[row] for at in layout.filters) for row in firsts]
+    firsts = np.unique(register, return_index=True)[1] if filters else np.zeros(1, dtype=int)
+    names = [" ".join(body.labels(at)[row] for at in filters) for row in firsts]
     signs = np.ones(len(firsts), dtype=int)
-    if options.subtract_where and options.where:
-        signs[~_matching(source, body, options.where, "where", [])[firsts]] = -1
+    if request.subtract_where and request.where:
+        signs[~_matching(source, body, request.where, "where", [])[firsts]] = -1
     return Rows(body, customers, customer, register, names, signs)
 
 
-def _without_bad_rows(body: Body, layout: Layout, options: MeterOptions, notes: list[str]) -> Body:
+def _without_bad_rows(body: Body, layout: Layout, request: Request, notes: list[str]) -> Body:
     """Drop the rows with no customer, or with a time unlike those of most rows."""
     kept = np.ones(len(body), dtype=bool)
     for column in (*layout.time, *([] if layout.customer is None else [layout.customer])):
         labels = body.labels(column)
         sound = np.array(labels.values, dtype=object) != ""
-        if column in layout.time and options.format == "cer":
+        if column in layout.time and request.format == "cer":
             sound = cer_times(labels.values) >= 0
-        elif column in layout.time and options.time_format is None:
+        elif column in layout.time and request.time_format is None:
             for test in (is_stamp, is_clock, lambda text: as_counts([text]) is not None):
-                if (
-                    2 * (passed := np.array(list(map(test, labels.values))))[labels.codes].mean()
-                    > 1
-                ):
+                passed = np.array(list(map(test, labels.values)))
+                if passed[labels.codes].mean() > 0.5:
                     sound = passed
                     break
         kept &= sound[labels.codes] | ~sound.any()
@@ -106,11 +103,7 @@ def _without_bad_rows(body: Body, layout: Layout, options: MeterOptions, notes: 
         f"ignored: {len(kept) - kept.sum():,} rows with no sound time or customer, as at "
         + body.place(int(kept.argmin()))
     )
-    return _keep(body, kept)
-
-
-def _keep(body: Body, kept: Bools) -> Body:
-    return body if kept.all() else replace(body, frame=body.frame[kept], lines=body.lines[kept])
+    return body.keep(kept)
 
 
 def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[str]) -> Body:
@@ -141,7 +134,7 @@ def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[s
         else:
             what = f"{labels[row]!r} is not a time" if labels[row] else "the time is blank"
             raise RowError(f"{body.place(row, column)}: {what}.")
-    return _keep(body, ~undated)
+    return body.keep(~undated)
 
 
 def _is_total(words: list[str]) -> bool:
@@ -170,7 +163,7 @@ def _matching(
                 )
             hits |= own
         shown = listing(repr(value) for value, hit in zip(labels.values, hits, strict=True) if hit)
-        verb = "adding" if key == "where" else "subtracting"
+        verb = "taking" if key == "where" else "subtracting"
         notes.append(f"read: {verb} the rows where {name!r} is {shown}")
         kept &= hits[labels.codes]
     if not kept.any():
@@ -179,31 +172,32 @@ def _matching(
 
 
 def _choose_customers(
-    place: str, labels: Labels, options: MeterOptions, wanted: Collection[str], notes: list[str]
-) -> tuple[list[int], tuple[str, ...] | None]:
+    place: str, labels: Labels, request: Request, notes: list[str]
+) -> tuple[list[int], tuple[str, ...]]:
     """The codes of the customers to keep, and their nodes unless they make one series."""
     have = labels.values
-    sought = wanted if options.customer is None else [options.customer]
+    if request.matching == "order" and request.customer is None:
+        return list(range(len(have))), tuple(have)
+    sought = request.wanted if request.customer is None else [request.customer]
     found = match_names(place, have, sought, headers=False)
-    if not found and len(have) == 1 and options.customer is None:
-        return [0], None
-    if not found and options.customer is not None:
+    if not found and len(have) == 1 and request.customer is None:
+        return [0], ()
+    if not found and request.customer is not None:
         raise InputError(
-            f"{place} has no customer {options.customer!r}. It holds {listing(map(repr, have))}."
-            + suggest(options.customer, have)
+            f"{place} has no customer {request.customer!r}. It holds {listing(map(repr, have))}."
+            + suggest(request.customer, have)
         )
     if not found:
         raise FixableError(
-            f"{place}: none of the customers ({listing(map(repr, have))}) is named as a node "
-            f"({listing(map(repr, wanted))}). Name the nodes so, or pick one: "
-            f"customer = {toml(have[0])}.",
+            f"{place}: none of the customers ({listing(map(repr, have))}) is named {request.naming}"
+            f". Map them to nodes with `assign`, or pick one: customer = {toml(have[0])}.",
             customer=have[0],
         )
     used = set(found.values())
     others = [repr(name) for code, name in enumerate(have) if code not in used]
-    if options.customer is not None:
-        notes.append(f"read: the rows of customer {options.customer!r}, out of {len(have):,}")
-        return list(used), None
+    if request.customer is not None:
+        notes.append(f"read: the rows of customer {request.customer!r}, out of {len(have):,}")
+        return list(used), ()
     if others:
         notes.append(f"ignored: customers that match no node: {listing(others)}")
     return list(found.values()), tuple(found)

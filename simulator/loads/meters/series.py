@@ -1,33 +1,53 @@
 """From records on their steps to whole series: gaps filled, totals differenced, parts added up."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
-from simulator.loads.axis import TimeAxis
-from simulator.loads.meters.arrange import arrange
-from simulator.loads.meters.gaps import fill_gaps, filled_reach
-from simulator.loads.meters.options import MeterOptions, as_tuple
+from simulator.loads.axis import TimeAxis, duration_text
+from simulator.loads.meters.options import Request, as_tuple
 from simulator.loads.meters.readings import Readings
-from simulator.loads.meters.records import Records
-from simulator.loads.meters.timeline import Timeline
+from simulator.loads.meters.records import (
+    Records,
+    Timeline,
+    merge_duplicates,
+    refuse_many_steps,
+    settle_blanks,
+)
+from simulator.loads.meters.steps import on_grid, onto_steps
+from simulator.loads.meters.times import Times
 from simulator.loads.meters.totals import may_be_totals, refuse_total, settle_falls
 from simulator.loads.meters.values import Columns
+
+_FILLED = {"zero": "zero", "interpolate": "a straight line", "previous": "the reading before"}
 
 
 def to_readings(
     records: Records,
-    line: Timeline,
-    blanks: FixableError | None,
-    as_read: bool,
+    times: Times,
+    lengths: Ints | None,
     columns: Columns,
-    options: MeterOptions,
+    request: Request,
     label: str,
     notes: list[str],
 ) -> Readings:
-    """The readings, still to be named. The first four arguments are what `collect` gives."""
-    arranged = arrange(records, line, options, notes)
+    """The readings, still to be named. `lengths` are the records' own, if they are known."""
+    even = None if request.hold or lengths is not None else on_grid(records, times, request, notes)
+    if even:
+        records, line = even
+        blanks = settle_blanks(records, line, request, notes)
+        if not request.cumulative:
+            records.to_power(line.step_seconds)
+    else:
+        if lengths is None:
+            request = request.model_copy(update={"hold": request.hold or request.interval})
+        records, line, blanks = onto_steps(records, times, lengths, request, label, notes)
+    arranged = _arrange(records, line, request, notes)
     shape = arranged.values.shape[1:]
     table, hours = arranged.values.reshape(line.steps, -1), line.step_seconds / 3_600
     energy = np.broadcast_to(records.energy.all(axis=0), shape).ravel()
@@ -38,23 +58,23 @@ def to_readings(
         return records.name(int(customer), registers, int(column))
 
     # Totals come before blanks, since the right advice on a blank depends on them.
-    if as_read and options.cumulative is None:
+    if even and request.cumulative is None:
         for series in np.intersect1d(may_be_totals(table), np.flatnonzero(energy)).tolist():
-            refuse_total(table[:, series] * hours, name(series), label, notes)
+            refuse_total(table[:, series] * hours, name(series), label, request, notes)
     if blanks:
         raise blanks
     missing, kept = np.isnan(table), slice(0, line.steps)
-    if missing.any() and options.gaps == "refuse":
+    if missing.any() and request.gaps == "refuse":
         kept = line.used
-    for series in np.flatnonzero(energy).tolist() if options.cumulative else ():
-        if not _mend_total(table[:, series], f"{label}: {name(series)}", line, options, notes):
+    for series in np.flatnonzero(energy).tolist() if request.cumulative else ():
+        if not _mend_total(table[:, series], f"{label}: {name(series)}", line, request, notes):
             kept = line.used
     if missing.any():
-        fill_gaps(table, missing, name, label, line, options, notes)
+        _fill_gaps(table, missing, name, label, line, request, notes)
     table = table[kept]
     if len(table) < line.steps:
         notes.append("ignored: faults outside the run, and with them all readings outside it")
-    if options.cumulative:
+    if request.cumulative:
         if len(table) < 2:
             raise InputError(f"{label}: a running total needs at least two readings.")
         table = np.where(energy, np.diff(table, axis=0) / hours, table[:-1])
@@ -66,27 +86,41 @@ def to_readings(
     def total(group: tuple[int, ...], weights: Ints = signs) -> Floats:
         return _sum(values, weights, [parts[column] for column in group])
 
-    if columns.nodes:
-        power = _sum(values.swapaxes(1, 3), signs, [0])
-    else:
-        power = total(columns.added)
-        power = power - total(columns.subtracted) if columns.subtracted else power
+    power = _sum(values.swapaxes(1, 3), signs, [0]) if columns.nodes else total(columns.added)
+    for column in columns.subtracted:
+        _refuse_negative(total((column,)), f"{label}: {records.titles[parts[column]]}", "column")
+    if (signs < 0).any():
+        taken_off = total(columns.added, np.maximum(-signs, 0))
+        _refuse_negative(taken_off, f"{label}: what `subtract_where` matches", "where")
+    if columns.subtracted:
+        power = power - total(columns.subtracted)
     used = np.maximum(signs, 0)
-    named = zip(as_tuple(options.appliances), columns.appliances, strict=True)
-    spread, causes = _spread(missing.reshape(-1, *shape), line, columns, options)
+    named = zip(as_tuple(request.appliances), columns.appliances, strict=True)
+    spread, causes = _spread(missing.reshape(-1, *shape), line, columns, request)
+    start = line.start + kept.start * line.step_seconds
     return Readings(
-        TimeAxis(line.start + kept.start * line.step_seconds, line.step_seconds, len(power)),
-        (),
-        False,
-        power,
-        total(columns.reactive) if columns.reactive else None,
-        (),
-        label,
-        spread,
-        causes,
-        {appliance: total((column,), used) for appliance, column in named},
-        total(columns.away, used) >= 0.5 if columns.away else None,
+        axis=TimeAxis(start, line.step_seconds, len(power), request.scenario_zone),
+        names=(),
+        selected=False,
+        power=power,
+        reactive=total(columns.reactive) if columns.reactive else None,
+        notes=(),
+        source=label,
+        spread=spread,
+        spread_by=causes,
+        appliances={appliance: total((column,), used) for appliance, column in named},
+        away=total(columns.away, used) >= 0.5 if columns.away else None,
     )
+
+
+def _refuse_negative(subtracted: Floats, name: str, adding_key: str) -> None:
+    """Refuse generation that is written below zero, but for what an inverter uses at night."""
+    lowest, highest = subtracted.min(axis=0), subtracted.max(axis=0)
+    if ((subtracted.sum(axis=0) < 0) & (highest <= -lowest / 20)).any():
+        raise InputError(
+            f"{name} is written as negative numbers, so subtracting it would add it to the load. "
+            f"Name it in `{adding_key}` instead, in a list with the load."
+        )
 
 
 def _sum(values: Floats, weights: Ints, columns: list[int]) -> Floats:
@@ -97,37 +131,201 @@ def _sum(values: Floats, weights: Ints, columns: list[int]) -> Floats:
 
 
 def _mend_total(
-    total: Floats, name: str, line: Timeline, options: MeterOptions, notes: list[str]
+    total: Floats, name: str, line: Timeline, request: Request, notes: list[str]
 ) -> bool:
     """Settle the falls of a total in place. False if some are left, outside the run."""
     steps = np.flatnonzero(~np.isnan(total))
     if not (np.diff(total[steps]) < 0).any():
         return True
-    if options.falls == "refuse":  # the readings on either side also count, across a gap
+    if request.falls == "refuse":  # the readings on either side also count, across a gap
         first = max(np.searchsorted(steps, line.used.start, side="right") - 1, 0)
         steps = steps[first : np.searchsorted(steps, line.used.stop - 1) + 1]
-    total[steps] = settle_falls(
-        total[steps], steps, lambda at: f"{name} falls at {line.clock(steps[at])}", options, notes
-    )
-    return options.falls != "refuse"
+    seconds = line.start + steps * line.step_seconds
+    total[steps] = settle_falls(total[steps], seconds, name, line, request, notes)
+    return request.falls != "refuse"
 
 
 def _spread(
-    missing: Bools, line: Timeline, columns: Columns, options: MeterOptions
+    missing: Bools, line: Timeline, columns: Columns, request: Request
 ) -> tuple[Ints, tuple[str, ...]]:
     """For each name, the most steps in a row that one reading can change, and the causes."""
     loads = len(columns.added + columns.subtracted + columns.reactive)
     names = missing.swapaxes(1, 3) if columns.nodes else missing[..., :loads]
     filled = np.ones(names.shape[1], dtype=np.int64)
     for at in np.flatnonzero(names.any(axis=(0, 2, 3))) if missing.any() else ():
-        filled[at] = filled_reach(np.asarray(names[:, at].any(axis=(1, 2))), line.used, options)
-    if options.falls != "refuse":
-        return filled * 0 + line.steps, ("`falls`, which judges each reading by the others",)
+        filled[at] = _filled_reach(np.asarray(names[:, at].any(axis=(1, 2))), line.used, request)
+    if request.falls != "refuse":
+        return np.full_like(filled, line.steps), (
+            "`falls`, which judges each reading by the others",
+        )
     causes = {
-        "a running total": options.cumulative,
+        "a running total": request.cumulative,
         "a reading that lasts over several of the data's steps": line.spread > 1,
         "a filled gap": filled.max() > 1,
     }
     # A reading over several steps can border a gap at each end.
-    spread = line.spread + (filled - 1) * min(line.spread, 2) + bool(options.cumulative)
+    spread = line.spread + (filled - 1) * min(line.spread, 2)
+    if request.cumulative:
+        spread += 1
     return spread, tuple(cause for cause, holds in causes.items() if holds)
+
+
+@dataclass(frozen=True)
+class _Arranged:
+    """A track is a register, or several that take turns, as those of day and night tariffs do."""
+
+    values: Floats  # (step, customer, track, column), with NaN where there is no reading
+    track_of: Ints  # (customer, register), -1 for a register that the customer lacks
+    signs: Ints  # (track,)
+
+
+def _arrange(records: Records, line: Timeline, request: Request, notes: list[str]) -> _Arranged:
+    values, registers = records.values, len(records.signs)
+    customers, width = records.customer_count, values.shape[1]
+    refuse_many_steps(line, customers * width, records.where(int(line.step_of.argmax())))
+    cells, single = line.steps * customers, (np.zeros((customers, 1), dtype=int), records.signs)
+    whole = registers == 1 and len(values) == cells
+    if whole and (order := _customer_blocks(records, line)) is not None:
+        blocks = values.reshape(customers, line.steps, 1, width)
+        blocks = blocks if (np.diff(order) > 0).all() else blocks[order]
+        return _Arranged(blocks.swapaxes(0, 1), *single)
+    cell: Ints = line.step_of * customers
+    cell += records.customer
+    if whole and (cell[1:] > cell[:-1]).all():
+        return _Arranged(values.reshape(line.steps, customers, 1, width), *single)
+    seen = np.zeros(cells, dtype=bool)
+    seen[cell] = True
+    if np.count_nonzero(seen) < len(cell):
+        key = cell * registers + records.register
+        records, kept = merge_duplicates(records, key, line, request, notes)
+        cell = cell[kept]
+    if registers == 1:
+        table = np.full((cells, width), np.nan)
+        table[cell] = records.values
+        return _Arranged(table.reshape(line.steps, customers, 1, width), *single)
+    return _by_track(records, cell, line, notes)
+
+
+def _customer_blocks(records: Records, line: Timeline) -> Ints | None:
+    """Which block of rows is each customer's, if each block is one whole series in order."""
+    steps = line.step_of.reshape(records.customer_count, line.steps)
+    owners = records.customer.reshape(steps.shape)
+    if len(np.unique(owners[:, 0])) < records.customer_count:
+        return None
+    whole = (owners == owners[:, :1]).all() and (steps == np.arange(line.steps)).all()
+    return np.argsort(owners[:, 0]) if whole else None
+
+
+def _by_track(records: Records, cell: Ints, line: Timeline, notes: list[str]) -> _Arranged:
+    track_of, signs = _take_turns(records, cell)
+    shape = (line.steps, records.customer_count, len(signs), records.values.shape[1])
+    refuse_many_steps(line, int(np.prod(shape[1:])), records.where(len(cell) - 1))
+    table, track = np.full(shape, np.nan), track_of[records.customer, records.register]
+    slots, slot = table.reshape(-1, shape[3]), cell * len(signs) + track
+    slots[slot] = 0
+    np.add.at(slots, slot, records.values)
+
+    # A home with no solar panels has no register of export at all, which is no gap.
+    owned = np.zeros(shape[1:3], dtype=bool)
+    owned[records.customer, track] = True
+    lacking = ~owned & owned[:, signs > 0].any(axis=1, keepdims=True)
+    if lacking.any():
+        table[:, lacking] = 0
+        customer = int(np.argwhere(lacking)[0, 0])
+        notes.append(
+            "assumed: zero for registers that a customer never has, such as "
+            + records.name(customer, np.flatnonzero(track_of[customer] < 0).tolist(), 0)
+        )
+    return _Arranged(table, track_of, signs)
+
+
+def _take_turns(records: Records, cell: Ints) -> tuple[Ints, Ints]:
+    """Each customer's registers' tracks, and the tracks' signs.
+
+    Two registers of one sign share a track, unless they mostly have rows at the same times.
+    """
+    rows, registers = np.unique(cell, return_inverse=True)[1], len(records.signs)
+    shape = (len(cell), records.customer_count * registers)
+    present = csr_array((np.ones(len(cell)), (rows, records.series)), shape=shape)
+    together = (present.T @ present).tocsr()
+    counts, track_of = together.diagonal(), np.full(shape[1], -1)
+    signs = np.empty(0, dtype=int)
+    for own in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        span, sign = slice(*together.indptr[own : own + 2]), records.signs[own % registers]
+        tracks = track_of[together.indices[span]]
+        shared = np.bincount(tracks + 1, together.data[span], len(signs) + 1)[1:]
+        free = np.flatnonzero((2 * shared < counts[own]) & (signs == sign))
+        track_of[own] = free[shared[free].argmin()] if len(free) else len(signs)
+        signs = signs if len(free) else np.append(signs, sign)
+    return track_of.reshape(-1, registers), signs
+
+
+def _fill_gaps(
+    table: Floats,
+    missing: Bools,
+    names: Callable[[int], str],
+    label: str,
+    line: Timeline,
+    request: Request,
+    notes: list[str],
+) -> None:
+    """Fill what is `missing` in `table`, (step, series), in place, unless gaps are refused.
+
+    They are then left as NaN, if the run does not use them. `names` words a series.
+    """
+    if request.gaps == "refuse":
+        for series in np.flatnonzero(missing[line.used].any(axis=0))[:1].tolist():
+            raise _gap(missing[line.used], series, names(series), label, line, request)
+        return
+    for series in np.flatnonzero(missing.any(axis=0)).tolist():
+        holes, known = np.flatnonzero(missing[:, series]), np.flatnonzero(~missing[:, series])
+        if request.gaps == "zero":
+            table[holes, series] = 0.0
+        elif not len(known):
+            fix = "Leave it out." if request.cumulative else 'Leave it out, or set gaps = "zero".'
+            raise FixableError(f"{label}: {names(series)} has no reading. {fix}", gaps="zero")
+        elif request.gaps == "interpolate":
+            table[holes, series] = np.interp(holes, known, table[known, series])
+        else:
+            before = np.maximum(np.searchsorted(known, holes) - 1, 0)
+            table[holes, series] = table[known[before], series]
+    steps = np.flatnonzero(missing.any(axis=1))
+    notes.append(
+        f"assumed: {_FILLED[request.gaps]} fills gaps in {len(steps):,} of {line.steps:,} steps, "
+        f"such as {line.clock(steps[0])}"
+    )
+
+
+def _gap(
+    missing: Bools, series: int, name: str, label: str, line: Timeline, request: Request
+) -> FixableError:
+    steps = line.used.start + np.flatnonzero(missing[:, series])
+    run = int(np.argmax(np.diff(steps, append=-1) != 1)) + 1
+    others = np.count_nonzero(missing.any(axis=0)) - 1
+    choices = '"interpolate"' + ("" if request.cumulative else ', "previous" or "zero"')
+    what, turns = "prices" if request.prices else "readings", ""
+    if request.where and not request.prices:
+        turns = "If another register has those times, add it to `where`. "
+    fix = line.zone_fix(steps, "gaps") or FixableError(
+        f"{turns}To fill gaps, set gaps = {choices}.", gaps="interpolate"
+    )
+    return FixableError(
+        f"{label} has a gap: {name} lacks {run:,} of its {what}, one every "
+        f"{duration_text(line.step_seconds)}, from {line.clock(steps[0])} to "
+        f"{line.clock(steps[0] + run)}, and {len(steps):,} in all"
+        + (f"; other series with gaps: {others:,}" if others else "")
+        + f". {fix}",
+        **fix.keys,
+    )
+
+
+def _filled_reach(missing: Bools, used: slice, request: Request) -> int:
+    """The most steps in a row that one reading sets, once the `missing` ones are filled."""
+    known = np.flatnonzero(~missing)
+    if request.gaps in ("refuse", "zero") or len(known) == len(missing):
+        return 1
+    if not len(known):
+        return len(missing)
+    stop = np.append(known[1:], len(missing))
+    first = np.append(0, known[1:] if request.gaps == "previous" else known[:-1] + 1)
+    return int((np.minimum(stop, used.stop) - np.maximum(first, used.start)).max())

@@ -1,37 +1,214 @@
-"""Reading the time columns of a meter file into clock times."""
+"""From the cells of the time columns to clock times: dates as text, counts and codes."""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
 from simulator.loads.meters.body import Body, Labels
-from simulator.loads.meters.clock import DAY, EPOCH
-from simulator.loads.meters.counted import (
-    SPREADSHEET_1970,
-    as_counts,
-    cer_times,
-    counted_times,
-    look_like_cer,
-)
-from simulator.loads.meters.dates import (
-    FORMAT_HINT,
-    SECOND_DATE,
-    is_clock,
-    parse_clock,
-    parse_dates,
-    range_starts,
-    split_stamp,
-)
-from simulator.loads.meters.options import MeterOptions
+from simulator.loads.meters.clock import DAY, EPOCH, fixed_offset, instants
+from simulator.loads.meters.options import Request
 
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)"
+    r"|(?:19|20)\d\d[01]\d[0-3]\d(?=\d{4}(?:\d\d)?(?!\d)|(?![\d.,]))"
+    rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*(?:\d{{4}}|\d\d)|{_MONTH}\.? \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?"
+)
+_STAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?({_DATE})[-T_,. ]*(.*)", re.IGNORECASE
+)
+_CLOCK = re.compile(
+    r"(\d\d?)(?:[:.h]?([0-5]\d)(?:[:.]?([0-5]\d)([.,]\d+)?)?)?\s*(?:([ap])\.?m\.?)?\s*(.*)",
+    re.IGNORECASE,
+)
+_RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*(?:-|–|to)\s*(\d\d?)(?::(\d\d)(?::00)?)?")
+SECOND_DATE = re.compile(r" +(?:-|–|to) +(?=\d+[-/.]\d+[-/.]\d)|/(?=\d{4}-\d\d-\d\dT)")
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+# Where the year, the month and the day stand.
+_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_FORMAT_HINT = (
+    "If all are written so, give their strptime form in `time_format`. Otherwise correct it, or "
+    'set bad_rows = "skip".'
+)
+_SPREADSHEET_1970 = 25_569  # spreadsheets count days from 1899-12-30
+_CER_DAY_0 = 14_244  # 2008-12-31, in days since 1970
 Place = Callable[[int], str]
+
+
+def split_stamp(text: str) -> tuple[str, str] | None:
+    """The date and whatever follows it, or None if `text` does not start with a date."""
+    match = _STAMP.fullmatch(text)
+    return (match[1], match[2]) if match else None
+
+
+def is_stamp(text: str) -> bool:
+    """Whether `text` is a date in some order, with a time of day or without."""
+    parts = split_stamp(text)
+    if parts is None or all(_day(parts[0], order) is None for order in _ORDERS):
+        return False
+    return not parts[1] or is_clock(parts[1]) or bool(parse_clock(SECOND_DATE.split(parts[1])[0]))
+
+
+def is_clock(text: str) -> bool:
+    return ":" in text and (parse_clock(text) is not None or bool(_RANGE.fullmatch(text)))
+
+
+def parse_clock(text: str) -> tuple[int, int | None] | None:
+    """Seconds since midnight, up to 24:00, and the UTC offset if there is one."""
+    match = _CLOCK.fullmatch(text)
+    if not match:
+        return None
+    hour, half, zone = int(match[1]), (match[5] or "").lower(), match[6].lower().strip("()")
+    if half:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + (12 if half == "p" else 0)
+    fraction = float((match[4] or "0").replace(",", "."))
+    seconds = hour * 3_600 + int(match[2] or 0) * 60 + int(match[3] or 0) + round(fraction)
+    offset = _ZONE_HOURS[zone] * 3_600 if zone in _ZONE_HOURS else fixed_offset(zone)
+    return None if seconds > DAY or (zone and offset is None) else (seconds, offset)
+
+
+def range_starts(clocks: Sequence[str]) -> list[str] | None:
+    """The starts, if all of `clocks` are ranges, as in "00:00-00:15" or "00 - 01".
+
+    Times with a negative UTC offset look alike, but they differ in length and share their ends.
+    """
+    starts, ends = [], []
+    for text in clocks:
+        if not (match := _RANGE.fullmatch(text)):
+            return None
+        starts.append(int(match[1]) * 60 + int(match[2] or 0))
+        ends.append(int(match[3]) * 60 + int(match[4] or 0))
+    lengths = set(np.subtract(ends, starts) % 1_440)
+    if len(starts) > 1 and (len(lengths) == 1 or len(set(ends)) > 4):
+        return [f"{start // 60}:{start % 60:02}" for start in starts]
+    return None
+
+
+def _parse_dates(
+    texts: Sequence[str], place: Callable[[int], str], order: str | None, *, within_day: bool
+) -> tuple[list[int], str | None]:
+    """Days since 1970 of distinct dates, and a note if their order had to be worked out.
+
+    `within_day` says that each date has several readings, which rules out monthly data.
+    """
+    days = {name: [_day(text, name) for text in texts] for name in ([order] if order else _ORDERS)}
+    fitting = {name: [d for d in found if d is not None] for name, found in days.items()}
+    valid = {name: found for name, found in fitting.items() if len(found) == len(texts)}
+    if not valid:
+        best = max(fitting, key=lambda name: len(fitting[name]))
+        bad = days[best].index(None)
+        read = f" when read {best}" if order or any(_day(texts[bad], o) for o in _ORDERS) else ""
+        raise InputError(
+            f"{place(bad)}: {texts[bad]!r} is not a date from 1900 to 2199{read}. "
+            "Correct it, check `date_order`, or leave out such rows with `bad_rows`."
+        )
+    name, found = next(iter(valid.items()))
+    if all(other == found for other in valid.values()):
+        worked_out = not order and len(valid) == 1
+        return found, f"read: dates as {name}, the only order that fits" if worked_out else None
+    daily = [name for name in valid if _consecutive(valid[name])]
+    if within_day and len(daily) == 1:
+        return valid[daily[0]], f"assumed: dates are {daily[0]}, which makes the days consecutive"
+    unclear = next(i for i in range(len(texts)) if len({days[o][i] for o in valid}) > 1)
+    ways = " or ".join(f'date_order = "{order}"' for order in valid)
+    raise FixableError(
+        f"{place(unclear)}: the date {texts[unclear]!r} can be read in more than one order, and "
+        f"no other date settles it. Set {ways}.",
+        date_order=name,
+    )
+
+
+def _consecutive(days: list[int]) -> bool:
+    steps = np.diff(np.unique(days))
+    return len(steps) > 0 and bool(np.mean(steps == 1) > 0.5)
+
+
+def _day(text: str, order: str) -> int | None:
+    """A date that shows its own order, by a leading year or a month's name, ignores `order`."""
+    parts = re.findall(r"\d+|[a-z]+", text.lower())
+    if len(parts) == 1:
+        parts = [text[:4], text[4:6], text[6:]]
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "year-first"
+    elif parts[0].isalpha():
+        order = "month-first"
+    elif parts[1].isalpha() and (order == "month-first" or len(parts[2]) == 4):
+        order = "day-first"
+    year, month, day = (parts[at] for at in _ORDERS[order])
+    if month.isalpha():
+        month = next((str(n) for n, m in enumerate(_MONTHS.split(), 1) if m.startswith(month)), "0")
+    full_year = int(year)
+    if len(year) != 4:
+        full_year += 1900 if full_year > 68 else 2000
+    if len(year) == 1 or not 1900 <= full_year < 2200:
+        return None
+    try:
+        return (date(full_year, int(month), int(day)) - EPOCH.date()).days
+    except ValueError:
+        return None
+
+
+def as_counts(texts: list[str]) -> Floats | None:
+    try:
+        return np.array([float(text.replace(",", ".")) for text in texts])
+    except ValueError:
+        return None
+
+
+def counted_times(numbers: Floats) -> tuple[Ints, float, str] | None:
+    """Clock times, their UTC offset and their kind, told by size. All span about 1990 to 2050."""
+    for kind, per_day, origin, offset in (
+        ("seconds since 1970, UTC", DAY, 0, 0.0),
+        ("milliseconds since 1970, UTC", DAY * 1e3, 0, 0.0),
+        ("spreadsheet day numbers, counted from 1900", 1, _SPREADSHEET_1970, np.nan),
+    ):
+        days = numbers / per_day - origin
+        if ((days > 20 * 365) & (days < 80 * 365)).all():
+            return np.rint(days * DAY).astype(np.int64), offset, kind
+    return None
+
+
+def _look_like_cer(numbers: Floats) -> bool:
+    """Whether whole numbers count up to 48 in their last two digits, and then start again."""
+    if not ((numbers > 100) & (numbers < 100_000)).all() or (numbers % 1).any():
+        return False
+    slots = numbers % 100
+    restarts = np.isin(numbers[slots == 48] + 53, numbers).any()
+    whole_day = len(numbers) == 48 and (slots.min(), slots.max()) == (1, 48)
+    return bool(np.mean((slots >= 1) & (slots <= 50)) > 0.9 and (restarts or whole_day))
+
+
+def cer_times(texts: list[str]) -> Ints:
+    """When each half hour starts, in seconds since 1970, or -1 for a code that names none.
+
+    A code is the day, with 1 for 2009-01-01, and two digits for the half hour since midnight in
+    Ireland. The day on which clocks go forward has 46, numbered to 46, or to 48 with a hole.
+    """
+    codes = np.array([int(t) if t.isdecimal() and len(t) < 6 else 0 for t in texts])
+    day, slot = np.divmod(codes, 100)
+    midnight, following = (
+        instants((_CER_DAY_0 + day + later) * DAY, ZoneInfo("Europe/Dublin")).early
+        for later in (0, 1)
+    )
+    slots = (following - midnight) // 1_800
+    holed = (slots == 46) & np.isin(day, day[(slot == 47) | (slot == 48)])
+    absent = np.where(np.isin(day * 100 + 2, codes), 3, 2)  # the first of the two that are left out
+    skipped = holed & (slot >= absent) & (slot < absent + 2)
+    slot[holed & (slot >= absent + 2)] -= 2
+    sound = (day > 0) & (slot >= 1) & (slot <= slots) & ~skipped
+    return np.where(sound, midnight + (slot - 1) * 1_800, -1)
 
 
 @dataclass(frozen=True)
@@ -44,31 +221,40 @@ class Stamps:
     side: str | None = None  # "start" or "end" of the interval, if their form shows it
     elapsed: Ints | None = None  # since midnight, where a column numbers each day's periods from 1
 
+    @property
+    def naive(self) -> Bools:
+        return np.isnan(self.offset)
+
+    @property
+    def stated(self) -> Ints:
+        """Seconds since 1970 by each stamp's own offset, or as if in UTC where it has none."""
+        return self.wall - np.nan_to_num(self.offset).astype(np.int64)
+
 
 def read_stamps(
     body: Body,
     columns: Sequence[int],
-    options: MeterOptions,
-    undated: date,
+    request: Request,
     notes: list[str],
     *,
-    days: bool,
+    days: bool = False,
     ends: bool = False,
 ) -> Stamps:
     """`days` says that each stamp is the date of a row that holds a whole day.
 
-    Times of day with no date fall on `undated`. `ends` takes the second of two stamps in a cell.
+    `ends` takes the second of two stamps in a cell.
     """
-    labels = _joined(body, columns, plain=options.time_format is not None)
+    undated = request.day
+    labels = _joined(body, columns, plain=request.time_format is not None)
     if ends:
         labels = Labels(labels.codes, [SECOND_DATE.split(text)[-1] for text in labels.values])
 
     def place(code: int) -> str:
         return body.place(labels.first_row(code), columns[0])
 
-    if options.time_format is not None:
-        return _formatted(labels, options.time_format, undated, place)
-    if options.format == "cer":
+    if request.time_format is not None:
+        return _formatted(labels, request.time_format, undated, place)
+    if request.format == "cer":
         return _cer(labels, place)
     if is_clock(labels.values[0]) and split_stamp(labels.values[0]) is None:
         notes.append(f"assumed: the times have no date, so they fall on {undated} (time.start)")
@@ -81,7 +267,7 @@ def read_stamps(
     for code, text in enumerate(labels.values):
         parts = split_stamp(text)
         if parts is None:
-            raise InputError(f"{place(code)}: {text!r} is not a date and time. {FORMAT_HINT}")
+            raise InputError(f"{place(code)}: {text!r} is not a date and time. {_FORMAT_HINT}")
         clock = SECOND_DATE.split(parts[1])[0] if len(parts[1]) > 14 else parts[1]
         pairs[code] = dates.setdefault(parts[0], code), clocks.setdefault(clock, code)
 
@@ -89,18 +275,17 @@ def read_stamps(
     starts = range_starts(list(clocks))
     period = _period(list(clocks)) if len(columns) == 2 else None
     for text, code in zip(starts or clocks, clocks.values(), strict=True):
-        # Spreadsheets leave midnight out.
-        parsed = (
-            (int(text.removesuffix(":00")) * period, None) if period else parse_clock(text or "0")
-        )
+        parsed = parse_clock(text or "0")  # spreadsheets leave midnight out
+        if period:
+            parsed = int(text.removesuffix(":00")) * period, None
         if parsed is None:
-            raise InputError(f"{place(code)}: {text!r} is not a time of day. {FORMAT_HINT}")
+            raise InputError(f"{place(code)}: {text!r} is not a time of day. {_FORMAT_HINT}")
         second[code], offset[code] = parsed[0], np.nan if parsed[1] is None else parsed[1]
     firsts = list(dates.values())
-    day[firsts], note = parse_dates(
+    day[firsts], note = _parse_dates(
         list(dates),
         lambda at: place(firsts[at]),
-        options.date_order,
+        request.date_order,
         within_day=days or len(clocks) > 1,
     )
     notes += [note] if note else []
@@ -144,7 +329,7 @@ def _joined(body: Body, columns: Sequence[int], *, plain: bool) -> Labels:
 def _date_alone(text: str) -> str:
     """A date without the midnight that a spreadsheet adds, or from a spreadsheet's day number."""
     if re.fullmatch(r"[3-5][0-9]{4}", text):
-        return f"{EPOCH + timedelta(days=int(text) - SPREADSHEET_1970):%Y-%m-%d}"
+        return f"{EPOCH + timedelta(days=int(text) - _SPREADSHEET_1970):%Y-%m-%d}"
     return re.sub(r"[T ]0?0:00(:00)?$", "", text)
 
 
@@ -185,7 +370,7 @@ def _plain(labels: Labels) -> Stamps | None:
 def _counted(labels: Labels, place: Place, notes: list[str]) -> Stamps | None:
     if (numbers := as_counts(labels.values)) is None:
         return None
-    if look_like_cer(numbers):
+    if _look_like_cer(numbers):
         raise FixableError(
             f"{place(0)}: times such as {labels.values[0]!r} look like the Irish CER trial's codes "
             'for a day and a half hour. Set format = "cer", or give the times as dates.',

@@ -1,52 +1,89 @@
-"""The instant in UTC of each row of a meter file."""
+"""From clock times to instants: when each reading starts, and how long it lasts."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
 from datetime import timezone as fixed_zone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from simulator.arrays import Ints
+from simulator.arrays import Bools, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
 from simulator.loads.axis import duration_seconds
-from simulator.loads.meters.clock import (
-    DAY,
-    changing_zone,
-    fixed_offset,
-    instants,
-    second_pass,
-    standard_offset,
-    zone_named,
-)
-from simulator.loads.meters.options import MeterOptions
-from simulator.loads.meters.stamps import Stamps
-from simulator.loads.meters.time_columns import stamp_side
-from simulator.loads.meters.timeline import Times
+from simulator.loads.meters.body import Body
+from simulator.loads.meters.clock import DAY, changing_zone, instants, standard_offset, zone_named
+from simulator.loads.meters.layout import DayColumns, Layout, stamp_side
+from simulator.loads.meters.options import Request
+from simulator.loads.meters.records import Timeline
+from simulator.loads.meters.stamps import SECOND_DATE, Place, Stamps, read_stamps
 
+_LOCAL_IN_NAME = {"CET": "Europe/Brussels", "EET": "Europe/Helsinki", "WET": "Europe/Lisbon"}
 _UTC_IN_NAME = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(\s*[+-]\d\d?(?::\d\d)?)?", re.IGNORECASE)
 
-Place = Callable[[int], str]
+
+@dataclass(frozen=True)
+class Times:
+    """Record `i` is stamped at the instant `seconds[codes[i]]`."""
+
+    codes: Ints
+    seconds: Ints
+    step: int  # `interval`, or the commonest spacing
+    at_end: bool  # of its interval
+    file_zone: tzinfo  # of the stamps that give no offset
+    zone: tzinfo  # as in Timeline
+    by_clock: bool
+
+    def line(self, start: int, step: int, steps: int, step_of: Ints) -> Timeline:
+        return Timeline(start, step, steps, step_of, self.zone, self.by_clock, slice(0, steps))
 
 
-def file_zone(
-    stamps: Stamps, names: Sequence[str], options: MeterOptions, timezone: str, notes: list[str]
-) -> str:
+def file_zone(stamps: Stamps, names: Sequence[str], request: Request, notes: list[str]) -> str:
     """The zone of the stamps that give no offset. `names` are those of the time columns."""
-    if not np.isnan(stamps.offset).any():
+    if not stamps.naive.any():
         notes.append("read: times with their own UTC offsets")
-        return options.timezone or timezone
-    zones = {match[0].upper() for match in _UTC_IN_NAME.finditer(" ".join(names))}
-    stated = zones.pop() if len(zones) == 1 else None
-    if options.timezone or stated:
-        name = options.timezone or (stated if stated and fixed_offset(stated) else "UTC")
+        return request.timezone or request.scenario_zone
+    if request.format == "refit" and request.timezone is None:
+        return _refit_zone(stamps, notes)
+    text = " ".join(names).upper()
+    zones = {match[0] if match[1] else "UTC" for match in _UTC_IN_NAME.finditer(text)}
+    zones |= {_LOCAL_IN_NAME[code] for code in re.findall(r"(?<![A-Z])[CEW]ET(?![A-Z])", text)}
+    if name := request.timezone or (zones.pop() if len(zones) == 1 else None):
         notes.append(f"read: clock times in {name}")
         return name
-    notes.append(f"assumed: clock times are in {timezone}, as in the scenario (`timezone`)")
-    return timezone
+    name = request.scenario_zone
+    notes.append(f"assumed: clock times are in {name}, as in the scenario (`timezone`)")
+    return name
+
+
+def _refit_zone(stamps: Stamps, notes: list[str]) -> str:
+    """Raw REFIT keeps British clock time and the cleaned files UTC, so the data must decide."""
+    london, wall = ZoneInfo("Europe/London"), np.sort(stamps.wall)
+    spans_an_hour = wall[:-1][np.abs(np.diff(wall) - 3_720) <= 120] + 1_800
+    jumps = instants(spans_an_hour, london).skipped.any()
+    goes_back = instants(_steps_back(stamps.wall[stamps.codes]), london).repeated.any()
+    local = instants(wall, london)
+    if (jumps or goes_back) and not local.skipped.any():
+        notes.append("read: clock times in Europe/London, since they change with its clocks")
+        return "Europe/London"
+    if local.skipped.any() or local.repeated.any() or (local.early == wall).all():
+        notes.append("read: clock times in UTC")
+    else:
+        notes.append(
+            "warning: nothing in these REFIT readings shows whether their summer times are in UTC, "
+            'as assumed. Set timezone = "Europe/London" for the raw files, or timezone = "UTC".'
+        )
+    return "UTC"
+
+
+def _steps_back(wall: Ints) -> Ints:
+    """The times to which rows that are otherwise in order go back by most of an hour."""
+    changes = np.diff(wall)
+    back = (changes >= -3_600) & (changes <= -1_800)
+    return wall[1:][back][:100] if np.count_nonzero(changes < 0) < len(changes) / 4 else wall[:0]
 
 
 def find_times(
@@ -54,7 +91,7 @@ def find_times(
     series: Ints,
     names: Sequence[str],
     zone_name: str,
-    options: MeterOptions,
+    request: Request,
     place: Place,
     notes: list[str],
 ) -> Times:
@@ -64,14 +101,26 @@ def find_times(
     except ValueError as error:
         raise InputError(f"{place(0)}: {error}") from None
     stamps = _elapsed_hours(stamps, zone, zone_name, place, notes)
-    by_clock = bool(np.isnan(stamps.offset).any())
-    step = _step(stamps, options, place)
-    at_end = not options.cumulative and _side(stamps, names, step, options, place, notes) == "end"
-    if at_end and not options.hold and _ends_by_old_clock(stamps, series, zone, step):
-        stamps, at_end = replace(stamps, wall=stamps.wall - step), False
+    by_clock = bool(stamps.naive.any())
+    step = _step(stamps, request, place)
+    at_end = not request.cumulative and _side(stamps, names, step, request, place, notes) == "end"
+    if at_end and not request.hold:
+        own = _commonest_spacing(stamps.stated[stamps.codes[series == series[0]]]) or step
+        length = own if 2 * own <= step else step  # readings may come more often than `interval`
+        if _ends_by_old_clock(stamps, series, zone, length):
+            stamps, at_end = replace(stamps, wall=stamps.wall - length), False
     codes, seconds = _to_utc(stamps, series, zone, zone_name, place, notes)
-    own = by_clock or options.timezone or stamps.elapsed is not None
-    shown = zone if own else fixed_zone(timedelta(seconds=stamps.offset[0]))
+    if request.duplicates != "refuse" or request.hold:  # nothing else would show a wrong zone
+        back = _steps_back(seconds[codes[series == series[0]]])
+        if other := changing_zone(
+            stamps.wall[np.isin(seconds[: len(stamps.wall)], back)], back=True
+        ):
+            notes.append(
+                f"warning: the times from {place(0)} on go back an hour when the clocks in {other} "
+                "do, and the two passes are blended. If they are local, set their `timezone`."
+            )
+    zoned = by_clock or request.timezone or stamps.elapsed is not None
+    shown = zone if zoned else fixed_zone(timedelta(seconds=stamps.offset[0]))
     return Times(codes, seconds, step, at_end, zone, shown, by_clock)
 
 
@@ -98,42 +147,45 @@ def _elapsed_hours(
         return stamps
     notes.append("read: periods counted from midnight, through any change of the clocks")
     # A short day may instead be numbered to the usual end, without the hour that clocks skip.
-    wall = opens + elapsed - 3_600 * (short & (elapsed > 7_200) & (last == DAY))
+    wall = opens + elapsed
+    if last == DAY:
+        wall[short & (elapsed > 7_200)] -= 3_600
     return replace(stamps, wall=wall, offset=np.zeros(len(wall)), side="end")
 
 
-def _step(stamps: Stamps, options: MeterOptions, place: Place) -> int:
-    """The commonest spacing."""
-    if options.interval is not None:
-        return duration_seconds(options.interval)
-    spacings = np.diff(np.sort(stamps.wall - np.nan_to_num(stamps.offset).astype(np.int64)))
-    spacings = spacings[spacings > 0]
-    if not len(spacings):
+def _step(stamps: Stamps, request: Request, place: Place) -> int:
+    if request.interval is not None:
+        return duration_seconds(request.interval)
+    if (step := _commonest_spacing(stamps.stated)) is None:
         raise FixableError(
             f"{place(0)}: every reading has this time, so their length is unknown. Set it, as in "
             'interval = "15min", or check `time_column`.',
             interval="15min",
         )
-    lengths, counts = np.unique(spacings, return_counts=True)
-    return int(lengths[counts.argmax()])
+    return step
+
+
+def _commonest_spacing(seconds: Ints) -> int | None:
+    lengths, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
+    return int(lengths[counts.argmax()]) if len(lengths) else None
 
 
 def _side(
     stamps: Stamps,
     names: Sequence[str],
     step: int,
-    options: MeterOptions,
+    request: Request,
     place: Place,
     notes: list[str],
 ) -> str:
     stated = stamps.side or next(filter(None, map(stamp_side, reversed(names))), None)
-    side = options.stamps or stated
+    side = request.stamps or stated
     if side:
         notes.append(f"read: each time marks the {side} of its interval")
         return side
-    if 1 < DAY // step < len(stamps.wall) + 5 and (
-        stamps.wall.min() % DAY == step and stamps.wall.max() % DAY == 0
-    ):
+    opening = np.sort(stamps.wall)[:2]  # the interval may change later on
+    one_past = opening[0] % DAY in (step, np.ptp(opening)) and stamps.wall.max() % DAY == 0
+    if one_past and opening[0] % DAY and 1 < DAY // step < len(stamps.wall) + 5:
         raise FixableError(
             f"{place(0)}: the times run from one interval past midnight up to midnight, as they do "
             'when each marks the end of its interval. Set stamps = "end" or stamps = "start".',
@@ -148,11 +200,11 @@ def _ends_by_old_clock(stamps: Stamps, series: Ints, zone: tzinfo, step: int) ->
 
     In central Europe such a file has 02:00 in spring and 03:00 twice in autumn.
     """
-    naive = np.isnan(stamps.offset)
+    naive = stamps.naive
     ends, starts = instants(stamps.wall, zone), instants(stamps.wall - step, zone)
     if (naive & ends.skipped & ~starts.skipped).any():
         return True
-    closing = naive & (starts.early < starts.late) & (ends.early == ends.late)
+    closing = naive & starts.repeated & ~ends.repeated
     rows = np.flatnonzero(closing[stamps.codes])
     pairs = pd.DataFrame({"series": series[rows], "wall": stamps.wall[stamps.codes[rows]]})
     return bool(pairs.duplicated().any())
@@ -162,7 +214,7 @@ def _to_utc(
     stamps: Stamps, series: Ints, zone: tzinfo, zone_name: str, place: Place, notes: list[str]
 ) -> tuple[Ints, Ints]:
     """Each row's code, and the instant of each code."""
-    naive, local = np.isnan(stamps.offset), instants(stamps.wall, zone)
+    naive, local = stamps.naive, instants(stamps.wall, zone)
     skipped = naive & local.skipped
     if skipped.any():
         row = int(skipped[stamps.codes].argmax())
@@ -172,15 +224,14 @@ def _to_utc(
             f'meter ignores daylight saving, set timezone = "{standard_offset(zone, wall)}".',
             timezone=standard_offset(zone, wall),
         )
-    stated = stamps.wall - np.nan_to_num(stamps.offset).astype(np.int64)
-    seconds = np.where(naive, local.early, stated)
-    twice = naive & (local.early < local.late)
+    seconds = np.where(naive, local.early, stamps.stated)
+    twice = naive & local.repeated
     if not twice.any():
         return stamps.codes, seconds
     rows = np.flatnonzero(twice[stamps.codes])
     one = stamps.wall[stamps.codes[series == series[rows[0]]]]
     newest_first = bool(np.sign(np.diff(one)).sum() < 0)
-    late = second_pass(stamps.wall[stamps.codes[rows]], series[rows], newest_first=newest_first)
+    late = _second_pass(stamps.wall[stamps.codes[rows]], series[rows], newest_first=newest_first)
     notes.append(
         f"assumed: where clocks in {zone_name} go back, the rows of the repeated hour are in "
         + ("reverse order of time" if newest_first else "order of time")
@@ -191,3 +242,105 @@ def _to_utc(
     emptied = np.setdiff1d(moved, codes[rows[~late]])
     seconds[emptied] = local.late[emptied]
     return codes, np.concatenate([seconds, local.late[moved]])
+
+
+def _second_pass(wall: Ints, series: Ints, *, newest_first: bool) -> Bools:
+    """Which rows of a repeated hour come after the clocks went back. Rows are in file order.
+
+    A series that steps back once holds the hour as two blocks. Otherwise the hour is
+    interleaved, and the first row with each time is the earlier.
+    """
+    second = np.zeros(len(wall), dtype=bool)
+    rows = pd.DataFrame({"series": series, "night": (wall + DAY // 2) // DAY})
+    for members in rows.groupby(["series", "night"]).indices.values():
+        ordered = members[::-1] if newest_first else members
+        back = np.flatnonzero(np.diff(wall[ordered]) < 0)
+        if len(back) == 1:
+            second[ordered[back[0] + 1 :]] = True
+        else:
+            second[ordered] = pd.Index(wall[ordered]).duplicated()
+    return second
+
+
+def spread_days(dates: Stamps, day: DayColumns, body: Body) -> Stamps:
+    """A stamp for each cell of a file with a row for each day."""
+    timed = (dates.wall % DAY != 0)[dates.codes]
+    if timed.any():
+        raise InputError(
+            f"{body.place(int(timed.argmax()))}: a row that holds a day must start at "
+            "midnight. Give the date alone, or set row_per_day = false."
+        )
+    width = len(day.columns)
+    codes = (dates.codes[:, None] * width + np.arange(width)).ravel()
+    wall = (dates.wall[:, None] + np.array(day.starts)).ravel()
+    return Stamps(codes, wall, np.repeat(dates.offset, width), "start")
+
+
+def without_skipped(
+    stamps: Stamps, empty: Bools, zone: str, notes: list[str]
+) -> tuple[Stamps, Ints]:
+    """Leave out the `empty` records for times that the clocks skip. Also gives those kept."""
+    skipped = instants(stamps.wall, zone_named(zone)).skipped & stamps.naive
+    unused = skipped[stamps.codes] & empty
+    if unused.any():
+        notes.append(f"ignored: {unused.sum():,} empty cells for times that clocks in {zone} skip")
+    kept = np.flatnonzero(~unused)
+    codes, present = pd.factorize(stamps.codes[kept])
+    return Stamps(codes, stamps.wall[present], stamps.offset[present], stamps.side), kept
+
+
+def stated_lengths(
+    body: Body, layout: Layout, stamps: Stamps, times: Times, request: Request
+) -> Ints | None:
+    """How long each row lasts, if the file says so and the rows are not all one step."""
+    both = len(layout.time) == 1 and bool(SECOND_DATE.search(body.labels(layout.time[0])[0]))
+    end = layout.time if both else layout.end
+    if not end or layout.day or request.cumulative or times.at_end:
+        return None
+    try:
+        ends = read_stamps(body, end, request, [], ends=both)
+    except InputError:
+        return None
+    starts, local = times.seconds[times.codes], instants(ends.wall, times.file_zone)
+    early, late = (
+        np.where(ends.naive, side, ends.stated)[ends.codes] - starts
+        for side in (local.early, local.late)
+    )
+    lengths, naive = np.where(early > 0, early, late), ends.naive[ends.codes]
+    by_clock = ends.wall[ends.codes] - stamps.wall[stamps.codes]
+    # An end may be by the clock before it changed, a time of day alone, or the last minute.
+    usual = (np.abs(by_clock - times.step) <= 60) | ((by_clock > 0) & (by_clock <= 3_600))
+    lengths = np.where(usual & naive, by_clock, lengths)
+    if len(end) > 1:
+        lengths[lengths <= 0] += DAY
+    if times.step > 240:
+        lengths += np.select([lengths % 60 == 59, lengths % 300 == 240], [1, 60])
+    # A row across a change of clocks that the zone lacks shows a wrong zone, not a long reading.
+    odd = naive & np.isin((lengths - times.step) % DAY, (3_600, DAY - 3_600))
+    for wall in np.unique(stamps.wall[stamps.codes[odd]])[:50]:
+        if any(changing_zone(wall + np.array([0, times.step]), back=way) for way in (False, True)):
+            lengths[odd & (stamps.wall[stamps.codes] == wall)] = times.step
+    if (np.abs(lengths - times.step) <= min(times.step / 10, 1_800)).all() or (lengths <= 0).any():
+        return None
+    # Most ends must be starts. Otherwise the column is of something else, such as a contract.
+    return lengths if 2 * np.isin(starts + lengths, starts).sum() >= len(starts) - 1 else None
+
+
+def joined_times(
+    parts: list[tuple[Times, Ints | None]], request: Request
+) -> tuple[Times, Ints | None]:
+    """The times and lengths of several files' records. Each file may have its own interval."""
+    at_end = all(times.at_end for times, _ in parts)
+    steps = {times.step for times, _ in parts}
+    seconds, lengths = [], []
+    for times, own in parts:
+        lengths.append(np.full(len(times.codes), times.step) if own is None else own)
+        seconds.append(times.seconds[times.codes])
+        if times.at_end and not at_end:
+            seconds[-1] -= lengths[-1]
+    codes, moments = pd.factorize(np.concatenate(seconds))
+    whole = replace(parts[0][0], codes=codes, seconds=moments, step=min(steps), at_end=at_end)
+    differ = len(steps) > 1 and not (request.hold or request.cumulative)
+    if differ or any(own is not None for _, own in parts):
+        return whole, np.concatenate(lengths)
+    return whole, None

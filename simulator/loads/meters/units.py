@@ -1,10 +1,44 @@
-"""Units of power and energy, and where a file states them."""
+"""Units of power, energy and price, and where a file states them."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from simulator.errors import InputError
+from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError
+
+_POWER = r"(?:k ?|[mg])?(?:w|var|va)(?:[ ·*.-]?h(?:/h)?)?"
+_ALONE = re.compile(rf"[(\[]?\s*({_POWER}|k?v|a|m3|m³|%)\s*[)\]]?", re.IGNORECASE)
+BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
+_WORD = re.compile(rf"(?<![^\W_])({_POWER})(?![^\W_])", re.IGNORECASE)
+_SPELLED = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
+# Beside a number, or after "per", a unit is that of a rating, a sum or a price.
+_OF_A_FIGURE = re.compile(
+    rf"(?:\d|/|\bper)[ (\[]*{_POWER}\b(?! (?:readings|values|data))"
+    rf"|{_POWER}\b[\s)\]:=]*\d[\d.,]*\s*$",
+    re.IGNORECASE,
+)
+_NO_FIGURE = re.compile(r"\b\d+\.\d+\.\d+\b|\b20\d\d\s*$")  # a register's code, a date or a year
+_CODES = (
+    "EUR GBP USD AUD NZD CAD SGD CHF SEK NOK DKK PLN CZK HUF RON BGN TRY UAH JPY CNY KRW INR ZAR "
+    "BRL MXN CLP"
+)
+_WHOLE = {code.lower(): code for code in _CODES.split()} | {"€": "EUR", "euro": "EUR", "£": "GBP"}
+_WHOLE |= {"$": "$", "us$": "USD", "a$": "AUD", "r$": "BRL", "kr": "kr", "zł": "PLN", "¥": "¥"}
+_HUNDREDTHS = dict.fromkeys(("ct", "€ct", "ct€", "c€", "€c", "eurocent", "snt"), "EUR")
+_HUNDREDTHS |= {"p": "GBP", "pence": "GBP", "¢": "$", "öre": "SEK", "øre": "kr", "rp": "CHF"}
+_HUNDREDTHS |= {"c": "", "cent": "", "cents": ""}
+_SIGNS = {  # that several currencies share
+    "$": ("USD", "AUD", "NZD", "CAD", "SGD", "MXN", "CLP"),
+    "kr": ("SEK", "NOK", "DKK"),
+    "¥": ("JPY", "CNY"),
+}
+PRICE_NAME = re.compile(r"pri[cjs]|preis|prix|prezzo|precio|rrp|lb?mp|rate|cost|currency", re.I)
+_MONEY = re.compile(r"(?:[^\W\d_]|[€£$¢¥])+")
+_PRICE_UNIT = re.compile(
+    rf"({_MONEY.pattern})??\.?[ _(\[]*(/|(?<![a-z])per[ _-]|_| ) *([km])wh[re]?(?![a-z])", re.I
+)
+_CAMEL = re.compile(r"(?<=[a-z])([Kk]Wh?|KWH|Kwh?|MWh?)$")
 
 
 @dataclass(frozen=True)
@@ -17,28 +51,11 @@ class Unit:
         return self.name.endswith("h")
 
 
-def _family(base: str) -> dict[str, Unit]:
-    sizes = {"": 1e-6, "k": 1e-3, "M": 1.0}
-    units = [Unit(f"{p}{base}{h}", size) for h in ("", "h") for p, size in sizes.items()]
-    return {unit.name.lower(): unit for unit in units}
-
-
-# By the key that sets them.
-UNITS = {"unit": _family("W"), "reactive_unit": _family("var")}
-
-_POWER = r"(?:k ?|[mg])?(?:w|var|va)(?:[ ·*.-]?h(?:/h)?)?"
-_ALONE = re.compile(rf"[(\[]?\s*({_POWER}|k?v|a|m3|m³|%)\s*[)\]]?", re.IGNORECASE)
-_BRACKETED = re.compile(r"[(\[][^()\[\]]*[)\]]")
-_WORD = re.compile(rf"(?<![^\W_])({_POWER})(?![^\W_])", re.IGNORECASE)
-_SPELLED = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
-# Beside a number, or after "per", a unit is that of a rating, a sum or a price.
-_OF_A_FIGURE = re.compile(
-    rf"(?:\d|/|\bper)[ (\[]*{_POWER}\b(?! (?:readings|values|data))"
-    rf"|{_POWER}\b[\s)\]:=]*\d[\d.,]*\s*$",
-    re.IGNORECASE,
-)
-_NO_FIGURE = re.compile(r"\b\d+\.\d+\.\d+\b|\b20\d\d\s*$")  # a register's code, a date or a year
-_CAMEL = re.compile(r"(?<=[a-z])([Kk]Wh?|KWH|Kwh?|MWh?)$")
+_SIZES = {"": 1e-6, "k": 1e-3, "M": 1.0}
+UNITS = {  # by the key that sets them
+    key: {f"{p}{base}{h}".lower(): Unit(p + base + h, _SIZES[p]) for h in ("", "h") for p in _SIZES}
+    for key, base in (("unit", "W"), ("reactive_unit", "var"))
+}
 
 
 def parse_unit(text: str, key: str) -> Unit:
@@ -58,7 +75,7 @@ def is_unit(cell: str) -> bool:
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """A header without its unit, and the unit: "7 (kW)" and "7_kW" give ("7", "kW")."""
-    for brackets in _BRACKETED.finditer(header):
+    for brackets in BRACKETED.finditer(header):
         inner = _ALONE.fullmatch(brackets[0])
         if inner and inner[1].upper() != "A":  # more often a label or a phase than amperes
             return header.replace(brackets[0], "").strip(), inner[1]
@@ -68,7 +85,7 @@ def split_unit(header: str) -> tuple[str, str | None]:
             continue
         return (header[: word.start()] + header[word.end() :]).strip(" _-/,()[]"), word[1]
     if spelled := _SPELLED.search(header):
-        prefix = {"k": "k", "m": "M"}.get((spelled[1] or " ")[0].lower(), "")
+        prefix = {"kilo": "k", "mega": "M", "": ""}[(spelled[1] or "").lower()]
         return header, f"{prefix}W{'h' if spelled[2] else ''}"
     camel = _CAMEL.search(header)
     return (header[: camel.start()], camel[1]) if camel else (header, None)
@@ -117,3 +134,67 @@ def settle_unit(stated: str | None, given: str | None, key: str, place: str, tot
 
 def _choices(key: str) -> str:
     return ", ".join(unit.name for unit in UNITS[key].values())
+
+
+@dataclass(frozen=True)
+class PriceUnit:
+    """What some text says of a price. None stands for what it leaves open."""
+
+    currency: str | None = None
+    hundredths: bool | None = None  # as are cents and pence
+    energy: str | None = None  # "kWh" or "MWh"
+
+
+def price_unit_in(text: str) -> PriceUnit | None:
+    """The unit in "Price (p/kWh)" or "price_eur_mwh", or the currency alone in "Price (€)"."""
+    if match := _PRICE_UNIT.search(text):
+        money, energy = (match[1] or "").lower(), "kWh" if match[3] in "kK" else "MWh"
+        if money in _WHOLE:
+            return PriceUnit(_WHOLE[money], False, energy)
+        if money in _HUNDREDTHS:
+            return PriceUnit(_HUNDREDTHS[money] or None, True, energy)
+        # A word that is not known may be a hundredth of a currency, so it settles nothing.
+        if match[2] not in "_ " and (not money or PRICE_NAME.search(money)):
+            return PriceUnit(energy=energy)
+    named = [_WHOLE[word] for word in _MONEY.findall(text.lower()) if word in _WHOLE]
+    return PriceUnit(named[0]) if named else None
+
+
+def is_price_unit(cell: str) -> bool:
+    """Whether a cell holds the unit of a price, or a currency, and nothing else."""
+    text = cell.strip("()[] ")
+    return text.lower() in _WHOLE or bool(_PRICE_UNIT.fullmatch(text) and price_unit_in(text))
+
+
+def parse_price_unit(text: str) -> PriceUnit:
+    """Read the `unit` of a price file, in any currency. Raises ValueError."""
+    unit = price_unit_in(text) if is_price_unit(text) else None
+    if unit is None and (other := re.fullmatch(r"([A-Z]{3})/([kM]Wh)", text)):
+        return PriceUnit(other[1], False, other[2])
+    if unit is None or unit.energy is None:
+        raise ValueError(
+            f'{text!r} is not the unit of a price; write one such as "EUR/MWh", "$/kWh" or "p/kWh"'
+        )
+    return unit
+
+
+def common_currency(currencies: Iterable[str]) -> str:
+    """The one currency that several prices are in.
+
+    Parameters
+    ----------
+    currencies : iterable of str
+        Each as in `Prices.currency`. "" fits any other, and "$" fits any dollar.
+
+    Returns
+    -------
+    str
+        The most exact of them, or "" if none is stated. A mix raises InputError.
+    """
+    stated = set(currencies) - {""}
+    stated -= {sign for sign, codes in _SIGNS.items() if stated.intersection(codes)}
+    if len(stated) > 1:
+        raise InputError(
+            f"the prices mix currencies ({listing(sorted(stated))}). Convert them to one."
+        )
+    return stated.pop() if stated else ""

@@ -1,8 +1,9 @@
-"""Choosing the columns of readings, and reading them in their units."""
+"""Choosing the columns of readings or prices, and reading them in their units."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -11,11 +12,24 @@ from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number, to_number
 from simulator.loads.meters.body import Body
-from simulator.loads.meters.counted import as_counts
-from simulator.loads.meters.layout import VALUE_KEYS, Layout, match_names
-from simulator.loads.meters.options import MeterOptions, as_tuple
+from simulator.loads.meters.layout import Layout, match_names
+from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
 from simulator.loads.meters.source import Source
-from simulator.loads.meters.units import Unit, settle_unit, split_unit, units_in_text
+from simulator.loads.meters.stamps import as_counts
+from simulator.loads.meters.units import (
+    PRICE_NAME,
+    Unit,
+    common_currency,
+    parse_price_unit,
+    price_unit_in,
+    settle_unit,
+    split_unit,
+    units_in_text,
+)
+
+EXPORT = re.compile(r"export|inject|return|receiv|generat|produc|solar|einspeis|terug", re.I)
+_GAS = re.compile(r"(?<![a-z])(erd|aard|natural)?ga[sz](?![a-z])|gas(ver|use|usage|cons)", re.I)
+_NOT_ONLY_GAS = re.compile(r"ele[ck]|strom|stroom|british.gas|boiler", re.I)
 
 
 @dataclass(frozen=True)
@@ -37,21 +51,15 @@ class Columns:
     def all(self) -> tuple[int, ...]:
         return self.amounts + self.away
 
-    @cached_property
-    def named(self) -> frozenset[str]:
-        return frozenset(self.nodes or ())
 
-
-def choose_columns(
-    source: Source, layout: Layout, options: MeterOptions, wanted: Collection[str], notes: list[str]
-) -> Columns:
+def choose_columns(source: Source, layout: Layout, request: Request, notes: list[str]) -> Columns:
     header = source.header
     if layout.day:
         columns = Columns(layout.day.columns)
         notes.append(layout.day.note)
-    elif options.column is not None:
+    elif request.column is not None:
         added, subtracted, reactive, appliances, away = (
-            tuple(map(source.position, as_tuple(getattr(options, key)))) for key in VALUE_KEYS
+            tuple(map(source.position, as_tuple(getattr(request, key)))) for key in VALUE_KEYS
         )
         columns = Columns(added, subtracted, reactive, appliances, away)
         # An appliance may also be a part of the load, where that is a sum of circuits.
@@ -61,7 +69,14 @@ def choose_columns(
         ):
             raise InputError(f"{source.label}: column {header[twice]!r} is used twice. Remove one.")
         text = " - ".join([" + ".join(_quoted(header, added)), *_quoted(header, subtracted)])
-        notes.append(f"read: load from {text}")
+        notes.append(f"read: {'prices' if request.prices else 'load'} from {text}")
+        if request.matching == "order" and layout.customer is None:
+            if columns.all != added:
+                raise InputError(
+                    f'{source.label}: with assign = "in-order", each column is a whole load. '
+                    "Remove the keys that name other columns, or give each node an entry."
+                )
+            columns = Columns(added, nodes=tuple(header[at] for at in added))
         if reactive:
             notes.append(f"read: reactive load from {' + '.join(_quoted(header, reactive))}")
         if appliances or away:
@@ -69,91 +84,175 @@ def choose_columns(
                 f"read: truth for attacks from {listing(_quoted(header, appliances + away))}"
             )
     else:
-        columns = _unnamed_columns(source, layout, wanted, notes)
+        columns = _unnamed_columns(source, layout, request, notes)
     used = set(columns.all)
     if others := [at for at in layout.spare if at not in used and header[at]]:
         why = " that match no node" if columns.nodes else ""
         notes.append(f"ignored: columns{why}: {listing(_quoted(header, others))}")
+    if not request.prices:
+        _note_other_energy(source, columns, others, request, notes)
     return columns
+
+
+def _note_other_energy(
+    source: Source, columns: Columns, others: list[int], request: Request, notes: list[str]
+) -> None:
+    """Say where readings may be of gas, or may leave out what the home exports."""
+    header = source.header
+    named = [] if columns.nodes else [header[at] for at in columns.added]
+    for text in filter(is_gas, (*named, *source.titles, Path(source.label).name)):
+        notes.append(
+            f"warning: the load from {source.label} may be gas and not electricity, given "
+            f"{text[:60]!r}. Check the file and `column`."
+        )
+    exports = [at for at in others if EXPORT.search(header[at]) and source.mostly(at, is_number)]
+    if exports and not (columns.nodes or columns.subtracted or any(map(EXPORT.search, named))):
+        notes.append(
+            f"{'ignored' if request.column else 'warning'}: the readings from {source.label} are "
+            f"not net of {listing(_quoted(header, exports))}. To take that off, name the load in "
+            f"`column` and set subtract = {toml(source.key_for(exports[0]))}."
+        )
+
+
+def is_gas(text: str) -> bool:
+    return bool(_GAS.search(text)) and not _NOT_ONLY_GAS.search(text)
 
 
 def _quoted(header: Sequence[str], columns: Sequence[int]) -> list[str]:
     return [repr(header[at]) for at in columns]
 
 
-def _unnamed_columns(
-    source: Source, layout: Layout, wanted: Collection[str], notes: list[str]
-) -> Columns:
-    names = [source.header[at] for at in layout.spare]
-    if found := match_names(source.label, names, wanted, headers=True):
+def _unnamed_columns(source: Source, layout: Layout, request: Request, notes: list[str]) -> Columns:
+    header = source.header
+    names = [header[at] for at in layout.spare]
+    if found := match_names(source.label, names, request.wanted, headers=True):
         return Columns(tuple(layout.spare[at] for at in found.values()), nodes=tuple(found))
-    numeric = [at for at in layout.spare if source.header[at] and source.mostly(at, is_number)]
-    # A column can open with more blanks than the sample is long.
-    empty = [at for at in layout.spare if source.header[at] and not source.cells(at)]
-    with_unit = [at for at in numeric + empty if _states_load(source, at)]
-    for found_in, why in (
-        (with_unit, "in a unit of load"),
-        (numeric + empty if with_unit else numeric or empty, "of numbers"),
-    ):
-        if len(found_in) == 1:
-            kind = "read" if len(numeric + empty) == 1 else "assumed"
-            notes.append(f"{kind}: load from {source.title(found_in[0])}, the only column {why}")
-            return Columns((found_in[0],))
-    if not numeric + empty:
+    named = [at for at in layout.spare if header[at]]
+    numeric = [at for at in named if source.mostly(at, is_number)]
+    empty = [at for at in named if not source.cells(at)]  # blank for as long as the sample
+    possible = sorted(numeric + empty)
+    if not possible:
         raise InputError(
             f"{source.label} has no named column of numbers beside its times. Its columns are "
-            f"{listing(map(repr, source.header))}. Name one in `column`, or check `delimiter` and "
+            f"{listing(map(repr, header))}. Name one in `column`, or check `delimiter` and "
             "`header_row`."
         )
-    raise unmatched(source, numeric + empty, wanted)
+    if request.matching == "order" and layout.customer is None:
+        return Columns(tuple(possible), nodes=tuple(header[at] for at in possible))
+    what, states = ("prices", _states_price) if request.prices else ("load", _states_load)
+    with_unit = [at for at in possible if states(source, at)]
+    candidates = with_unit or numeric or empty
+    if len(candidates) > 1:
+        raise unmatched(source, possible, request)
+    column = candidates[0]
+    if not request.prices and is_gas(header[column]):
+        raise InputError(
+            f"{source.label}: column {header[column]!r} seems to hold gas, not electricity. Check "
+            "the file. To read that column all the same, name it in `column`."
+        )
+    kind = "read" if len(possible) == 1 else "assumed"
+    why = f"in a unit of {what}" if with_unit else "of numbers"
+    notes.append(f"{kind}: {what} from {source.title(column)}, the only column {why}")
+    return Columns((column,))
 
 
 def _states_load(source: Source, column: int) -> bool:
-    return bool(units_in_text(f"({source.units[column]})") or units_in_text(source.header[column]))
-
-
-def unmatched(source: Source, columns: Sequence[int], wanted: Collection[str]) -> InputError:
-    def likeness(at: int) -> tuple[bool | np.bool, ...]:
-        """Readings vary, unlike a meter's number, and go up and down, unlike a count."""
-        values = [to_number(cell.replace(",", "."), ".") for cell in source.cells(at)]
-        changes = np.diff(values)
-        return _states_load(source, at), (changes > 0).any() and (changes < 0).any(), changes.any()
-
-    best = source.key_for(max(columns[:100], key=likeness))
-    return FixableError(
-        f"{source.label}: no column of readings ({listing(_quoted(source.header, columns))}) is "
-        f"named as a node ({listing(map(repr, wanted))}). Name the nodes as the columns, or "
-        f"choose one, as in column = {toml(best)}"
-        + (", with its `nodes`." if len(wanted) > 1 else "."),
-        column=best,
+    name = source.header[column]
+    return bool(units_in_text(f"({source.units[column]})") or units_in_text(name)) and not is_gas(
+        name
     )
 
 
+def _states_price(source: Source, column: int) -> bool:
+    unit = price_unit_in(f"{source.header[column]} ({source.units[column]})")
+    return unit is not None and unit.energy is not None
+
+
+def unmatched(source: Source, columns: Sequence[int], request: Request) -> InputError:
+    """The fault of a file in which nothing says which of these columns to read."""
+
+    def likeness(at: int) -> tuple[object, ...]:
+        """Readings vary, unlike a meter's number, and go up and down, unlike a count."""
+        name = source.header[at]
+        changes = np.diff([to_number(cell.replace(",", "."), ".") for cell in source.cells(at)])
+        shape = (changes > 0).any() and (changes < 0).any(), changes.any()
+        if request.prices:
+            return _states_price(source, at), bool(PRICE_NAME.search(name)), *shape
+        return not is_gas(name), _states_load(source, at), *shape
+
+    best = source.key_for(max(columns[:100], key=likeness))
+    names = listing(_quoted(source.header, columns))
+    fault = f"several columns could hold the prices: {names}. Choose one"
+    if not request.prices:
+        fault = (
+            f"no column of readings ({names}) is named {request.naming}. Map columns to nodes with "
+            "`assign`, or choose one for all of `nodes`"
+        )
+    fix = {"column": best} if request.matching == "nodes" else {}
+    return FixableError(f"{source.label}: {fault}, as in column = {toml(best)}.", **fix)
+
+
+def read_price_values(
+    source: Source, body: Body, layout: Layout, columns: Columns, request: Request, notes: list[str]
+) -> tuple[Floats, str]:
+    """The prices per MWh, (row, column), and their currency."""
+    first = columns.added[0]
+    place = source.label if layout.day else f"{source.label}, column {source.header[first]!r}"
+    texts = [source.header[first], source.units[first]]
+    texts += [text for at in layout.units for text in body.labels(at).values]
+    if not _states_price(source, first):
+        texts += [title for title in source.titles if re.search("(?i)wh", title)]
+    stated = {text: unit for text in texts if (unit := price_unit_in(text))}
+    if request.trust_unit:
+        stated = {}
+    if request.unit:
+        stated[request.unit] = parse_price_unit(request.unit)
+    hundredths = {unit.hundredths for unit in stated.values()} - {None}
+    energies = {unit.energy for unit in stated.values()} - {None}
+    try:
+        currency = common_currency(unit.currency or "" for unit in stated.values())
+    except InputError:
+        currency = None
+    if currency is None or len(hundredths) > 1 or len(energies) > 1:
+        raise InputError(
+            f"{place}: the units {listing(map(repr, stated))} disagree. Correct `unit`, or choose "
+            "rows in one unit with `where`. If the file is wrong, give `unit` and set "
+            "trust_unit = true."
+        )
+    if not energies and request.per is None:
+        example = f"{currency or 'EUR'}/MWh"
+        raise FixableError(
+            f'{place}: the unit is not stated. Set it, as in unit = "{example}" or unit = "p/kWh".',
+            unit=example,
+        )
+    kind, energy = ("read", energies.pop()) if energies else ("assumed", request.per)
+    money, factor = currency or "an unstated currency", 1e3 if energy == "kWh" else 1.0
+    if True in hundredths:
+        money, factor = f"hundredths of {money}", factor / 100
+    notes.append(f"{kind}: prices in {money} per {energy}")
+    return body.numbers(columns.added) * factor, currency
+
+
 def read_values(
-    source: Source,
-    body: Body,
-    layout: Layout,
-    columns: Columns,
-    options: MeterOptions,
-    notes: list[str],
+    source: Source, body: Body, layout: Layout, columns: Columns, request: Request, notes: list[str]
 ) -> tuple[Floats, Bools]:
     """The readings in MW or MWh, (row, column), and which are in MWh, (row or 1, column)."""
     values, flags = body.numbers(columns.amounts), []
     units: dict[Unit, None] = {}
     for at, column in enumerate(columns.amounts):
         found, codes = _units(
-            source, body, layout, columns, column, options, next(iter(units), None)
+            source, body, layout, columns, column, request, next(iter(units), None)
         )
         values[:, at] *= np.array([unit.mega for unit in found])[codes]
         flags.append(np.array([unit.energy for unit in found])[codes])
         units.update(dict.fromkeys(found))
-    if options.cumulative and not all(unit.energy for unit in units):
+    if request.cumulative and not all(unit.energy for unit in units):
         raise InputError(
             f"{source.label}: a running total is an energy, such as kWh, but the readings are in "
             f"{listing(unit.name for unit in units)}. Correct `unit` if they are totals, and "
             "otherwise remove `cumulative`."
         )
-    kind = "running totals" if options.cumulative else "energy in each interval"
+    kind = "running totals" if request.cumulative else "energy in each interval"
     notes += [f"read: {unit.name}, as {kind if unit.energy else 'mean power'}" for unit in units]
     for column in columns.away:
         values = np.column_stack([values, body.flags(column)])
@@ -177,17 +276,18 @@ def _units(
     layout: Layout,
     columns: Columns,
     column: int,
-    options: MeterOptions,
+    request: Request,
     of_load: Unit | None,
 ) -> tuple[list[Unit], Ints]:
     """A column's units, and which of them each row has, or all rows."""
     key = "reactive_unit" if column in columns.reactive else "unit"
-    name, given, totals = source.header[column], getattr(options, key), bool(options.cumulative)
+    name, given, totals = source.header[column], getattr(request, key), bool(request.cumulative)
     totals = totals or (given is None and _climbs(source.cells(column)[:20]))
     place, everywhere = f"{source.label}, column {name!r}", np.zeros(1, dtype=int)
-    if options.trust_unit and given:
+    if request.trust_unit and given:
         return [settle_unit(None, given, key, place, totals)], everywhere
-    stated = source.units[column] or (None if name in columns.named else split_unit(name)[1])
+    is_node = request.matching == "nodes" and name in (columns.nodes or ())  # such as "Block W"
+    stated = source.units[column] or (None if is_node else split_unit(name)[1])
     # The nearest to the right, as in "Usage,Units,Cost,Units". A description counts for less.
     beside = layout.units or (() if stated else layout.described)
     holder = min(beside, key=lambda at: (at < column, abs(at - column)), default=None)

@@ -58,6 +58,21 @@ def test_irish_cer(load, day, slots, start, header, mark):
     assert load(text, format="cer") == (start, 30, pytest.approx(USE[: len(codes)]))
 
 
+def test_low_carbon_london_places_a_home_of_whole_days_like_any_other(load):
+    times = pd.date_range("2012-11-05 00:30", periods=48, freq="30min")
+    text = "LCLid,DateTime,KWH/hh\n" + "".join(f"MAC7,{t},1\n" for t in times)
+    assert load(text, format="lcl")[0] == "2012-11-05 00:30"
+
+
+@pytest.mark.parametrize("day", ["2014-03-30", "2013-10-27"])
+@pytest.mark.parametrize("zone", ["UTC", "Europe/London"])
+def test_the_data_settle_which_clock_refit_keeps(load, day, zone):
+    times = pd.date_range(day, periods=150, freq="min", tz="UTC").tz_convert(zone)
+    rows = [f"{t:%F %T},{v * 60_000}\n" for t, v in zip(times, USE, strict=True)]
+    text = "Time,Aggregate\n" + "".join(rows)
+    assert load(text, format="refit") == (f"{day} 00:00", 1, pytest.approx(USE))
+
+
 def test_refit_and_uk_dale(load):
     seconds = 1_400_000_040 + np.append(0, np.cumsum([6, 14, 10, 9, 21] * 3))
     watts = [600, 600, 600, 1_800, 1_800] * 3 + [0]
@@ -116,13 +131,34 @@ def test_nem12_with_two_meters_two_intervals_and_nulls(load):
         load(nem12(blocks[0]).replace(f",{USE[47]},A", ",A"))
 
 
-def green_button(*meters):
+def test_nem12_across_a_change_of_meter(load):
+    old, new = np.where(np.arange(48) < 20, USE[:48], 0), np.where(np.arange(48) < 20, 0, USE[:48])
+    days = [("E1", 14, USE[:48]), ("E1", 15, old), ("E2", 15, new), ("E2", 16, USE[:48])]
+    text = nem12(*(("a", channel, "kWh", day, values) for channel, day, values in days))
+    changed = text.replace("E1B1,1,E1", "E1,1,E1").replace("E1B1,1,E2", "E2,1,E2")
+    assert load(changed)[2] == pytest.approx(np.tile(USE[:48], 3))
+    with pytest.raises(InputError, match="has a gap"):  # both channels are in force throughout
+        load(text.replace("E1B1", "E1E2"))
+
+
+def test_an_export_channel_that_is_left_out_is_warned_of(tmp_path):
+    for text, channel in (
+        (nem12(("a", "E1", "kWh", 14, USE[:48]), ("a", "B1", "kWh", 14, USE[:48])), "B1"),
+        (green_button((72, 19, 0, [100, 50]), (72, 1, 0, [4, 7])), "received"),
+    ):
+        (tmp_path / "m").write_text(text)
+        notes = read_meters(tmp_path / "m", MeterOptions(), timezone="UTC", wanted=["a"]).notes
+        assert notes[1].startswith("warning")
+        assert f'subtract_where = {{ channel = ["{channel}"] }}' in notes[1]
+
+
+def green_button(*meters, lengths=(900, 900)):
     text = '<?xml version="1.0"?>\n<feed xmlns="http://www.w3.org/2005/Atom" xmlns:e="urn:espi">'
     for at, (uom, flow, power, values) in enumerate(meters):
         blocks = f"UsagePoint/7/MeterReading/{at}/IntervalBlock"
         readings = "".join(
-            f"<e:IntervalReading><e:timePeriod><e:duration>900</e:duration><e:start>"
-            f"{1_676_332_800 + 900 * n}</e:start></e:timePeriod><e:value>{v}</e:value>"
+            f"<e:IntervalReading><e:timePeriod><e:duration>{lengths[n]}</e:duration><e:start>"
+            f"{1_676_332_800 + sum(lengths[:n])}</e:start></e:timePeriod><e:value>{v}</e:value>"
             "</e:IntervalReading>"
             for n, v in enumerate(values)
         )
@@ -142,6 +178,18 @@ def test_green_button_follows_the_links_to_each_unit(load):
     assert load(text) == ("2023-02-14 00:00", 15, pytest.approx([0.4, 0.7]))
     net = load(text, where={"channel": "delivered"}, subtract_where={"channel": "received"})
     assert net[2] == pytest.approx([0.3, 0.65])
+
+
+def test_green_button_days_across_a_clock_change(load):
+    hours = np.array([24, 24, 23, 24, 24])
+    text = green_button((72, 1, 3, hours), lengths=(hours * 3_600).tolist())
+    assert load(text) == ("2023-02-14 00:00", 60, pytest.approx(np.ones(119)))
+
+
+def test_green_button_gas_in_watt_hours_is_not_electricity(load):
+    text = green_button((72, 1, 0, [9, 9]), (72, 1, 0, [400, 700]))
+    text = text.replace("<e:uom>", "<e:commodity>7</e:commodity><e:uom>", 1)
+    assert load(text)[2] == pytest.approx([0.4, 0.7])
 
 
 def test_xml_with_entities_or_of_another_kind_is_refused(load, tmp_path):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simulator.errors import InputError
-from simulator.files import bulk, tidy
+from simulator.files import bulk
 
 T0, T1, T2 = (f"2024-01-15 0{hour}:00" for hour in range(3))
 TIMES = pd.date_range("2024-01-15", periods=8, freq="6h", name="time")
@@ -203,30 +203,6 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(read, layout, edits
         readings = read(text, wanted=["7", "b"])
         assert readings.power.shape == (readings.axis.steps, len(readings.names))
         assert np.isfinite(readings.power).all()
-
-
-@pytest.mark.parametrize(
-    "rest",
-    [
-        f"{T1},3,4\n{T2},5,6\n",
-        f"{T1},,4\r\n{T2}, 5 ,6",
-        f"\n{T1},3,4\n{T2},5,6\n\n",
-        f"{T1},3\n{T2},5,6\n",
-        f"{T1},3,4,9\n{T2},5,6\n",
-        f"{T1},x,4\n{T2},5,6\n",
-        f"# note\n{T1},3,4\n{T2},5,6\n",
-    ],
-)
-def test_reading_straight_from_the_disk_changes_nothing(read, monkeypatch, rest):
-    outcomes = []
-    for direct in (False, True):
-        monkeypatch.setattr(tidy, "_PARALLEL_FROM_DISK", direct)
-        try:
-            readings = read(f"Export\n\ntime,a,b\n{T0},1,2\n{rest}", blanks="zero")
-            outcomes.append((readings.power.tolist(), readings.notes))
-        except InputError as error:
-            outcomes.append(str(error))
-    assert outcomes[0] == outcomes[1]
 
 
 def test_names_stay_text_in_a_file_large_enough_to_be_read_in_parallel(read):

@@ -1,17 +1,15 @@
 import pytest
 
 from simulator.errors import InputError
-from simulator.files import bulk
-from simulator.loads.meters import limits, text_table
+from simulator.loads.meters import records
 
 TIMES = [f"2024-01-15 0{hour}:00" for hour in range(6)]
 
 
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
-    monkeypatch.setattr(bulk, "_SCAN_BYTES", 30)
-    monkeypatch.setattr(limits, "MAX_STEPS", 4)
-    monkeypatch.setattr(limits, "MAX_VALUES", 7)
+    monkeypatch.setattr(records, "MAX_STEPS", 4)
+    monkeypatch.setattr(records, "MAX_VALUES", 7)
 
 
 def file(header, form, times):
@@ -21,14 +19,13 @@ def file(header, form, times):
 @pytest.mark.parametrize(
     ("header", "form", "message"),
     [
-        ("time,a", "{},1", "line 6: .* 5 steps and 5 values"),
-        ("Export\ntime,a", "\n{},1", "line 12: .* 5 steps and 5 values"),
-        ("time,a,b,other", "{},1,2,0.5", "line 5: .* 4 steps and 8 values"),
+        ("time,a", "{},1", "line 7: .* 6 steps of 1h and 6 values"),
+        ("Export\ntime,a", "\n{},1", "line 14: .* 6 steps of 1h and 6 values"),
+        ("time,a,b,other", "{},1,2,0.5", "line 7: .* 6 steps of 1h and 12 values"),
     ],
 )
-def test_too_many_rows_are_refused_unparsed(read, monkeypatch, header, form, message):
-    monkeypatch.delattr(text_table, "read_columns")
-    with pytest.raises(InputError, match=f"m.csv, {message}. The limits are 4 and 7. Split"):
+def test_too_many_rows_are_refused(read, header, form, message):
+    with pytest.raises(InputError, match=f"m.csv, {message}. The limits are 4 and 7"):
         read(file(header, form, TIMES))
 
 

@@ -1,0 +1,186 @@
+"""Price files in the forms that markets export them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pydantic import ValidationError
+
+from simulator.errors import InputError
+from simulator.loads.axis import TimeAxis
+from simulator.loads.meters import PriceFile, common_currency, read_prices
+
+PRICES = np.array([41.5, -3.25, 0, 88, 12.75, 60, 7, 150.5, 33, -20, 5, 71])
+HOURS = pd.date_range("2024-01-15", periods=12, freq="h")
+HOUR = pd.Timedelta("1h")
+
+
+def rows(form, values=PRICES, times=HOURS, length=HOUR):
+    pairs = zip(times, values, strict=False)
+    return "".join(form.format(t=t, end=t + length, v=v) + "\n" for t, v in pairs)
+
+
+@pytest.fixture
+def prices(tmp_path):
+    def prices(*texts, run=None, **keys):
+        for number, text in enumerate(texts):
+            (tmp_path / f"p{number}.csv").write_text(text, encoding="utf-8")
+        return read_prices(PriceFile(file="p*.csv", **keys), tmp_path, "UTC", "buy", run=run)
+
+    return prices
+
+
+ZONES = "zone,time,EUR/MWh\n" + rows("N,{t},{v}") + rows("S,{t},1")
+FORMS = {
+    "a range in one cell": ("MTU,EUR/MWh\n" + rows("{t:%d.%m.%Y %R} - {end:%d.%m.%Y %R},{v}"), {}),
+    "an ISO range": ("period,EUR/MWh\n" + rows("{t:%FT%R}Z/{end:%FT%R}Z,{v}"), {}),
+    "a range of hours": ("Date,Hours,EUR/MWh\n" + rows("{t:%F},{t:%H} - {end:%H},{v}"), {}),
+    "newest first": (
+        "from,to,EUR/MWh\n" + rows("{t:%FT%T}Z,{end:%FT%T}Z,{v}", PRICES[::-1], HOURS[::-1]),
+        {},
+    ),
+    "zones as columns": (
+        "time,South [€/MWh] raw,North [€/MWh] raw\n" + rows("{t},1,{v}"),
+        {"column": "north"},
+    ),
+    "zones as rows": (ZONES, {"where": {"zone": "N"}}),
+    "beside a volume": ("time,Volume (MWh),price_eur_mwh\n" + rows("{t},9,{v}"), {}),
+    "a row of units": ("time,spot\n,EUR/MWh\n" + rows("{t},{v}"), {}),
+    "a column of units": ("time,spot,unit\n" + rows("{t},{v},€/MWh"), {}),
+    "a title": ("Elspot prices in EUR/MWh\ntime,spot\n" + rows("{t},{v}"), {}),
+    "a currency column": ("time,Price [Currency/MWh],Currency\n" + rows("{t},{v},EUR"), {}),
+    "times that end": ("t,p\n" + rows("{end},{v}"), {"stamps": "end", "unit": "EUR/MWh"}),
+}
+
+
+@pytest.mark.parametrize(("text", "keys"), FORMS.values(), ids=FORMS)
+def test_forms(prices, text, keys):
+    found = prices(text, **keys)
+    assert found.axis == TimeAxis(int(HOURS[0].timestamp()), 3_600, 12)
+    assert (found.per_mwh.tolist(), found.currency) == (PRICES.tolist(), "EUR")
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor", "currency"),
+    [
+        ("p/kWh", 10, "GBP"),
+        ("ct/kWh", 10, "EUR"),
+        ("c€/kWh", 10, "EUR"),
+        ("cents per kWh", 10, ""),
+        ("öre/kWh", 10, "SEK"),
+        ("$/kWh", 1_000, "$"),
+        ("£/MWh", 1, "GBP"),
+        ("AUD/MWh", 1, "AUD"),
+        ("/kWh", 1_000, ""),
+    ],
+)
+def test_units(prices, unit, factor, currency):
+    for header, keys in ((f"Price ({unit})", {}), ("price", {"unit": unit})):
+        found = prices(f"time,{header}\n" + rows("{t},{v}"), **keys)
+        assert (found.per_mwh.tolist(), found.currency) == ((PRICES * factor).tolist(), currency)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("time,price\n" + rows("{t},{v}"), {}, "unit is not stated"),
+        ("time,Cena (gr/kWh)\n" + rows("{t},{v}"), {}, "unit is not stated"),
+        ("time,p/kWh\n" + rows("{t},{v}"), {"unit": "GBP/kWh"}, "'p/kWh', 'GBP/kWh' disagree"),
+        ("time,Price (EUR)\n" + rows("{t},{v}"), {"unit": "DKK/MWh"}, "disagree"),
+        ("time,demand,RRP\n" + rows("{t},{v},{v}"), {"unit": "$/MWh"}, 'column = "RRP"'),
+        (ZONES, {}, 'where = { "zone" = "N" }'),
+        (ZONES, {"where": {"zone": "*"}}, "repeats the time"),
+        (ZONES, {"duplicates": "mean"}, "blended"),
+        ("time,€/MWh\n" + rows("{t},{v}", [1, "", 3]), {}, "lacks 1 of its prices.*gaps ="),
+        ("time,€/MWh\n" + rows("{t},{v}", times=HOURS.delete(5)), {}, "lacks 1 .* 05:00"),
+    ],
+)
+def test_prices_in_doubt_are_refused(prices, text, keys, message):
+    with pytest.raises(InputError, match=message):
+        prices(text, **keys)
+
+
+@pytest.mark.parametrize("keys", [{"unit": "kWh"}, {"unit": "EUR"}, {"duplicates": "sum"}])
+def test_keys_that_do_not_suit_prices_are_refused(keys):
+    with pytest.raises(ValidationError):
+        PriceFile(file="p.csv", **keys)
+
+
+def test_a_missing_price_is_filled_on_request_and_is_no_fault_outside_the_run(prices):
+    text = "time,€/MWh\n" + rows("{t},{v}", [4, 6, "-", 10])
+    assert prices(text, gaps="previous").per_mwh.tolist() == [4, 6, 6, 10]
+    run = TimeAxis(int(HOURS[0].timestamp()), 7_200, 1)
+    assert prices(text, run=run).mean(run, 0, 1).tolist() == [5]
+    with pytest.raises(InputError, match=r"p0.csv covers .* but the run needs .* 04:00"):
+        prices(text, run=run).mean(run, 0, 2)
+
+
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+def test_clock_changes(prices, day):
+    times = pd.date_range(day, periods=12, freq="h", tz="Europe/Brussels")
+    form = "{t:%d.%m.%Y %R} - {end:%d.%m.%Y %R},{v}"
+    lines = rows(form, times=times.tz_localize(None)).splitlines(keepends=True)
+    if day == "2024-03-31":  # some exports list the skipped hour, with no price
+        lines.insert(2, "31.03.2024 02:00 - 31.03.2024 03:00,\n")
+    for ordered in (lines, lines[::-1]):
+        found = prices("MTU (CET/CEST),EUR/MWh\n" + "".join(ordered))
+        assert (found.axis.start, found.per_mwh.tolist()) == (times[0].timestamp(), PRICES.tolist())
+
+
+@pytest.mark.parametrize("files", [1, 2])
+@pytest.mark.parametrize(
+    ("header", "form"), [("start", "{t}"), ("end", "{end}"), ("start,end", "{t},{end}")]
+)
+def test_an_interval_that_changes(prices, header, form, files):
+    quarters = pd.date_range(HOURS[-1] + HOUR, periods=12, freq="15min")
+    header, form = f"{header},€/MWh\n", form + ",{v}"
+    hourly, finer = rows(form), rows(form, times=quarters, length=HOUR / 4)
+    texts = [header + hourly + finer] if files == 1 else [header + finer, header + hourly]
+    found = prices(*texts)
+    assert found.axis == TimeAxis(int(HOURS[0].timestamp()), 900, 60)
+    assert found.per_mwh == pytest.approx([*PRICES.repeat(4), *PRICES])
+    assert len(found.files) == files
+    lacking = rows(form, times=quarters.delete(1), length=HOUR / 4)
+    with pytest.raises(InputError, match=r"lacks 1 .* 12:15"):
+        prices(*(text.replace(finer, lacking) for text in texts))
+
+
+def test_currencies_do_not_mix(prices):
+    assert common_currency(["", "$", "AUD"]) == "AUD"
+    later = rows("{t},{v}", times=HOURS + 12 * HOUR)
+    with pytest.raises(InputError, match=r"mix currencies \(EUR, GBP\)"):
+        prices("time,€/MWh\n" + rows("{t},{v}"), "time,£/MWh\n" + later)
+
+
+@settings(max_examples=15, derandomize=True)
+@given(minutes=st.integers(1, 200), late=st.integers(0, 90))
+def test_a_series_is_averaged_over_any_steps(minutes, late):
+    series = pd.Series(PRICES / 1e3, HOURS.tz_localize("Asia/Tokyo"))
+    found = read_prices(PriceFile(data=series), None, "UTC", "buy", per="kWh")
+    steps = (720 - late) // minutes
+    run = TimeAxis(int(series.index[0].timestamp()) + 60 * late, 60 * minutes, steps)
+    by_minute = PRICES.repeat(60)[late : late + steps * minutes]
+    assert found.mean(run, 0, steps) == pytest.approx(by_minute.reshape(steps, -1).mean(axis=1))
+
+
+def test_smard(shared):
+    keys = {"column": "Deutschland/Luxemburg", "timezone": "Europe/Berlin"}
+    found = read_prices(PriceFile(file="smard*.csv", **keys), shared / "prices", "UTC", "cost")
+    values = found.per_mwh
+    assert found.axis == TimeAxis(
+        int(pd.Timestamp("2024-01-01T00:00+01").timestamp()), 3_600, 8_784
+    )
+    assert values.mean() == pytest.approx(78.512, abs=5e-4)
+    assert (values.min(), values.max(), (values < 0).sum()) == (-135.45, 936.28, 457)
+
+
+def test_aemo(shared):
+    keys = {"column": "RRP", "unit": "$/MWh", "stamps": "end", "timezone": "+10:00"}
+    found = read_prices(PriceFile(file="aemo_nsw/*.csv", **keys), shared / "prices", "UTC", "cost")
+    values = found.per_mwh
+    assert found.axis == TimeAxis(
+        int(pd.Timestamp("2011-07-01T00:00+10").timestamp()), 1_800, 5_904
+    )
+    assert values.mean() == pytest.approx(29.473, abs=5e-4)
+    assert (values.min(), values.max(), len(found.files)) == (8.37, 123.68, 4)
