@@ -9,21 +9,10 @@ import numpy as np
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.network import Network
+from simulator.grid.profiles import Profiles
 from simulator.grid.subtrees import depths, lies_below, spans
 
 MAX_NODES = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Profiles:
-    """Series that come with a feeder, each (step, node), as mean power over the step."""
-
-    start: int  # seconds since 1970, UTC
-    step_seconds: int
-    timezone: str
-    load_p: Floats  # MW consumed
-    load_q: Floats  # Mvar consumed, net of any uncontrolled generation
-    solar_p: Floats  # MW of uncontrolled generation
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +57,7 @@ class Feeder:
     # The nodes whose `[[solar]]` the dispatch may turn down, at no cost and no reactive power.
     curtailable: tuple[int, ...] = ()
 
-    notes: tuple[str, ...] = ()  # each starts with "read: ", "assumed: " or "ignored: "
+    notes: tuple[str, ...] = ()  # each starts "read: ", "assumed: ", "ignored: " or "warning: "
     files: tuple[Path, ...] = ()  # the files that were read
     profiles: Profiles | None = field(default=None, repr=False)
     network: Network | None = field(default=None, repr=False)

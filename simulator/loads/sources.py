@@ -1,4 +1,4 @@
-"""Each node's load at any stretch of steps, without holding the whole run in memory."""
+"""Each node's load in any batch of steps, without holding the whole run in memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +11,8 @@ from simulator.loads.axis import TimeAxis
 from simulator.loads.household import Household, Switchings
 from simulator.loads.meters import resample
 from simulator.loads.patterns import Component, periodic
+
+_VALUES_AT_ONCE = 2_000_000  # bounds the memory where readings are far finer than steps
 
 
 @dataclass(frozen=True)
@@ -82,28 +84,41 @@ class SeriesSource:
     ahead: Ints  # readings by which each node is shifted
     parts: dict[str, Floats] = field(default_factory=dict)  # each appliance, shaped like `power`
     away: Floats | None = None  # 1 where nobody is home, shaped like `power`
+    reactive_scale: Floats | None = None  # (source node,), if it is not `scale`
 
     @property
     def appliances(self) -> list[tuple[int, str]]:
         return [(node, name) for name in self.parts for node in self.nodes.tolist()]
 
     def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+        power = self._at_steps(self.power, axis, first, stop)
+        block.load_p[:, self.nodes] += power * self.scale
+        if self.reactive is not None:
+            same = self.reactive is self.power
+            reactive = power if same else self._at_steps(self.reactive, axis, first, stop)
+            scale = self.scale if self.reactive_scale is None else self.reactive_scale
+            block.load_q[:, self.nodes] += reactive * scale
+        for part in self.parts.values():
+            block.appliances.append(self._at_steps(part, axis, first, stop) * self.scale)
+        if self.away is not None:
+            block.away.append((self.nodes, self._at_steps(self.away, axis, first, stop)))
+
+    def _at_steps(self, values: Floats, axis: TimeAxis, first: int, stop: int) -> Floats:
+        """(step, source node): the mean over each step of each node's own series."""
         own = self.axis
+        per_step = len(self.nodes) * -(-axis.step_seconds // own.step_seconds)
+        if (most := max(_VALUES_AT_ONCE // per_step, 1)) < stop - first:
+            parts = ((at, min(at + most, stop)) for at in range(first, stop, most))
+            return np.vstack([self._at_steps(values, axis, *part) for part in parts])
         begin, end = axis.start + axis.step_seconds * np.array([first, stop]) - own.start
         readings = np.arange(begin // own.step_seconds, -(-end // own.step_seconds))
         start = own.start + int(readings[0]) * own.step_seconds
-        stretch = replace(own, start=start, steps=len(readings))
-        rows = (readings[:, None] + self.ahead) % own.steps
-
-        def at_steps(values: Floats) -> Floats:
-            return resample(values[rows, self.series], stretch, axis, first, stop)
-
-        for target, values in ((block.load_p, self.power), (block.load_q, self.reactive)):
-            if values is not None:
-                target[:, self.nodes] += at_steps(values) * self.scale
-        block.appliances.extend(at_steps(part) * self.scale for part in self.parts.values())
-        if self.away is not None:
-            block.away.append((self.nodes, at_steps(self.away)))
+        wanted = replace(own, start=start, steps=len(readings))
+        if self.ahead.any() or values.shape[1] > 2 * len(self.nodes):
+            rows = (readings[:, None] + self.ahead) % own.steps
+            return resample(values[rows, self.series], wanted, axis, first, stop)
+        # Whole rows are far quicker to gather, and a shared series is then averaged only once.
+        return resample(values[readings % own.steps], wanted, axis, first, stop)[:, self.series]
 
 
 @dataclass(frozen=True, eq=False)

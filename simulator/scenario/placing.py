@@ -27,6 +27,7 @@ class Placed:
     entry: LoadEntry
     nodes: Ints
     readings: Readings | None
+    span: TimeAxis | None = None  # of its readings, or of the feeder's profiles
 
 
 def place_entries(
@@ -55,8 +56,8 @@ def place_entries(
         read = partial(read_meters, timezone=timezone, day=first_day(time, timezone), within=within)
         try:
             found[number] = item = _place(f"loads[{number}]", entry, feeder, folder, timezone, read)
-            if item.readings:
-                spans.setdefault(number, item.readings.axis)
+            if item.span:
+                spans.setdefault(number, item.span)
         except ValueError as error:
             found[number] = error
 
@@ -88,13 +89,12 @@ def _place(
     if len(set(names)) < len(names):
         raise InputError("`nodes` names a node twice; remove one.")
     nodes = [feeder.index(name, f"{place}.nodes") for name in names]
-    readings = None
+    readings = span = None
     if entry.pattern == "feeder":
-        if (profiles := feeder.profiles) is None:
+        if feeder.profiles is None:
             raise InputError(f"feeder {feeder.name} has no profiles; choose another pattern.")
-        axis = TimeAxis(profiles.start, profiles.step_seconds, len(profiles.load_p), timezone)
-        net = profiles.load_p - profiles.solar_p
-        readings = Readings(axis, feeder.nodes, False, net, profiles.load_q, (), feeder.name)
+        if own := feeder.profiles.own_steps:
+            span = TimeAxis(own.start, own.step_seconds, own.steps, timezone)
         nodes = nodes or list(range(len(feeder.nodes)))
     elif entry.pattern:
         idle = [name for name in names if feeder.load_p[feeder.index(name, place)] == 0]
@@ -107,6 +107,7 @@ def _place(
     else:
         source = locate(folder, entry.file) if entry.file else entry.data
         readings = read(source, entry, wanted=names or feeder.nodes)
+        span = readings.axis
         if readings.selected and not names:
             raise InputError('one series is selected, so say where it goes, as in nodes = ["3"].')
         if not readings.selected:
@@ -116,7 +117,7 @@ def _place(
                     "out of `nodes`, or give them an entry of their own with `column`."
                 )
             nodes = [feeder.index(name, place) for name in readings.names]
-    return Placed(place, entry, np.array(nodes, dtype=int), readings)
+    return Placed(place, entry, np.array(nodes, dtype=int), readings, span)
 
 
 def owners(placed: list[Placed], feeder: Feeder, problems: Problems) -> Ints:

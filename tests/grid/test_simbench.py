@@ -43,8 +43,10 @@ def test_profiles_match_the_simbench_package(feeder, net):
 
 def test_the_year_runs_on_german_time(feeder):
     profiles = feeder.profiles
-    assert datetime.fromtimestamp(profiles.start, UTC) == datetime(2015, 12, 31, 23, tzinfo=UTC)
-    assert (profiles.step_seconds, profiles.timezone) == (900, "Europe/Berlin")
+    assert datetime.fromtimestamp(profiles.own_steps.start, UTC) == datetime(
+        2015, 12, 31, 23, tzinfo=UTC
+    )
+    assert (profiles.own_steps.step_seconds, profiles.timezone) == (900, "Europe/Berlin")
     assert len(profiles.load_p) == 366 * 96
     assert ((feeder.load_p > 0) == profiles.load_p.any(axis=0)).all()
     assert has_note(feeder, "assumed", "storage units")

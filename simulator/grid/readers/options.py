@@ -59,7 +59,7 @@ def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
 
     scale, profiles = options.load_scale, feeder.profiles
     if profiles is not None and scale != 1:
-        profiles = replace(profiles, load_p=profiles.load_p * scale, load_q=profiles.load_q * scale)
+        profiles = profiles.scaled(scale)
     changed = options.model_dump(exclude=_NOTED_BY_READERS, exclude_defaults=True)
     notes = [
         f"read: feeder.{key} = {str(value).lower()}, which overrides the above"

@@ -9,6 +9,7 @@ from simulator.grid.ac import ac_flow
 from simulator.grid.model import GridState
 from simulator.grid.physics import grid_model
 from simulator.grid.readers import FeederOptions, read_feeder
+from simulator.scenario.study import load_study
 from tests.grid.opendss.circuits import VILLAGE, plain_engine, plain_voltages, read
 
 
@@ -133,7 +134,8 @@ def test_the_standard_feeders_stay_within_a_hundredth_of_opendss(shared, name):
 
 def test_the_european_day_has_the_reference_figures(shared):
     feeder, reference = standard(shared, "european-lv")
-    flow, day = ac_flow(feeder, feeder.profiles.load_p, feeder.profiles.load_q), reference["day"]
+    loads = load_study({"feeder": {"source": feeder}}).loads.block(0, 1_440)
+    flow, day = ac_flow(feeder, loads.load_p, loads.load_q), reference["day"]
     assert flow.substation_p.sum() * 1e3 / 60 == pytest.approx(day["source_kwh"], abs=0.01)
     assert flow.substation_p.max() * 1e3 == pytest.approx(day["peak_kw"], abs=0.01)
     assert flow.substation_p.argmax() + 1 == day["peak_minute"]

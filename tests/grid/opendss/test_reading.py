@@ -111,27 +111,10 @@ def test_the_notes_say_what_was_frozen(village):
     assert tap.TapNumber and f"boost at {tap.TapNumber:+d}" in notes and "bank on" in notes
 
 
-def test_load_shapes_become_profiles(village, tmp_path):
-    profiles = village.profiles
-    assert profiles.step_seconds == 1800
-    assert profiles.load_p[:, 1] * 1e3 == pytest.approx([210, 336, 462, 294])
-    assert profiles.load_q[:, 2] * 1e3 == pytest.approx([15, 24, 33, 21])
-    assert profiles.load_p[:, 3] * 1e3 == pytest.approx([110] * 4)
-    # A tenth of the sun is below the inverter's cut-out.
-    assert profiles.solar_p[:, -2] * 1e3 == pytest.approx([0, 0, 45, 45], rel=1e-3)
-    actual = """New Loadshape.kw npts=2 hour=[1 2] mult=[40 60] qmult=[4 8] useactual=yes
-    Load.barn.yearly=kw
-    Solve"""
-    profiles = read(tmp_path, VILLAGE.replace("Solve", actual)).profiles
-    assert profiles.load_p[1:, 5] * 1e3 == pytest.approx([40, 50, 60])
-    assert profiles.load_q[1:, 5] * 1e3 == pytest.approx([4, 6, 8])
-
-
 def test_the_circuit_is_frozen_at_the_scenarios_own_load_and_voltage(tmp_path):
     feeder = read(tmp_path, load_scale=1.7, root_voltage=0.99)
     engine = plain_engine(f"{VILLAGE}Vsource.source.pu=0.99\nSet LoadMult=1.7")
     assert feeder.load_p[1] == pytest.approx(0.42 * 1.7)
-    assert feeder.profiles.load_p[0, 1] == pytest.approx(0.21 * 1.7)
     assert nominal(feeder) == pytest.approx(plain_voltages(engine, feeder.points), abs=1e-4)
 
 
@@ -153,7 +136,7 @@ def test_files_saved_on_windows_load_and_all_count_as_inputs(village, tmp_path, 
     feeder = read_feeder(FeederOptions(source="Master.DSS"), tmp_path)
     assert {path.resolve() for path in feeder.files} == {tmp_path / name for name in files}
     assert nominal(feeder) == pytest.approx(nominal(village))
-    assert feeder.profiles.load_p == pytest.approx(village.profiles.load_p)
+    assert feeder.profiles.shape_sets[0].mult[:, 0].tolist() == [0.5, 0.8, 1.1, 0.7]
     assert feeder.network.bus_xy[0].tolist() == [3, 4]
 
 

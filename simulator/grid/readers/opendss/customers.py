@@ -6,9 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from simulator.errors import InputError, listing
 from simulator.grid.load_curves import PARAMETERS, power_factors
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors, stated
 from simulator.grid.readers.opendss.rules import GENERATORS
+from simulator.grid.readers.opendss.script import Session
+
+# The load model that stands for a generator's, where that is not constant power: an impedance, and
+# constant active power with a fixed reactance.
+_LOAD_MODELS = {2: 2, 5: 3}
 
 
 @dataclass(frozen=True)
@@ -20,9 +26,8 @@ class Customer:
     delta: bool
     kv: float
     curve: tuple[float, ...]  # as `load_curves.PARAMETERS` lists them
-    shape: str  # the name of its load shape, or ""
     drawn: complex = 0j  # kW and kvar, at rated voltage
-    multiplier: float = 1.0  # the script's LoadMult, which `drawn` includes
+    holds_voltage: bool = False  # a generator whose reactive power follows its voltage
     supplied: bool = True
 
     @property
@@ -71,12 +76,27 @@ def read_customers(engine: Engine) -> list[Customer]:
     return sorted(found, key=lambda customer: not customer.is_load)
 
 
+def disable_opened(session: Session) -> list[str]:
+    """Take out the loads and generators whose own terminal is open, and say so in a note."""
+    opened = []
+    for name, element in elements(session.engine, "load", *GENERATORS):
+        if not element.IsOpen(1, 0):
+            continue
+        if not all(element.IsOpen(1, phase + 1) for phase in range(element.NumPhases)):
+            raise InputError(
+                f"{session.place}: only some conductors of {name} are open, which is not "
+                "supported. Open its whole terminal, or give it just the phases that stay closed."
+            )
+        opened.append(name)
+    for name in opened:
+        session.send(f'disable "{name}"')
+    return [f"ignored: {listing(opened)}, which the script opens"] if opened else []
+
+
 def _customer(engine: Engine, name: str, element: Any) -> Customer:
     def number(key: str) -> float:
         return float(stated(engine, key))
 
-    status = "" if name.startswith(("pvsystem.", "storage.")) else stated(engine, "status")
-    shapes = [stated(engine, key) for key in ("yearly", "daily", "duty")]
     customer = Customer(
         name,
         element.BusNames[0].partition(".")[0].lower(),
@@ -85,7 +105,6 @@ def _customer(engine: Engine, name: str, element: Any) -> Customer:
         stated(engine, "conn") in ("delta", "ll"),
         number("kv"),
         (),
-        "" if status == "fixed" else next((s for s in shapes if s not in ("", "none")), ""),
     )
     voltage = phasors(element.Voltages) / 1e3
     size = np.array([abs(voltage[a] - voltage[b]) for a, b in customer.legs]) / customer.leg_kv
@@ -95,11 +114,16 @@ def _customer(engine: Engine, name: str, element: Any) -> Customer:
         loads.Name = customer.name
         zipv = loads.ZIPV if loads.Model == 8 else np.zeros(7)
         curve = (int(loads.Model), *map(number, PARAMETERS[1:6]), *zipv)
-        scale = engine.ActiveCircuit.Solution.LoadMult if status == "variable" else 1.0
+        variable = stated(engine, "status") == "variable"
+        scale = engine.ActiveCircuit.Solution.LoadMult if variable else 1.0
         drawn = complex(loads.kW * scale, loads.kvar * (1 if loads.Model in (6, 7) else scale))
-        return replace(customer, curve=curve, drawn=drawn, multiplier=scale)
+        return replace(customer, curve=curve, drawn=drawn)
     # Outside its voltage band a generator is an impedance, like a load with no lower knee.
-    curve = (2 if number("model") == 2 else 1, 0, number("vminpu"), number("vmaxpu"), *[0] * 9)
-    factor = power_factors(np.array([curve], dtype=float), size)[0].mean()
-    drawn = complex(phasors(element.Powers).sum() / factor) if customer.supplied else 0j
-    return replace(customer, curve=curve, drawn=drawn)
+    model = int(number("model"))
+    curve = (_LOAD_MODELS.get(model, 1), 0, number("vminpu"), number("vmaxpu"), *[0] * 9)
+    customer = replace(customer, curve=curve, holds_voltage=model == 3)
+    if not customer.supplied:
+        return customer
+    per_p, per_q = power_factors(np.array([curve], dtype=float), size)
+    power = phasors(element.Powers).sum()
+    return replace(customer, drawn=complex(power.real / per_p.mean(), power.imag / per_q.mean()))

@@ -13,10 +13,10 @@ from simulator.grid.feeder import Feeder
 from simulator.grid.network import Network, Script
 from simulator.grid.readers.opendss.circuit import read_network
 from simulator.grid.readers.opendss.controls import stop_unfollowed
-from simulator.grid.readers.opendss.customers import Customer, read_customers
+from simulator.grid.readers.opendss.customers import Customer, disable_opened, read_customers
+from simulator.grid.readers.opendss.elements import read_elements
 from simulator.grid.readers.opendss.engine import blamed, private_engine
 from simulator.grid.readers.opendss.script import Session
-from simulator.grid.readers.opendss.shapes import read_profiles
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.regulators import TapEquations
 from simulator.grid.tree import DEFAULT_COST, DEFAULT_V_MAX, DEFAULT_V_MIN
@@ -35,9 +35,13 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         session = Session(engine, scratch, options.encoding, path.parent)
         session.run(path)
         session.place, session.folder = str(path), path.parent
-        notes = _settle(session, options)
+        if not engine.NumCircuits:
+            raise InputError(f"{path} has no New Circuit. Give the OpenDSS master file, which has.")
+        notes = disable_opened(session)
+        profiles, shape_notes = read_elements(session, options)
+        engine = session.engine  # a new one, which has seen no load shape
+        notes += _settle(session, options)
         customers = _supplied(read_customers(engine), options, notes, session)
-        profiles, shape_notes = read_profiles(engine, customers, str(path))
         notes += _freeze(session, customers, options)
         network, amps = read_network(engine, customers)
         engine.ActiveCircuit.Vsources.Name = "source"
@@ -55,8 +59,6 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
     # `apply_options` scales the loads, so they are handed over as the script has them.
     is_load = np.array([False, *(one.is_load and one.drawn.real >= 0 for one in customers)])
     scale, drawn = options.load_scale, network.drawn
-    if profiles and scale != 1:
-        profiles = replace(profiles, load_p=profiles.load_p / scale, load_q=profiles.load_q / scale)
     root, lines = np.arange(len(drawn)) == 0, len(customers) + len(rating)
     return Feeder(
         name=engine.ActiveCircuit.Name,
@@ -82,7 +84,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         cost=DEFAULT_COST * root,
         notes=(*_summary(session, network, customers), *shape_notes, *notes),
         files=tuple(session.files),
-        profiles=profiles,
+        profiles=profiles.for_customers(customers),
         network=replace(network, script=script),
     )
 
@@ -90,10 +92,6 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
 def _settle(session: Session, options: FeederOptions) -> list[str]:
     """Solve the circuit as the script leaves it, with its controls at work."""
     engine, notes = session.engine, []
-    if not engine.NumCircuits:
-        raise InputError(
-            f"{session.place} has no New Circuit. Give the OpenDSS master file, which has."
-        )
     circuit = engine.ActiveCircuit
     if options.root_voltage:
         session.send(f"edit vsource.source pu={options.root_voltage!r}")

@@ -1,98 +1,214 @@
-"""A circuit's own load shapes, as the feeder's profiles."""
+"""A circuit's shapes: their values, their clocks, and a script from which they are left out.
+
+A load shape may be a customer's readings. OpenDSS makes the peak of a `useactual` shape its load's
+kW, from which it would reach the taps, the ratings, β and the linear model. So the shapes are read
+from the circuit as its script builds it, and all else from one in which they are blank.
+"""
 
 import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from simulator.arrays import Floats
-from simulator.errors import InputError, listing, plural
-from simulator.grid.feeder import Profiles
-from simulator.grid.readers.opendss.customers import Customer
-from simulator.grid.readers.opendss.engine import Engine, stated
+from simulator.arrays import Floats, Ints
+from simulator.errors import InputError
+from simulator.grid.readers.opendss.engine import Engine, private_engine
+from simulator.grid.readers.opendss.script import Session
 
-_START = 1_451_606_400  # 2016-01-01, since OpenDSS has hours but no dates
-_MOST_ENTRIES = 40_000_000  # steps times customers
+START = 1_451_606_400  # 2016-01-01, since OpenDSS has hours but no dates
+MOST_VALUES = 200_000_000  # in a table that is worked out, and not read as it stands
+
+_ROUNDED = 1.81  # seconds by which a time in hours is off when it is written to three decimals
+_OBJECT = re.compile(r'(new|edit|batchedit) "(\w+)\.([^"]*)"')
+_LIKE = re.compile(r"\blike=\W?([^\s\"')\]}]+)")
+_NORMALISE = re.compile(r"\baction=\W?n", re.IGNORECASE)
+_DATA_FILE = re.compile(r"\bdata\d+\b")
 
 
 @dataclass(frozen=True)
-class _Shape:
-    ends: Floats  # seconds from the start, at which each value stands
-    p: Floats
-    q: Floats | None
-    actual: bool  # kW and kvar, not multiples of the nominal draw
-    even: bool  # each value holds for its interval; otherwise they are joined by straight lines
+class ShapeClock:
+    """When a shape's values stand. Time 0 is the start of the first interval."""
 
-    def at(self, seconds: Floats, values: Floats) -> Floats:
-        within = (seconds - 1) % self.ends[-1] + 1
-        if self.even:
-            return values[np.searchsorted(self.ends, within)]
-        return np.interp(within, self.ends, values)
+    points: int
+    step_seconds: int  # the interval, or else the longest step on which all of `times` fall
+    times: tuple[int, ...] = ()  # seconds, if the shape lists them and has no interval
+    stepped: bool = False  # between listed times a value holds, in place of a straight line
 
-
-def read_profiles(
-    engine: Engine, customers: list[Customer], where: str
-) -> tuple[Profiles | None, list[str]]:
-    """At the longest step that fits every shape, and as long as the longest. The rest repeat."""
-    following = [one for one in customers if one.shape and not one.element.startswith("storage.")]
-    shapes = {name: _shape(engine, name, where) for name in {one.shape for one in following}}
-    if not shapes:
-        return None, []
-    step = math.gcd(*np.concatenate([shape.ends for shape in shapes.values()]).astype(int).tolist())
-    steps = int(max(shape.ends[-1] for shape in shapes.values())) // step
-    if steps * len(customers) > _MOST_ENTRIES:
-        return None, [f"ignored: the load shapes, since {steps:,} steps of {step} s are too many"]
-    seconds = step * np.arange(1.0, steps + 1)
-    load_p, load_q, solar_p = np.zeros((3, steps, len(customers) + 1))
-    for node, one in enumerate(customers, start=1):
-        p, q = np.array([[one.drawn.real], [one.drawn.imag]])
-        if one.shape and not one.element.startswith("storage."):
-            p, q = _follow(engine, one, shapes[one.shape], seconds)
-        if one.is_load and one.drawn.real >= 0:
-            load_p[:, node] = p / 1e3
-        else:
-            solar_p[:, node] = -p / 1e3
-        load_q[:, node] = q / 1e3
-    notes = [
-        f"read: {plural(len(shapes), 'load shape')} (yearly, else daily, else duty) for "
-        f"{plural(len(following), 'customer')}, as {steps:,} steps of {step:,} s",
-        "assumed: the load shapes start at 2016-01-01 00:00 UTC, and the shorter ones repeat",
-    ]
-    if solar := [one.name for one in following if one.element.startswith("pvsystem.")]:
-        notes.append(f"assumed: nominal temperature and efficiency throughout at {listing(solar)}")
-    return Profiles(_START, step, "UTC", load_p, load_q, solar_p), notes
+    @property
+    def period(self) -> int:
+        return self.times[-1] if self.times else self.points * self.step_seconds
 
 
-def _shape(engine: Engine, name: str, where: str) -> _Shape:
-    shapes = engine.ActiveCircuit.LoadShapes
-    shapes.Name = name
-    p, q, even = shapes.Pmult, shapes.Qmult, shapes.SInterval > 0
-    ends = np.rint(shapes.SInterval * np.arange(1, len(p) + 1) if even else shapes.TimeArray * 3600)
-    ordered = 0 < len(p) == len(ends) and (np.diff(ends) > 0).all() and ends[0] >= 0
-    if not (ordered and shapes.Npts and 0 < ends[-1] < 1e10 and np.isfinite(np.r_[p, q]).all()):
+@dataclass(frozen=True, eq=False)
+class ShapeSet:
+    """Load shapes on one clock, which all have a qmult or all lack one."""
+
+    clock: ShapeClock
+    names: tuple[str, ...]
+    mult: Floats  # (point, shape)
+    qmult: Floats | None
+
+    def evenly(self, run_step: int) -> tuple[int, Floats, Floats | None]:
+        """An interval in seconds, with mult and qmult as they stand at the end of each."""
+        clock = self.clock
+        if not clock.times:
+            return clock.step_seconds if clock.points > 1 else run_step, self.mult, self.qmult
+        step = math.gcd(clock.step_seconds, run_step)
+        if clock.period // step * len(self.names) > MOST_VALUES:
+            raise InputError(
+                f"load shape {self.names[0]} lists times that share no step longer than {step} s, "
+                "which makes too many values. Round its hours, or give it an interval."
+            )
+        ends = np.arange(step, clock.period + 1, step)
+        position = np.interp(ends, clock.times, np.arange(clock.points))
+        before = position.astype(int)
+        after, share = np.minimum(before + 1, clock.points - 1), (position - before)[:, None]
+
+        def at_ends(values: Floats) -> Floats:
+            if clock.stepped:
+                return values[before]
+            return values[before] + share * (values[after] - values[before])
+
+        return step, at_ends(self.mult), None if self.qmult is None else at_ends(self.qmult)
+
+    def spread(self, step: int) -> int:
+        """The most intervals in a row, of those from `evenly`, that one value changes."""
+        if not self.clock.times:
+            return 1
+        edges: Ints = np.array([0, *self.clock.times, self.clock.period])
+        return int((edges[2:] - edges[:-2]).max()) // step + 1
+
+
+def read_clock(engine: Engine, shape: str, where: str) -> ShapeClock:
+    """The clock of a shape such as loadshape.day or tshape.summer, in whole seconds."""
+    kind, _, name = shape.partition(".")
+    engine.SetActiveClass(kind)
+    engine.ActiveClass.Name = name
+    properties = engine.ActiveCircuit.ActiveDSSElement.Properties
+    points, interval = int(properties("npts").Val), float(properties("sinterval").Val)
+    if points == 1:
+        return ShapeClock(1, 1)
+    hours = [] if interval > 0 else properties("hour").Val.strip("[] ").replace(",", " ").split()
+    stated = np.array([interval]) if interval > 0 else np.array(hours, dtype=float) * 3_600
+    seconds = _whole_seconds(stated)
+    if interval > 0:
+        sound = (
+            points > 1 and 0 < interval * points < 1e10 and abs(seconds[0] / interval - 1) < 0.05
+        )
+    else:
+        sound = 1 < points == len(seconds) and 0 <= seconds[0] < seconds[-1] < 1e10
+    if not (sound and (np.diff(seconds) > 0).all()):
         raise InputError(
-            f"{where}: load shape {name} needs finite values, at rising times that are a second "
-            "or more apart. Correct its mult, and its interval or hour."
+            f"{where}: load shape {name} needs values at rising times that are a whole number of "
+            "seconds apart. Correct its npts, and its interval or hour."
         )
-    return _Shape(ends, p, q if len(q) == len(p) and q.any() else None, shapes.UseActual, even)
+    if interval > 0:
+        return ShapeClock(points, int(seconds[0]))
+    times = tuple(seconds.astype(int).tolist())
+    stepped = kind == "loadshape" and properties("interpolation").Val.lower() == "edge"
+    return ShapeClock(points, math.gcd(*times), times, stepped)
 
 
-def _follow(engine: Engine, one: Customer, shape: _Shape, seconds: Floats) -> tuple[Floats, Floats]:
-    """The kW and kvar drawn at each step."""
-    p, nominal = shape.at(seconds, shape.p), one.drawn
-    q = p if shape.q is None else shape.at(seconds, shape.q)
-    ratio = nominal.imag / nominal.real if nominal.real else 0.0
-    if one.element.startswith("pvsystem."):
-        engine.ActiveCircuit.SetActiveElement(one.element)
-        rated, sun, kva, cap, cut = (
-            float(stated(engine, key)) for key in ("pmpp", "irradiance", "kva", "%pmpp", "%cutout")
+def _whole_seconds(seconds: Floats) -> Floats:
+    """Hours such as 0.0833 stand for whole minutes."""
+    whole, minutes = np.rint(seconds), 60 * np.rint(seconds / 60)
+    exact = (np.abs(seconds - whole) < 1e-6).all()
+    near_minutes = minutes.any() and (np.abs(seconds - minutes) < _ROUNDED).all()
+    return minutes if near_minutes and not exact else whole
+
+
+def read_shapes(engine: Engine, names: Iterable[str], where: str) -> list[ShapeSet]:
+    """These load shapes, each held once however many loads follow it."""
+    shapes, alike = engine.ActiveCircuit.LoadShapes, defaultdict(list)
+    for name in dict.fromkeys(names):
+        clock = read_clock(engine, f"loadshape.{name}", where)
+        shapes.Name = name
+        # With no qmult the engine gives one zero, which only its text tells from a stated zero.
+        has_qmult = len(shapes.Qmult) > 1 or bool(
+            engine.ActiveCircuit.ActiveDSSElement.Properties("qmult").Val
         )
-        most, panel = min(kva / np.hypot(1, ratio), rated * cap / 100), rated * sun * p
-        made = -nominal.real * p if -nominal.real < 0.999 * most else panel
-        p = -np.minimum(made, most) * (panel >= kva * cut / 100)
-        return p, ratio * p
-    if shape.actual:
-        scale = one.multiplier if one.is_load else -1.0
-        return p * scale, q * scale * (ratio if shape.q is None else 1)
-    fixed_q = one.curve[0] in (6, 7)
-    return nominal.real * p, nominal.imag * (np.ones_like(q) if fixed_q else q)
+        alike[clock, has_qmult].append(name)
+
+    def values(key: str, clock: ShapeClock, names: list[str]) -> Floats:
+        table = np.empty((clock.points, len(names)))
+        for column, name in enumerate(names):
+            shapes.Name = name
+            found = getattr(shapes, key)
+            if len(found) != clock.points or not np.isfinite(found).all():
+                raise InputError(
+                    f"{where}: load shape {name} needs {clock.points:,} finite values. Correct "
+                    "its npts, or its mult and qmult."
+                )
+            table[:, column] = found
+        return table
+
+    return [
+        ShapeSet(
+            clock,
+            tuple(names),
+            values("Pmult", clock, names),
+            values("Qmult", clock, names) if has_qmult else None,
+        )
+        for (clock, has_qmult), names in alike.items()
+    ]
+
+
+def target(command: str) -> tuple[str, str, str]:
+    """The verb, class and name of a command that makes or edits objects, or else blanks."""
+    found = _OBJECT.match(command)
+    return (found[1], found[2], found[3]) if found else ("", "", "")
+
+
+def normalised_shapes(commands: Sequence[str], names: Collection[str]) -> set[str]:
+    """Which of these load shapes the script may have divided by their own peak."""
+    found: set[str] = set()
+    for command in commands:
+        verb, kind, name = target(command)
+        if kind != "loadshape":
+            continue
+        copied = any(other.lower() in found for other in _LIKE.findall(command))
+        action = _NORMALISE.search(command)
+        by_base = action and "pbase=" in command[: action.start()] and "qmult=" not in command
+        if copied or (action and not by_base):
+            found |= {name} if verb != "batchedit" else set(names)
+    return found
+
+
+def blank_shapes(commands: Sequence[str], kept: Collection[str] = ()) -> list[str]:
+    """The commands, with every load shape but those in `kept` made a constant 1."""
+    needed, left = set(kept), []
+    for command in reversed(commands):
+        verb, kind, name = target(command)
+        if kind != "loadshape":
+            left.append(command)
+        elif name in needed or (needed and verb == "batchedit"):
+            needed |= {other.lower() for other in _LIKE.findall(command)}
+            left.append(command)
+        elif verb == "new":
+            left.append(f'new "loadshape.{name}" npts=1 mult=[1]')
+    return left[::-1]
+
+
+def data_files(commands: Iterable[str]) -> set[str]:
+    """The names of the private copies of files that these commands read."""
+    return {name for command in commands for name in _DATA_FILE.findall(command)}
+
+
+def forget_shape_files(session: Session) -> None:
+    """Let go of the files that only load shapes read, which can be most of the memory in use."""
+    needed = data_files([*blank_shapes(session.commands), *session.coordinates])
+    for name in session.data.keys() - needed:
+        session.data[name] = b""
+
+
+def restart_without_shapes(session: Session) -> None:
+    """Build the circuit again in a new engine, which never sees a load shape's values."""
+    commands, session.commands = blank_shapes(session.commands), []
+    session.engine.Text.Command = "clear"
+    with private_engine() as (session.engine, _):
+        session.engine.DataPath = str(session.scratch)
+    for command in commands:
+        session.send(command)

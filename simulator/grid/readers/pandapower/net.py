@@ -75,7 +75,8 @@ def read_net(
         return feeder
     order = root_first(len(network.nodes), network.sources[0])
     profiles = read_profiles(tables, injections, buses, order)
-    note = f"read: profiles of {len(profiles.load_p):,} steps of {profiles.step_seconds / 60:g} min"
+    own = profiles.own_steps
+    note = f"read: profiles of {own.steps:,} steps of {own.step_seconds / 60:g} min"
     return replace(feeder, profiles=profiles, notes=(*feeder.notes, note))
 
 

@@ -1,13 +1,15 @@
 """The relative profiles that SimBench attaches to a net."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
-from simulator.grid.feeder import Profiles
+from simulator.grid.profiles import ProfileAxis, ProfileTable, constant_table
 from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
 from simulator.grid.readers.pandapower.injections import Injection
 
@@ -21,6 +23,30 @@ _PROFILE_ZONE = "Europe/Berlin"
 _MAX_PROFILE_CELLS = 50_000_000  # steps times nodes
 
 
+@dataclass(frozen=True, eq=False)
+class NetProfiles:
+    """The `Profiles` of a pandapower net. Each series is (step, node), the mean over the step."""
+
+    own_steps: ProfileAxis
+    load_p: Floats  # MW consumed
+    load_q: Floats  # Mvar consumed, net of any uncontrolled generation
+    solar_p: Floats  # MW of uncontrolled generation
+    profiled: Bools  # (node,), where an element names a profile
+    timezone = _PROFILE_ZONE
+    repeats = False
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, load_p=self.load_p * factor, load_q=self.load_q * factor)
+
+    def tables(self, run: ProfileAxis, notes: list[str]) -> list[ProfileTable]:
+        nodes, rest = np.flatnonzero(self.profiled), np.flatnonzero(~self.profiled)
+        net, own, one = self.load_p - self.solar_p, self.own_steps, np.ones(len(nodes))
+        return [
+            ProfileTable(nodes, own.start, own.step_seconds, net, self.load_q, nodes, one, one),
+            constant_table(rest, net[0, rest], self.load_q[0, rest], run),
+        ]
+
+
 def profile_tables(net: Net) -> dict[str, pd.DataFrame]:
     tables = net.get("profiles")
     items = tables.items() if isinstance(tables, Mapping) else ()
@@ -29,7 +55,7 @@ def profile_tables(net: Net) -> dict[str, pd.DataFrame]:
 
 def read_profiles(
     tables: Mapping[str, pd.DataFrame], injections: list[Injection], buses: Buses, order: Ints
-) -> Profiles:
+) -> NetProfiles:
     """Nominal powers times their relative profiles, for the nodes in `order`."""
     where = buses.table.where
     seconds = _instants(tables, where)
@@ -40,16 +66,17 @@ def read_profiles(
         )
     column_of = np.argsort(order)
     series = {key: np.zeros((len(order), len(seconds))) for key in ("load_p", "load_q", "solar_p")}
+    profiled = np.zeros(len(order), dtype=bool)
     for injection in injections:
         if injection.key in series:
             rows = column_of[buses.nodes_of(injection.elements)]
             shapes = _shapes(tables, injection)
             for row, value, shape in zip(rows, injection.values, shapes, strict=True):
                 series[injection.key][row] += value * shape
-    return Profiles(
-        start=int(seconds[0]),
-        step_seconds=int(seconds[1] - seconds[0]),
-        timezone=_PROFILE_ZONE,
+                profiled[row] |= value != 0 and isinstance(shape, np.ndarray)
+    return NetProfiles(
+        ProfileAxis(int(seconds[0]), int(seconds[1] - seconds[0]), len(seconds)),
+        profiled=profiled,
         **{key: np.ascontiguousarray(array.T) for key, array in series.items()},
     )
 
