@@ -1,10 +1,10 @@
 """The keys of a `[[loads]]` entry."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from simulator.loads.meters import MeterOptions
+from simulator.loads.meters import Files, MeterOptions
 from simulator.loads.patterns import Component
 from simulator.scenario.values import Amount, Duration, Nodes
 
@@ -15,11 +15,30 @@ def _scale(value: Any) -> Any:
     return value
 
 
+def _assign(value: Any) -> Any:
+    if not (value and isinstance(value, str | dict)):
+        raise ValueError('give a table such as { meter1 = "a" }, a file\'s name, or "in-order"')
+    return value
+
+
 class LoadEntry(MeterOptions):
+    """One source of load, and the nodes that it sets. docs/scenarios.md describes each key."""
+
+    common_keys: ClassVar[set[str]] = {"nodes", "pattern", "file", "data", "scale", "reactive"}
+    pattern_keys: ClassVar[dict[str | None, set[str]]] = {
+        None: {"assign", "stagger", "repeat", *MeterOptions.model_fields},
+        "feeder": {"repeat"},
+        "periodic": {"components"},
+        "household": {"seed", "ev_chance", "ev_power"},
+        "home": {"seed", "ev_share"},
+        "constant": set(),
+    }
+
     nodes: Nodes | None = None
     pattern: Literal["constant", "periodic", "household", "home", "feeder"] | None = None
-    file: str | None = Field(default=None, min_length=1)
+    file: Files | None = None
     data: Any = Field(default=None, exclude=True)  # a DataFrame, from Python
+    assign: Annotated[str | dict[str, str], BeforeValidator(_assign)] | None = None
     scale: Annotated[float | Literal["mean", "peak"], BeforeValidator(_scale)] = 1.0
     reactive: Literal["follow", "fixed", "metered"] | None = None
     stagger: Duration | None = None
@@ -34,14 +53,7 @@ class LoadEntry(MeterOptions):
     def _keys_fit_the_source(self) -> Self:
         if sum(key is not None for key in (self.pattern, self.file, self.data)) != 1:
             raise ValueError("give either `pattern` or `file` (or, from Python, `data`)")
-        usable = {"nodes", "pattern", "file", "data", "scale", "reactive"} | {
-            None: {"stagger", "repeat", *MeterOptions.model_fields},
-            "feeder": {"repeat"},
-            "periodic": {"components"},
-            "household": {"seed", "ev_chance", "ev_power"},
-            "home": {"seed", "ev_share"},
-            "constant": set(),
-        }[self.pattern]
+        usable = self.common_keys | self.pattern_keys[self.pattern]
         source = f"pattern {self.pattern!r}" if self.pattern else "meter data"
         if stray := sorted(self.model_fields_set - usable):
             raise ValueError(f"{source} has no use for {', '.join(stray)}; remove it")
@@ -51,4 +63,8 @@ class LoadEntry(MeterOptions):
             raise ValueError('reactive = "metered" needs `reactive_column`')
         if self.reactive_column and self.reactive not in (None, "metered"):
             raise ValueError("`reactive_column` gives the reactive load; remove `reactive`")
+        if self.assign not in (None, "in-order") and self.nodes:
+            raise ValueError("`assign` already names the nodes; remove `nodes`")
+        if self.assign and self.customer is not None:
+            raise ValueError("`assign` chooses the customers; remove `customer`")
         return self

@@ -11,7 +11,6 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.grid.profiles import ProfileAxis, ProfileTable
-from simulator.grid.readers.columns import locate
 from simulator.loads import homes
 from simulator.loads.axis import TimeAxis, duration_seconds, duration_text
 from simulator.loads.household import Household
@@ -131,7 +130,7 @@ def plan_loads(
         uses,
         caveats + twin_caveats(found.metered, found.sources, axis),
         found.notes + _steady_notes(feeder, owner < 0, steady),
-        [locate(folder, entry.file) for entry in entries if entry.file],
+        [path for item in placed if item.readings for path in item.readings.files],
         [item.readings for item in placed if item.readings],
     )
 
@@ -143,7 +142,9 @@ def _reactive_mode(item: Placed) -> str:
 
 def _read_note(item: Placed, nodes: Ints, feeder: Feeder, factors: Sequence[float] = ()) -> str:
     entry = item.entry
-    what = entry.file or (f"pattern {entry.pattern}" if entry.pattern else "a DataFrame")
+    what = f"pattern {entry.pattern}" if entry.pattern else "a DataFrame"
+    if entry.file:
+        what = entry.file if isinstance(entry.file, str) else listing(entry.file)
     names, scale = listing(feeder.nodes[node] for node in nodes), str(entry.scale)
     if factors:
         scale += f" (times {listing(f'{factor:.6g}' for factor in factors)})"

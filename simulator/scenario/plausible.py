@@ -1,4 +1,4 @@
-"""Warning of a measured load that is far too large or too small for its node."""
+"""Warning of a measured load that is far too large or too small for its node, or upside down."""
 
 from collections import defaultdict
 
@@ -35,6 +35,14 @@ def implausible(place: str, entry: LoadEntry, source: SeriesSource, feeder: Feed
             f"warning: node {feeder.nodes[node]!r} has a mean of {_power(mean)} from {place}, "
             f"{how} {_power(usual)}{f' (likewise {names})' if others else ''}. "
             + _advice(entry, mean / usual, nominal=feeder.load_p[node] > 0)
+        )
+    lowest, highest = source.power.min(axis=0), source.power.max(axis=0)
+    negative = ((lowest < 0) & (highest <= 0))[source.series] & (source.scale > 0)
+    if negative.any():
+        names = listing(feeder.nodes[node] for node in source.nodes[negative])
+        notes.append(
+            f"warning: {place} never gives {names} a load above zero, so it counts as generation. "
+            "If the file writes use as negative numbers, set scale = -1."
         )
     return notes
 

@@ -40,7 +40,6 @@ class Body:
     decimal: str | None
     usual: str | None  # the decimal mark of the file at large
     blanks: frozenset[str]
-    notes: tuple[str, ...] = ()
     _labels: dict[int, Labels] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:

@@ -57,14 +57,16 @@ _FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|
 class _Collected:
     """What one file holds, or several."""
 
-    label: str
     records: Records
     times: Times
-    lengths: Ints | None  # of each record, in seconds, if they are known to differ
     columns: Columns
     names: tuple[str, ...]  # of the series
     selected: bool  # as in Readings
     currency: str
+
+    @property
+    def by_row(self) -> bool:
+        return bool(self.records.customers)
 
 
 def read_request(source: Any, data_label: str, request: Request) -> tuple[Readings, str]:
@@ -73,19 +75,17 @@ def read_request(source: Any, data_label: str, request: Request) -> tuple[Readin
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, str | Path):
         source = [source]
-    notes: list[str] = []
     files: tuple[Path, ...] = ()
     if isinstance(source, pd.DataFrame):
-        parts = [_collect(open_frame(source, request, data_label), request, notes)]
+        parts = [_collect(open_frame(source, request, data_label), request)]
     elif isinstance(source, list | tuple) and source and isinstance(source[0], str | Path):
         files = tuple(map(Path, source))
-        parts = [_collect(open_file(path, request), request, notes) for path in files]
+        parts = [_collect(open_file(path, request), request) for path in files]
     else:
         kind = type(source).__name__
         raise InputError(f"`data` is a {kind}. Give a pandas DataFrame or Series, with times.")
     whole = parts[0] if len(parts) == 1 else _joined(parts, request)
-    records, times, lengths = whole.records, whole.times, whole.lengths
-    found = to_readings(records, times, lengths, whole.columns, request, whole.label, notes)
+    found = to_readings(whole.records, whole.times, whole.columns, request)
     axis, power = found.axis, found.power
     amount = f"{power.sum() * axis.step_hours * 1e3:,.3f} kWh in all"
     if request.prices:
@@ -95,22 +95,20 @@ def read_request(source: Any, data_label: str, request: Request) -> tuple[Readin
         f"{duration_text(axis.step_seconds)}, from {axis.clock(axis.start)} to "
         f"{axis.clock(axis.end)}, with {amount}"
     )
-    notes = sorted(dict.fromkeys(notes), key=lambda note: _KINDS.index(note.partition(":")[0]))
+    notes = sorted(dict.fromkeys(request.notes), key=lambda n: _KINDS.index(n.partition(":")[0]))
     found = replace(found, names=whole.names, selected=whole.selected, files=files)
     return replace(found, notes=(summary, *notes)), whole.currency
 
 
-def _collect(source: Source, request: Request, notes: list[str]) -> _Collected:
-    request = request.model_copy(update=source.keys)
-    notes += source.notes
+def _collect(source: Source, request: Request) -> _Collected:
+    request = request.but(**source.keys)
     layout = find_layout(source, request)
-    columns = choose_columns(source, layout, request, notes)
+    columns = choose_columns(source, layout, request)
     if columns.nodes and request.customer_column is None and request.customer is None:
         layout = replace(layout, customer=None)
     try:
         body = source.load([*layout.texts, *columns.away], sorted(set(columns.amounts)))
-        notes += body.notes
-        rows = choose_rows(source, body, layout, request, notes)
+        rows = choose_rows(source, body, layout, request)
     except RowError as error:
         for other in source.later_tables():
             if not other.same_header:
@@ -118,49 +116,44 @@ def _collect(source: Source, request: Request, notes: list[str]) -> _Collected:
         raise FixableError(
             f'{error} To leave out such rows, set bad_rows = "skip".', **error.keys
         ) from None
-    names, selected = _names(source, layout, columns, rows, request, notes)
+    names = _names(source, layout, columns, rows, request)
 
-    notes.append(f"read: times from {' and '.join(map(source.title, layout.time))}")
+    request.note(f"read: times from {' and '.join(map(source.title, layout.time))}")
     currency, energy = "", np.zeros((1, len(columns.all)), dtype=bool)
     if request.prices:
-        values, currency = read_price_values(source, rows.body, layout, columns, request, notes)
+        values, currency = read_price_values(source, rows.body, layout, columns, request)
     else:
-        values, energy = read_values(source, rows.body, layout, columns, request, notes)
+        values, energy = read_values(source, rows.body, layout, columns, request)
     body, day = rows.body, layout.day
     if not (day or request.cumulative) and energy[-1, 0] and _ends_in_total(values[:, 0], rows):
-        notes.append(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
-        body = replace(body, frame=body.frame[:-1], lines=body.lines[:-1])
+        request.note(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
+        body = body.keep(np.arange(len(body)) < len(body) - 1)
         rows = replace(rows, body=body, customer=rows.customer[:-1], register=rows.register[:-1])
         values, energy = values[:-1], energy[: len(body)]
     records = _records(source, layout, columns, rows, values, energy)
 
     time_names = [source.header[at] for at in layout.time]
-    stamps = read_stamps(body, layout.time, request, notes, days=day is not None)
-    zone, timing = file_zone(stamps, time_names, request, notes), request
-    if day:
-        stamps = spread_days(stamps, day, body)
-        timing = request.model_copy(update={"stamps": None, "interval": f"{day.step_seconds}s"})
-    if day or (request.prices and stamps.elapsed is None):  # these may list a skipped hour
-        empty = np.nan_to_num(records.values[:, 0]) == 0 if day else np.isnan(values[:, 0])
-        stamps, kept = without_skipped(stamps, empty, zone, notes)
+    stamps = read_stamps(body, layout.time, request, days=day is not None)
+    zone = file_zone(stamps, time_names, request)
+    if day:  # a row for each day has cells for the hour that the clocks skip, as may prices
+        empty = np.nan_to_num(records.values[:, 0]) == 0
+        stamps, kept = without_skipped(spread_days(stamps, day, body), empty, zone, request)
         records = records.take(kept)
-    times = find_times(
-        stamps, records.series, time_names, zone, timing, records.where, [] if day else notes
-    )
-    lengths = None
+        request = request.but(stamps=None, interval=f"{day.step_seconds}s", notes=[])
+    elif request.prices and stamps.elapsed is None:
+        stamps, kept = without_skipped(stamps, np.isnan(values[:, 0]), zone, request)
+        records, body = records.take(kept), body.keep(np.isin(np.arange(len(body)), kept))
+    times = find_times(stamps, records, time_names, zone, request)
     if not day:
-        if records.origin is not None:
-            body = body.keep(np.isin(np.arange(len(body)), records.origin))
-        lengths = stated_lengths(body, layout, stamps, times, request)
-        _check_labels(source, layout, columns, body, records, times, request, notes)
-    if request.prices and lengths is None and not (request.hold or request.interval):
-        lengths = changing_lengths(times)
-    columns = Columns((0,)) if day else columns
-    return _Collected(source.label, records, times, lengths, columns, names, selected, currency)
+        _check_labels(source, _unused(layout, columns), body, records, times, request)
+        times = replace(times, lengths=stated_lengths(body, layout, stamps, times, request))
+    if request.prices and times.lengths is None and not (request.hold or request.interval):
+        times = replace(times, lengths=changing_lengths(times))
+    return _Collected(records, times, Columns((0,)) if layout.day else columns, *names, currency)
 
 
 def _names(
-    source: Source, layout: Layout, columns: Columns, rows: Rows, request: Request, notes: list[str]
+    source: Source, layout: Layout, columns: Columns, rows: Rows, request: Request
 ) -> tuple[tuple[str, ...], bool]:
     """The name of each series, and whether it is one that the keys select."""
     if columns.nodes and rows.customers:
@@ -175,7 +168,7 @@ def _names(
     if request.column is not None or request.prices:
         return (" + ".join(source.header[at] for at in columns.added),), True
     if len(request.wanted) == 1 and request.matching == "nodes":
-        notes.append(f"assumed: the only series is the load of node {request.wanted[0]!r}")
+        request.note(f"assumed: the only series is the load of node {request.wanted[0]!r}")
         return request.wanted, False
     if layout.day:  # there is no column to name
         return ("load",), True
@@ -218,8 +211,11 @@ def _records(
                 return _choose_rows(opening, source.key_for(column), labels, one, other)
         return None
 
-    names = rows.customers, tuple(rows.registers), rows.signs, titles
-    return Records(values, energy, customer, register, None, *names, place, told_apart)
+    names = rows.customers, rows.registers, rows.signs, titles
+    origin = np.arange(len(values), dtype=np.int32)
+    return Records(
+        source.label, values, energy, customer, register, origin, *names, place, told_apart
+    )
 
 
 def _another_table(line: int) -> str:
@@ -261,34 +257,22 @@ def _choose_rows(opening: str, name: str, labels: Labels, one: str, other: str) 
 
 
 def _check_labels(
-    source: Source,
-    layout: Layout,
-    columns: Columns,
-    body: Body,
-    records: Records,
-    times: Times,
-    request: Request,
-    notes: list[str],
+    source: Source, unused: list[int], body: Body, records: Records, times: Times, request: Request
 ) -> None:
     """Look in unused columns of text for signs that the rows are of several sensors, or of gas."""
-    header, seconds = source.header, times.seconds
-    uneven = len(np.unique(seconds % times.step)) > 1
-    named = {at for at in _unused(layout, columns) if _SERIES_NAME.search(fold(header[at]))}
-    suspects = []
-    for at in _unused(layout, columns):
-        cells = set(source.cells(at))
-        worded = not any(map(is_number, cells)) and not _FLAG_NAME.search(fold(header[at]))
-        telling = worded and (uneven or len(cells) > 1 or any(map(is_gas, cells)))
-        if cells and (telling or (at in named and not any(map(_is_measured, cells)))):
-            suspects.append(at)
-    found = _labels(source, suspects, body)
-    if not found:
+    uneven = len(np.unique(times.seconds % times.step)) > 1
+    named, worded = [], []
+    for at in unused:
+        name, cells = fold(source.header[at]), set(source.cells(at))
+        if _SERIES_NAME.search(name) and cells and not any(map(_is_measured, cells)):
+            named.append(at)
+        elif cells and not any(map(is_number, cells)) and not _FLAG_NAME.search(name):
+            worded += [at] if uneven or len(cells) > 1 or any(map(is_gas, cells)) else []
+    if request.duplicates == "sum" or not (found := _labels(source, named + worded, body)):
         return
-    order = np.lexsort((seconds[times.codes], records.series))
-    same_series = np.diff(records.series[order]) == 0
-    share_times = (same_series & (np.diff(seconds[times.codes[order]]) == 0)).any()
-    if request.duplicates == "sum" or (share_times and request.duplicates == "refuse"):
-        return  # the rows are meant to be added up, or their refusal gives the same advice
+    order, same_series, same_time = _in_order(records, times)
+    if request.duplicates == "refuse" and (same_series & same_time).any():
+        return  # their refusal gives the same advice
     for column, labels in found:
         name = source.key_for(column)
         if not request.prices and (gas := next(filter(is_gas, labels.values), None)):
@@ -310,75 +294,64 @@ def _check_labels(
         one_after_another = np.count_nonzero(np.diff(labels.codes)) < len(labels.values)
         if column in named or one_after_another:
             raise fault
-        notes.append(f"warning: {fault}".replace("would be", "may be", 1))
+        request.note(f"warning: {fault}".replace("would be", "may be", 1))
+
+
+def _in_order(records: Records, times: Times) -> tuple[Ints, Bools, Bools]:
+    """The records by series and time, and which share their series and their time with the next."""
+    order = np.lexsort((times.each, records.series))
+    return order, np.diff(records.series[order]) == 0, np.diff(times.each[order]) == 0
 
 
 def _joined(parts: list[_Collected], request: Request) -> _Collected:
     """Several files as if their rows were in one."""
-    first, records = parts[0], [part.records for part in parts]
-    label = f"{first.label} with {plural(len(parts) - 1, 'more file')}"
-    for part in parts:
-        if (part.columns.nodes, bool(part.records.customers)) != (
-            first.columns.nodes,
-            bool(first.records.customers),
-        ):
+    first, files = parts[0], [part.records for part in parts]
+    label = f"{files[0].label} with {plural(len(files) - 1, 'more file')}"
+    for part, own in zip(parts, files, strict=True):
+        if part.columns.nodes != first.columns.nodes or part.by_row != first.by_row:
             raise InputError(
-                f"{part.label} holds {listing(map(repr, part.names))}, but {first.label} holds "
+                f"{own.label} holds {listing(map(repr, part.names))}, but {files[0].label} holds "
                 f"{listing(map(repr, first.names))}. Files are joined in time, so give those with "
                 "other series an entry of their own."
             )
-    try:
-        currency = common_currency(part.currency for part in parts)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
-    sizes = [len(own.values) for own in records]
-    offsets = np.cumsum([0, *(own.first_read(len(own.values) - 1) + 1 for own in records)])
-
-    def locate(record: int) -> tuple[int, int]:
-        file = int(np.searchsorted(offsets, record, side="right")) - 1
-        return file, record - int(offsets[file])
-
-    def place(record: int, column: int | None) -> str:
-        file, own = locate(record)
-        return records[file].place(own, column)
+    file_of = np.repeat(np.arange(len(files)), [len(own.values) for own in files])
+    origin = np.concatenate([own.origin for own in files])
 
     def told_apart(one: int, other: int, many: bool) -> FixableError | None:
-        (file, one), (other_file, other) = locate(one), locate(other)
-        if file == other_file:
-            return records[file].told_apart(one, other, many)
+        if file_of[one] == file_of[other]:
+            return files[file_of[one]].told_apart(origin[one], origin[other], many)
         advice = "If each file has a series of its own, give each an entry. Otherwise set"
         return FixableError(f'{advice} duplicates = "first".', duplicates="first") if many else None
 
-    customers, customer = _recoded([(own.customers or ("",), own.customer) for own in records])
-    registers, register = _recoded([(own.registers, own.register) for own in records])
-    signs = {name: sign for r in records for name, sign in zip(r.registers, r.signs, strict=True)}
-    origins = [np.arange(len(r.values)) if r.origin is None else r.origin for r in records]
-    joined = replace(
-        first.records,
-        values=np.concatenate([own.values for own in records]),
-        energy=np.concatenate([np.broadcast_to(own.energy, own.values.shape) for own in records]),
+    customers, customer = _recoded([(own.customers or ("",), own.customer) for own in files])
+    registers, register = _recoded([(own.registers, own.register) for own in files])
+    signs = {name: own.signs[at] for own in files for at, name in enumerate(own.registers)}
+    records = Records(
+        label=label,
+        values=np.concatenate([own.values for own in files]),
+        energy=np.concatenate([np.broadcast_to(own.energy, own.values.shape) for own in files]),
         customer=customer,
         register=register,
-        origin=np.concatenate(origins) + np.repeat(offsets[:-1], sizes),
-        customers=customers if first.records.customers else (),
+        origin=np.arange(len(origin)),
+        customers=customers if first.by_row else (),
         registers=registers,
         signs=np.array([signs[name] for name in registers]),
-        place=place,
+        titles=files[0].titles,
+        place=lambda record, column: files[file_of[record]].place(origin[record], column),
         told_apart=told_apart,
     )
-    times, lengths = joined_times([(part.times, part.lengths) for part in parts], request)
-    file_of = np.repeat(np.arange(len(parts)), sizes)
-    order = np.lexsort((times.seconds[times.codes], joined.series))
-    changes = [
-        np.diff(key[order]) != 0 for key in (joined.series, file_of, times.seconds[times.codes])
-    ]
-    if request.hold and np.count_nonzero(~changes[0] & changes[1] & changes[2]) > 4 * len(parts):
-        raise InputError(
-            f"{label}: the files cover the same period, so their series would be blended into "
-            "one. Give each an entry of its own."
-        )
-    names = joined.customers or first.names
-    return _Collected(label, joined, times, lengths, first.columns, names, first.selected, currency)
+    times = joined_times([part.times for part in parts], request)
+    if request.hold:
+        order, same_series, same_time = _in_order(records, times)
+        switches = same_series & ~same_time & (np.diff(file_of[order]) != 0)
+        if switches.sum() > 2 * len(files) * len(np.unique(records.series)):
+            raise InputError(
+                f"{label}: the files cover the same period, so their series would be blended into "
+                "one. Give each an entry of its own."
+            )
+    currency = common_currency(part.currency for part in parts)
+    names = records.customers or first.names
+    return replace(first, records=records, times=times, names=names, currency=currency)
 
 
 def _recoded(parts: list[tuple[tuple[str, ...], Ints]]) -> tuple[tuple[str, ...], Ints]:

@@ -67,9 +67,10 @@ def open_file(path: Path, request: Request) -> Source:
         return _read_profile(data, path, request)
     if form in ("cer", "uk-dale") and request.header_row is None:
         first = head.lstrip().partition(b"\n")[0]
-        spaced = request.delimiter is None and not re.search(rb"[,;\t|]", first)
-        keys = {"header_row": 0 if first.lstrip(b'"')[:1].isdigit() else None}
-        request = request.model_copy(update=keys | ({"delimiter": " "} if spaced else {}))
+        if request.delimiter is None and not re.search(rb"[,;\t|]", first):
+            request = request.but(delimiter=" ")
+        if first.lstrip(b'"')[:1].isdigit():
+            request = request.but(header_row=0)
     return open_table(data, path, request)
 
 
@@ -100,8 +101,8 @@ def _read_profile(data: bytes, path: Path, request: Request) -> Source:
     first = pd.Timestamp(day) + step if request.stamps == "end" else pd.Timestamp(day)
     times = pd.date_range(first, periods=len(cells), freq=step, unit="s")
     frame = pd.DataFrame({"time": times, "mult": cells})
-    source = open_frame(frame, request, str(path), "line", frame.index + 1)
-    return replace(source, notes=(f"assumed: the profile has no dates, so it starts on {day}",))
+    request.note(f"assumed: the profile has no dates, so it starts on {day}")
+    return open_frame(frame, request, str(path), "line", frame.index + 1)
 
 
 def _open_channels(
@@ -117,7 +118,7 @@ def _open_channels(
         raise InputError(f"{path} has a time outside the years 1970 to 2190. Export it again.")
     channels = sorted(frame["channel"].unique())
     keys: dict[str, object] = {"customer_column": "customer", "time_column": "start"}
-    notes = [f"read: {name}, with the channels {listing(channels)}"]
+    request.note(f"read: {name}, with the channels {listing(channels)}")
     if request.where is None:
         used = [c for c in channels if re.match("(?i)E|delivered", c)]
         exports = [c for c in channels if re.match("(?i)B|received", c)]
@@ -130,17 +131,15 @@ def _open_channels(
             )
         keys["where"] = {"channel": tuple(used)}
         if exports:
-            notes.append(
+            request.note(
                 f"warning: the load from {path} is what the meter imports, and leaves out its "
                 f"export ({listing(exports)}). For the net load, set where = {{ channel = "
                 f"{toml(used)} }} and subtract_where = {{ channel = {toml(exports)} }}. To keep "
                 "the import alone, set only `where`."
             )
     times = {at: pd.to_datetime(frame[at], unit="s", utc=True) for at in ("start", "end")}
-    source = open_frame(
-        frame.assign(**times).reset_index(drop=True), request, str(path), row, frame.index
-    )
-    return replace(source, keys=keys, notes=tuple(notes))
+    rows = frame.assign(**times).reset_index(drop=True)
+    return replace(open_frame(rows, request, str(path), row, frame.index), keys=keys)
 
 
 def _read_nem12(data: bytes, path: Path, request: Request) -> Source:

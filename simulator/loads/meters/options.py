@@ -194,6 +194,13 @@ class Request(MeterOptions):
     day: date = date(2016, 1, 1)
     prices: bool = False
     per: str | None = None  # as in `read_prices`
+    notes: list[str] = Field(default_factory=list)  # as in Readings; copies share the list
+
+    def note(self, *notes: str) -> None:
+        self.notes.extend(notes)
+
+    def but(self, **keys: Any) -> Self:
+        return self.model_copy(update=keys)
 
     @property
     def blank_cells(self) -> frozenset[str]:

@@ -1,6 +1,6 @@
 """Readings and prices on their own time axis, and how they carry over to another."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -46,12 +46,6 @@ class Prices:
     def require_cover(self, axis: TimeAxis) -> None:
         """Raise InputError unless the prices span `axis`."""
         _require_cover(self.source, self.axis, axis)
-
-    def mean(self, axis: TimeAxis, first: int, stop: int) -> Floats:
-        """The mean price per MWh over each of the steps `first` to `stop - 1` of `axis`."""
-        start = axis.start + first * axis.step_seconds
-        self.require_cover(replace(axis, start=start, steps=stop - first))
-        return resample(self.per_mwh, self.axis, axis, first, stop)
 
 
 def _require_cover(source: str, own: TimeAxis, run: TimeAxis) -> None:

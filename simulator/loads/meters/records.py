@@ -88,11 +88,12 @@ def refuse_many_steps(line: Timeline, series: int, place: str) -> None:
 class Records:
     """A record is a row of the file, or a cell of a row that holds a day."""
 
+    label: str  # the files, for messages
     values: Floats  # (record, column), in MW or MWh; NaN for a blank
     energy: Bools  # (record or 1, column): which of them are in MWh
     customer: Ints
     register: Ints
-    origin: Ints | None  # each record's number when it was read, unless that is its position
+    origin: Ints  # each record's number when it was read
     customers: tuple[str, ...]  # their names, or () for one series that has none
     registers: tuple[str, ...]
     signs: Ints  # (register,), -1 for those that are subtracted
@@ -119,11 +120,8 @@ class Records:
             parts.append(f"register {listing((repr(self.registers[at]) for at in registers), 3)}")
         return ", ".join(parts) or "the series"
 
-    def first_read(self, record: int) -> int:
-        return int(record if self.origin is None else self.origin[record])
-
     def where(self, record: int, column: int | None = None) -> str:
-        return self.place(self.first_read(record), column)
+        return self.place(int(self.origin[record]), column)
 
     def take(self, kept: Ints) -> "Records":
         return replace(
@@ -132,7 +130,7 @@ class Records:
             energy=self.energy[kept] if len(self.energy) > 1 else self.energy,
             customer=self.customer[kept],
             register=self.register[kept],
-            origin=kept if self.origin is None else self.origin[kept],
+            origin=self.origin[kept],
         )
 
     def to_power(self, seconds: Ints | int) -> None:
@@ -141,9 +139,7 @@ class Records:
             self.values[:] *= np.where(self.energy, 3_600 / np.reshape(seconds, (-1, 1)), 1)
 
 
-def settle_blanks(
-    records: Records, line: Timeline, request: Request, notes: list[str]
-) -> FixableError | None:
+def settle_blanks(records: Records, line: Timeline, request: Request) -> FixableError | None:
     """Set blanks to zero in place or leave them as gaps. A refusal is returned, to raise later."""
     blank = np.isnan(records.values)
     if not blank.any():
@@ -152,7 +148,7 @@ def settle_blanks(
         if request.blanks == "zero":
             records.values[blank] = 0.0
         meaning = "no use" if request.blanks == "zero" else "no reading"
-        notes.append(f"assumed: a blank means {meaning} ({blank.sum():,} of them)")
+        request.note(f"assumed: a blank means {meaning} ({blank.sum():,} of them)")
         return None
     blank &= line.in_run(line.step_of)[:, None]
     if not blank.any():
@@ -171,7 +167,7 @@ def settle_blanks(
 
 
 def merge_duplicates(
-    records: Records, key: Ints, line: Timeline, request: Request, notes: list[str]
+    records: Records, key: Ints, line: Timeline, request: Request
 ) -> tuple[Records, Ints]:
     """One record for each `key`, and the position of the first that had it."""
     repeated = pd.Index(key).duplicated()
@@ -187,7 +183,7 @@ def merge_duplicates(
     else:
         merged = groups.sum(min_count=1) if how == "sum" else groups.agg(how)
         values = merged.to_numpy(copy=True)
-        notes.append(f"assumed: the {how} of the rows that share a time ({repeated.sum():,} extra)")
+        request.note(f"assumed: the {how} of the rows that share a time ({repeated.sum():,} extra)")
     return replace(records.take(firsts), values=values), firsts
 
 
@@ -197,7 +193,7 @@ def _repeats(
     record = int(faulty.argmax())
     earlier = int(np.argmax(key == key[record]))
     many = bool(4 * faulty.sum() > np.count_nonzero(line.in_run(line.step_of)))
-    fix = records.told_apart(records.first_read(earlier), records.first_read(record), many)
+    fix = records.told_apart(int(records.origin[earlier]), int(records.origin[record]), many)
     fix = fix or line.zone_fix(np.unique(line.step_of[np.flatnonzero(faulty)]), "duplicates")
     if fix is None and not differ:
         fix = FixableError('The readings agree, so set duplicates = "first".', duplicates="first")

@@ -27,20 +27,18 @@ class Rows:
     customers: tuple[str, ...]  # the wanted names that the rows match; empty for one series
     customer: Ints  # of each row, as a position in `customers`
     register: Ints  # rows that differ in a filtered column are added up, not duplicates
-    registers: list[str]
+    registers: tuple[str, ...]
     signs: Ints  # (register,), -1 for those that are subtracted
 
 
-def choose_rows(
-    source: Source, body: Body, layout: Layout, request: Request, notes: list[str]
-) -> Rows:
+def choose_rows(source: Source, body: Body, layout: Layout, request: Request) -> Rows:
     if request.bad_rows == "skip":
-        body = _without_bad_rows(body, layout, request, notes)
-    body = _without_furniture(source, body, layout, notes)
+        body = _without_bad_rows(body, layout, request)
+    body = _without_furniture(source, body, layout, request)
     if request.where:
-        kept = _matching(source, body, request.where, "where", notes)
+        kept = _matching(source, body, request.where, "where", request)
         if request.subtract_where:
-            minus = _matching(source, body, request.subtract_where, "subtract_where", notes)
+            minus = _matching(source, body, request.subtract_where, "subtract_where", request)
             if (kept & minus).any():
                 raise InputError(
                     f"{body.place(int((kept & minus).argmax()))} matches both `where` and "
@@ -50,7 +48,7 @@ def choose_rows(
         if not kept.all():
             left = body.keep(~kept)
             kinds_left = [repr(text) for at in layout.filters for text in left.labels(at).values]
-            notes.append(
+            request.note(
                 f"ignored: {len(left):,} rows that `where` leaves out: {listing(kinds_left)}"
             )
         body = body.keep(kept)
@@ -62,7 +60,7 @@ def choose_rows(
             place = body.place(labels.first_row(labels.values.index("")), layout.customer)
             raise RowError(f"{place}: the customer is blank.")
         where = f"{source.label}, column {source.header[layout.customer]!r}"
-        found, customers = _choose_customers(where, labels, request, notes)
+        found, customers = _choose_customers(where, labels, request)
         positions = np.full(len(labels.values), -1, dtype=np.int32)
         positions[found] = np.arange(len(found))
         customer = positions[labels.codes]
@@ -78,11 +76,11 @@ def choose_rows(
     names = [" ".join(body.labels(at)[row] for at in filters) for row in firsts]
     signs = np.ones(len(firsts), dtype=int)
     if request.subtract_where and request.where:
-        signs[~_matching(source, body, request.where, "where", [])[firsts]] = -1
-    return Rows(body, customers, customer, register, names, signs)
+        signs[~_matching(source, body, request.where, "where", request.but(notes=[]))[firsts]] = -1
+    return Rows(body, customers, customer, register, tuple(names), signs)
 
 
-def _without_bad_rows(body: Body, layout: Layout, request: Request, notes: list[str]) -> Body:
+def _without_bad_rows(body: Body, layout: Layout, request: Request) -> Body:
     """Drop the rows with no customer, or with a time unlike those of most rows."""
     kept = np.ones(len(body), dtype=bool)
     for column in (*layout.time, *([] if layout.customer is None else [layout.customer])):
@@ -99,14 +97,14 @@ def _without_bad_rows(body: Body, layout: Layout, request: Request, notes: list[
         kept &= sound[labels.codes] | ~sound.any()
     if kept.all() or not kept.any():
         return body
-    notes.append(
+    request.note(
         f"ignored: {len(kept) - kept.sum():,} rows with no sound time or customer, as at "
         + body.place(int(kept.argmin()))
     )
     return body.keep(kept)
 
 
-def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[str]) -> Body:
+def _without_furniture(source: Source, body: Body, layout: Layout, request: Request) -> Body:
     """Drop empty rows, repeats of the header, and totals below the last reading."""
     column = layout.time[0]
     labels = body.labels(column)
@@ -128,9 +126,9 @@ def _without_furniture(source: Source, body: Body, layout: Layout, notes: list[s
         if not any(texts):
             continue
         if words and set(map(fold, words)) <= set(map(fold, source.header)):
-            notes.append(f"ignored: a repeat of the header at {body.place(row)}")
+            request.note(f"ignored: a repeat of the header at {body.place(row)}")
         elif labels[row].startswith("#") or (row > last and (labels[row] or _is_total(words))):
-            notes.append(f"ignored: {words[0] if words else labels[row]!r} at {body.place(row)}")
+            request.note(f"ignored: {words[0] if words else labels[row]!r} at {body.place(row)}")
         else:
             what = f"{labels[row]!r} is not a time" if labels[row] else "the time is blank"
             raise RowError(f"{body.place(row, column)}: {what}.")
@@ -142,7 +140,7 @@ def _is_total(words: list[str]) -> bool:
 
 
 def _matching(
-    source: Source, body: Body, filters: dict[str, Names], key: str, notes: list[str]
+    source: Source, body: Body, filters: dict[str, Names], key: str, request: Request
 ) -> Bools:
     """The rows that match a pattern in every filtered column. In a pattern, * is any text."""
     kept = np.ones(len(body), dtype=bool)
@@ -164,7 +162,7 @@ def _matching(
             hits |= own
         shown = listing(repr(value) for value, hit in zip(labels.values, hits, strict=True) if hit)
         verb = "taking" if key == "where" else "subtracting"
-        notes.append(f"read: {verb} the rows where {name!r} is {shown}")
+        request.note(f"read: {verb} the rows where {name!r} is {shown}")
         kept &= hits[labels.codes]
     if not kept.any():
         raise InputError(f"{source.label}: no row meets every condition in `{key}`. Remove one.")
@@ -172,7 +170,7 @@ def _matching(
 
 
 def _choose_customers(
-    place: str, labels: Labels, request: Request, notes: list[str]
+    place: str, labels: Labels, request: Request
 ) -> tuple[list[int], tuple[str, ...]]:
     """The codes of the customers to keep, and their nodes unless they make one series."""
     have = labels.values
@@ -196,8 +194,8 @@ def _choose_customers(
     used = set(found.values())
     others = [repr(name) for code, name in enumerate(have) if code not in used]
     if request.customer is not None:
-        notes.append(f"read: the rows of customer {request.customer!r}, out of {len(have):,}")
+        request.note(f"read: the rows of customer {request.customer!r}, out of {len(have):,}")
         return list(used), ()
     if others:
-        notes.append(f"ignored: customers that match no node: {listing(others)}")
+        request.note(f"ignored: customers that match no node: {listing(others)}")
     return list(found.values()), tuple(found)

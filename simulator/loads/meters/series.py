@@ -1,7 +1,6 @@
 """From records on their steps to whole series: gaps filled, totals differenced, parts added up."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -27,60 +26,52 @@ from simulator.loads.meters.values import Columns
 _FILLED = {"zero": "zero", "interpolate": "a straight line", "previous": "the reading before"}
 
 
-def to_readings(
-    records: Records,
-    times: Times,
-    lengths: Ints | None,
-    columns: Columns,
-    request: Request,
-    label: str,
-    notes: list[str],
-) -> Readings:
-    """The readings, still to be named. `lengths` are the records' own, if they are known."""
-    even = None if request.hold or lengths is not None else on_grid(records, times, request, notes)
+def to_readings(records: Records, times: Times, columns: Columns, request: Request) -> Readings:
+    """The readings, still to be named."""
+    label, uneven = records.label, request.hold or times.lengths is not None
+    even = None if uneven else on_grid(records, times, request)
     if even:
         records, line = even
-        blanks = settle_blanks(records, line, request, notes)
+        blanks = settle_blanks(records, line, request)
         if not request.cumulative:
             records.to_power(line.step_seconds)
     else:
-        if lengths is None:
-            request = request.model_copy(update={"hold": request.hold or request.interval})
-        records, line, blanks = onto_steps(records, times, lengths, request, label, notes)
-    arranged = _arrange(records, line, request, notes)
-    shape = arranged.values.shape[1:]
-    table, hours = arranged.values.reshape(line.steps, -1), line.step_seconds / 3_600
+        if not uneven:  # the readings come more often than `interval`
+            request = request.but(hold=request.interval)
+        records, line, blanks = onto_steps(records, times, request)
+    arranged, track_of, signs = _arrange(records, line, request)
+    shape = arranged.shape[1:]
+    table, hours = arranged.reshape(line.steps, -1), line.step_seconds / 3_600
     energy = np.broadcast_to(records.energy.all(axis=0), shape).ravel()
 
     def name(series: int) -> str:
         customer, track, column = np.unravel_index(series, shape)
-        registers = np.flatnonzero(arranged.track_of[customer] == track).tolist()
+        registers = np.flatnonzero(track_of[customer] == track).tolist()
         return records.name(int(customer), registers, int(column))
 
     # Totals come before blanks, since the right advice on a blank depends on them.
     if even and request.cumulative is None:
         for series in np.intersect1d(may_be_totals(table), np.flatnonzero(energy)).tolist():
-            refuse_total(table[:, series] * hours, name(series), label, request, notes)
+            refuse_total(table[:, series] * hours, f"{label}: {name(series)}", request)
     if blanks:
         raise blanks
     missing, kept = np.isnan(table), slice(0, line.steps)
     if missing.any() and request.gaps == "refuse":
         kept = line.used
     for series in np.flatnonzero(energy).tolist() if request.cumulative else ():
-        if not _mend_total(table[:, series], f"{label}: {name(series)}", line, request, notes):
+        if not _mend_total(table[:, series], f"{label}: {name(series)}", line, request):
             kept = line.used
     if missing.any():
-        _fill_gaps(table, missing, name, label, line, request, notes)
+        _fill_gaps(table, missing, name, label, line, request)
     table = table[kept]
     if len(table) < line.steps:
-        notes.append("ignored: faults outside the run, and with them all readings outside it")
+        request.note("ignored: faults outside the run, and with them all readings outside it")
     if request.cumulative:
         if len(table) < 2:
             raise InputError(f"{label}: a running total needs at least two readings.")
         table = np.where(energy, np.diff(table, axis=0) / hours, table[:-1])
 
     values = table.reshape(len(table), *shape)
-    signs = arranged.signs
     parts = {column: at for at, column in enumerate(columns.all)}
 
     def total(group: tuple[int, ...], weights: Ints = signs) -> Floats:
@@ -130,9 +121,7 @@ def _sum(values: Floats, weights: Ints, columns: list[int]) -> Floats:
     return values[..., columns].sum(axis=3) @ weights
 
 
-def _mend_total(
-    total: Floats, name: str, line: Timeline, request: Request, notes: list[str]
-) -> bool:
+def _mend_total(total: Floats, name: str, line: Timeline, request: Request) -> bool:
     """Settle the falls of a total in place. False if some are left, outside the run."""
     steps = np.flatnonzero(~np.isnan(total))
     if not (np.diff(total[steps]) < 0).any():
@@ -141,7 +130,7 @@ def _mend_total(
         first = max(np.searchsorted(steps, line.used.start, side="right") - 1, 0)
         steps = steps[first : np.searchsorted(steps, line.used.stop - 1) + 1]
     seconds = line.start + steps * line.step_seconds
-    total[steps] = settle_falls(total[steps], seconds, name, line, request, notes)
+    total[steps] = settle_falls(total[steps], seconds, name, line, request)
     return request.falls != "refuse"
 
 
@@ -170,53 +159,41 @@ def _spread(
     return spread, tuple(cause for cause, holds in causes.items() if holds)
 
 
-@dataclass(frozen=True)
-class _Arranged:
-    """A track is a register, or several that take turns, as those of day and night tariffs do."""
+def _arrange(records: Records, line: Timeline, request: Request) -> tuple[Floats, Ints, Ints]:
+    """Put each value in its place. A track is a register, or several that take turns.
 
-    values: Floats  # (step, customer, track, column), with NaN where there is no reading
-    track_of: Ints  # (customer, register), -1 for a register that the customer lacks
-    signs: Ints  # (track,)
-
-
-def _arrange(records: Records, line: Timeline, request: Request, notes: list[str]) -> _Arranged:
-    values, registers = records.values, len(records.signs)
-    customers, width = records.customer_count, values.shape[1]
+    Gives the values as (step, customer, track, column), with NaN where there is no reading; the
+    track of each (customer, register), or -1 if the customer lacks it; and each track's sign.
+    """
+    customers, registers, width = (
+        records.customer_count,
+        len(records.signs),
+        records.values.shape[1],
+    )
     refuse_many_steps(line, customers * width, records.where(int(line.step_of.argmax())))
-    cells, single = line.steps * customers, (np.zeros((customers, 1), dtype=int), records.signs)
-    whole = registers == 1 and len(values) == cells
-    if whole and (order := _customer_blocks(records, line)) is not None:
-        blocks = values.reshape(customers, line.steps, 1, width)
-        blocks = blocks if (np.diff(order) > 0).all() else blocks[order]
-        return _Arranged(blocks.swapaxes(0, 1), *single)
-    cell: Ints = line.step_of * customers
-    cell += records.customer
-    if whole and (cell[1:] > cell[:-1]).all():
-        return _Arranged(values.reshape(line.steps, customers, 1, width), *single)
-    seen = np.zeros(cells, dtype=bool)
+    cell = line.step_of * customers + records.customer
+    seen = np.zeros(line.steps * customers, dtype=bool)
     seen[cell] = True
     if np.count_nonzero(seen) < len(cell):
         key = cell * registers + records.register
-        records, kept = merge_duplicates(records, key, line, request, notes)
+        records, kept = merge_duplicates(records, key, line, request)
         cell = cell[kept]
-    if registers == 1:
-        table = np.full((cells, width), np.nan)
+    if registers > 1:
+        return _by_track(records, cell, line, request)
+    table = records.values
+    if len(cell) < len(seen) or (cell[1:] < cell[:-1]).any():
+        table = np.full((len(seen), width), np.nan)
         table[cell] = records.values
-        return _Arranged(table.reshape(line.steps, customers, 1, width), *single)
-    return _by_track(records, cell, line, notes)
+    return (
+        table.reshape(-1, customers, 1, width),
+        np.zeros((customers, 1), dtype=int),
+        records.signs,
+    )
 
 
-def _customer_blocks(records: Records, line: Timeline) -> Ints | None:
-    """Which block of rows is each customer's, if each block is one whole series in order."""
-    steps = line.step_of.reshape(records.customer_count, line.steps)
-    owners = records.customer.reshape(steps.shape)
-    if len(np.unique(owners[:, 0])) < records.customer_count:
-        return None
-    whole = (owners == owners[:, :1]).all() and (steps == np.arange(line.steps)).all()
-    return np.argsort(owners[:, 0]) if whole else None
-
-
-def _by_track(records: Records, cell: Ints, line: Timeline, notes: list[str]) -> _Arranged:
+def _by_track(
+    records: Records, cell: Ints, line: Timeline, request: Request
+) -> tuple[Floats, Ints, Ints]:
     track_of, signs = _take_turns(records, cell)
     shape = (line.steps, records.customer_count, len(signs), records.values.shape[1])
     refuse_many_steps(line, int(np.prod(shape[1:])), records.where(len(cell) - 1))
@@ -232,11 +209,11 @@ def _by_track(records: Records, cell: Ints, line: Timeline, notes: list[str]) ->
     if lacking.any():
         table[:, lacking] = 0
         customer = int(np.argwhere(lacking)[0, 0])
-        notes.append(
+        request.note(
             "assumed: zero for registers that a customer never has, such as "
             + records.name(customer, np.flatnonzero(track_of[customer] < 0).tolist(), 0)
         )
-    return _Arranged(table, track_of, signs)
+    return table, track_of, signs
 
 
 def _take_turns(records: Records, cell: Ints) -> tuple[Ints, Ints]:
@@ -267,7 +244,6 @@ def _fill_gaps(
     label: str,
     line: Timeline,
     request: Request,
-    notes: list[str],
 ) -> None:
     """Fill what is `missing` in `table`, (step, series), in place, unless gaps are refused.
 
@@ -290,7 +266,7 @@ def _fill_gaps(
             before = np.maximum(np.searchsorted(known, holes) - 1, 0)
             table[holes, series] = table[known[before], series]
     steps = np.flatnonzero(missing.any(axis=1))
-    notes.append(
+    request.note(
         f"assumed: {_FILLED[request.gaps]} fills gaps in {len(steps):,} of {line.steps:,} steps, "
         f"such as {line.clock(steps[0])}"
     )

@@ -55,7 +55,6 @@ class Source:
     later_tables: Callable[[], list[Stacked]] = list
     titles: tuple[str, ...] = ()  # the lines above the header
     keys: Mapping[str, object] = field(default_factory=dict)  # that the file's format settles
-    notes: tuple[str, ...] = ()
 
     @cached_property
     def title_unit(self) -> str | None:
@@ -238,15 +237,13 @@ def _load(
     if mark is None:
         cells = (trim(cell) for at in numbers for cell in frame[at].cat.categories)
         mark = decimal_mark(islice(cells, 100_000))
-    notes = [
-        f"ignored: {what}, on {table.line_word} {listing(found, 5)}"
-        for what, found in left_out.items()
-        if found
-    ]
-    if mark == ",":
-        notes.append("read: decimal commas")
+    for what, found in left_out.items():
+        if found:
+            request.note(f"ignored: {what}, on {table.line_word} {listing(found, 5)}")
+    if mark == "," and numbers:
+        request.note("read: decimal commas")
     prefix = f"{table.label}, {table.line_word}"
-    return Body(table.header, frame, lines, prefix, request.decimal, mark, blanks, tuple(notes))
+    return Body(table.header, frame, lines, prefix, request.decimal, mark, blanks)
 
 
 def _find_header(rows: list[list[str]], names: Collection[str] = ()) -> tuple[int, int]:

@@ -97,12 +97,13 @@ def range_starts(clocks: Sequence[str]) -> list[str] | None:
 
 
 def _parse_dates(
-    texts: Sequence[str], place: Callable[[int], str], order: str | None, *, within_day: bool
-) -> tuple[list[int], str | None]:
-    """Days since 1970 of distinct dates, and a note if their order had to be worked out.
+    texts: list[str], place: Place, request: Request, *, within_day: bool
+) -> list[int]:
+    """Days since 1970 of distinct dates.
 
     `within_day` says that each date has several readings, which rules out monthly data.
     """
+    order = request.date_order
     days = {name: [_day(text, name) for text in texts] for name in ([order] if order else _ORDERS)}
     fitting = {name: [d for d in found if d is not None] for name, found in days.items()}
     valid = {name: found for name, found in fitting.items() if len(found) == len(texts)}
@@ -116,11 +117,13 @@ def _parse_dates(
         )
     name, found = next(iter(valid.items()))
     if all(other == found for other in valid.values()):
-        worked_out = not order and len(valid) == 1
-        return found, f"read: dates as {name}, the only order that fits" if worked_out else None
+        if not order and len(valid) == 1:
+            request.note(f"read: dates as {name}, the only order that fits")
+        return found
     daily = [name for name in valid if _consecutive(valid[name])]
     if within_day and len(daily) == 1:
-        return valid[daily[0]], f"assumed: dates are {daily[0]}, which makes the days consecutive"
+        request.note(f"assumed: dates are {daily[0]}, which makes the days consecutive")
+        return valid[daily[0]]
     unclear = next(i for i in range(len(texts)) if len({days[o][i] for o in valid}) > 1)
     ways = " or ".join(f'date_order = "{order}"' for order in valid)
     raise FixableError(
@@ -235,7 +238,6 @@ def read_stamps(
     body: Body,
     columns: Sequence[int],
     request: Request,
-    notes: list[str],
     *,
     days: bool = False,
     ends: bool = False,
@@ -257,9 +259,9 @@ def read_stamps(
     if request.format == "cer":
         return _cer(labels, place)
     if is_clock(labels.values[0]) and split_stamp(labels.values[0]) is None:
-        notes.append(f"assumed: the times have no date, so they fall on {undated} (time.start)")
+        request.note(f"assumed: the times have no date, so they fall on {undated} (time.start)")
         labels = Labels(labels.codes, [f"{undated} {text}" for text in labels.values])
-    if quick := _plain(labels) or _counted(labels, place, notes):
+    if quick := _plain(labels) or _counted(labels, place, request):
         return quick
     dates: dict[str, int] = {}  # each with the first stamp that has it
     clocks: dict[str, int] = {}
@@ -282,13 +284,10 @@ def read_stamps(
             raise InputError(f"{place(code)}: {text!r} is not a time of day. {_FORMAT_HINT}")
         second[code], offset[code] = parsed[0], np.nan if parsed[1] is None else parsed[1]
     firsts = list(dates.values())
-    day[firsts], note = _parse_dates(
-        list(dates),
-        lambda at: place(firsts[at]),
-        request.date_order,
-        within_day=days or len(clocks) > 1,
+    several = days or len(clocks) > 1
+    day[firsts] = _parse_dates(
+        list(dates), lambda at: place(firsts[at]), request, within_day=several
     )
-    notes += [note] if note else []
     seconds = second[pairs[:, 1]]
     side = "end" if seconds.max() >= DAY and seconds.min() > 0 else None
     if starts or SECOND_DATE.search(labels.values[0]):
@@ -367,7 +366,7 @@ def _plain(labels: Labels) -> Stamps | None:
     return Stamps(labels.codes, times.as_unit("s").asi8, np.full(len(times), np.nan))
 
 
-def _counted(labels: Labels, place: Place, notes: list[str]) -> Stamps | None:
+def _counted(labels: Labels, place: Place, request: Request) -> Stamps | None:
     if (numbers := as_counts(labels.values)) is None:
         return None
     if _look_like_cer(numbers):
@@ -378,7 +377,7 @@ def _counted(labels: Labels, place: Place, notes: list[str]) -> Stamps | None:
         )
     if (found := counted_times(numbers)) is None:
         return None
-    notes.append(f"assumed: the times are {found[2]}")
+    request.note(f"assumed: the times are {found[2]}")
     return Stamps(labels.codes, found[0], np.full(len(numbers), found[1]))
 
 

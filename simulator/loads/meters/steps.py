@@ -28,9 +28,7 @@ from simulator.loads.meters.totals import refuse_total, settle_falls
 _STEADY = 6  # equal spacings in a row that show another interval, and not gaps
 
 
-def on_grid(
-    records: Records, times: Times, request: Request, notes: list[str]
-) -> tuple[Records, Timeline] | None:
+def on_grid(records: Records, times: Times, request: Request) -> tuple[Records, Timeline] | None:
     """Each record on its step, or None if `interval` is set and readings come far more often."""
     step, codes = times.step, times.codes
     seconds = times.seconds - step if times.at_end else times.seconds
@@ -44,13 +42,13 @@ def on_grid(
             if request.bad_rows == "refuse":
                 raise _off_grid(records, stray, seconds, spacings, drift, times)
         kept = np.flatnonzero(~off[codes])
-        notes.append(
+        request.note(
             f"ignored: {len(codes) - len(kept):,} {'rows' if stray.any() else 'blanks'} between "
             f"the regular times, as at {records.where(int(off[codes].argmax()))}"
         )
         records, codes = records.take(kept), codes[kept]
     if most := np.abs(drift[~off]).max():
-        notes.append(f"assumed: times that drift by up to {most} s are on the interval")
+        request.note(f"assumed: times that drift by up to {most} s are on the interval")
     seconds = seconds - drift
     start = int(seconds[~off].min())
     steps = (int(seconds[~off].max()) - start) // step + 1
@@ -94,7 +92,7 @@ def _steady(spacings: Ints) -> Bools:
 
 def changing_lengths(times: Times) -> Ints | None:
     """How long each record of one series lasts, if its interval changes for a steady run."""
-    moments, moment_of = np.unique(times.seconds[times.codes], return_inverse=True)
+    moments, moment_of = np.unique(times.each, return_inverse=True)
     spacings = np.diff(moments)
     if len(np.unique(spacings[_steady(spacings)])) < 2:
         return None
@@ -161,55 +159,50 @@ def _refuse_other_spacing(records: Records, line: Timeline) -> None:
 
 
 def onto_steps(
-    records: Records,
-    times: Times,
-    lengths: Ints | None,
-    request: Request,
-    label: str,
-    notes: list[str],
+    records: Records, times: Times, request: Request
 ) -> tuple[Records, Timeline, FixableError | None]:
     """Records of mean power, or of running totals, on a regular axis, and any fault of blanks.
 
-    Each record lasts as long as `lengths` says, or else until the next, up to `hold`.
+    Each record lasts as long as `times` says, or else until the next, up to `hold`.
     """
-    starts = times.seconds[times.codes]
+    starts, lengths = times.each, times.lengths
     key = pd.factorize(starts)[0] * (int(records.series.max()) + np.int64(1)) + records.series
     if lengths is not None:
         starts = starts - lengths if times.at_end else starts
         kind, kinds = pd.factorize(lengths)
         key = pd.factorize(key)[0] * len(kinds) + kind
     by_second = times.line(int(starts.min()), 1, int(np.ptp(starts)) + 1, starts - starts.min())
-    records, kept = merge_duplicates(records, key, by_second, request, notes)
+    records, kept = merge_duplicates(records, key, by_second, request)
     longest_first = () if lengths is None else (-lengths[kept],)
     order = np.lexsort((*longest_first, starts[kept], records.series))
     records, starts = records.take(order), starts[kept][order]
     if lengths is None:
-        lengths = _held(records, starts, times, request, notes)
+        lengths = _held(records, starts, times, request)
         starts = starts - lengths if times.at_end else starts
     else:
-        records, starts, lengths = _stated(records, starts, lengths[kept][order], notes)
+        records, starts, lengths = _stated(records, starts, lengths[kept][order], request)
 
     line = _grid(starts, lengths, times, request)
     series = list(_each_series(records))
     refuse_many_steps(line, len(series) * records.values.shape[1], records.where(len(starts) - 1))
     line = line.narrowed(request)
-    blanks = settle_blanks(records, line, request, notes)
+    blanks = settle_blanks(records, line, request)
     if request.cumulative:
-        found = [_totals(records, own, starts[own], line, request, label, notes) for own in series]
+        found = [_totals(records, own, starts[own], line, request) for own in series]
     else:
         if request.cumulative is None and records.energy[:, 0].all():
             for own in series:
-                refuse_total(records.values[own, 0], _name(records, own, 0), label, request, notes)
+                refuse_total(records.values[own, 0], _name(records, own, 0), request)
         records.to_power(lengths)
         found = [_means(records.values[s], starts[s], lengths[s], line, request) for s in series]
-        notes.append(
+        request.note(
             f"assumed: each step of {duration_text(line.step_seconds)} has the mean of the "
             "readings in it, and is a gap unless they cover more than half of it"
         )
     steps, values, reach = zip(*found, strict=True)
     if not sum(map(len, steps)):
         raise InputError(
-            f"{label}: the readings fill no step. Shorten `interval`, or raise `hold`."
+            f"{records.label}: the readings fill no step. Shorten `interval`, or raise `hold`."
         )
     owners = np.repeat([own.start for own in series], list(map(len, steps)))
     energy = records.energy[:1] & bool(request.cumulative)
@@ -223,12 +216,11 @@ def _each_series(records: Records) -> Iterator[slice]:
 
 
 def _name(records: Records, own: slice, column: int) -> str:
-    return records.name(records.customer[own.start], [records.register[own.start]], column)
+    name = records.name(records.customer[own.start], [records.register[own.start]], column)
+    return f"{records.label}: {name}"
 
 
-def _held(
-    records: Records, seconds: Ints, times: Times, request: Request, notes: list[str]
-) -> Ints:
+def _held(records: Records, seconds: Ints, times: Times, request: Request) -> Ints:
     """How long each reading lasts. One with no next within `hold` lasts as long as the last."""
     hold, way = duration_seconds(request.hold or "1s"), -1 if times.at_end else 1
     lengths = np.empty(len(seconds), dtype=np.int64)
@@ -236,18 +228,18 @@ def _held(
         apart = pd.Series(np.append(np.diff(seconds[own])[::way], hold + 1))
         held = apart.where(apart <= hold).ffill().bfill().fillna(min(hold, times.step))
         lengths[own] = held.to_numpy()[::way]
-    notes.append(f"read: uneven times, with up to {duration_text(hold)} between readings (`hold`)")
+    request.note(f"read: uneven times, with up to {duration_text(hold)} between readings (`hold`)")
     return lengths
 
 
 def _stated(
-    records: Records, starts: Ints, lengths: Ints, notes: list[str]
+    records: Records, starts: Ints, lengths: Ints, request: Request
 ) -> tuple[Records, Ints, Ints]:
     """Leave out the rows that span shorter ones, which are totals, and end each by the next."""
     ends, same = starts + lengths, np.diff(records.series) == 0
     totals = np.append(same & (ends[1:] <= ends[:-1]), False)
     if totals.any():
-        notes.append(
+        request.note(
             f"ignored: {totals.sum():,} totals that span other rows, as at "
             + records.where(int(totals.argmax()))
         )
@@ -255,7 +247,7 @@ def _stated(
     records, starts, ends = records.take(kept), starts[kept], ends[kept]
     same = np.diff(records.series) == 0
     ends[:-1][same] = np.minimum(ends[:-1], starts[1:])[same]
-    notes.append("read: the intervals differ in length, and each value holds for its own")
+    request.note("read: the intervals differ in length, and each value holds for its own")
     return records, starts, ends - starts
 
 
@@ -303,13 +295,7 @@ def _means(
 
 
 def _totals(
-    records: Records,
-    own: slice,
-    seconds: Ints,
-    line: Timeline,
-    request: Request,
-    label: str,
-    notes: list[str],
+    records: Records, own: slice, seconds: Ints, line: Timeline, request: Request
 ) -> tuple[Ints, Floats, int]:
     """As `_means`, for running totals at the start of each step."""
     moments = line.start + line.step_seconds * np.arange(line.steps)
@@ -320,8 +306,7 @@ def _totals(
             continue
         times, values = seconds[known], values[known]
         if records.energy[0, column]:
-            name = f"{label}: {_name(records, own, column)}"
-            values = settle_falls(values, times, name, line, request, notes)
+            values = settle_falls(values, times, _name(records, own, column), line, request)
         totals[:, column] = np.interp(moments, times, values, left=np.nan, right=np.nan)
         if request.gaps == "refuse":
             after = np.clip(np.searchsorted(times, moments), 1, len(times) - 1)

@@ -18,7 +18,7 @@ from simulator.loads.meters.body import Body
 from simulator.loads.meters.clock import DAY, changing_zone, instants, standard_offset, zone_named
 from simulator.loads.meters.layout import DayColumns, Layout, stamp_side
 from simulator.loads.meters.options import Request
-from simulator.loads.meters.records import Timeline
+from simulator.loads.meters.records import Records, Timeline
 from simulator.loads.meters.stamps import SECOND_DATE, Place, Stamps, read_stamps
 
 _LOCAL_IN_NAME = {"CET": "Europe/Brussels", "EET": "Europe/Helsinki", "WET": "Europe/Lisbon"}
@@ -36,30 +36,35 @@ class Times:
     file_zone: tzinfo  # of the stamps that give no offset
     zone: tzinfo  # as in Timeline
     by_clock: bool
+    lengths: Ints | None = None  # of each record, in seconds, if they are known to differ
+
+    @property
+    def each(self) -> Ints:
+        return self.seconds[self.codes]
 
     def line(self, start: int, step: int, steps: int, step_of: Ints) -> Timeline:
         return Timeline(start, step, steps, step_of, self.zone, self.by_clock, slice(0, steps))
 
 
-def file_zone(stamps: Stamps, names: Sequence[str], request: Request, notes: list[str]) -> str:
+def file_zone(stamps: Stamps, names: Sequence[str], request: Request) -> str:
     """The zone of the stamps that give no offset. `names` are those of the time columns."""
     if not stamps.naive.any():
-        notes.append("read: times with their own UTC offsets")
+        request.note("read: times with their own UTC offsets")
         return request.timezone or request.scenario_zone
     if request.format == "refit" and request.timezone is None:
-        return _refit_zone(stamps, notes)
+        return _refit_zone(stamps, request)
     text = " ".join(names).upper()
     zones = {match[0] if match[1] else "UTC" for match in _UTC_IN_NAME.finditer(text)}
     zones |= {_LOCAL_IN_NAME[code] for code in re.findall(r"(?<![A-Z])[CEW]ET(?![A-Z])", text)}
     if name := request.timezone or (zones.pop() if len(zones) == 1 else None):
-        notes.append(f"read: clock times in {name}")
+        request.note(f"read: clock times in {name}")
         return name
     name = request.scenario_zone
-    notes.append(f"assumed: clock times are in {name}, as in the scenario (`timezone`)")
+    request.note(f"assumed: clock times are in {name}, as in the scenario (`timezone`)")
     return name
 
 
-def _refit_zone(stamps: Stamps, notes: list[str]) -> str:
+def _refit_zone(stamps: Stamps, request: Request) -> str:
     """Raw REFIT keeps British clock time and the cleaned files UTC, so the data must decide."""
     london, wall = ZoneInfo("Europe/London"), np.sort(stamps.wall)
     spans_an_hour = wall[:-1][np.abs(np.diff(wall) - 3_720) <= 120] + 1_800
@@ -67,12 +72,12 @@ def _refit_zone(stamps: Stamps, notes: list[str]) -> str:
     goes_back = instants(_steps_back(stamps.wall[stamps.codes]), london).repeated.any()
     local = instants(wall, london)
     if (jumps or goes_back) and not local.skipped.any():
-        notes.append("read: clock times in Europe/London, since they change with its clocks")
+        request.note("read: clock times in Europe/London, since they change with its clocks")
         return "Europe/London"
     if local.skipped.any() or local.repeated.any() or (local.early == wall).all():
-        notes.append("read: clock times in UTC")
+        request.note("read: clock times in UTC")
     else:
-        notes.append(
+        request.note(
             "warning: nothing in these REFIT readings shows whether their summer times are in UTC, "
             'as assumed. Set timezone = "Europe/London" for the raw files, or timezone = "UTC".'
         )
@@ -87,35 +92,30 @@ def _steps_back(wall: Ints) -> Ints:
 
 
 def find_times(
-    stamps: Stamps,
-    series: Ints,
-    names: Sequence[str],
-    zone_name: str,
-    request: Request,
-    place: Place,
-    notes: list[str],
+    stamps: Stamps, records: Records, names: Sequence[str], zone_name: str, request: Request
 ) -> Times:
-    """`series` tells apart the rows that may share a time: customers and registers."""
+    """When each of the `records` is stamped. `names` are those of the time columns."""
+    series, place = records.series, records.where
     try:
         zone = zone_named(zone_name)
     except ValueError as error:
         raise InputError(f"{place(0)}: {error}") from None
-    stamps = _elapsed_hours(stamps, zone, zone_name, place, notes)
+    stamps = _elapsed_hours(stamps, zone, zone_name, place, request)
     by_clock = bool(stamps.naive.any())
     step = _step(stamps, request, place)
-    at_end = not request.cumulative and _side(stamps, names, step, request, place, notes) == "end"
+    at_end = not request.cumulative and _side(stamps, names, step, request, place) == "end"
     if at_end and not request.hold:
         own = _commonest_spacing(stamps.stated[stamps.codes[series == series[0]]]) or step
         length = own if 2 * own <= step else step  # readings may come more often than `interval`
         if _ends_by_old_clock(stamps, series, zone, length):
             stamps, at_end = replace(stamps, wall=stamps.wall - length), False
-    codes, seconds = _to_utc(stamps, series, zone, zone_name, place, notes)
+    codes, seconds = _to_utc(stamps, series, zone, zone_name, place, request)
     if request.duplicates != "refuse" or request.hold:  # nothing else would show a wrong zone
         back = _steps_back(seconds[codes[series == series[0]]])
         if other := changing_zone(
             stamps.wall[np.isin(seconds[: len(stamps.wall)], back)], back=True
         ):
-            notes.append(
+            request.note(
                 f"warning: the times from {place(0)} on go back an hour when the clocks in {other} "
                 "do, and the two passes are blended. If they are local, set their `timezone`."
             )
@@ -125,7 +125,7 @@ def find_times(
 
 
 def _elapsed_hours(
-    stamps: Stamps, zone: tzinfo, zone_name: str, place: Place, notes: list[str]
+    stamps: Stamps, zone: tzinfo, zone_name: str, place: Place, request: Request
 ) -> Stamps:
     """Place periods that are counted from midnight, for 23 or 25 hours when the clocks change."""
     if (elapsed := stamps.elapsed) is None:
@@ -145,7 +145,7 @@ def _elapsed_hours(
     last = elapsed[short].max(initial=0)
     if elapsed.max() <= DAY and last != DAY - 3_600:
         return stamps
-    notes.append("read: periods counted from midnight, through any change of the clocks")
+    request.note("read: periods counted from midnight, through any change of the clocks")
     # A short day may instead be numbered to the usual end, without the hour that clocks skip.
     wall = opens + elapsed
     if last == DAY:
@@ -170,18 +170,11 @@ def _commonest_spacing(seconds: Ints) -> int | None:
     return int(lengths[counts.argmax()]) if len(lengths) else None
 
 
-def _side(
-    stamps: Stamps,
-    names: Sequence[str],
-    step: int,
-    request: Request,
-    place: Place,
-    notes: list[str],
-) -> str:
+def _side(stamps: Stamps, names: Sequence[str], step: int, request: Request, place: Place) -> str:
     stated = stamps.side or next(filter(None, map(stamp_side, reversed(names))), None)
     side = request.stamps or stated
     if side:
-        notes.append(f"read: each time marks the {side} of its interval")
+        request.note(f"read: each time marks the {side} of its interval")
         return side
     opening = np.sort(stamps.wall)[:2]  # the interval may change later on
     one_past = opening[0] % DAY in (step, np.ptp(opening)) and stamps.wall.max() % DAY == 0
@@ -191,7 +184,7 @@ def _side(
             'when each marks the end of its interval. Set stamps = "end" or stamps = "start".',
             stamps="end",
         )
-    notes.append("assumed: each time marks the start of its interval (`stamps`)")
+    request.note("assumed: each time marks the start of its interval (`stamps`)")
     return "start"
 
 
@@ -211,7 +204,7 @@ def _ends_by_old_clock(stamps: Stamps, series: Ints, zone: tzinfo, step: int) ->
 
 
 def _to_utc(
-    stamps: Stamps, series: Ints, zone: tzinfo, zone_name: str, place: Place, notes: list[str]
+    stamps: Stamps, series: Ints, zone: tzinfo, zone_name: str, place: Place, request: Request
 ) -> tuple[Ints, Ints]:
     """Each row's code, and the instant of each code."""
     naive, local = stamps.naive, instants(stamps.wall, zone)
@@ -232,7 +225,7 @@ def _to_utc(
     one = stamps.wall[stamps.codes[series == series[rows[0]]]]
     newest_first = bool(np.sign(np.diff(one)).sum() < 0)
     late = _second_pass(stamps.wall[stamps.codes[rows]], series[rows], newest_first=newest_first)
-    notes.append(
+    request.note(
         f"assumed: where clocks in {zone_name} go back, the rows of the repeated hour are in "
         + ("reverse order of time" if newest_first else "order of time")
     )
@@ -277,13 +270,13 @@ def spread_days(dates: Stamps, day: DayColumns, body: Body) -> Stamps:
 
 
 def without_skipped(
-    stamps: Stamps, empty: Bools, zone: str, notes: list[str]
+    stamps: Stamps, empty: Bools, zone: str, request: Request
 ) -> tuple[Stamps, Ints]:
     """Leave out the `empty` records for times that the clocks skip. Also gives those kept."""
     skipped = instants(stamps.wall, zone_named(zone)).skipped & stamps.naive
     unused = skipped[stamps.codes] & empty
     if unused.any():
-        notes.append(f"ignored: {unused.sum():,} empty cells for times that clocks in {zone} skip")
+        request.note(f"ignored: {unused.sum():,} empty cells for times that clocks in {zone} skip")
     kept = np.flatnonzero(~unused)
     codes, present = pd.factorize(stamps.codes[kept])
     return Stamps(codes, stamps.wall[present], stamps.offset[present], stamps.side), kept
@@ -298,10 +291,10 @@ def stated_lengths(
     if not end or layout.day or request.cumulative or times.at_end:
         return None
     try:
-        ends = read_stamps(body, end, request, [], ends=both)
+        ends = read_stamps(body, end, request.but(notes=[]), ends=both)
     except InputError:
         return None
-    starts, local = times.seconds[times.codes], instants(ends.wall, times.file_zone)
+    starts, local = times.each, instants(ends.wall, times.file_zone)
     early, late = (
         np.where(ends.naive, side, ends.stated)[ends.codes] - starts
         for side in (local.early, local.late)
@@ -326,21 +319,18 @@ def stated_lengths(
     return lengths if 2 * np.isin(starts + lengths, starts).sum() >= len(starts) - 1 else None
 
 
-def joined_times(
-    parts: list[tuple[Times, Ints | None]], request: Request
-) -> tuple[Times, Ints | None]:
-    """The times and lengths of several files' records. Each file may have its own interval."""
-    at_end = all(times.at_end for times, _ in parts)
-    steps = {times.step for times, _ in parts}
+def joined_times(parts: list[Times], request: Request) -> Times:
+    """The times of several files' records. Each file may have its own interval."""
+    at_end, steps = all(part.at_end for part in parts), {part.step for part in parts}
     seconds, lengths = [], []
-    for times, own in parts:
-        lengths.append(np.full(len(times.codes), times.step) if own is None else own)
-        seconds.append(times.seconds[times.codes])
-        if times.at_end and not at_end:
-            seconds[-1] -= lengths[-1]
+    for part in parts:
+        lengths.append(
+            np.full(len(part.codes), part.step) if part.lengths is None else part.lengths
+        )
+        seconds.append(part.each - lengths[-1] if part.at_end and not at_end else part.each)
     codes, moments = pd.factorize(np.concatenate(seconds))
-    whole = replace(parts[0][0], codes=codes, seconds=moments, step=min(steps), at_end=at_end)
+    whole = replace(parts[0], codes=codes, seconds=moments, step=min(steps), at_end=at_end)
     differ = len(steps) > 1 and not (request.hold or request.cumulative)
-    if differ or any(own is not None for _, own in parts):
-        return whole, np.concatenate(lengths)
-    return whole, None
+    if differ or any(part.lengths is not None for part in parts):
+        return replace(whole, lengths=np.concatenate(lengths))
+    return whole

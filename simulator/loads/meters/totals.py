@@ -22,7 +22,7 @@ def may_be_totals(table: Floats) -> Ints:
     return np.flatnonzero((changes > 0).sum(axis=0) >= 2 * (changes < 0).sum(axis=0))
 
 
-def refuse_total(energy: Floats, name: str, label: str, request: Request, notes: list[str]) -> None:
+def refuse_total(energy: Floats, name: str, request: Request) -> None:
     """Catch a meter's running total, in MWh, before it is read as energy used."""
     values = energy[~np.isnan(energy)]
     changes = np.diff(values)
@@ -41,21 +41,22 @@ def refuse_total(energy: Floats, name: str, label: str, request: Request, notes:
         if request.gaps in ("zero", "previous") or request.blanks == "zero":
             fix |= {"gaps": "interpolate", "blanks": "gap"}  # as a total must be filled
         raise FixableError(
-            f"{label}: {name} hardly ever falls, as with a meter's running total. "
+            f"{name} hardly ever falls, as with a meter's running total. "
             "Set cumulative = true, or cumulative = false if each reading is the energy of one "
             "interval.",
             **fix,
         )
-    if len(rises) >= 10 * plunges.sum() and not any("a running total" in note for note in notes):
+    if len(rises) >= 10 * plunges.sum() and not any(
+        "a running total" in note for note in request.notes
+    ):
         kind = "warning" if len(rises) >= 20 else "assumed"
-        notes.append(
-            f"{kind}: in {label}, {name} hardly ever falls, but is not read as a running total "
-            "(`cumulative`)"
+        request.note(
+            f"{kind}: {name} hardly ever falls, but is not read as a running total (`cumulative`)"
         )
 
 
 def settle_falls(
-    total: Floats, seconds: Ints, name: str, line: Timeline, request: Request, notes: list[str]
+    total: Floats, seconds: Ints, name: str, line: Timeline, request: Request
 ) -> Floats:
     """The readings of one total, taken at these `seconds`, with no fall left."""
     changes = np.diff(total)
@@ -106,7 +107,7 @@ def settle_falls(
             if "00:00" in clocks and 0 < kept[at + 1] <= _MANY_RISES * usual:
                 use[at] = kept[at + 1]
         kept = kept + np.append(0, np.cumsum(np.where(known, 0, use - rises)))
-    notes.append(
+    request.note(
         f"assumed: {fault}; {len(restarts):,} restarts and {(~sound).sum():,} faulty readings are "
         "bridged by the use around them"
     )

@@ -52,24 +52,23 @@ class Columns:
         return self.amounts + self.away
 
 
-def choose_columns(source: Source, layout: Layout, request: Request, notes: list[str]) -> Columns:
+def choose_columns(source: Source, layout: Layout, request: Request) -> Columns:
     header = source.header
     if layout.day:
         columns = Columns(layout.day.columns)
-        notes.append(layout.day.note)
+        request.note(layout.day.note)
     elif request.column is not None:
-        added, subtracted, reactive, appliances, away = (
+        groups = [
             tuple(map(source.position, as_tuple(getattr(request, key)))) for key in VALUE_KEYS
-        )
+        ]
+        added, subtracted, reactive, appliances, away = groups
         columns = Columns(added, subtracted, reactive, appliances, away)
         # An appliance may also be a part of the load, where that is a sum of circuits.
-        once = added + subtracted + reactive + away
-        for twice in (
-            at for group in (once, appliances + away) for at in group if group.count(at) > 1
-        ):
-            raise InputError(f"{source.label}: column {header[twice]!r} is used twice. Remove one.")
-        text = " - ".join([" + ".join(_quoted(header, added)), *_quoted(header, subtracted)])
-        notes.append(f"read: {'prices' if request.prices else 'load'} from {text}")
+        for group in (added + subtracted + reactive + away, appliances + away):
+            if twice := [source.title(at) for at in group if group.count(at) > 1]:
+                raise InputError(f"{source.label}: column {twice[0]} is used twice. Remove one.")
+        text = " - ".join([" + ".join(map(source.title, added)), *map(source.title, subtracted)])
+        request.note(f"read: {'prices' if request.prices else 'load'} from {text}")
         if request.matching == "order" and layout.customer is None:
             if columns.all != added:
                 raise InputError(
@@ -78,38 +77,38 @@ def choose_columns(source: Source, layout: Layout, request: Request, notes: list
                 )
             columns = Columns(added, nodes=tuple(header[at] for at in added))
         if reactive:
-            notes.append(f"read: reactive load from {' + '.join(_quoted(header, reactive))}")
+            request.note(f"read: reactive load from {' + '.join(map(source.title, reactive))}")
         if appliances or away:
-            notes.append(
-                f"read: truth for attacks from {listing(_quoted(header, appliances + away))}"
+            request.note(
+                f"read: truth for attacks from {listing(map(source.title, appliances + away))}"
             )
     else:
-        columns = _unnamed_columns(source, layout, request, notes)
+        columns = _unnamed_columns(source, layout, request)
     used = set(columns.all)
     if others := [at for at in layout.spare if at not in used and header[at]]:
         why = " that match no node" if columns.nodes else ""
-        notes.append(f"ignored: columns{why}: {listing(_quoted(header, others))}")
+        request.note(f"ignored: columns{why}: {listing(map(source.title, others))}")
     if not request.prices:
-        _note_other_energy(source, columns, others, request, notes)
+        _note_other_energy(source, columns, others, request)
     return columns
 
 
 def _note_other_energy(
-    source: Source, columns: Columns, others: list[int], request: Request, notes: list[str]
+    source: Source, columns: Columns, others: list[int], request: Request
 ) -> None:
     """Say where readings may be of gas, or may leave out what the home exports."""
     header = source.header
     named = [] if columns.nodes else [header[at] for at in columns.added]
     for text in filter(is_gas, (*named, *source.titles, Path(source.label).name)):
-        notes.append(
+        request.note(
             f"warning: the load from {source.label} may be gas and not electricity, given "
             f"{text[:60]!r}. Check the file and `column`."
         )
     exports = [at for at in others if EXPORT.search(header[at]) and source.mostly(at, is_number)]
     if exports and not (columns.nodes or columns.subtracted or any(map(EXPORT.search, named))):
-        notes.append(
+        request.note(
             f"{'ignored' if request.column else 'warning'}: the readings from {source.label} are "
-            f"not net of {listing(_quoted(header, exports))}. To take that off, name the load in "
+            f"not net of {listing(map(source.title, exports))}. To take that off, name the load in "
             f"`column` and set subtract = {toml(source.key_for(exports[0]))}."
         )
 
@@ -118,11 +117,7 @@ def is_gas(text: str) -> bool:
     return bool(_GAS.search(text)) and not _NOT_ONLY_GAS.search(text)
 
 
-def _quoted(header: Sequence[str], columns: Sequence[int]) -> list[str]:
-    return [repr(header[at]) for at in columns]
-
-
-def _unnamed_columns(source: Source, layout: Layout, request: Request, notes: list[str]) -> Columns:
+def _unnamed_columns(source: Source, layout: Layout, request: Request) -> Columns:
     header = source.header
     names = [header[at] for at in layout.spare]
     if found := match_names(source.label, names, request.wanted, headers=True):
@@ -152,7 +147,7 @@ def _unnamed_columns(source: Source, layout: Layout, request: Request, notes: li
         )
     kind = "read" if len(possible) == 1 else "assumed"
     why = f"in a unit of {what}" if with_unit else "of numbers"
-    notes.append(f"{kind}: {what} from {source.title(column)}, the only column {why}")
+    request.note(f"{kind}: {what} from {source.title(column)}, the only column {why}")
     return Columns((column,))
 
 
@@ -181,7 +176,7 @@ def unmatched(source: Source, columns: Sequence[int], request: Request) -> Input
         return not is_gas(name), _states_load(source, at), *shape
 
     best = source.key_for(max(columns[:100], key=likeness))
-    names = listing(_quoted(source.header, columns))
+    names = listing(map(source.title, columns))
     fault = f"several columns could hold the prices: {names}. Choose one"
     if not request.prices:
         fault = (
@@ -193,7 +188,7 @@ def unmatched(source: Source, columns: Sequence[int], request: Request) -> Input
 
 
 def read_price_values(
-    source: Source, body: Body, layout: Layout, columns: Columns, request: Request, notes: list[str]
+    source: Source, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, str]:
     """The prices per MWh, (row, column), and their currency."""
     first = columns.added[0]
@@ -229,20 +224,19 @@ def read_price_values(
     money, factor = currency or "an unstated currency", 1e3 if energy == "kWh" else 1.0
     if True in hundredths:
         money, factor = f"hundredths of {money}", factor / 100
-    notes.append(f"{kind}: prices in {money} per {energy}")
+    request.note(f"{kind}: prices in {money} per {energy}")
     return body.numbers(columns.added) * factor, currency
 
 
 def read_values(
-    source: Source, body: Body, layout: Layout, columns: Columns, request: Request, notes: list[str]
+    source: Source, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, Bools]:
     """The readings in MW or MWh, (row, column), and which are in MWh, (row or 1, column)."""
     values, flags = body.numbers(columns.amounts), []
     units: dict[Unit, None] = {}
     for at, column in enumerate(columns.amounts):
-        found, codes = _units(
-            source, body, layout, columns, column, request, next(iter(units), None)
-        )
+        of_load = next(iter(units), None)
+        found, codes = _units(source, body, layout, columns, column, request, of_load)
         values[:, at] *= np.array([unit.mega for unit in found])[codes]
         flags.append(np.array([unit.energy for unit in found])[codes])
         units.update(dict.fromkeys(found))
@@ -253,7 +247,8 @@ def read_values(
             "otherwise remove `cumulative`."
         )
     kind = "running totals" if request.cumulative else "energy in each interval"
-    notes += [f"read: {unit.name}, as {kind if unit.energy else 'mean power'}" for unit in units]
+    for unit in units:
+        request.note(f"read: {unit.name}, as {kind if unit.energy else 'mean power'}")
     for column in columns.away:
         values = np.column_stack([values, body.flags(column)])
         flags.append(np.zeros(1, dtype=bool))

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from simulator.errors import InputError
 from simulator.loads.axis import TimeAxis
-from simulator.loads.meters import PriceFile, common_currency, read_prices
+from simulator.loads.meters import PriceFile, common_currency, read_prices, resample
 
 PRICES = np.array([41.5, -3.25, 0, 88, 12.75, 60, 7, 150.5, 33, -20, 5, 71])
 HOURS = pd.date_range("2024-01-15", periods=12, freq="h")
@@ -111,9 +111,9 @@ def test_a_missing_price_is_filled_on_request_and_is_no_fault_outside_the_run(pr
     text = "time,€/MWh\n" + rows("{t},{v}", [4, 6, "-", 10])
     assert prices(text, gaps="previous").per_mwh.tolist() == [4, 6, 6, 10]
     run = TimeAxis(int(HOURS[0].timestamp()), 7_200, 1)
-    assert prices(text, run=run).mean(run, 0, 1).tolist() == [5]
+    assert prices(text, run=run).per_mwh.tolist() == [4, 6]
     with pytest.raises(InputError, match=r"p0.csv covers .* but the run needs .* 04:00"):
-        prices(text, run=run).mean(run, 0, 2)
+        prices(text, run=run).require_cover(TimeAxis(run.start, 7_200, 2))
 
 
 @pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
@@ -161,7 +161,9 @@ def test_a_series_is_averaged_over_any_steps(minutes, late):
     steps = (720 - late) // minutes
     run = TimeAxis(int(series.index[0].timestamp()) + 60 * late, 60 * minutes, steps)
     by_minute = PRICES.repeat(60)[late : late + steps * minutes]
-    assert found.mean(run, 0, steps) == pytest.approx(by_minute.reshape(steps, -1).mean(axis=1))
+    assert resample(found.per_mwh, found.axis, run, 0, steps) == pytest.approx(
+        by_minute.reshape(steps, -1).mean(axis=1)
+    )
 
 
 def test_smard(shared):
