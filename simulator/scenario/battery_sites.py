@@ -35,17 +35,19 @@ class Sites:
     files: list[Path]
 
     def unused(self, feeder: Feeder, metered: Bools) -> list[str]:
-        idle = self.nodes[self.own_reactive & ~metered[self.nodes]]
-        note = (
-            f"batteries.reactive_kvar at {listing(feeder.nodes[node] for node in idle)}, whose "
-            "reactive load is not metered; their inverters are taken to have no reactive limit"
-        )
+        """Each stated key that has no effect, and why."""
+        notes, idle = [], self.nodes[self.own_reactive & ~metered[self.nodes]]
+        if len(idle):
+            notes.append(
+                f"batteries.reactive_kvar at {listing(feeder.nodes[node] for node in idle)}, whose "
+                "reactive load is not metered; their inverters are taken to have no reactive limit"
+            )
         why = "since the table or a narrower key gives that for every battery"
-        return [note] * bool(len(idle)) + [f"batteries.{key}, {why}" for key in self.outranked]
+        return notes + [f"batteries.{key}, {why}" for key in self.outranked]
 
     def require_sizes(self, feeder: Feeder) -> None:
-        b = self.batteries
-        sizes = {"capacity_kwh": b.capacity, "power_kw": b.charge_power + b.discharge_power}
+        power = self.batteries.charge_power + self.batteries.discharge_power
+        sizes = {"capacity_kwh": self.batteries.capacity, "power_kw": power}
         for key, size in sizes.items():
             if names := listing(feeder.nodes[node] for node in self.nodes[np.isnan(size)]):
                 raise InputError(
@@ -57,6 +59,7 @@ class Sites:
 def place_batteries(
     options: BatteryOptions, feeder: Feeder, loaded: Bools, step_hours: float, folder: Path
 ) -> Sites:
+    """By default each `loaded` node gets a battery. That array must not rest on any reading."""
     table, notes = None, []
     if options.file is None:
         nodes = chosen_nodes(feeder, options.nodes, loaded, "batteries", "battery")
@@ -116,13 +119,13 @@ def _column(table: Table, key: str) -> Floats:
 
 
 def _summary(batteries: Batteries, origin: str) -> str:
-    def span(values: Floats, scale: float = 1e3) -> str:
+    def extent(values: Floats, scale: float = 1e3) -> str:
         return " to ".join(dict.fromkeys(f"{scale * v:.4g}" for v in (values.min(), values.max())))
 
     count = len(batteries.capacity)
     return (
         f"read: in {origin}, {count:,} batter{'y' if count == 1 else 'ies'} of "
-        f"{span(batteries.capacity)} kWh, charging at {span(batteries.charge_power)} kW and "
-        f"discharging at {span(batteries.discharge_power)} kW, with a round trip of "
-        f"{span(batteries.efficiency**2, 100)}%"
+        f"{extent(batteries.capacity)} kWh, charging at {extent(batteries.charge_power)} kW and "
+        f"discharging at {extent(batteries.discharge_power)} kW, with a round trip of "
+        f"{extent(batteries.efficiency**2, 100)}%"
     )

@@ -29,15 +29,15 @@ _TREE_AXES, _CANDIDATES = 12, 4
 
 
 @dataclass(frozen=True)
-class _Shapes:
-    """The distinct series of one source."""
+class _Sketches:
+    """The distinct series of one source, each in a few points."""
 
     nodes: Ints
-    shape_of: Ints  # (source node,)
+    series_of: Ints  # (source node,), which series each node takes
     length: int  # of their data
-    whole: Floats  # (point, shape), centred
-    changes: Ints  # (shape,), how often each changes in its data
-    sampled: Floats  # (sampled step, shape)
+    whole: Floats  # (point, series), centred
+    changes: Ints  # (series,), how often each changes in its data
+    sampled: Floats  # (sampled step, series), on the run's steps
 
 
 def find_twins(sources: Sequence[Source], axis: TimeAxis) -> Ints:
@@ -52,22 +52,22 @@ def find_twins(sources: Sequence[Source], axis: TimeAxis) -> Ints:
     ]
     if not found:
         return np.empty(0, dtype=int)
-    starts = np.cumsum([0, *(len(shapes.changes) for shapes in found)])
-    shape_of = np.concatenate([s.shape_of + at for s, at in zip(found, starts, strict=False)])
-    changes = np.concatenate([shapes.changes for shapes in found])
-    twin = (np.bincount(shape_of) > 1) & (changes > 0)
+    starts = np.cumsum([0, *(len(sketches.changes) for sketches in found)])
+    series_of = np.concatenate([s.series_of + at for s, at in zip(found, starts, strict=False)])
+    changes = np.concatenate([sketches.changes for sketches in found])
+    twin = (np.bincount(series_of) > 1) & (changes > 0)
 
-    sampled = np.hstack([shapes.sampled for shapes in found])
+    sampled = np.hstack([sketches.sampled for sketches in found])
     moves = np.count_nonzero(np.diff(sampled, axis=0), axis=0)
-    twin |= _have_neighbour(sampled - sampled.mean(axis=0), moves * (moves > 1))
+    twin |= _have_neighbour(sampled - sampled.mean(axis=0), np.where(moves > 1, moves, 0))
     alike = defaultdict(list)
-    for number, shapes in enumerate(found):
-        if shapes.length > 2:  # any two pairs of readings differ by a factor and an offset
-            alike[shapes.length].append(number)
+    for number, sketches in enumerate(found):
+        if sketches.length > 2:  # any two pairs of readings differ by a factor and an offset
+            alike[sketches.length].append(number)
     for numbers in alike.values():
         at = np.concatenate([np.arange(starts[n], starts[n + 1]) for n in numbers])
         twin[at] |= _have_neighbour(np.hstack([found[n].whole for n in numbers]), changes[at])
-    return np.sort(np.concatenate([shapes.nodes for shapes in found])[twin[shape_of]])
+    return np.sort(np.concatenate([sketches.nodes for sketches in found])[twin[series_of]])
 
 
 def _sample(steps: int) -> Ints:
@@ -75,24 +75,28 @@ def _sample(steps: int) -> Ints:
     return np.unique(np.random.default_rng(0).integers(steps, size=_POINTS))
 
 
-def _patterned(source: PatternSource, steps: Ints) -> _Shapes:
+def _patterned(source: PatternSource, steps: Ints) -> _Sketches:
     components, nodes = source.components or (), source.nodes[source.level != 0]
     values = periodic(np.arange(_PATTERN_STEPS), components)[:, None]
-    shapes = np.arange(min(len(nodes), 1))
-    sampled = periodic(steps, components)[:, None][:, shapes]
-    return _Shapes(nodes, nodes * 0, len(values), *_sketch(values, shapes), sampled)
+    series = np.arange(min(len(nodes), 1))  # the one pattern, unless no node takes it
+    sampled = periodic(steps, components)[:, None][:, series]
+    return _Sketches(nodes, np.zeros_like(nodes), len(values), *_sketch(values, series), sampled)
 
 
-def _measured(source: SeriesSource, axis: TimeAxis, steps: Ints) -> _Shapes:
+def _measured(source: SeriesSource, axis: TimeAxis, steps: Ints) -> _Sketches:
     own, used = source.axis, source.scale != 0
-    series, first, shape_of = np.unique(source.series[used], return_index=True, return_inverse=True)
+    series, first, series_of = np.unique(
+        source.series[used], return_index=True, return_inverse=True
+    )
     parts = min(-(-axis.step_seconds // own.step_seconds), _MOST_PARTS)
     sampled = np.zeros((len(steps), len(series)))
     for part in range(parts):
         seconds = axis.start - own.start + (steps * parts + part) * axis.step_seconds // parts
         rows = seconds[:, None] // own.step_seconds + source.ahead[used][first]
         sampled += source.power[rows % own.steps, series]
-    return _Shapes(source.nodes[used], shape_of, own.steps, *_sketch(source.power, series), sampled)
+    return _Sketches(
+        source.nodes[used], series_of, own.steps, *_sketch(source.power, series), sampled
+    )
 
 
 def _sketch(values: Floats, series: Ints) -> tuple[Floats, Ints]:
@@ -134,7 +138,8 @@ def _have_neighbour(points: Floats, changes: Ints) -> Bools:
     for other in others.T:
         own = np.flatnonzero((other < 2 * len(seen)) & (other % len(seen) != np.arange(len(seen))))
         flipped, partner = np.divmod(other[own], len(seen))
-        apart = np.linalg.norm(units[own] - units[partner] * (1 - 2 * flipped)[:, None], axis=1)
+        sign = np.where(flipped, -1, 1)[:, None]
+        apart = np.linalg.norm(units[own] - sign * units[partner], axis=1)
         close = apart <= np.maximum(near[own], near[partner])
         twin[own[close]] = twin[partner[close]] = True
     found[live] = twin[group.ravel()]

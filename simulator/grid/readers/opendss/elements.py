@@ -111,6 +111,8 @@ class CircuitProfiles:
                 "are coarser than the run's steps. Each value holds for its own interval, where "
                 "OpenDSS takes the nearest point and so runs half an interval later"
             )
+        if any(one.metered and one.step_seconds < run.step_seconds for one in found):
+            notes.append("assumed: a step has the mean of the shapes over it, not their last value")
         nodes = np.flatnonzero(steady)
         constant = constant_table(nodes, steady.real[nodes], steady.imag[nodes], run)
         return [replace(constant, pervasive={_BY_PEAK: np.array(by_peak, dtype=int)}), *found]
@@ -310,15 +312,17 @@ def _unfollowed(
                     "at which to hold the source."
                 )
             found.append(cause)
+    controlled = engine.ActiveCircuit.Solution.ControlMode >= 0
+    inverters_vary = any(not name.startswith("generator.") for name in stepped)
     for name, _ in elements(engine, "invcontrol"):
         curtails = stated(engine, "mode") == "voltwatt" or stated(engine, "combimode") == "vv_vw"
-        if curtails and stepped and not options.freeze_controls:
+        if curtails and controlled and inverters_vary and not options.freeze_controls:
             raise InputError(
                 f"{session.place}: {name} turns solar down as the voltage rises (volt-watt), which "
                 "dpopf cannot follow through time. Set feeder.freeze_controls = true to run with "
                 "the solar never turned down."
             )
-    if controllers := [name for name, _ in elements(engine, *_CONTROLLERS)]:
+    if controlled and (controllers := [name for name, _ in elements(engine, *_CONTROLLERS)]):
         found.append(
             f"the controls {listing(controllers)} are not followed through time. Storage, and "
             "whatever has a shape, runs on its own settings; the rest stays as at nominal load"
@@ -333,7 +337,7 @@ def _unfollowed(
             f"the CVRCurve of {listing(curved)} is not followed; CVRwatts and CVRvars hold"
         )
     if skipped := [f"Set {key}" for key in _TIMED_OPTIONS if f"set {key}" in session.skipped]:
-        found.append(f"the script's {listing(skipped)} would change the loads, but is not followed")
+        found.append(f"the script's {listing(skipped)} can change the loads, but is not followed")
     return [f"warning: {text}" for text in found]
 
 

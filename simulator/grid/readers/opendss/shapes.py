@@ -25,7 +25,6 @@ _ROUNDED = 1.81  # seconds by which a time in hours is off when it is written to
 _OBJECT = re.compile(r'(new|edit|batchedit) "(\w+)\.([^"]*)"')
 _LIKE = re.compile(r"\blike=\W?([^\s\"')\]}]+)")
 _NORMALISE = re.compile(r"\baction=\W?n", re.IGNORECASE)
-_DATA_FILE = re.compile(r"\bdata\d+\b")
 
 
 @dataclass(frozen=True)
@@ -192,16 +191,16 @@ def blank_shapes(commands: Sequence[str], kept: Collection[str] = ()) -> list[st
     return left[::-1]
 
 
-def data_files(commands: Iterable[str]) -> set[str]:
-    """The names of the private copies of files that these commands read."""
-    return {name for command in commands for name in _DATA_FILE.findall(command)}
+def files_read(session: Session, commands: Iterable[str]) -> dict[str, bytes]:
+    """Those of the session's copies of files that these commands name."""
+    words = {word for command in commands for word in re.findall(r"[a-z]\w*", command)}
+    return {name: content for name, content in session.data.items() if name in words}
 
 
 def forget_shape_files(session: Session) -> None:
     """Let go of the files that only load shapes read, which can be most of the memory in use."""
-    needed = data_files([*blank_shapes(session.commands), *session.coordinates])
-    for name in session.data.keys() - needed:
-        session.data[name] = b""
+    needed = files_read(session, [*blank_shapes(session.commands), *session.coordinates])
+    session.data = dict.fromkeys(session.data, b"") | needed  # the names stay taken
 
 
 def restart_without_shapes(session: Session) -> None:
