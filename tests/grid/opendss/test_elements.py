@@ -86,6 +86,13 @@ def test_a_load_that_a_peak_sizes_has_a_caveat(study, lines):
     assert found.reach[1] == found.axis.steps
 
 
+def test_a_peak_that_passes_to_another_load_gives_both_a_caveat(study):
+    other = "New Loadshape.other npts=4 interval=6 mult=[1 3 2 1]"
+    lines = f"{DAY} useactual=yes", other, f"{SHOP} daily=day", "New Load.copy like=shop bus1=b"
+    found = study(*lines, "~ daily=other yearly=other")
+    assert [nodes.tolist() for text, nodes in found.caveats if "peak" in text] == [[1, 2]]
+
+
 def test_a_shape_divided_by_a_stated_base_has_none(study):
     assert not study(f"{DAY} pbase=2 action=normalize", f"{SHOP} daily=day").caveats
 

@@ -34,7 +34,7 @@ _DEFAULT_KW = {"load": 10.0, "generator": 1_000.0}
 _PROBE = "dpopf_probe"
 _FAR_ABOVE = 2  # a mean load over this many times the nominal one is warned of
 
-_BY_PEAK = "a load shape's peak sets the size of the load, so each step depends on every reading"
+_BY_PEAK = "a load shape's peak sets the size of a load, so each step depends on every reading"
 _BY_HISTORY = "the power of a generator or a store can depend on all of its earlier steps"
 
 
@@ -48,7 +48,12 @@ class _Load:
     steady: complex
     tan_phi: float  # of an actual shape: kvar for each kW, wherever qmult is zero or missing
     scalable: bool  # `feeder.load_scale` applies
-    by_peak: bool = False  # its size comes from the peak of a shape
+    by_peak: bool = False  # a shape's peak sizes it, or its own shape's peak sizes another load
+
+    @property
+    def uses_kw(self) -> bool:
+        """Whether its own kW and kvar count. On an actual shape, only a fixed kvar does."""
+        return not self.actual or self.per_unit.imag == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,29 +194,33 @@ def read_elements(session: Session, options: FeederOptions) -> tuple[CircuitProf
     followed = {name: _load_shape(engine, mode) for name, _ in elements(engine, "load")}
     shape_sets = shapes.read_shapes(engine, filter(None, followed.values()), where)
     actual = {shape.Name.lower() for shape in engine.ActiveCircuit.LoadShapes if shape.UseActual}
-    on_actual = {
-        name
+    actual_of = {
+        name: actual & {stated(engine, key) for key in _MODES}
         for name, _ in elements(engine, "load", "generator")
-        if any(stated(engine, key) in actual for key in _MODES)
     }
     scripted_kw = _kilowatts(engine, followed)
     loads = _read_loads(engine, followed, mode, actual)
-    sized_by_peak = shapes.normalised_shapes(session.commands, actual | {*followed.values()})
-    sized_by_peak |= {n for s in shape_sets if s.clock.points == 1 for n in s.names} & actual
+    peaks_used = shapes.normalised_shapes(session.commands, actual | {*followed.values()})
+    peaks_used |= actual & {n for one in shape_sets if one.clock.points == 1 for n in one.names}
 
     if any(shapes.target(command)[1] == "loadshape" for command in session.commands):
         shapes.restart_without_shapes(session)
-    nominal_kw = _kilowatts(session.engine, {*followed, *on_actual})
+    nominal_kw = _kilowatts(session.engine, actual_of)
+    # A `useactual` shape leaves its peak in a load's kW, which OpenDSS uses if the load follows
+    # some other shape. Like and AllocateLoads can pass it on to other loads.
+    resized = {
+        name
+        for name, load in loads.items()
+        if load.uses_kw and (actual_of[name] or scripted_kw[name] != nominal_kw[name])
+    }
+    peaks_used.update(*(actual_of[name] or actual for name in resized))
     for name, load in loads.items():
-        # A `useactual` shape leaves its peak in the kW, even if the load follows another shape.
-        peak_in_kw = name in on_actual or scripted_kw[name] != nominal_kw[name]
-        uses_kw = load.shape not in actual or load.steady != 0
-        if (load.shape and load.shape in sized_by_peak) or (peak_in_kw and uses_kw):
+        if name in resized or (load.shape and load.shape in peaks_used):
             loads[name] = replace(load, by_peak=True)
 
     profiles = CircuitProfiles(loads, tuple(shape_sets), bench)
-    nominal_kw = {name: nominal_kw[name] for name in sorted(on_actual)}
-    return profiles, _summary(profiles, mode) + _nominal_notes(profiles, nominal_kw) + warnings
+    stated_kw = {name: kw for name, kw in nominal_kw.items() if actual_of[name]}
+    return profiles, _summary(profiles, mode) + _nominal_notes(profiles, stated_kw) + warnings
 
 
 def _own_mode(engine: Engine, mode: str, prefixes: Sequence[str] = ("",)) -> str:
