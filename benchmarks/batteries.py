@@ -10,10 +10,10 @@ import pandas as pd
 
 import simulator
 from benchmarks.harness import YEAR, timed_command
-from simulator.mechanisms.kinds import KINDS
-from simulator.store.battery_accounts import cover
+from simulator.accounting.batteries import cover
+from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
 
-RULES = [name for name, kind in KINDS.items() if kind.uses_batteries and not kind.takes_rule]
+RULES = [name for name, kind in KINDS.items() if kind.meter and name != "custom"]
 MEMORY_TARGET = 1.2
 METERS = Path(__file__).resolve().parents[2] / "shared" / "meters"
 DATA: dict[str, dict[str, Any]] = {
@@ -54,7 +54,7 @@ def write_street(path: Path, names: list[str], load_kw: float = 0.7) -> str:
 def scenario(feeder: str, kind: str, **sections: Any) -> dict[str, Any]:
     traits = KINDS[kind]
     data = {"seed": 7, "feeder": {"source": feeder}, "mechanism": {"kind": kind}}
-    if traits.uses_batteries:
+    if traits.meter:
         data["batteries"] = {"capacity_kwh": 13.5, "power_kw": 5}
     return data | sections
 
@@ -68,7 +68,7 @@ def speed(homes: int, step: str, steps: int, target: float, repeats: int) -> Non
             for kind in best:
                 timing, loads = {"step": step, "steps": length}, [{"pattern": "household"}]
                 data = scenario(feeder, kind, time=timing, loads=loads)
-                if KINDS[kind].battery_noise:  # a β that fits the battery at this step
+                if KINDS[kind].hides == ONE_CHANGE:  # a β that fits the battery at this step
                     beta = 0.05 if step == "15min" else 0.003
                     data["privacy"] = {"epsilon": 4, "delta": 1e-5, "beta_kwh": beta}
                 start = time.process_time()
@@ -94,7 +94,7 @@ def memory() -> None:
         )
         for kind in RULES:
             keys = [f"--set=mechanism.kind={kind}"]
-            if KINDS[kind].battery_noise:
+            if KINDS[kind].hides == ONE_CHANGE:
                 keys.append("--set=privacy={epsilon = 4, delta = 1e-5, beta_kwh = 0.05}")
             (_, low), (_, high) = (
                 timed_command(str(path), *keys, f"--set=time.steps={n}") for n in (YEAR, 10 * YEAR)

@@ -14,7 +14,7 @@ from typing import Any
 import simulator
 from benchmarks.batteries import METERS, RULES, scenario
 from simulator.adversary import attack
-from simulator.mechanisms.kinds import KINDS, NONPRIVATE
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
 
 APPLIANCES = ["Kettle", "Dishwasher"]
 TARGETS = {"Kettle": 0.9, "Dishwasher": 0.7}  # with no battery, at one minute
@@ -45,7 +45,7 @@ def scores(file: Path, kind: str, step: str) -> dict[str, Any]:
         "time": {"step": step, "timezone": "Europe/London"},
         "loads": [load | {"appliances": APPLIANCES, "timezone": "UTC"}],
     }
-    if KINDS[kind].battery_noise:
+    if KINDS[kind].hides == ONE_CHANGE:
         sections["privacy"] = {"epsilon": 4, "delta": 1e-5, "beta_kwh": BETA_KWH[step]}
     with tempfile.TemporaryDirectory() as folder:
         (feeder := Path(folder) / "home.csv").write_text(FEEDER)

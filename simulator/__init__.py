@@ -11,12 +11,14 @@ from simulator._version import __version__
 from simulator.errors import DpopfError, InfeasibleError, InputError
 
 if TYPE_CHECKING:
+    from simulator.accounting.run import Run, open_run
     from simulator.batteries.custom import BatteryRule, BatteryStep
     from simulator.engine.runner import run
     from simulator.engine.simulation import Simulation, Step
     from simulator.findings.statement import privacy_statement
     from simulator.mechanisms.base import Status
-    from simulator.store.reader import Run, open_run
+    from simulator.mechanisms.custom import Draws, MechanismBatch
+    from simulator.public_series import PublicSeries
     from simulator.studies.budget import budget
     from simulator.studies.check import check
     from simulator.studies.size import size
@@ -26,8 +28,11 @@ __all__ = [
     "BatteryRule",
     "BatteryStep",
     "DpopfError",
+    "Draws",
     "InfeasibleError",
     "InputError",
+    "MechanismBatch",
+    "PublicSeries",
     "Run",
     "Simulation",
     "Status",
@@ -42,7 +47,7 @@ __all__ = [
     "solve",
 ]
 
-__getattr__ = lazy_exports(
+__getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "batteries.custom": ["BatteryRule", "BatteryStep"],
@@ -53,7 +58,9 @@ __getattr__ = lazy_exports(
         "studies.size": ["size"],
         "studies.solve": ["solve"],
         "mechanisms.base": ["Status"],
+        "mechanisms.custom": ["Draws", "MechanismBatch"],
+        "public_series": ["PublicSeries"],
         "findings.statement": ["privacy_statement"],
-        "store.reader": ["Run", "open_run"],
+        "accounting.run": ["Run", "open_run"],
     },
 )

@@ -3,11 +3,15 @@
 import difflib
 import importlib
 from collections.abc import Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass
 from types import ModuleType
+
+on_command_line: ContextVar[bool] = ContextVar("on_command_line", default=False)
 
 
 class DpopfError(Exception):
-    """A failure with a message for the user. The command prints it without a traceback."""
+    """Any failure that has a message for the user. The command prints it with no traceback."""
 
 
 class InputError(DpopfError, ValueError):
@@ -33,7 +37,27 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+@dataclass(frozen=True)
+class Option:
+    """An option that a message names as its caller would type it, in a command or in Python."""
+
+    flag: str
+    in_python: str
+
+    def __str__(self) -> str:
+        return self.flag if on_command_line.get() else self.in_python
+
+
+FORCE, RESUME = Option("--force", "force=True"), Option("--resume", "resume=True")
+OUTPUT, PARTIAL = Option("-o", "`output`"), Option("--partial", "partial=True")
+
+
+def function_name(function: object) -> str:
+    """What to call a user's function, or their callable object, in a message."""
+    return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, Protocol
 
+import numpy as np
+
 from simulator.arrays import Floats, Ints
 
 
@@ -48,3 +50,14 @@ class PublicSource(Protocol):
 
     def batch(self, first: int, stop: int) -> PublicSeries:
         """Steps `first` to `stop - 1`, which lie within the run."""
+
+
+def steady_series(
+    seconds: Ints, price: float, nodes: int, clock: Ints | None = None
+) -> PublicSeries:
+    """Steps with one price for everyone, and no sun."""
+    prices = np.broadcast_to(float(price), len(seconds))
+    solar_p = np.broadcast_to(0.0, (len(seconds), nodes))
+    return PublicSeries(
+        seconds, seconds if clock is None else clock, prices, prices, prices, solar_p
+    )

@@ -1,4 +1,4 @@
-"""What release 0.1.0 made public. Names and arguments may be added, but none may change."""
+"""What each release added to the public interface. None of it may change."""
 
 import importlib
 import inspect
@@ -12,7 +12,11 @@ from simulator.cli.main import build_parser
 from simulator.scenario.problems import _model_in
 from simulator.scenario.schema import Scenario
 
-RELEASED = json.loads((Path(__file__).parent / "public_0_1_0.json").read_text(encoding="utf-8"))
+RELEASES = [
+    json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(Path(__file__).parent.glob("public_*.json"))
+]
+NAMES = [pair for release in RELEASES for pair in release["names"].items()]
 
 
 def arguments(function):
@@ -35,13 +39,19 @@ def flags():
     }
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_still_takes_its_arguments(name):
+def look_up(name):
+    """The object, or None for a field of a dataclass, which only its instances have."""
     module, _, path = name.partition(":")
     found = importlib.import_module(module)
     for part in path.split("."):
-        found = getattr(found, part)
-    if (old := RELEASED["names"][name]) is not None:
+        found = None if part in getattr(found, "__dataclass_fields__", ()) else getattr(found, part)
+    return found
+
+
+@pytest.mark.parametrize(("name", "old"), NAMES, ids=[name for name, _ in NAMES])
+def test_a_name_still_takes_its_arguments(name, old):
+    found = look_up(name)
+    if old is not None:
         new = arguments(found)
         in_order = [argument for argument in old if argument[1] != "KEYWORD_ONLY"]
         assert new[: len(in_order)] == in_order
@@ -49,12 +59,19 @@ def test_a_name_still_takes_its_arguments(name):
         assert all(default is not None for *_, default in (a for a in new if a not in old))
 
 
-def test_every_scenario_key_and_flag_is_still_there():
-    assert not set(RELEASED["keys"]) - set(keys(Scenario))
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_scenario_key_and_flag_is_still_there(release):
+    assert not set(release["keys"]) - set(keys(Scenario))
     today = flags()
     assert not {
         (command, flag)
-        for command, old in RELEASED["flags"].items()
+        for command, old in release["flags"].items()
         for flag in old
         if flag not in today[command]
     }
+
+
+@pytest.mark.parametrize("name", ["simulator", "simulator.adversary", "simulator.report"])
+def test_dir_lists_every_export(name):
+    module = importlib.import_module(name)
+    assert set(module.__all__) <= set(dir(module))

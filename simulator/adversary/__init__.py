@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["AttackResult", "View", "attack", "audit", "export", "observe"]
 
-__getattr__ = lazy_exports(
+__getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "adversary.attacks.registry": ["AttackResult", "attack"],

@@ -13,15 +13,15 @@ from itertools import compress
 
 import numpy as np
 
+from simulator.accounting.run import Run
+from simulator.accounting.spending import promised_mu
 from simulator.adversary.observers import Observer
 from simulator.arrays import Floats
 from simulator.grid.physics import grid_model
-from simulator.mechanisms.kinds import CLAIMED, PROVED
+from simulator.mechanisms.kinds import CLAIMED, PROVED, Perturbs
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
-from simulator.store.accounts import promised_mu
 from simulator.store.layout import EXPOSURE
-from simulator.store.reader import Run
 
 MEASURED, UNMEASURED = "measured", "not measured"
 
@@ -61,7 +61,7 @@ class Exposure:
         """The first step at which a neighbour has no plan, for each customer who has one."""
         run, path = self.run, "ledger/unplanned_neighbour"
         first: dict[str, int] = {}
-        for start, stop in run.blocks() if run.kind.perturbs_flows and path in run else ():
+        for start, stop in run.blocks() if run.kind.dispatch.perturbs_lines and path in run else ():
             found = run.array(path, start, stop)
             for k in np.flatnonzero(found.any(axis=0)).tolist():
                 first.setdefault(run.customers[k], start + int(found[:, k].argmax()))
@@ -109,7 +109,9 @@ class Exposure:
         pair, worst = self._neighbours(customer), 0.0
         had_noise = self._stored["load_change"] != 0
         own = had_noise[:, pair.start]
-        if not self.run.kind.conic:  # only the perturbed flows are linear in the noise
+        if (
+            self.run.kind.dispatch.perturbs is not Perturbs.POLICY
+        ):  # only the perturbed flows are linear in the noise
             noisy = set(compress(self.run.customers, had_noise[own, ::2].all(axis=0)))
             if not set(observer.labels(self.run.feeder)) <= {f"flow_p:{name}" for name in noisy}:
                 return None

@@ -11,6 +11,7 @@ from simulator.arrays import Floats
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Normals, Protection, Release
 from simulator.mechanisms.deterministic import Deterministic
+from simulator.mechanisms.kinds import Perturbs
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
 from simulator.solving.limits import Limits
 
@@ -33,8 +34,12 @@ class Replica:
 
     def affordable(self, releases: int) -> int:
         """Fewer under output perturbation, where each draw is an LP and most are refused."""
-        kind = self.options.traits
-        if kind.conic or not kind.perturbs_flows or not self.protection.protected.any():
+        kind = self.options.parts
+        if (
+            kind.dispatch.perturbs is Perturbs.POLICY
+            or not kind.dispatch.perturbs_lines
+            or not self.protection.protected.any()
+        ):
             return releases
         return max(releases // (3 * self.options.draw_limit), 100)
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.adversary.observers import QUANTITIES, Observer
 from simulator.adversary.places import sensor_distances
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridModel, GridState
-from simulator.store.reader import Run
 
 MOST_SENSORS = 120
 _STREAM = 0x73656E736F72  # keeps sensor noise apart from other uses of the same number

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.run import Run, RunSource, opened
 from simulator.adversary.observers import Observer, resolve_observer
 from simulator.adversary.sensing import States, read_blocks, stored_states
 from simulator.arrays import Floats
@@ -17,9 +18,7 @@ from simulator.loads.axis import TimeAxis
 from simulator.mechanisms.base import Protection
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
 from simulator.progress import shown
-from simulator.store.battery_accounts import public_fleet
-from simulator.store.public_inputs import starting_protection
-from simulator.store.reader import Run, RunSource, opened
+from simulator.store.public_inputs import public_fleet, starting_protection
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class View:
 
     @property
     def kind(self) -> Kind:
-        return KINDS[self.settings["mechanism"]["kind"]]
+        return Kind.from_json(self.settings["parts"])
 
     @property
     def node(self) -> int:
@@ -121,7 +120,8 @@ def view_of(
 def unprotected(view: View) -> View:
     """The same readings, taken to come from non-private dispatch."""
     mechanism = view.settings["mechanism"] | {"kind": NONPRIVATE}
-    return replace(view, settings=view.settings | {"mechanism": mechanism}, battery=None)
+    changed = {"mechanism": mechanism | {"mu": None}, "parts": KINDS[NONPRIVATE].as_json()}
+    return replace(view, settings=view.settings | changed, battery=None)
 
 
 def _freeze(value: Any) -> None:

@@ -17,7 +17,7 @@ from functools import partial
 from simulator._version import __version__
 from simulator.cli import commands
 from simulator.cli.waiting import Warnings, complain, waiting
-from simulator.errors import DpopfError, InputError
+from simulator.errors import DpopfError, InputError, on_command_line
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 WIDTH = 80
@@ -87,6 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = None
     handler, logger = Warnings(), logging.getLogger("simulator")
     logger.addHandler(handler)
+    caller = on_command_line.set(True)
     try:
         args = build_parser().parse_args(arguments)
         with ExitStack() as args.waiting:  # `show` ends it
@@ -107,6 +108,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("out of memory. Lower run.checkpoint_steps, or use less data.", FAILED)
     finally:
         logger.removeHandler(handler)
+        on_command_line.reset(caller)
 
 
 def _fail(message: str, code: int) -> int:

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
+    from simulator.accounting.run import Run
     from simulator.report.document import Document, Next
-    from simulator.store.reader import Run
 
 Result = TypeVar("Result")
 
@@ -50,7 +50,7 @@ def add_partial(parser: ArgumentParser) -> None:
 
 @contextmanager
 def open_runs(args: Namespace) -> Iterator[list["Run"]]:
-    from simulator.store.reader import open_run
+    from simulator.accounting.run import open_run
 
     with ExitStack() as stack:
         yield [stack.enter_context(open_run(path, partial=args.partial)) for path in args.runs]

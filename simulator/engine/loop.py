@@ -6,177 +6,125 @@ the conditions sooner, the rest of the batch is thrown away, uncharged and unsee
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Generator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-import simpy
-from numpy.typing import NDArray
-
-from simulator.engine.battery_stage import Series
+from simulator.engine import recording
 from simulator.engine.conditions import Conditions
-from simulator.engine.dispatcher import BudgetSpentError, Dispatcher
+from simulator.engine.ledger_stage import BudgetSpentError
+from simulator.engine.pipeline import Pipeline
+from simulator.engine.recording import Arrays
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
-from simulator.loads.sources import LoadBlock
-from simulator.progress import following
-from simulator.scenario.study import Study
+from simulator.progress import Advance, following
+from simulator.scenario.batch import Batch
+from simulator.store.checkpoint_file import Checkpoint
 from simulator.store.checkpoints import Checkpoints
-from simulator.store.layout import BATTERY_SERIES, EVENTS, SERIES
-from simulator.store.stretch_file import Stretch
 
-_SHORTEST_LOOK = 16
-_LAST = simpy.events.EventPriority(2)  # after SimPy's urgent and normal events
-
-Steps = Generator[simpy.Event, Any, Any]
-
-
-class _Tick(simpy.Event):
-    """A timeout that lets every other process act on the step first."""
-
-    def __init__(self, env: simpy.Environment, delay: int) -> None:
-        self.env, self.callbacks, self._value, self._ok = env, [], None, True
-        env.schedule(self, _LAST, delay)
+_SHORTEST_BATCH = 16
 
 
 class Loop:
     def __init__(
         self,
-        study: Study,
-        dispatcher: Dispatcher,
+        pipeline: Pipeline,
         checkpoints: Checkpoints,
         callbacks: Sequence[Callback],
-        progress: Callable[[float], None],
+        progress: Advance,
     ) -> None:
-        self.study, self.dispatcher, self.checkpoints = study, dispatcher, checkpoints
+        self.study, self.pipeline, self.checkpoints = pipeline.study, pipeline, checkpoints
         self.callbacks, self.progress = callbacks, progress
-        self.controls = Controls(Conditions(tuple(study.customers.beta)))
-        self.simulation = Simulation(study, self.controls)
-        self.turns = study.turns
-        self.explained = False
-        self.memory: Series = {}
+        self.controls = Controls(Conditions(tuple(self.study.customers.beta)))
+        self.simulation = Simulation(self.study, self.controls)
+        self.event_steps = self.study.event_steps
+        self.explained = False  # whether the file already says why some step had no plan
 
     def run(self, processes: Sequence[Process]) -> None:
         """Run from the last checkpoint to the end. Scenario events replay up to that point."""
-        simulation, start = self.simulation, 0
-        for stretch in self.checkpoints.saved():
-            if "stopped" in stretch.notes:
+        start = 0
+        for saved in self.checkpoints.saved():
+            if "stopped" in saved.notes:
                 return
-            for _, draws in self.checkpoints.read(stretch.first, "ledger/draws"):
-                self.dispatcher.charge(draws)
-            self.explained |= "infeasible" in stretch.notes
-            start += stretch.steps
-        if start:
-            self.memory = self.checkpoints.memory(stretch.first)
-        start_events(simulation)
+            for _, samples in self.checkpoints.read(saved.first, "ledger/draws"):
+                self.pipeline.ledger.charge(samples)
+            self.explained |= "infeasible" in saved.notes
+            start += saved.steps
+        memory = self.checkpoints.memory(saved.first) if start else {}
+        start_events(self.simulation)
         for process in processes:
-            simulation.env.process(process(simulation))
-        simulation.env.run(until=simulation.env.process(self._clock(start)))
-
-    def _clock(self, start: int) -> Steps:
-        yield _Tick(self.simulation.env, start)
-        for first, stop in self.study.blocks():
+            self.simulation.env.process(process(self.simulation))
+        self._move_clock(start)
+        for first, stop in self.study.batches():
             if first >= start:
-                stretch = yield from self._stretch(first, stop)
-                self.checkpoints.save(stretch)
-                if "stopped" in stretch.notes:
+                self.pipeline.restore(memory)
+                checkpoint = self._simulate(first, stop)
+                self.checkpoints.save(checkpoint)
+                if "stopped" in checkpoint.notes:
                     return
+                memory = checkpoint.memory
 
-    def _stretch(self, first: int, stop: int) -> Steps:
-        controls, block = self.controls, self.study.loads.block(first, stop)
-        self.dispatcher.begin_stretch(self.memory)
-        parts: list[Series] = []
+    def _move_clock(self, step: int) -> None:
+        """Bring SimPy's time to this step, and let every process that is due then act first."""
+        env = self.simulation.env
+        env.timeout(step - env.now)
+        while env.peek() <= step:
+            env.step()
+
+    def _simulate(self, first: int, stop: int) -> Checkpoint:
+        """The steps up to the next checkpoint, or as far as the run goes."""
+        study, controls, pipeline = self.study, self.controls, self.pipeline
+        loads = study.loads.block(first, stop)
+        inputs = Batch.of(first, loads, study.public.batch(first, stop))
+        parts: list[Arrays] = []
         notes: dict[str, str] = {}
-        step, look = first, stop - first
+        step, length = first, stop - first
         while step < stop and not controls.stopped:
             conditions = controls.conditions
-            end = min(stop, step + look, self.turns[bisect_right(self.turns, step)])
-            load_p, load_q = (x[step - first : end - first] for x in (block.load_p, block.load_q))
+            next_event = self.event_steps[bisect_right(self.event_steps, step)]
+            end = min(stop, step + length, next_event)
             try:
                 with following(self.progress, step):
-                    batch = self.dispatcher.ahead(conditions, step, load_p, load_q)
+                    results = pipeline.ahead(conditions, inputs.part(step, end))
             except BudgetSpentError as spent:
                 controls.stopped = str(spent)
                 break
-            used = yield from self._release(batch, step)
-            parts.append({path: values[:used] for path, values in batch.items()})
-            self.dispatcher.commit(parts[-1])
-            if not self.explained and (why := self.dispatcher.explain(conditions, step, parts[-1])):
-                self.explained, notes["infeasible"] = True, why
-            # Work that was thrown away shortens the next look ahead; work that was used doubles it.
-            look = 2 * look if step + used == end else max(_SHORTEST_LOOK, 2 * used)
-            look = min(look, stop - first)
+            series = recording.series_of(results)
+            used = self._release(series, step, results.steps)
+            pipeline.commit(results, used)
+            parts.append({path: values[:used] for path, values in series.items()})
+            if not self.explained:
+                status = results.dispatched.release.status[:used]
+                if why := pipeline.dispatch.explain(
+                    conditions, results.batch, results.metered, status
+                ):
+                    self.explained, notes["infeasible"] = True, why
+            # Work that was thrown away shortens the next batch; work that was used doubles it.
+            length = 2 * length if step + used == end else max(_SHORTEST_BATCH, 2 * used)
+            length = min(length, stop - first)
             step += used
             self.progress(step)
-        if controls.stopped and step < self.study.axis.steps:
-            notes["stopped"] = controls.stopped
-        ended = self.study.axis.start + step * self.study.axis.step_seconds
-        series = _join(parts) if parts else self._no_steps()
-        if first:  # the file is zero wherever a stretch lacks a series
-            series = {path: values for path, values in series.items() if not _blank(values)}
-        series |= {path: values[: step - first] for path, values in _labels(block).items()}
-        self.memory = self.dispatcher.end_stretch() if stop < self.study.axis.steps else {}
-        return Stretch(first, step - first, series, _events(block, ended), notes, self.memory)
 
-    def _release(self, batch: Series, first: int) -> Steps:
-        """Let the clock pass the batch's steps. Returns how many, should the conditions change."""
-        simulation, controls, callbacks = self.simulation, self.controls, self.callbacks
+        if controls.stopped and step < study.axis.steps:
+            notes["stopped"] = controls.stopped
+        series = recording.joined(study, parts) | recording.appliances_of(loads, step - first)
+        if first:  # the first checkpoint makes every dataset
+            series = recording.without_blanks(series)
+        events = recording.events_of(loads, study.axis.start + step * study.axis.step_seconds)
+        memory = pipeline.memory() if stop < study.axis.steps else {}
+        return Checkpoint(first, step - first, series, events, notes, memory)
+
+    def _release(self, series: Arrays, first: int, steps: int) -> int:
+        """Let the clock pass these steps. Returns how many, should the conditions change."""
+        simulation, controls = self.simulation, self.controls
         env, conditions = simulation.env, controls.conditions
-        row, steps = 0, len(batch["steps/status"])
+        row = 0
         while row < steps:
-            for callback in callbacks:
-                callback(Step(simulation, first + row, batch, row))
-            # Without callbacks, nothing can change before the next event.
-            quiet = 1 if callbacks else max(math.ceil(min(env.peek() - env.now, steps - row)), 1)
-            yield _Tick(env, quiet)
-            row += quiet
+            for callback in self.callbacks:
+                callback(Step(simulation, first + row, series, row))
+            if self.callbacks:
+                row += 1
+            else:  # nothing can change before the next event
+                row += max(math.ceil(min(env.peek() - env.now, steps - row)), 1)
+            self._move_clock(first + row)
             current = controls.conditions
             if controls.stopped or (current is not conditions and current != conditions):
                 break
         return row
-
-    def _no_steps(self) -> Series:
-        """Empty series, so that a run that stops at once is still a whole file."""
-        return {
-            path: np.zeros((0, len(self.study.names(series.columns))))
-            if series.columns
-            else np.zeros(0)
-            for path, series in SERIES.items()
-            if not path.startswith(("ac/", "truth/plan/", "truth/appliance", "truth/away"))
-            and (self.study.fleet or path not in BATTERY_SERIES)
-        }
-
-
-def _join(parts: list[Series]) -> Series:
-    """A series that only some batches have, such as the noise's spread, is zero in the others."""
-    if len(parts) == 1:
-        return parts[0]
-    shapes = {path: values.shape[1:] for part in parts for path, values in part.items()}
-    return {
-        path: np.concatenate(
-            [p[path] if path in p else np.zeros((len(p["steps/cost"]), *shape)) for p in parts]
-        )
-        for path, shape in shapes.items()
-    }
-
-
-def _blank(values: NDArray[Any]) -> bool:
-    """Whether one row of zeros stands for every step."""
-    return values.size > 0 and not values.strides[0] and not values[0].any()
-
-
-def _labels(block: LoadBlock) -> Series:
-    """What attacks are scored against. Where nothing says who is away, it is NaN."""
-    labels = {"truth/appliance_p": np.hstack(block.appliances)} if block.appliances else {}
-    if block.away:
-        labels["truth/away"] = np.full(block.load_p.shape, np.nan)
-        for nodes, away in block.away:
-            labels["truth/away"][:, nodes] = away
-    return labels
-
-
-def _events(block: LoadBlock, ended: int) -> Series:
-    if not block.switchings:
-        return {}
-    columns = zip(*(vars(events).values() for events in block.switchings), strict=True)
-    table = {name: np.concatenate(parts) for name, parts in zip(EVENTS, columns, strict=True)}
-    return {name: values[table["on"] < ended] for name, values in table.items()}

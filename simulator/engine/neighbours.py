@@ -1,20 +1,17 @@
 """Plans at neighbouring loads, from which any observer's leak can be measured later."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
-from tqdm import tqdm
 
 from simulator.arrays import Bools, Floats
-from simulator.engine.conditions import Conditions
-from simulator.engine.dispatcher import Dispatcher, Regime
+from simulator.engine.dispatch_stage import DispatchStage, Planners
 from simulator.engine.simulation import schedule
 from simulator.grid.model import GridModel
 from simulator.grid.physics import grid_model
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
-from simulator.progress import following
+from simulator.progress import bar, following
 from simulator.scenario.study import Study
 from simulator.store.header import Measured
 
@@ -26,23 +23,27 @@ _GOLDEN = (np.sqrt(5) - 1) / 2  # spreads the sample over seasons and times of d
 Sample = dict[str, Floats]  # one row of each array of /truth/exposure
 
 
-def measure_exposure(study: Study, dispatcher: Dispatcher, hidden: bool | None = True) -> Measured:
+def measure_exposure(study: Study, dispatch: DispatchStage, show: bool | None = False) -> Measured:
     """Sample the conditions that last longest in full, and the next longest on one step each."""
     if not (wanted := _sample_size(study)):
         return Measured()
-    samples: list[Sample] = []
-    missed = 0
     noisy = [item for item in schedule(study).items() if any(item[0].beta)]
     noisy.sort(key=lambda item: -_length(item[1]))
-    with (
-        tqdm(desc="measuring leaks", unit=" plans", disable=hidden, leave=False, delay=2) as bar,
-        following(lambda _: bar.update(), 0),
-    ):
-        for rank, (conditions, spans) in enumerate(noisy):
-            count = wanted if rank == 0 else int(rank <= 2 * wanted)
-            tried = _samples(study, dispatcher, conditions, spans, _TRIES * count)
-            samples += (found := list(islice(tried, count)))
-            missed += 0 if found else _length(spans)
+    counts = [wanted if rank == 0 else int(rank <= 2 * wanted) for rank in range(len(noisy))]
+    plans_each = 2 * len(study.customers.nodes) + 1
+    samples: list[Sample] = []
+    missed = 0
+    with bar("measuring leaks", sum(counts) * plans_each, show=show) as advance:
+        for (conditions, spans), count in zip(noisy, counts, strict=True):
+            planners, enough = dispatch.planners(conditions), len(samples) + count
+            for step in _spread_over(spans, _TRIES * count):
+                with following(advance, len(samples) * plans_each):
+                    if sample := _sample(study, planners, step):
+                        samples.append(sample)
+                if len(samples) == enough:
+                    break
+            if len(samples) == enough - count:
+                missed += _length(spans)
     if not samples:
         return Measured()
     arrays = {name: np.array([sample[name] for sample in samples]) for name in samples[0]}
@@ -51,7 +52,7 @@ def measure_exposure(study: Study, dispatcher: Dispatcher, hidden: bool | None =
 
 def _sample_size(study: Study) -> int:
     customers = len(study.customers.nodes)
-    if not study.scenario.mechanism.traits.perturbs_flows or not customers:
+    if not study.scenario.mechanism.parts.dispatch.perturbs_lines or not customers:
         return 0
     if (chosen := study.scenario.run.measure_steps) is not None:
         return chosen
@@ -64,31 +65,30 @@ def _length(spans: list[range]) -> int:
     return sum(map(len, spans))
 
 
-def _samples(
-    study: Study, dispatcher: Dispatcher, conditions: Conditions, spans: list[range], tries: int
-) -> Iterator[Sample]:
-    regime = dispatcher.regime(conditions, conditions.beta)
+def _spread_over(spans: list[range], count: int) -> Iterator[int]:
+    """Up to `count` different steps of these spans."""
     ends = np.cumsum([len(span) for span in spans])
-    places = (np.arange(tries) * _GOLDEN % 1 * ends[-1]).astype(int)
+    places = (np.arange(count) * _GOLDEN % 1 * ends[-1]).astype(int)
     for place in dict.fromkeys(places.tolist()):
         k = int(np.searchsorted(ends, place, side="right"))
-        if sample := _sample(study, regime, spans[k][place - ends[k]]):
-            yield sample
+        yield spans[k][place - ends[k]]
 
 
-def _sample(study: Study, regime: Regime, step: int) -> Sample | None:
+def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     """Neighbour 2k has customer k's load lowered by β, and 2k + 1 has it raised.
 
     Its shift is the change in the mean power drawn at each node, and is NaN if it has no plan.
     """
-    customers, feeder, grid = study.customers, study.feeder, regime.nonprivate.limits.grid
-    count, beta = 2 * len(customers.nodes), regime.protection.beta[customers.nodes]
+    customers, feeder, grid = study.customers, study.feeder, planners.nonprivate.limits.grid
+    count, beta = 2 * len(customers.nodes), planners.protection.beta[customers.nodes]
     load_change = np.outer(beta, [-1, 1]).ravel()
     change = np.zeros((count + 1, len(feeder.nodes)))
     change[np.arange(1, count + 1), np.repeat(customers.nodes, 2)] = load_change
-    block = study.loads.block(step, step + 1)
-    load_p, load_q = block.load_p + change, block.load_q + change * customers.reactive.ratio
-    plans = regime.mechanism.linearise(load_p, load_q)
+    batch = study.batch(step, step + 1)
+    load_p, load_q = batch.load_p + change, batch.load_q + change * customers.reactive.ratio
+    plans = planners.mechanism.linearise(
+        load_p, load_q, batch.public[np.zeros(count + 1, dtype=int)]
+    )
     if plans is None or not plans.planned[0]:
         return None
     drawn_p, drawn_q = load_p - plans.output_p, load_q - plans.output_p * feeder.tan_phi

@@ -6,19 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
-from simulator.engine.dispatcher import Dispatcher
+from simulator.accounting.run import Run, open_run
 from simulator.engine.loop import Loop
 from simulator.engine.neighbours import measure_exposure
+from simulator.engine.pipeline import Pipeline
 from simulator.engine.simulation import Callback, Process
-from simulator.errors import InputError, require
+from simulator.errors import OUTPUT, InputError, require
+from simulator.progress import bar
 from simulator.scenario.document import ScenarioSource, read_document
 from simulator.scenario.study import Study, build_study
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.header import header_image
 from simulator.store.keeping import kept_paths
-from simulator.store.reader import Run, open_run
 from simulator.store.writer import claim
 
 
@@ -33,11 +33,37 @@ def run(
     on_release: Callback | None = None,
     progress: bool | None = None,
 ) -> Run:
-    """Run a scenario (a file, a bundled name or a dict) and open the result.
+    """Run a scenario, write its run file, and open it.
 
-    `output` defaults to outputs/NAME.h5. Each of `processes` is a generator function that takes
-    the `Simulation`; `on_release` is called with each `Step`. The progress bar shows on a
-    terminal unless `progress` says otherwise.
+    Parameters
+    ----------
+    scenario : str, path-like or dict
+        A TOML file, the name of a bundled scenario, or the same keys as a dict.
+    output : str or path-like, optional
+        The HDF5 file to write. The default is ``outputs/NAME.h5``.
+    overrides : dict, optional
+        Values for dotted keys, such as ``{"privacy.epsilon": 0.5}``. None removes a key.
+    force : bool
+        Replace a file that is already there.
+    resume : bool
+        Carry on from the last checkpoint of an unfinished run, or keep a finished one. It is
+        refused if the scenario, an input or a function of your own has changed.
+    processes : sequence of generator functions
+        SimPy processes that steer the run. Each takes the `Simulation`.
+    on_release : callable, optional
+        Called with each `Step`.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows on a terminal.
+
+    Returns
+    -------
+    Run
+        The open run file. Close it, or use it in a ``with`` block.
+
+    Raises
+    ------
+    InputError
+        For bad input. The message names the place, the cause and the fix.
     """
     document = read_document(scenario, overrides)
     path = Path(output) if output is not None else Path("outputs", f"{document.name}.h5")
@@ -85,7 +111,7 @@ def write_run(
 
 
 def kept_series(study: Study) -> frozenset[str]:
-    with study.blamed():
+    with study.named_in_errors():
         return kept_paths(study.scenario.run.keep, study.scenario.run.ac)
 
 
@@ -98,7 +124,9 @@ def _check_runnable(study: Study, path: Path) -> None:
     if study.scenario.run.ac and not study.feeder.network:
         require("power_grid_model", "ac", "run.ac")
     if path.exists() and any(path.samefile(file) for file in study.files if file.exists()):
-        raise InputError(f"{path} is one of the scenario's inputs. Choose another file with -o.")
+        raise InputError(
+            f"{path} is one of the scenario's inputs. Choose another file with {OUTPUT}."
+        )
 
 
 def _simulate(
@@ -109,18 +137,10 @@ def _simulate(
     callbacks: Sequence[Callback],
     progress: bool | None,
 ) -> None:
-    dispatcher = Dispatcher(study, study.mechanism())
-    done = 0 if fresh else sum(stretch.steps for stretch in checkpoints.saved())
-    hidden = None if progress is None else not progress
-    with tqdm(
-        total=study.axis.steps, initial=done, unit="step", disable=hidden, leave=False
-    ) as bar:
-        if fresh:
-            measured = measure_exposure(study, dispatcher, hidden)
-            checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
-
-        def advance(step: float) -> None:
-            if step > bar.n:
-                bar.update(step - bar.n)
-
-        Loop(study, dispatcher, checkpoints, callbacks, advance).run(processes)
+    pipeline = Pipeline(study)
+    if fresh:
+        measured = measure_exposure(study, pipeline.dispatch, progress)
+        checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
+    done = sum(checkpoint.steps for checkpoint in checkpoints.saved())
+    with bar("simulating", study.axis.steps, done, progress) as advance:
+        Loop(pipeline, checkpoints, callbacks, advance).run(processes)

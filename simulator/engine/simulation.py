@@ -127,7 +127,7 @@ def schedule(study: Study) -> dict[Conditions, list[range]]:
     controls = Controls(Conditions(tuple(study.customers.beta)))
     simulation, found = Simulation(study, controls), defaultdict(list)
     start_events(simulation)
-    for first, stop in pairwise(study.turns):
+    for first, stop in pairwise(study.event_steps):
         simulation.env.run(until=first + 0.5)
         found[controls.conditions].append(range(first, stop))
     return found

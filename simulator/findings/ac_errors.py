@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.arrays import Ints
 from simulator.store.layout import SERIES
-from simulator.store.reader import Run
 
 AC_SERIES = tuple(path for path in SERIES if path.startswith(("ac/", "observed/")))
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from simulator.accounting.spending import Terms
 from simulator.adversary.exposure import Verdict as Leak
 from simulator.adversary.exposure import least_sure
 from simulator.findings.bound import Bound, Fault, bound
@@ -13,7 +14,6 @@ from simulator.findings.values import fields_of, plain
 from simulator.mechanisms.kinds import TIMING, Guarantee
 from simulator.privacy.gaussian import epsilon_at
 from simulator.privacy.ledger import Spent
-from simulator.store.accounts import Terms
 
 
 @dataclass(frozen=True)

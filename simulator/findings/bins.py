@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.arrays import Floats, Ints
-from simulator.store.reader import Run
 
 MOST_BINS = 400
 _HOUR, _DAY = 3_600, 86_400

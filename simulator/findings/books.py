@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.batteries import cover, repeated
+from simulator.accounting.run import Run
+from simulator.accounting.spending import reading_spending, reading_steps, spending, terms_of
 from simulator.adversary.exposure import Exposure
 from simulator.adversary.exposure import Verdict as Leak
 from simulator.adversary.observers import Observer, resolve_observer
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
+from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.privacy.ledger import Entries, Spent, total
-from simulator.store.accounts import reading_spending, reading_steps, spending, terms_of
-from simulator.store.battery_accounts import cover, repeated
-from simulator.store.reader import Run
 
 STRONGEST = "everything"  # the observer who sees all that any other does
 
@@ -42,7 +43,7 @@ class Books:
     def _totals(self) -> tuple[dict[str, Spent], dict[str, Spent]]:
         """Over the whole run and in the worst step, from one pass over the ledger."""
         run = self.run
-        if run.kind.uses_batteries and not run.kind.noisy:  # no step has an ε
+        if run.kind.meter and not run.kind.has_epsilon:  # no step has an ε
             whole, step = (Spent(unprotected_steps=n) for n in (run.steps, min(run.steps, 1)))
             return dict.fromkeys(run.customers, whole), dict.fromkeys(run.customers, step)
         sums, worst = np.zeros((2, len(run.customers), len(fields(Spent))))
@@ -77,14 +78,16 @@ class Books:
     def per_reading(self) -> dict[str, Spent]:
         """Over the worst steps that one reading of each customer's meter can change."""
         reach = set(reading_steps(self.run).tolist())
-        if len(reach) > 1 or self.run.kind.battery_noise:
+        if len(reach) > 1 or self.run.kind.hides == ONE_CHANGE:
             return reading_spending(self.run)
         steps = min(reach, default=0)
         return self.spending(steps if 0 < steps < self.run.steps else None)
 
     def uses(self, count: int) -> dict[str, Spent]:
         """Under battery noise, the spending on a change of `count` times β."""
-        return repeated(self.run, self.spending(), count) if self.run.kind.battery_noise else {}
+        return (
+            repeated(self.run, self.spending(), count) if self.run.kind.hides == ONE_CHANGE else {}
+        )
 
     def leak(self, customer: str, spec: str) -> tuple[Leak, float | None]:
         """What one release leaks to an observer, and the μ that the ledger charges for it."""

@@ -46,7 +46,7 @@ class BudgetUse:
 
 def budget_uses(books: Books, accounts: dict[str, Account]) -> tuple[BudgetUse, ...]:
     """One for each distinct budget."""
-    if books.run.kind.uses_batteries and not books.run.kind.noisy:
+    if books.run.kind.meter and not books.run.kind.has_epsilon:
         return ()
     holders = defaultdict(list)
     for name, budgets in books.run.settings["budgets"].items():

@@ -64,7 +64,7 @@ class Row:
         """For the secret, at the worst customer. DER noise has to find it within one step."""
         if not (noise := self.verdict.noise):
             return None
-        return (noise.step if self.summary.kind.der_noise else noise.worst).bound
+        return (noise.step if self.summary.kind.dispatch.perturbs else noise.worst).bound
 
     @property
     def guarantee(self) -> Guarantee | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
 
+from simulator.accounting.spending import Terms
 from simulator.adversary.exposure import least_sure
 from simulator.findings.account import Account, Against
 from simulator.findings.books import STRONGEST, Books
@@ -12,7 +13,6 @@ from simulator.findings.bound import Fault, bound
 from simulator.findings.cover import joint_cover
 from simulator.mechanisms.kinds import ONE_CHANGE, TIMING, Guarantee
 from simulator.privacy.ledger import Spent, compose
-from simulator.store.accounts import Terms
 
 USES = (2, 5, 10)  # the numbers of uses that a statement of battery noise prices
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from simulator.accounting.run import Run
 from simulator.findings.books import Books
 from simulator.findings.values import fields_of
-from simulator.store.reader import Run
 
 BARE = "other_run"  # the cause for the steps of a run that has no periods for this customer
 

@@ -5,9 +5,9 @@ from dataclasses import astuple, fields
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.findings.bins import bin_edges
 from simulator.privacy.ledger import Entries, Spent, total
-from simulator.store.reader import Run
 
 
 def history(run: Run, name: str, window: int | None = None) -> list[Spent]:

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.arrays import Bools
 from simulator.findings.ac_errors import AC_SERIES
 from simulator.findings.bins import Bins, binned
 from simulator.mechanisms.base import FALLBACKS, Status
-from simulator.store.reader import Run
 
 _UNPROTECTED = (*FALLBACKS, Status.BUDGET_SPENT, Status.CANNOT_PROTECT)
 
@@ -39,7 +39,7 @@ def failures(run: Run) -> Bins:
         status, draws = (run.array(f"steps/{name}", first, stop) for name in ("status", "draws"))
         broken = run.array("steps/violation", first, stop) > 0
         bare: Any = np.isin(status, _UNPROTECTED)
-        if run.kind.uses_batteries:
+        if run.kind.meter:
             bare = run.array("ledger/exposed", first, stop).any(axis=1)
         return [draws > 1, broken, status == Status.SATURATED, bare]
 

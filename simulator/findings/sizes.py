@@ -40,4 +40,4 @@ class Sizes:
 
     def as_dict(self) -> dict[str, Any]:
         found = {k: v for k, v in asdict(self).items() if k not in ("power_keys", "table")}
-        return found | {"fitted_to_data": self.kind.hides_timing}
+        return found | {"fitted_to_data": self.kind.has_periods}

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+from simulator.accounting.run import Run, RunSource, opened
+from simulator.accounting.spending import stated_delta, unchecked
 from simulator.adversary.observers import OBSERVERS
 from simulator.errors import InputError, plural
 from simulator.findings.account import Account
@@ -17,8 +19,6 @@ from simulator.findings.composition import accounts_of
 from simulator.findings.cover import period_seconds
 from simulator.findings.values import fields_of
 from simulator.privacy.gaussian import epsilon_at
-from simulator.store.accounts import stated_delta, unchecked
-from simulator.store.reader import Run, RunSource, opened
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def state(
         if not run.complete
     ]
     accounts = accounts_of(books, delta, window, observers, shared)
-    periods = {period_seconds(run) for run in runs if run.kind.hides_timing}
+    periods = {period_seconds(run) for run in runs if run.kind.has_periods}
     loaded = dict.fromkeys(name for one in books for name in one.loaded)
     return Statement(
         runs=tuple(str(run.path) for run in runs),
@@ -130,7 +130,7 @@ def _shared_noise(runs: list[Run]) -> tuple[set[str], list[str]]:
     """
     void: set[str] = set()
     warnings = []
-    noisy = [r for r in runs if r.customers and r.kind.noisy]
+    noisy = [r for r in runs if r.customers and r.kind.has_epsilon]
     for one, other in combinations(noisy, 2):
         if None in (one.seed, other.seed):
             warnings.append(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
+from simulator.accounting.run import Run
 from simulator.adversary.observers import OBSERVERS, resolve_observer
 from simulator.errors import DpopfError, InputError
 from simulator.findings.account import Account
@@ -14,7 +15,6 @@ from simulator.findings.books import Books
 from simulator.findings.bound import Bound
 from simulator.findings.summary import Summary, summary_of
 from simulator.findings.verdict import Verdict, decide
-from simulator.store.reader import Run
 
 if TYPE_CHECKING:
     from simulator.adversary import AttackResult
@@ -39,7 +39,7 @@ class Subject:
         start: int = 0,
     ) -> None:
         self.run, self.observers, self.start = run, tuple(observers), start
-        self.protected = run.customers if run.kind.noisy else ()  # those who get noise
+        self.protected = run.customers if run.kind.has_epsilon else ()  # those who get noise
         if customer is not None and run.feeder.index(customer, f"{run.path}: customer") == 0:
             raise InputError(f"{run.path}: {customer!r} is the substation; name a customer.")
         self.chosen = customer
@@ -72,9 +72,7 @@ class Subject:
     def candidates(self) -> tuple[str, ...]:
         """Those whom the mechanism acts for, or else everyone."""
         kind = self.run.kind
-        return (self.run.customers if kind.noisy or kind.uses_batteries else ()) or self.run.nodes[
-            1:
-        ]
+        return (self.run.customers if kind.has_epsilon or kind.meter else ()) or self.run.nodes[1:]
 
     @cached_property
     def customer(self) -> str:

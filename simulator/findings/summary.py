@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.batteries import leftover, noise_swing, usage
+from simulator.accounting.run import Run
 from simulator.adversary.observers import OBSERVERS
 from simulator.findings.ac_errors import AcErrors, ac_errors
 from simulator.findings.books import Books
@@ -15,8 +17,7 @@ from simulator.findings.values import fields_of, plain
 from simulator.loads.axis import duration_text
 from simulator.mechanisms.base import Status
 from simulator.mechanisms.kinds import Kind
-from simulator.store.battery_accounts import leftover, noise_swing, public_fleet, usage
-from simulator.store.reader import Run
+from simulator.store.public_inputs import public_fleet
 
 
 @dataclass(frozen=True)

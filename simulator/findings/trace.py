@@ -9,6 +9,7 @@ from simulator.arrays import Bools, Floats
 from simulator.findings.subject import Subject
 from simulator.grid.model import GridModel
 from simulator.grid.physics import grid_model
+from simulator.mechanisms.kinds import Perturbs
 from simulator.store.public_inputs import starting_protection
 
 _CHUNK = 256
@@ -44,7 +45,7 @@ def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
 
     released, nonprivate = column(f"observed/{quantity}", place), under("nonprivate_output_p")
     unprotected = np.zeros(stop - first, dtype=bool)
-    if run.kind.uses_batteries:
+    if run.kind.meter:
         exposed = column("ledger/exposed") > 0 if name in run.customers else unprotected
         return Trace(released, None, nonprivate, None, exposed)
     planned, std = under("output_p"), None
@@ -52,7 +53,7 @@ def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
         unprotected = ~np.isfinite(column("ledger/mu_squared"))
     if f"truth/plan/{quantity}_std" in run:
         std = column(f"truth/plan/{quantity}_std", place)
-    elif subject.protected and run.kind.masks_loads:
+    elif subject.protected and run.kind.dispatch.perturbs is Perturbs.LOADS:
         variance = run.array("ledger/sigma", first, stop) ** 2 @ _gain(subject, grid, quantity)
         std = np.sqrt(variance) / (2 * np.maximum(planned, 1e-6) if quantity == "voltage" else 1)
     elif name in subject.protected and quantity == "flow_p":

@@ -1,80 +1,146 @@
-"""The registry of mechanisms: what each guarantees, and what it needs of a scenario.
+"""The parts that a mechanism is made of, and the presets that `mechanism.kind` names.
 
-Other packages ask these properties, and never a kind's name. Nothing here imports a solver, so
-reading a run file stays quick.
+A meter rule turns loads into draws, and a dispatch mechanism plans the DERs. Each part brings its
+guarantee and its audit. A run file holds a copy of its parts, so readers look no name up. Nothing
+here imports a solver, which keeps reading a run file quick.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from typing import Any
 
-PROVED, CLAIMED = "proved", "claimed by the paper"
+# What a guarantee rests on.
+PROVED, CLAIMED, DECLARED = "proved", "claimed by the paper", "declared, not proved"
 
-# What a guarantee hides.
+# What a guarantee hides. The first two come with an ε, and the others hold in covered periods.
 EACH_STEP = "a change of up to β MW in each step"
 ONE_CHANGE = "one change of up to β kWh in the whole run"
 TIMING = "the timing of load within covered periods"
+ALL_BUT_ENERGY = "all but the energy of each covered period"
 
 
 @dataclass(frozen=True)
 class Guarantee:
-    basis: str  # PROVED or CLAIMED
+    basis: str
     observer: str  # the strongest named observer that it holds against
-    hides: str = EACH_STEP
+    hides: str
+    audit: str  # the module of simulator.adversary.audits that tries to break it
+
+    @property
+    def has_epsilon(self) -> bool:
+        return self.hides in (EACH_STEP, ONE_CHANGE)
+
+
+class Perturbs(StrEnum):
+    """Where a dispatch mechanism puts the noise that its DERs carry."""
+
+    LOADS = "loads"  # each customer's own DER adds one sample to their load
+    POLICY = "policy"  # on lines, by a policy that a cone program plans for each step
+    OUTPUT = "output"  # on lines, after a plain plan
+    UNKNOWN = "unknown"  # a user's function decides
+
+
+@dataclass(frozen=True)
+class MeterRule:
+    module: str  # of simulator.batteries
+    guarantee: Guarantee | None = None
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    module: str  # of this package, with a function `build`
+    guarantee: Guarantee | None = None
+    perturbs: Perturbs | None = None
+
+    @property
+    def perturbs_lines(self) -> bool:
+        """Such a plan depends on the true loads, and its noise is re-sampled if infeasible."""
+        return self.perturbs in (Perturbs.POLICY, Perturbs.OUTPUT)
 
 
 @dataclass(frozen=True)
 class Kind:
-    module: str  # of this package; its `build` makes the dispatch
-    guarantee: Guarantee | None = None
-    masks_loads: bool = False  # each customer's own DER adds one draw of noise to their load
-    perturbs_flows: bool = False  # noise goes on lines; it is drawn again if it breaks a limit
-    conic: bool = False  # each step has a noise policy of its own, from a cone program
-    bounds_floor: bool = True  # the δ floor has a bound below 1, so a budget can be kept
-    rule: str = ""  # the module of simulator.batteries that turns loads into draws
-    takes_rule: bool = False  # that module runs `mechanism.rule`, from Python
+    """A dispatch mechanism and, if homes have batteries, the rule that runs them."""
+
+    dispatch: Dispatch
+    meter: MeterRule | None = None
 
     @property
-    def der_noise(self) -> bool:
-        """Whether DERs carry noise, so that [privacy] gives a β in MW for each step."""
-        return self.masks_loads or self.perturbs_flows
+    def guarantee(self) -> Guarantee | None:
+        return (self.meter or self.dispatch).guarantee
 
     @property
-    def uses_batteries(self) -> bool:
-        """Whether the ledger's customers are those with a battery."""
-        return bool(self.rule)
+    def hides(self) -> str:
+        """What the guarantee hides, or "" if there is none."""
+        return self.guarantee.hides if self.guarantee else ""
 
     @property
-    def battery_noise(self) -> bool:
-        """Whether batteries carry noise, so that [privacy] gives a β in kWh for the whole run."""
-        return self.guarantee is not None and self.guarantee.hides == ONE_CHANGE
+    def has_epsilon(self) -> bool:
+        return self.guarantee is not None and self.guarantee.has_epsilon
 
     @property
-    def hides_timing(self) -> bool:
-        """Whether the guarantee is for covered periods, and has no ε."""
-        return self.guarantee is not None and self.guarantee.hides == TIMING
+    def has_periods(self) -> bool:
+        """Whether the guarantee is for covered periods."""
+        return self.guarantee is not None and not self.guarantee.has_epsilon
 
-    @property
-    def noisy(self) -> bool:
-        """Whether there is an ε, which rests on the seed staying secret."""
-        return self.der_noise or self.battery_noise
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Kind":
+        """Raises ValueError for a guarantee or a noise that this release does not know."""
+        dispatch, meter = stored["dispatch"], stored["meter"]
+        perturbs = dispatch["perturbs"] and Perturbs(dispatch["perturbs"])
+        return Kind(
+            Dispatch(dispatch["module"], _stored_guarantee(dispatch), perturbs),
+            meter and MeterRule(meter["module"], _stored_guarantee(meter)),
+        )
 
 
-_PAPER = Kind("", Guarantee(CLAIMED, "own-flow"), perturbs_flows=True, conic=True)
+def _stored_guarantee(part: dict[str, Any]) -> Guarantee | None:
+    if part["guarantee"] is None:
+        return None
+    guarantee = Guarantee(**part["guarantee"])
+    known = (PROVED, CLAIMED, DECLARED), (EACH_STEP, ONE_CHANGE, TIMING, ALL_BUT_ENERGY)
+    if guarantee.basis not in known[0] or guarantee.hides not in known[1]:
+        raise ValueError(f"it hides {guarantee.hides} ({guarantee.basis})")
+    return guarantee
 
-NONPRIVATE = "deterministic"
+
+def _proved(hides: str, audit: str) -> Guarantee:
+    return Guarantee(PROVED, "everything", hides, audit)
+
+
+def _paper(module: str, perturbs: Perturbs = Perturbs.POLICY) -> Kind:
+    return Kind(Dispatch(module, Guarantee(CLAIMED, "own-flow", EACH_STEP, "der_noise"), perturbs))
+
+
+def _battery(module: str, guarantee: Guarantee | None = None) -> Kind:
+    return Kind(Dispatch(NONPRIVATE), MeterRule(module, guarantee))
+
+
+NONPRIVATE, CUSTOM = "deterministic", "custom"
 KINDS = {
-    NONPRIVATE: Kind("deterministic"),
-    "chance-constrained": replace(_PAPER, module="chance_constrained"),
-    "total-variance": replace(_PAPER, module="total_variance"),
-    "target-variance": replace(_PAPER, module="target_variance"),
-    "cvar": replace(_PAPER, module="cvar"),
-    "output-perturbation": replace(
-        _PAPER, module="output_perturbation", conic=False, bounds_floor=False
-    ),
-    "masked": Kind("masked", Guarantee(PROVED, "everything"), masks_loads=True),
-    "scheduled": Kind(NONPRIVATE, Guarantee(PROVED, "everything", TIMING), rule="scheduled"),
-    "battery-noise": Kind(NONPRIVATE, Guarantee(PROVED, "everything", ONE_CHANGE), rule="noise"),
-    "best-effort": Kind(NONPRIVATE, rule="best_effort"),
-    "nill": Kind(NONPRIVATE, rule="nill"),
-    "stepping": Kind(NONPRIVATE, rule="stepping"),
-    "custom": Kind(NONPRIVATE, rule="custom", takes_rule=True),
+    NONPRIVATE: Kind(Dispatch(NONPRIVATE)),
+    "chance-constrained": _paper("chance_constrained"),
+    "total-variance": _paper("total_variance"),
+    "target-variance": _paper("target_variance"),
+    "cvar": _paper("cvar"),
+    "output-perturbation": _paper("output_perturbation", Perturbs.OUTPUT),
+    "masked": Kind(Dispatch("masked", _proved(EACH_STEP, "der_noise"), Perturbs.LOADS)),
+    "scheduled": _battery("scheduled", _proved(TIMING, "rearranged")),
+    "battery-noise": _battery("noise", _proved(ONE_CHANGE, "battery_noise")),
+    "self-consumption": _battery("self_consumption"),
+    "best-effort": _battery("best_effort"),
+    "nill": _battery("nill"),
+    "stepping": _battery("stepping"),
+    CUSTOM: _battery("custom"),
 }
+
+
+def custom_kind(is_rule: bool, declares: bool) -> Kind:
+    """The parts around a user's battery rule or dispatch function, which may declare a μ."""
+    claim = Guarantee(DECLARED, "everything", EACH_STEP, "der_noise") if declares else None
+    if is_rule:
+        return _battery("custom", claim)
+    return Kind(Dispatch("custom", claim, Perturbs.UNKNOWN))

@@ -3,10 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from simulator.errors import suggest
-from simulator.mechanisms.kinds import KINDS, NONPRIVATE, Kind
+from simulator.mechanisms.kinds import CUSTOM, KINDS, NONPRIVATE, Kind, Perturbs, custom_kind
 from simulator.settings import Settings
 
 if TYPE_CHECKING:
@@ -20,6 +20,17 @@ def _known_kind(kind: str) -> str:
             f"{kind!r} is not a mechanism.{suggest(kind, KINDS)} Choose from {', '.join(KINDS)}"
         )
     return kind
+
+
+def _declared_mu(value: Any) -> Any:
+    if value not in (None, "privacy") and not (
+        isinstance(value, int | float) and 1e-9 <= value <= 1e6
+    ):
+        raise ValueError(
+            'give the μ that each step spends, from 1e-9 to 1e6, or "privacy" for the one that '
+            "[privacy] allows"
+        )
+    return value
 
 
 Eta = Annotated[float, Field(gt=0, lt=0.5)]
@@ -42,34 +53,44 @@ class MechanismOptions(Settings):
     gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
     period: str = "1d"  # or a number of steps
     rule: Any = Field(default=None, exclude=True)  # a BatteryRule, from Python
+    function: Any = Field(default=None, exclude=True)  # a dispatch mechanism, from Python
+    mu: Annotated[float | Literal["privacy"] | None, BeforeValidator(_declared_mu)] = None
 
     @model_validator(mode="after")
-    def _rule_goes_with_its_kind(self) -> Self:
-        if self.traits.takes_rule and (not callable(self.rule) or isinstance(self.rule, type)):
+    def _own_parts_go_with_their_kind(self) -> Self:
+        given = [part for part in (self.rule, self.function) if part is not None]
+        if self.kind != CUSTOM:
+            if given or self.mu is not None:
+                raise ValueError('`rule`, `function` and `mu` go with kind = "custom"')
+        elif len(given) != 1 or not callable(given[0]) or isinstance(given[0], type):
             raise ValueError(
-                f"kind {self.kind!r} needs `rule`, a function of a step and a memory, which only "
-                'Python can give: mechanism = {"kind": "custom", "rule": my_rule}'
+                "kind 'custom' needs `rule` for a battery or `function` for the DERs, not both. "
+                'Only Python can give one: mechanism = {"kind": "custom", "rule": my_rule}'
             )
-        if self.rule is not None and not self.traits.takes_rule:
-            raise ValueError('`rule` goes with kind = "custom"')
+        if self.rule is not None and self.mu == "privacy":
+            raise ValueError("a battery rule chooses its own noise, so give `mu` as a number")
         return self
 
     @property
-    def traits(self) -> Kind:
+    def parts(self) -> Kind:
+        if self.kind == CUSTOM:
+            return custom_kind(self.rule is not None, self.mu is not None)
         return KINDS[self.kind]
 
     @property
     def draw_limit(self) -> int:
         """The most draws that one step can take."""
-        redraws = self.on_infeasible == "resample" and self.traits.perturbs_flows
+        redraws = self.on_infeasible == "resample" and self.parts.dispatch.perturbs_lines
         return self.max_draws if redraws else 1
 
 
 def build_mechanism(
     feeder: "Feeder", protection: "Protection", options: MechanismOptions
 ) -> "Mechanism":
-    """The mechanism for this feeder and noise. With nobody protected, every kind is (1)."""
-    kind = options.kind if protection.protected.any() else NONPRIVATE
-    module = importlib.import_module(f"simulator.mechanisms.{KINDS[kind].module}")
+    """The dispatch for this feeder and noise. With nobody protected, a built-in one is plain."""
+    dispatch = options.parts.dispatch
+    has_work = protection.protected.any() or dispatch.perturbs is Perturbs.UNKNOWN
+    name = dispatch.module if has_work else NONPRIVATE
+    module = importlib.import_module(f"simulator.mechanisms.{name}")
     mechanism: Mechanism = module.build(feeder, protection, options)
     return mechanism

@@ -39,7 +39,8 @@ class Promise:
     @property
     def budgets(self) -> list[Budget]:
         """Those that span more than one draw, and so are checked before each."""
-        return [self.target] * (self.steps is not None) + ([self.cap] if self.cap else [])
+        target = None if self.steps is None else self.target
+        return [budget for budget in (target, self.cap) if budget]
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,14 @@ def calibrate(promise: Promise, classical: bool) -> Calibration:
         mu = math.sqrt(allowance.mu_squared / promise.draws)
     floor = 1.0 if promise.steps is None else allowance.floor / promise.draws
     return _with_cap(promise, allowance, mu, floor, channels=1)
+
+
+def declare(promise: Promise, mu: float | None) -> Calibration:
+    """The terms of a user's part that says it spends `mu` in a step, or all that it may."""
+    allowance = promise.target.allowance(0.0)
+    mu = mu or math.sqrt(allowance.mu_squared / promise.draws)
+    terms = _with_cap(promise, allowance, mu, floor=0.0, channels=1)
+    return replace(terms, epsilon=epsilon_at(terms.delta, mu))
 
 
 @lru_cache(maxsize=1024)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["plot", "reproduce", "sweep", "write_report"]
 
-__getattr__ = lazy_exports(
+__getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "studies.page": ["write_report"],

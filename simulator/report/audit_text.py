@@ -46,7 +46,7 @@ def _span(audit: "Audit") -> str:
         return f"{span} from step {step:,}"
     return (
         f"{span} at nominal load"
-        if audit.request.study.scenario.mechanism.traits.der_noise
+        if audit.request.study.scenario.mechanism.parts.dispatch.perturbs
         else span
     )
 

@@ -91,20 +91,20 @@ def hidden(result: Comparison, row: Row) -> str:
     if not (row.guarantee and row.bound):
         return "nothing"
     size = f"{result.secret.beta_kwh:g} kWh"
-    what = f"{size} in one step" if row.summary.kind.der_noise else f"one use of {size}"
+    what = f"{size} in one step" if row.summary.kind.dispatch.perturbs else f"one use of {size}"
     return f"{what}, ε = {at_most(row.bound.epsilon_within_delta, 2)}"
 
 
 def hardware_text(row: Row) -> str:
     if not (sizes := _sizes(row)):
         return "none"
-    if row.summary.kind.der_noise:
+    if row.summary.kind.dispatch.perturbs:
         return f"{sizes[0]} kWh, ±{sizes[1]} kW DER"
     return f"{sizes[0]} kWh, {sizes[1]} kW battery"
 
 
 def _name(row: Row) -> str:
-    if row.summary.kind.perturbs_flows:
+    if row.summary.kind.dispatch.perturbs_lines:
         return "paper, P only" if row.observer == "own-flow" else "paper, P+Q"
     return row.summary.mechanism if row.hardware else "no protection"
 
@@ -118,7 +118,7 @@ def _hidden_briefly(row: Row) -> str:
         return "nothing"
     if cover := row.verdict.cover:
         return f"order {_whole_share(cover.mean_share)}"
-    return ("one step" if row.summary.kind.der_noise else "one use") + "*" * _is_claim(row)
+    return ("one step" if row.summary.kind.dispatch.perturbs else "one use") + "*" * _is_claim(row)
 
 
 def _whole_share(share: float) -> str:
@@ -156,7 +156,7 @@ def _clock(row: Row) -> list[str]:
 def _sizes(row: Row) -> tuple[str, str] | None:
     if not (needs := row.hardware):
         return None
-    digits = (3, 2) if row.summary.kind.der_noise else (4, 4)
+    digits = (3, 2) if row.summary.kind.dispatch.perturbs else (4, 4)
     return at_most(needs.energy_kwh, digits[0]), at_most(needs.power_kw, digits[1])
 
 
@@ -185,7 +185,7 @@ def _notes(result: Comparison, starred: bool = True) -> list[Figure]:
                 f"{share_text(min(cover.shares.values()))} for the worst off, "
                 f"{customers(cover.worst)}. Each {period(cover)}'s energy shows, with its losses"
             )
-        elif row.bound and row.summary.kind.der_noise:
+        elif row.bound and row.summary.kind.dispatch.perturbs:
             step = power(result.secret.beta_kwh / 1e3 / result.axis.step_hours)
             notes["One step"] = (
                 f"a change of up to {size} ({step}) within any one step, at {bound_text(row.bound)}"

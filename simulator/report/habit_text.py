@@ -63,12 +63,12 @@ def habit_warnings(found: list[Habit], kind: Kind) -> list[str]:
     scored = [(one.label, one.score) for one in found if one.score]
     texts = []
     if any(score.finding != "nothing" for _, score in scored):
-        if kind.hides_timing:
+        if kind.has_periods:
             texts.append(
                 "This mechanism hides only the timing within covered periods. Each period's "
                 "energy shows, and so does the load in exposed steps."
             )
-        elif kind.noisy:
+        elif kind.has_epsilon:
             texts.append("The noise covers a change of β, not a larger one or a habit.")
     if blind := [label for label, s in scored if s.finding == "nothing" and s.fails_anyway]:
         texts.append(

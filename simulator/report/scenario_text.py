@@ -71,7 +71,9 @@ def _by_node(found: Inputs) -> Table:
 
 def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
     figures = []
-    if noise := [sigma for sigma in plan.sigma_mw.values() if sigma and plan.kind.der_noise]:
+    if noise := [
+        sigma for sigma in plan.sigma_mw.values() if sigma and plan.kind.dispatch.perturbs
+    ]:
         figures += [
             ("Noise", f"σ = {spread(noise)}, for {plural(len(noise), 'customer')}"),
             ("Risk", f"{money(plan.cvar)}/h in the dearest draws (CVaR)"),
@@ -82,7 +84,7 @@ def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
         ]
     low, high = plan.voltage_range
     figures.append(("Voltages", f"{low:.4f} to {high:.4f} pu on average"))
-    if plan.infeasible_share is not None and plan.kind.der_noise:
+    if plan.infeasible_share is not None and plan.kind.dispatch.perturbs:
         figures.append(
             ("Limits", f"broken in {percent(plan.infeasible_share, 2)} of sampled draws")
         )
@@ -90,7 +92,7 @@ def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
     return Document(
         f"At nominal load, the {plan.mechanism} plan costs {cost}.",
         figures=figures,
-        warnings=[_IDLE] * plan.kind.uses_batteries,
+        warnings=[_IDLE] if plan.kind.meter else [],
         details=lambda: _plan_tables(plan),
         next=list(then),
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from simulator.errors import plural
 from simulator.findings.sizes import Size, Sizes
 from simulator.loads.axis import duration_text
+from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.report import words
 from simulator.report.document import Document, Figure, Next, Table
 
@@ -27,7 +28,7 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
             figures.append(("Inverter", f"up to {kvar:g} kvar, for this data's reactive load"))
         keys = ['mechanism.kind="battery-noise"', "privacy.beta_kwh=0.1"]
         step = "size", "Size noise that fits a battery"
-        if sizes.kind.uses_batteries:
+        if sizes.kind.meter:
             keys = [f"batteries.capacity_kwh={served[0].capacity_kwh:g}"]
             most = max(own.power_kw for own in served)
             keys += [f"batteries.{key}={most:g}" for key in sizes.power_keys]
@@ -35,7 +36,7 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
             step = "run", "Run it with the largest of these"
         settings = (part for key in keys for part in ("--set", key.replace('"', "")))
         following = [Next(step[1], words.command(step[0], *scenario, *settings))]
-        if sizes.table and sizes.kind.uses_batteries:
+        if sizes.table and sizes.kind.meter:
             why = f"Put these sizes in {sizes.table}, and run it"
             following = [Next(why, words.command("run", *scenario))]
     if unserved:
@@ -48,7 +49,7 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
     title = f"The largest {_MOST_ROWS} of {len(ranked):,}; --details lists all" if cut else ""
     return Document(
         verdict,
-        "caution" if warnings or not sizes.kind.uses_batteries else "plain",
+        "caution" if warnings or not sizes.kind.meter else "plain",
         f"{sizes.name}: {sizes.mechanism}, {plural(sizes.steps, 'step')} of "
         f"{duration_text(sizes.step_seconds)}, {plural(len(ranked), 'customer')}",
         figures,
@@ -70,7 +71,7 @@ def _purpose(sizes: Sizes, worst: Size) -> tuple[str, list[Figure]]:
                 "chosen this way tells something of the load to whoever learns it.",
             )
         ]
-    if sizes.kind.battery_noise:
+    if sizes.kind.hides == ONE_CHANGE:
         promises = {(own.beta_kwh, own.epsilon, own.delta) for own in sizes.customers.values()}
         promise = f"{worst.beta_kwh:g} kWh at ε = {worst.epsilon:g} and δ = {worst.delta:g}"
         return f"to hide {promise if len(promises) == 1 else 'their β'}", [
@@ -90,7 +91,7 @@ def _span(kilo: list[float], base: str) -> str:
 
 
 def _table(sizes: Sizes, customers: list[tuple[str, Size]], title: str) -> Table:
-    header = ["customer", "capacity, kWh", "power, kW", *["covered"] * sizes.kind.hides_timing]
+    header = ["customer", "capacity, kWh", "power, kW", *["covered"] * sizes.kind.has_periods]
     rows = [
         [name, own.capacity_kwh, own.power_kw, words.percent(own.covered_share or 0)][: len(header)]
         for name, own in customers

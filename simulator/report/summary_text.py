@@ -7,6 +7,7 @@ from simulator.findings.ac_errors import AcErrors
 from simulator.findings.summary import Summary
 from simulator.findings.verdict import Verdict
 from simulator.mechanisms.base import Status
+from simulator.mechanisms.kinds import Perturbs
 from simulator.report.battery_text import battery_figure
 from simulator.report.document import Document, Figure, Figures, Next
 from simulator.report.statement_text import ledger_blocks
@@ -47,7 +48,7 @@ def summary_document(
         steps.append(again("Size the batteries for it", "size"))
     if again and verdict.cover:
         steps.append(again("Set every mechanism side by side", "compare"))
-    if not (verdict.lasts or summary.kind.uses_batteries):
+    if not (verdict.lasts or summary.kind.meter):
         steps.append(_LASTING)
     return Document(
         headline(verdict),
@@ -125,7 +126,7 @@ def particulars(summary: Summary) -> list[Figure]:
 
 
 def _failures(summary: Summary) -> str:
-    if not summary.kind.der_noise:
+    if not summary.kind.dispatch.perturbs:
         count = summary.count(Status.NO_PLAN)
         return f"{plural(count, 'step')} with no feasible plan" * bool(count)
     text = "; ".join(
@@ -133,7 +134,7 @@ def _failures(summary: Summary) -> str:
         for status, words in _FAILURES.items()
         if summary.count(status)
     )
-    if summary.count(Status.DRAWS_EXHAUSTED) and summary.kind.conic:
+    if summary.count(Status.DRAWS_EXHAUSTED) and summary.kind.dispatch.perturbs is Perturbs.POLICY:
         text += ". To make most draws feasible, set mechanism.eta_joint to 0.05 or less"
     return text
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 
+from simulator.accounting.spending import TYPED_SEED
 from simulator.errors import plural
 from simulator.findings.books import STRONGEST
 from simulator.findings.bound import JOINT_FAULTS, Grade
@@ -18,7 +19,6 @@ from simulator.report.words import (
     capital,
     customers,
 )
-from simulator.store.accounts import TYPED_SEED
 
 _UNPROVED = "nothing is proved about this battery rule"
 _STRENGTH: dict[Grade, str] = {"empty": "too weak to mean anything", "weak": "weak"}

@@ -13,6 +13,7 @@ from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import MAX_STEPS, TimeAxis, span_steps
 from simulator.mechanisms.base import Reactive
+from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.privacy.budget import Budget
 from simulator.privacy.calibration import Calibration, Promise
 from simulator.scenario.battery_sites import Sites
@@ -27,17 +28,18 @@ def plan_fleet(
     scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, sites: Sites
 ) -> tuple[Fleet, Customers]:
     options, count = scenario.mechanism, len(sites.nodes)
+    assert options.parts.meter
     sites.require_sizes(feeder)
     promises, terms = [Promise(Budget(math.inf, 0.0))] * count, [_NO_EPSILON] * count
     noise = None
-    if options.traits.battery_noise:
+    if options.parts.hides == ONE_CHANGE:
         wishes = noise_wishes(scenario, feeder, sites.nodes)
         noise, terms = _calibrated(wishes, sites, feeder, axis.steps)
         promises = [Promise(promise, axis.steps) for _, promise in wishes]
-    period = period_steps(scenario, axis) if options.traits.hides_timing else None
+    period = period_steps(scenario, axis) if options.parts.has_periods else None
     zero = np.zeros(count)
     return (
-        Fleet(sites.batteries, options.traits.rule, period, noise, options.rule),
+        Fleet(sites.batteries, options.parts.meter.module, period, noise, options.rule),
         Customers(sites.nodes, zero, zero, tuple(promises), tuple(terms), zero, reactive),
     )
 

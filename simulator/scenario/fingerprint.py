@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from simulator.batteries.custom import rule_name
+from simulator.errors import function_name
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
+from simulator.scenario.behaviour import behaviour_of
 from simulator.scenario.load_plan import LoadPlan
 from simulator.scenario.schema import Scenario
 
@@ -21,12 +22,12 @@ def fingerprint(
             digest = hashlib.file_digest(file, "sha256").hexdigest()
         found[f"input file {number}, {path.name}"] = digest
     if rule := scenario.mechanism.rule:
-        found["the custom rule's name"] = _digest(rule_name(rule))
+        found["the custom rule's name"] = _digest(function_name(rule))
+    if function := scenario.mechanism.rule or scenario.mechanism.function:
+        found["the code or values of your function"] = _digest(*behaviour_of(function))
     arrays = (getattr(feeder, name) for name in (*LINE_ARRAYS, *NODE_ARRAYS))
     found["the feeder"] = _digest(feeder.nodes, feeder.root_voltage, *arrays)
-    found["the load data"] = _digest(
-        *(part for r in plan.readings for part in (r.axis, r.names, r.power, r.reactive))
-    )
+    found["the load data"] = plan.digest
     return found
 
 

@@ -10,12 +10,14 @@ from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, span_steps
 from simulator.mechanisms.base import Protection, Reactive
+from simulator.mechanisms.kinds import CUSTOM, EACH_STEP, Perturbs
 from simulator.privacy.budget import Budget
 from simulator.privacy.calibration import (
     Calibration,
     Promise,
     calibrate,
     calibrate_masked,
+    declare,
     reserve_for_limits,
 )
 from simulator.scenario.problems import Problems
@@ -45,19 +47,37 @@ class Customers:
 
 
 def plan_protection(
-    scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, problems: Problems
+    scenario: Scenario,
+    feeder: Feeder,
+    axis: TimeAxis,
+    reactive: Reactive,
+    problems: Problems,
+    owners: Ints | None = None,
 ) -> Customers:
-    privacy, kind = scenario.privacy, scenario.mechanism.traits
-    if privacy and kind.der_noise and privacy.beta_fraction is None and not privacy.beta_mw:
+    """`owners` are the nodes with a battery, whose rule has declared what it spends."""
+    privacy, options, kind = scenario.privacy, scenario.mechanism, scenario.mechanism.parts
+    masks = kind.dispatch.perturbs is Perturbs.LOADS
+    has_beta = privacy is not None and (privacy.beta_fraction is not None or privacy.beta_mw)
+    if options.mu is not None and privacy is None:
+        problems.add(
+            "mechanism.mu: a μ is for a change of β, so add [privacy] with epsilon, delta, and "
+            "beta_mw or beta_fraction."
+        )
+    if privacy and not has_beta and (kind.dispatch.perturbs or kind.hides == EACH_STEP):
         problems.add(
             f"privacy: {scenario.mechanism.kind} hides a β in MW at each step, so give "
             '`beta_fraction` or `beta_mw`. `beta_kwh` goes with kind = "battery-noise".'
         )
-    if privacy is None or (privacy.beta_fraction is None and not privacy.beta_mw):
+    if privacy is None or not has_beta:
         nobody = np.zeros(0)
         return Customers(nobody.astype(int), nobody, nobody, (), (), nobody, reactive)
     nodes, beta = _betas(scenario, privacy, feeder, problems)
-    apart = reactive.metered[nodes] & kind.masks_loads
+    if owners is not None:
+        if names := listing(feeder.nodes[node] for node in np.setdiff1d(owners, nodes[beta > 0])):
+            problems.add(f"privacy.beta_mw: {names} have a battery and no β. Give each one.")
+        with_battery = np.isin(nodes, owners)
+        nodes, beta = nodes[with_battery], beta[with_battery]
+    apart = reactive.metered[nodes] & masks
     share = np.zeros(len(nodes))
     promises, calibrations = [], []
     for k, node in enumerate(nodes):
@@ -75,12 +95,15 @@ def plan_protection(
         own = privacy.per_customer.get(name)
         with problems.collect(f"privacy.per_customer.{name}" if own else "privacy"):
             promises.append(promise := _promise(scenario, privacy, own or Terms(), axis))
-            if kind.masks_loads:
+            if options.kind == CUSTOM:
+                stated = options.mu if isinstance(options.mu, float) else None
+                calibrations.append(declare(promise, stated))
+            elif masks:
                 calibrations.append(calibrate_masked(promise, 1 + int(apart[k])))
             else:
                 calibrations.append(calibrate(promise, privacy.calibration == "classical"))
     budgeted = any(terms.allowances for terms in calibrations)
-    if budgeted and not kind.bounds_floor:
+    if budgeted and kind.dispatch.perturbs is Perturbs.OUTPUT:
         problems.add(
             f"privacy: {scenario.mechanism.kind} has no bound on its δ floor, so it cannot keep "
             'to a budget. Use scope = "draw" with no cap, or another mechanism.'
@@ -88,7 +111,7 @@ def plan_protection(
     problems.raise_any()
 
     reserve = np.array([terms.reserve for terms in calibrations])
-    if budgeted and not kind.masks_loads:
+    if budgeted and not masks and options.kind != CUSTOM:
         mu, floor = max(c.mu for c in calibrations), min(c.floor for c in calibrations)
         reserve[:] = reserve_for_limits(mu, floor, max(len(Limits(feeder).bound), 1))
     return Customers(nodes, beta, share, tuple(promises), tuple(calibrations), reserve, reactive)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.arrays import Bools, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.batteries.rule import Fleet
 from simulator.errors import InputError, listing
 from simulator.grid.ders import place_ders
@@ -19,7 +19,10 @@ from simulator.grid.readers import read_feeder
 from simulator.loads.axis import TimeAxis
 from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
+from simulator.mechanisms.kinds import ONE_CHANGE, Kind
 from simulator.mechanisms.options import build_mechanism
+from simulator.public_series import PublicSeries, PublicSource, steady_series
+from simulator.scenario.batch import Batch
 from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
@@ -31,7 +34,7 @@ from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
 from simulator.scenario.unused_keys import unused_keys
 
-_BLOCK_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
+_BATCH_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +46,15 @@ class Study:
     typed_seed: bool  # someone chose it, or what it follows from, so it can be guessed
     feeder: Feeder
     loads: Loads
+    public: PublicSource
+    currency: str
     customers: Customers
     fleet: Fleet | None  # the customers' batteries, if the mechanism uses any
     changes: tuple[Change, ...]
     loaded: Bools  # (node,): it has a load to give away, nominal or metered
+    has_data: Bools  # (node,): the scenario gives it a load that varies
     reach: Ints  # (node,): the steps in a row that one reading of a meter can change
+    reading_uses: Floats  # (node,): the energy that a change in one reading moves, over that change
     caveats: tuple[tuple[str, Ints], ...]  # limits of the guarantee, each with its nodes
     notes: tuple[str, ...]  # what was read, assumed and ignored
     files: tuple[Path, ...]  # the inputs, the scenario's own file among them
@@ -58,9 +65,17 @@ class Study:
         return self.loads.axis
 
     @property
+    def kind(self) -> Kind:
+        return self.scenario.mechanism.parts
+
+    def batch(self, first: int, stop: int) -> Batch:
+        """The loads and public series of the steps `first` to `stop - 1`."""
+        return Batch.of(first, self.loads.block(first, stop), self.public.batch(first, stop))
+
+    @property
     def owners(self) -> Ints:
         """The nodes with a battery in use."""
-        return self.customers.nodes[: None if self.fleet else 0]
+        return self.customers.nodes if self.fleet else np.zeros(0, dtype=int)
 
     @property
     def customer_names(self) -> tuple[str, ...]:
@@ -83,17 +98,17 @@ class Study:
         return by_scale.get(scale, self.customer_names)
 
     @property
-    def turns(self) -> list[int]:
+    def event_steps(self) -> list[int]:
         """The run's first step, those at which an event begins or ends, and the run's end."""
         steps = {step for change in self.changes for step in (change.at, change.until or 0)}
         return sorted({0, self.axis.steps} | {step for step in steps if step < self.axis.steps})
 
-    def blocks(self) -> Iterator[tuple[int, int]]:
-        """The stretches that are planned and saved together."""
+    def batches(self) -> Iterator[tuple[int, int]]:
+        """The `first` and `stop` of each batch that is planned and saved as one checkpoint."""
         options, feeder = self.scenario.mechanism, self.feeder
         nodes = max(len(feeder.flows), len(feeder.points))
-        most = min(_BLOCK_ENTRIES / nodes, 8_192 if options.reuse else 512)
-        if options.traits.perturbs_flows:  # each step may keep its own policy
+        most = min(_BATCH_ENTRIES / nodes, 8_192 if options.reuse else 512)
+        if options.parts.dispatch.perturbs_lines:  # each step may keep its own policy
             most = min(most, _POLICY_ENTRIES / nodes / max(len(self.customers.nodes), 1))
         length = self.scenario.run.checkpoint_steps or max(2 ** int(np.log2(most)), 128)
         for first in range(0, self.axis.steps, length):
@@ -101,7 +116,7 @@ class Study:
 
     def mechanism(self) -> Mechanism:
         """The mechanism before any event. Refuses customers whom it could never protect."""
-        with self.blamed():
+        with self.named_in_errors():
             return build_mechanism(
                 self.feeder, self.customers.protection(), self.scenario.mechanism
             )
@@ -112,13 +127,27 @@ class Study:
         return replace(self, scenario=self.scenario.model_copy(update={"mechanism": options}))
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def named_in_errors(self) -> Iterator[None]:
         """Put the scenario's name before the message of any bad input met in the block."""
         try:
             yield
         except InputError as error:
             error.args = (f"{self.origin}: {error}",)
             raise
+
+
+@dataclass(frozen=True)
+class _SteadySource:
+    axis: TimeAxis
+    feeder: Feeder
+
+    @property
+    def steps(self) -> int:
+        return self.axis.steps
+
+    def batch(self, first: int, stop: int) -> PublicSeries:
+        seconds, clock = self.axis.seconds(first, stop), self.axis.local_clock(first, stop)
+        return steady_series(seconds, self.feeder.cost[0], len(self.feeder.nodes), clock)
 
 
 def load_study(
@@ -145,6 +174,8 @@ def build_study(document: Document, seed: int | None = None) -> Study:
     if sites:
         with problems.collect():
             fleet, customers = plan_fleet(scenario, feeder, axis, plan.reactive, sites)
+        if scenario.mechanism.mu is not None:
+            customers = plan_protection(scenario, feeder, axis, plan.reactive, problems, owners)
     else:
         customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
     problems.raise_any()
@@ -167,8 +198,11 @@ def build_study(document: Document, seed: int | None = None) -> Study:
     for note in unused:
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
+    for note in notes:
+        if note.startswith("warning: "):
+            logging.getLogger("simulator").warning("%s", note.removeprefix("warning: "))
     files, caveats = (*feeder.files, *plan.files, *(sites.files if sites else ())), [*plan.caveats]
-    if scenario.mechanism.traits.battery_noise:
+    if scenario.mechanism.parts.hides == ONE_CHANGE:
         caveats += noise_caveats(feeder, axis, owners, plan.reactive, changes)
     caveats += period_caveats(axis, owners, fleet.period if fleet else None)
     return Study(
@@ -179,11 +213,15 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         scenario.seed is not None,
         feeder,
         plan.loads,
+        _SteadySource(axis, feeder),
+        "$",
         customers,
         fleet,
         changes,
         plan.loaded,
+        plan.has_data,
         plan.reach,
+        plan.reading_uses,
         tuple(caveats),
         tuple(notes),
         (Path(document.origin), *files),
@@ -193,7 +231,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
 
 def _sites(document: Document, feeder: Feeder, plan: LoadPlan, problems: Problems) -> Sites | None:
     options, mechanism = document.scenario.batteries, document.scenario.mechanism
-    if not mechanism.traits.uses_batteries:
+    if not mechanism.parts.meter:
         return None
     with problems.collect():
         if options is None:

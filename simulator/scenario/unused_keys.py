@@ -1,7 +1,7 @@
 """The keys that a scenario's mechanism ignores."""
 
 from simulator.errors import listing
-from simulator.mechanisms.kinds import KINDS
+from simulator.mechanisms.kinds import EACH_STEP, KINDS, ONE_CHANGE, Perturbs
 from simulator.scenario.schema import Privacy, Scenario, Terms
 
 _NOISE_KEYS = {"epsilon", "delta", "beta_kwh", "per_customer", "customers"}
@@ -10,24 +10,24 @@ _NOISE_KEYS = {"epsilon", "delta", "beta_kwh", "per_customer", "customers"}
 def unused_keys(scenario: Scenario) -> list[str]:
     """What the scenario states and its mechanism has no use for. One file can serve many kinds."""
     options, privacy, unused = scenario.mechanism, scenario.privacy, []
-    kind = options.traits
-    if scenario.batteries and not kind.uses_batteries:
-        users = listing(name for name, other in KINDS.items() if other.uses_batteries)
+    kind = options.parts
+    if scenario.batteries and not kind.meter:
+        users = listing(name for name, other in KINDS.items() if other.meter)
         unused.append(f"[batteries], since {options.kind} uses none; the kinds that do are {users}")
-    if "period" in options.model_fields_set and not kind.hides_timing:
+    if "period" in options.model_fields_set and not kind.has_periods:
         unused.append(f"mechanism.period, since {options.kind} has no periods")
-    if privacy and kind.uses_batteries and not kind.battery_noise:
+    if privacy and kind.meter and not kind.has_epsilon:
         unused.append(f"[privacy], since {options.kind} has no ε")
-    elif privacy and kind.battery_noise and (keys := _stated(privacy) - _NOISE_KEYS):
+    elif privacy and kind.hides == ONE_CHANGE and (keys := _stated(privacy) - _NOISE_KEYS):
         unused.append(
             f"{listing(f'privacy.{key}' for key in sorted(keys))}, since {options.kind} hides "
             "beta_kwh for the whole run"
         )
-    elif privacy and kind.der_noise and "beta_kwh" in _stated(privacy):
+    elif privacy and kind.hides == EACH_STEP and "beta_kwh" in _stated(privacy):
         unused.append(f"privacy.beta_kwh, since {options.kind} hides a β in MW at each step")
-    if privacy and privacy.calibration == "classical" and kind.masks_loads:
+    if privacy and privacy.calibration == "classical" and kind.dispatch.perturbs is Perturbs.LOADS:
         unused.append("privacy.calibration, since masking chooses σ and its reserve together")
-    if options.eta_joint and not kind.conic:
+    if options.eta_joint and kind.dispatch.perturbs is not Perturbs.POLICY:
         unused.append(f"mechanism.eta_joint, since {options.kind} has no η")
     return unused
 

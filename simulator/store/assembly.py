@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from simulator.loads.household import EVENT_KINDS
 from simulator.mechanisms.base import Status
-from simulator.store.labels import label, scale_of
+from simulator.store.labels import in_currency, label, scale_of
 from simulator.store.layout import EVENTS, SERIES, TIME_UNITS
 
 _CHUNK_STEPS, _CHUNK_COLUMNS = 2_048, 32
@@ -135,7 +135,7 @@ def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
         else:
             storage.update(fletcher32=True)
     dataset = file.create_dataset(path, shape, series.dtype, **storage)
-    label(dataset, series.units, scales)
+    label(dataset, in_currency(series.units, file), scales)
     if path == "steps/status":
         dataset.attrs["flag_values"] = np.array(list(Status), dtype=series.dtype)
         dataset.attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 from filelock import FileLock, Timeout
 
-from simulator.errors import InputError
+from simulator.errors import OUTPUT, InputError
 from simulator.store.layout import HDF5_FORMAT
 
 _LOCK_TRIES = 5
@@ -131,13 +131,14 @@ def only_writer(folder: Path, output: Path) -> Iterator[None]:
         _acquire(lock, path)
     except Timeout:
         raise InputError(
-            f"another process is writing {output}. Wait for it, or choose another place with -o."
+            f"another process is writing {output}. Wait for it, or choose another place "
+            f"with {OUTPUT}."
         ) from None
     except OSError as error:
         cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(
             f"cannot write {output}: {error.filename or folder}: {cause}. "
-            "Choose another place with -o."
+            f"Choose another place with {OUTPUT}."
         ) from None
     try:
         yield

@@ -1,6 +1,6 @@
-"""The folder beside a run file that holds its finished stretches until the run is whole.
+"""The folder beside a run file that holds its finished checkpoints until the run is whole.
 
-An HDF5 file that is open for writing does not survive a kill. So each stretch is a file of its
+An HDF5 file that is open for writing does not survive a kill. So each checkpoint is a file of its
 own, whose steps are never touched again once it has its name, and the run file is assembled from
 them at the end. One that is torn or of another run counts as not saved.
 """
@@ -18,25 +18,25 @@ from typing import Any, BinaryIO
 
 from numpy.typing import NDArray
 
-from simulator.errors import DpopfError, InputError
+from simulator.errors import FORCE, RESUME, DpopfError, InputError
 from simulator.store.assembly import Assembly
 from simulator.store.atomic import hdf5_on, replacing, stamp
-from simulator.store.keeping import EVENTS_PATH, kept_paths
-from simulator.store.stretch_file import (
+from simulator.store.checkpoint_file import (
     MEMORY,
+    Checkpoint,
     Index,
-    Stretch,
     read_arrays,
     read_index,
-    write_stretch,
+    write_checkpoint,
 )
+from simulator.store.keeping import EVENTS_PATH, kept_paths
 
-# The room that stretches' memories may take, over their steps': in the run, and at its end.
+# The room that checkpoints' memories may take, over their steps': in the run, and at its end.
 _MEMORY_SHARE, _LAST_MEMORY_SHARE = 0.5, 0.001
 
 
 class LostCheckpointError(DpopfError):
-    """A stretch's file is missing or damaged."""
+    """A checkpoint's file is missing or damaged."""
 
 
 class Checkpoints:
@@ -53,11 +53,11 @@ class Checkpoints:
         self._key = 0  # their checksum
         self._waiting = False  # the header is not written yet
         self._saved: list[Index] | None = None
-        self._memories: list[Index] = []  # the stretches whose files still hold theirs
-        self._synced = 0  # how many stretches are known to be on the disk
+        self._memories: list[Index] = []  # the checkpoints whose files still hold theirs
+        self._synced = 0  # how many checkpoints are known to be on the disk
 
     def begin(self, header: bytes) -> None:
-        """Start a new run. An older one's stretches stay until this one has a stretch to save."""
+        """Start a new run. An older one's checkpoints stay until this one has steps to save."""
         self._image, self._key, self._saved = header, zlib.crc32(header), []
         self._waiting = self.started()
         if not self._waiting:
@@ -85,22 +85,22 @@ class Checkpoints:
             path.unlink(missing_ok=True)
         self._saved, self._memories, self._synced = [], [], 0
 
-    def save(self, stretch: Stretch) -> None:
+    def save(self, checkpoint: Checkpoint) -> None:
         if self._waiting:
             self._write_header()
         saved, kept = self.saved(), self.kept
-        series = {path: values for path, values in stretch.series.items() if path in kept}
-        stretch = replace(
-            stretch, series=series, events=stretch.events if EVENTS_PATH in kept else {}
+        series = {path: values for path, values in checkpoint.series.items() if path in kept}
+        checkpoint = replace(
+            checkpoint, series=series, events=checkpoint.events if EVENTS_PATH in kept else {}
         )
         with self._writing():
-            with replacing(self._path(stretch.first), self._scratch, durable=False) as sink:
-                self._count(index := write_stretch(sink, stretch, self._key))
+            with replacing(self._path(checkpoint.first), self._scratch, durable=False) as sink:
+                self._count(index := write_checkpoint(sink, checkpoint, self._key))
             saved.append(index)
             self._forget(_MEMORY_SHARE)
 
     def saved(self) -> list[Index]:
-        """The sound stretches from step 0, as far as the last one that a run can go on from.
+        """The sound checkpoints from step 0, as far as the last one that a run can go on from.
 
         The folder is read once. What another process saves later is not seen.
         """
@@ -143,21 +143,21 @@ class Checkpoints:
             held -= oldest.memory_bytes
 
     def unsound(self) -> Path | None:
-        """The first stretch's file that is there but does not count as saved."""
+        """The first checkpoint's file that is there but does not count as saved."""
         sound = {self._path(index.first) for index in self.saved()}
         return min(set(self.folder.glob("steps-*.bin")) - sound, default=None)
 
     def read(self, first: int, prefix: str = "") -> Iterator[tuple[str, NDArray[Any]]]:
-        """The datasets of a stretch whose paths start with `prefix`, one at a time."""
+        """The datasets of a checkpoint whose paths start with `prefix`, one at a time."""
         with self._open(first) as (file, index):
             yield from read_arrays(file, index, prefix)
 
     def memory(self, first: int) -> dict[str, NDArray[Any]]:
-        """What a saved stretch handed on to the next."""
+        """What a saved checkpoint handed on to the next."""
         return {path.removeprefix(MEMORY): a.copy() for path, a in self.read(first, MEMORY)}
 
     def assemble(self, target: Path, complete: bool) -> None:
-        """Write the header and every saved stretch as one run file."""
+        """Write the header and every saved checkpoint as one run file."""
         if not complete:
             with replacing(target, target.with_suffix(".tmp"), durable=False) as sink:
                 self._fill(sink, complete)
@@ -171,7 +171,7 @@ class Checkpoints:
             if stamp(target) not in (None, self.may_replace):
                 raise InputError(
                     f"another file was put at {target} during the run. Move it away and add "
-                    "--resume, or add --resume --force to replace it. Every step is saved."
+                    f"{RESUME}, or add {RESUME} and {FORCE} to replace it. Every step is saved."
                 )
             self._note(result=stamp(self._scratch))
 
@@ -209,7 +209,7 @@ class Checkpoints:
         except (OSError, ValueError) as error:
             raise LostCheckpointError(
                 f"{path} is damaged or gone ({getattr(error, 'strerror', error)}). Run again with "
-                "--resume, which simulates those steps anew."
+                f"{RESUME}, which simulates those steps anew."
             ) from None
 
     @contextmanager
@@ -219,7 +219,7 @@ class Checkpoints:
         except OSError as error:
             raise DpopfError(
                 f"cannot write {self.output}: {error.strerror or error}. Any steps saved so far "
-                f"are kept in {self.folder}. Make room or mend that, then run again with --resume."
+                f"are kept in {self.folder}. Make room or mend that, then run again with {RESUME}."
             ) from None
 
     def _path(self, first: int) -> Path:

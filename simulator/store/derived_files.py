@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from simulator.errors import InputError
+from simulator.errors import FORCE, OUTPUT, InputError
 from simulator.store.atomic import replacing
 from simulator.store.integrity import may_be_run
 
@@ -15,14 +15,14 @@ from simulator.store.integrity import may_be_run
 def check_target(path: Path, force: bool) -> None:
     with _blamed(path):
         if path.exists() and not path.is_file():
-            raise InputError(f"{path} is a folder or a device. Choose another name with -o.")
+            raise InputError(f"{path} is a folder or a device. Choose another name with {OUTPUT}.")
         if path.is_file() and may_be_run(path):
             raise InputError(
-                f"{path} is a run file, which not even --force replaces. Choose another name "
-                "with -o."
+                f"{path} is a run file, which not even {FORCE} replaces. Choose another name "
+                f"with {OUTPUT}."
             )
         if os.path.lexists(path) and not force:
-            raise InputError(f"{path} exists. Choose another name with -o, or add --force.")
+            raise InputError(f"{path} exists. Choose another name with {OUTPUT}, or add {FORCE}.")
 
 
 @contextmanager
@@ -58,4 +58,6 @@ def _blamed(path: Path) -> Iterator[None]:
         raise
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot write {path}: {cause}. Choose another place with -o.") from None
+        raise InputError(
+            f"cannot write {path}: {cause}. Choose another place with {OUTPUT}."
+        ) from None

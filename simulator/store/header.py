@@ -10,13 +10,12 @@ import numpy as np
 
 from simulator._version import __version__
 from simulator.arrays import Bools, Floats
-from simulator.batteries.custom import rule_name
 from simulator.batteries.noise_filter import noise_filter
 from simulator.batteries.rule import Fleet
+from simulator.errors import function_name
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, POINT_ARRAYS
-from simulator.loads.sources import SeriesSource
 from simulator.scenario.study import Study
-from simulator.store.labels import add_array, add_scale, label
+from simulator.store.labels import add_array, add_scale, in_currency, label
 from simulator.store.layout import (
     APPLIANCE,
     CUSTOMER,
@@ -53,6 +52,7 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
             step_seconds=axis.step_seconds,
             planned_steps=axis.steps,
             timezone=axis.timezone,
+            currency=study.currency,
         )
         node, line = add_scale(file, "node", feeder.nodes), add_scale(file, "line", feeder.lines)
         customer = add_scale(file, CUSTOMER, study.customer_names)
@@ -67,11 +67,14 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
         for scale, arrays in ((node, NODE_ARRAYS), (line, LINE_ARRAYS)):
             for name, units in arrays.items():
                 dataset = add_array(grid, name, getattr(feeder, name))
-                label(dataset, units, [point if name in POINT_ARRAYS else scale])
+                label(dataset, in_currency(units, file), [point if name in POINT_ARRAYS else scale])
         for name, units in (("ratio", "Mvar/MW"), ("offset", "Mvar"), ("metered", "1")):
             values = getattr(customers.reactive, name).astype(float)
             label(add_array(grid, f"reactive_{name}", values), units, [node])
         label(add_array(grid, "loaded", study.loaded.astype(float)), "1", [node])
+        label(add_array(grid, "has_data", study.has_data.astype(float)), "1", [node])
+        curtailable = np.isin(np.arange(len(feeder.nodes)), feeder.curtailable)
+        label(add_array(grid, "curtailable", curtailable.astype(float)), "1", [node])
 
         ledger = file["ledger"]
         ledger.attrs["caveats"] = json.dumps(_caveats(study, measured, scripted))
@@ -126,9 +129,10 @@ def _public_settings(study: Study) -> dict[str, Any]:
     promises = zip(study.customer_names, study.customers.promises, strict=True)
     return {
         "mechanism": scenario.mechanism.model_dump(mode="json"),
+        "parts": study.kind.as_json(),
         "privacy": scenario.privacy and scenario.privacy.model_dump(mode="json"),
         "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
-        "batteries": study.fleet and _battery_settings(study.fleet, _reading_uses(study)),
+        "batteries": study.fleet and _battery_settings(study, study.fleet),
         "events": [vars(change) for change in study.changes],
         "budgets": {
             name: [vars(budget) for budget in promise.budgets] for name, promise in promises
@@ -136,7 +140,7 @@ def _public_settings(study: Study) -> dict[str, Any]:
     }
 
 
-def _battery_settings(fleet: Fleet, reading_uses: Floats) -> dict[str, Any]:
+def _battery_settings(study: Study, fleet: Fleet) -> dict[str, Any]:
     """Lists go by customer, in MW and MWh."""
     noise = fleet.noise and {
         "beta": fleet.noise.beta.tolist(),
@@ -144,22 +148,11 @@ def _battery_settings(fleet: Fleet, reading_uses: Floats) -> dict[str, Any]:
         "steps": fleet.noise.steps,
         "poles": noise_filter(fleet.noise.steps).poles.tolist(),
         "zeros": noise_filter(fleet.noise.steps).zeros.tolist(),
-        "reading_uses": reading_uses.tolist(),
+        "reading_uses": study.reading_uses[study.owners].tolist(),
     }
     return {
         "sizes": {name: array.tolist() for name, array in fleet.batteries.arrays().items()},
         "period_steps": fleet.period,
         "noise": noise,
-        "rule": None if fleet.custom is None else rule_name(fleet.custom),
+        "rule": None if fleet.custom is None else function_name(fleet.custom),
     }
-
-
-def _reading_uses(study: Study) -> Floats:
-    """(customer,): the most energy that a change in one meter reading moves, over that change."""
-    uses = np.ones(len(study.reach))
-    for source in study.loads.sources:
-        if isinstance(source, SeriesSource):
-            reach = study.reach[source.nodes]
-            readings = reach * study.axis.step_seconds / source.axis.step_seconds
-            uses[source.nodes] = np.where(reach > 1, np.maximum(readings, 1), 1)
-    return uses[study.customers.nodes]

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from simulator.errors import InputError
+from simulator.errors import FORCE, InputError
 from simulator.store.layout import FORMAT, FORMAT_VERSION, SERIES
 
 # What h5py raises, and what reading its answers raises, when a file's bytes are wrong.
@@ -103,5 +103,5 @@ def _check_readable(path: Path) -> None:
 def damaged(path: Path, error: Exception) -> InputError:
     return InputError(
         f"{path} is truncated, damaged or unreadable ({error}). Copy it again, or rerun the "
-        "scenario with --force."
+        f"scenario with {FORCE}."
     )

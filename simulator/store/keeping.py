@@ -17,9 +17,12 @@ def matching(name: str, paths: Iterable[str]) -> list[str]:
 
 
 def kept_paths(keep: Iterable[str], ac: bool) -> frozenset[str]:
-    """The ledger and the per-step totals always stay, and so does what an AC check compares."""
+    """The ledger, the totals and the public series always stay, as does what AC is set against."""
+    wanted = [*keep, "ledger", "steps", "public", "truth/solar_p"]
+    if ac:
+        wanted += ["ac", "observed"]
     kept: list[str] = []
-    for name in (*keep, "ledger", "steps", *["ac", "observed"] * ac):
+    for name in wanted:
         if not (found := matching(name, _PATHS)):
             groups = dict.fromkeys(path.partition("/")[0] for path in _PATHS)
             names = [*groups, *(path.rpartition("/")[2] for path in _PATHS)]

@@ -32,3 +32,8 @@ def label(dataset: h5py.Dataset, units: str, scales: Sequence[h5py.Dataset]) -> 
     dataset.attrs["units"] = units
     for dimension, scale in zip(dataset.dims, scales, strict=True):
         dimension.attach_scale(scale)
+
+
+def in_currency(units: str, file: h5py.File) -> str:
+    """The layout's units, with the run's own currency. Formats 1 and 2 have only dollars."""
+    return units.replace("$", file.attrs.get("currency", "$"))

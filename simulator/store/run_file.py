@@ -5,26 +5,29 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import h5py
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
 from simulator.loads.axis import TimeAxis, instant
 from simulator.mechanisms.kinds import KINDS, Kind
+from simulator.public_series import PublicSeries, PublicSource, steady_series
 from simulator.store.integrity import damaged
 from simulator.store.keeping import EVENTS_PATH, kept_paths, matching
 from simulator.store.labels import scale_of
 from simulator.store.layout import CUSTOMER, EVENTS, POINT, SERIES
 from simulator.store.network import read_network
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 When = int | str | datetime | None
 
-_BLOCK_ENTRIES = 250_000
+_BATCH_ENTRIES = 250_000
 
 
 class RunFile:
@@ -40,6 +43,9 @@ class RunFile:
         self.nodes, self.lines = self._names("node"), self._names("line")
         self.customers = self._names(CUSTOMER)
         self.settings: dict[str, Any] = json.loads(file["ledger"].attrs["settings"])
+        self.currency: str = attrs.get("currency", "$")
+        self._kind = self._stored_kind()
+        self.settings["parts"] = self._kind.as_json()
         self.axis = TimeAxis(
             int(attrs["start"]), int(attrs["step_seconds"]), self.steps, attrs["timezone"]
         )
@@ -54,10 +60,20 @@ class RunFile:
         return f"<Run {self.path}: {self.steps:,} steps, {len(self.nodes)} nodes>"
 
     def __contains__(self, path: str) -> bool:
+        self.require_open()
         return path in self.hdf5
 
     def close(self) -> None:
+        """Close the file. Closing it again does no harm."""
         self.hdf5.close()
+
+    def require_open(self) -> None:
+        """Raise `InputError` if the file has been closed."""
+        if not self.hdf5:
+            raise InputError(
+                f"{self.path} has been closed. Read it inside the `with` block, or open it again "
+                "with simulator.open_run."
+            )
 
     def frame(
         self,
@@ -65,19 +81,34 @@ class RunFile:
         start: When = None,
         stop: When = None,
         columns: Sequence[str] | str | None = None,
-    ) -> pd.DataFrame:
-        """A series such as "observed/flow_p" (or just "flow_p"), or the table "steps".
+    ) -> "pd.DataFrame":
+        """Read a series, or a slice of it, with its labels.
 
-        `start` and `stop` are step numbers or times; `stop` is left out. The index is UTC.
-        A line-to-line voltage, such as "701.1-2", is given only if `columns` names it.
+        Parameters
+        ----------
+        name : str
+            A path such as "observed/flow_p", its end, such as "flow_p", or "steps" for the table
+            of statuses and costs. docs/run-file.md gives each series' units.
+        start, stop : int, str or datetime, optional
+            Step numbers or times; `stop` is left out. A time with no offset is on the local clock.
+        columns : str or sequence of str, optional
+            The nodes, lines or customers to read. A line-to-line voltage, such as "701.1-2", is
+            given only if it is named here.
+
+        Returns
+        -------
+        pandas.DataFrame, (step, column)
+            Its index is the start of each step, in UTC.
         """
+        import pandas as pd
+
         first = self._step(start, 0)
         last = max(first, self._step(stop, self.steps))
         index = _times(self.axis.seconds(first, last)).rename("time")
         wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
         wanted = None if wanted is None else [str(column) for column in wanted]
         if name.strip("/") == "steps":
-            names = [path[6:] for path in SERIES if path.startswith("steps/")]
+            names = [path[6:] for path in SERIES if path.startswith("steps/") and path in self]
             names = names if wanted is None else wanted
             return pd.DataFrame({n: self.array(f"steps/{n}", first, last) for n in names}, index)
         path = self._find(name)
@@ -91,8 +122,16 @@ class RunFile:
         dimension = scale_of(self.hdf5, scale).name.rpartition("/")[2]
         return pd.DataFrame(values, index, pd.Index(names, name=dimension))
 
-    def events(self) -> pd.DataFrame:
-        """The true on and off times of appliances and EV charging, for household loads."""
+    def events(self) -> "pd.DataFrame":
+        """The true on and off times of appliances and EV charging, for household loads.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each use, with its `node`, `kind`, `on` and `off` (UTC) and `power_mw`.
+        """
+        import pandas as pd
+
         self.require(EVENTS_PATH)
         group = self.hdf5.get(EVENTS_PATH)
         try:
@@ -120,7 +159,8 @@ class RunFile:
     @property
     def typed_seed(self) -> bool:
         """Whether the noise came from a seed that someone chose, and so one that can be guessed."""
-        if not (self.customers and self.kind.noisy and "truth" in self):
+        has_noise = self.kind.has_epsilon or self.kind.dispatch.perturbs
+        if not (self.customers and has_noise and "truth" in self):
             return False
         truth = self.hdf5["truth"].attrs
         stated = json.loads(truth["scenario"]).get("seed") is not None  # all that format 1 says
@@ -128,26 +168,67 @@ class RunFile:
 
     @property
     def kind(self) -> Kind:
-        """What the run's mechanism guarantees and needs."""
-        return KINDS[self.settings["mechanism"]["kind"]]
+        """The run's meter rule and dispatch mechanism, with their `guarantee` or None."""
+        return self._kind
+
+    def _stored_kind(self) -> Kind:
+        """Formats 1 and 2 hold only the name of a preset."""
+        name = self.settings["mechanism"]["kind"]
+        try:
+            parts = self.settings.get("parts")
+            return Kind.from_json(parts) if parts else KINDS[name]
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{self.path} is a run of the mechanism {name!r}, whose guarantee this version "
+                f"does not know. dpopf {self.hdf5.attrs['package_version']} wrote it; open it with "
+                "that version or a newer one."
+            ) from None
+
+    @property
+    def public(self) -> PublicSource:
+        """Prices, sun and the clock: ``run.public.batch(first, stop)`` is a `PublicSeries`."""
+        return _StoredSeries(self)
 
     @cached_property
     def feeder(self) -> Feeder:
+        """The feeder before any event: its nodes, impedances, limits, nominal loads and DERs."""
+        self.require_open()
         group = self.hdf5["feeder"]
         arrays = {name: group[name][()] for name in (*NODE_ARRAYS, *LINE_ARRAYS)}
         arrays["network"] = read_network(self.hdf5) if "network" in self else None
+        arrays["curtailable"] = tuple(np.flatnonzero(group.get("curtailable", ())).tolist())
         voltage = float(group.attrs["root_voltage"])
         return Feeder(name=group.attrs["name"], nodes=self.nodes, root_voltage=voltage, **arrays)
 
     def blocks(self) -> Iterator[tuple[int, int]]:
-        """Each (first, stop) of a walk through the run, in stretches that fit in memory."""
-        length = 2 ** max(int(np.log2(_BLOCK_ENTRIES / (len(self.lines) + 1))), 10)
+        """Walk through the run in batches that fit in memory.
+
+        Returns
+        -------
+        iterator of (int, int)
+            Each batch's `first` and `stop`, to give to `array` or `frame`.
+        """
+        length = 2 ** max(int(np.log2(_BATCH_ENTRIES / (len(self.lines) + 1))), 10)
         return ((first, min(first + length, self.steps)) for first in range(0, self.steps, length))
 
     def array(
         self, name: str, first: int = 0, stop: int | None = None, columns: list[str] | None = None
     ) -> NDArray[Any]:
-        """A series without its labels, for the steps `first` to `stop - 1`."""
+        """Read a series without its labels.
+
+        Parameters
+        ----------
+        name : str
+            As for `frame`.
+        first, stop : int
+            The steps `first` to `stop - 1`; by default, all of them.
+        columns : list of str, optional
+            The nodes, lines or customers to read, in the order wanted.
+
+        Returns
+        -------
+        ndarray, (step, column) or (step,)
+        """
         path = self._find(name)
         dataset, scale = self.hdf5[path], SERIES[path].columns
         try:
@@ -167,7 +248,14 @@ class RunFile:
             raise damaged(self.path, error) from None
 
     def require(self, *names: str) -> None:
-        """Refuse, saying how to get them, if `run.keep` left any of these series or groups out."""
+        """Raise `InputError`, saying how to get them, if `run.keep` left any of these out.
+
+        Parameters
+        ----------
+        *names : str
+            Series, or groups of them such as "observed".
+        """
+        self.require_open()
         truth = self.hdf5.get("truth")
         options = json.loads(truth.attrs["scenario"]).get("run", {}) if truth else {}
         kept = kept_paths(options.get("keep", ["all"]), options.get("ac", False))
@@ -211,5 +299,25 @@ class RunFile:
         return min(max(step, 0), self.steps)
 
 
-def _times(seconds: NDArray[Any]) -> pd.DatetimeIndex:
+class _StoredSeries:
+    def __init__(self, run: RunFile) -> None:
+        self._run, self.steps = run, run.steps
+
+    def batch(self, first: int, stop: int) -> PublicSeries:
+        run = self._run
+        seconds, clock = run.axis.seconds(first, stop), run.axis.local_clock(first, stop)
+        if "public" not in run:  # formats 1 and 2 had one price, and no sun
+            return steady_series(seconds, run.feeder.cost[0], len(run.nodes), clock)
+        price, buy, sell = (
+            run.array(f"public/{name}", first, stop) for name in ("substation_price", "buy", "sell")
+        )
+        solar_p = np.broadcast_to(0.0, (len(seconds), len(run.nodes)))
+        if "truth" in run:
+            solar_p = run.array("truth/solar_p", first, stop)
+        return PublicSeries(seconds, clock, price, buy, sell, solar_p)
+
+
+def _times(seconds: NDArray[Any]) -> "pd.DatetimeIndex":
+    import pandas as pd
+
     return pd.DatetimeIndex(seconds.astype("datetime64[s]")).tz_localize("UTC")

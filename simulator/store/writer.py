@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from simulator._version import __version__
-from simulator.errors import InputError, listing
+from simulator.errors import FORCE, OUTPUT, RESUME, InputError, listing
 from simulator.scenario.fingerprint import section_digests
 from simulator.scenario.schema import Scenario
 from simulator.store.atomic import only_writer, stamp
@@ -30,7 +30,9 @@ class Earlier:
 
     def obstacle(self, fingerprint: dict[str, str]) -> str:
         """Why it cannot be carried on with these inputs, or "" if it can."""
-        names = dict.fromkeys((*self.fingerprint, *fingerprint))
+        names = list(self.fingerprint)
+        if self.version == __version__:  # an earlier release digested less
+            names += [name for name in fingerprint if name not in names]
         cause = ""
         if self.version != __version__ and not self.finished:
             cause = f"dpopf {self.version} began it, and this is {__version__}. Use that version"
@@ -38,7 +40,7 @@ class Earlier:
             cause = f"these have changed since it began: {listing(changed)}. Put them back"
         elif self.scripted:
             cause = "Python processes or callbacks steered it, and are not saved. Run it anew"
-        return cause and f"cannot resume {self.path}: {cause}, or start over with --force."
+        return cause and f"cannot resume {self.path}: {cause}, or start over with {FORCE}."
 
 
 @contextmanager
@@ -67,7 +69,7 @@ def describe(path: Path, source: Path, finished: bool) -> Earlier:
             if "truth" not in file or (finished and not file.attrs["complete"]):
                 raise InputError(
                     f"cannot resume {path}: it is incomplete or has no /truth, and there are no "
-                    "checkpoints. Choose another file with -o, or add --force."
+                    f"checkpoints. Choose another file with {OUTPUT}, or add {FORCE}."
                 )
             truth, version = file["truth"].attrs, file.attrs["package_version"]
             seed, fingerprint = int(truth["seed"]), dict(json.loads(truth["fingerprint"]))
@@ -99,11 +101,15 @@ def _check_place(path: Path) -> None:
         return
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
-        raise InputError(f"cannot write {path}: {cause}. Choose another place with -o.") from None
+        raise InputError(
+            f"cannot write {path}: {cause}. Choose another place with {OUTPUT}."
+        ) from None
     if stat.S_ISDIR(mode):
-        raise InputError(f"{path} is a folder. Give -o a file name, such as {path / 'run.h5'}.")
+        raise InputError(
+            f"{path} is a folder. Give {OUTPUT} a file name, such as {path / 'run.h5'}."
+        )
     if not stat.S_ISREG(mode):
-        raise InputError(f"{path} is a device or a pipe. Give -o the name of a plain file.")
+        raise InputError(f"{path} is a device or a pipe. Give {OUTPUT} the name of a plain file.")
 
 
 def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) -> Earlier | None:
@@ -111,17 +117,17 @@ def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) ->
         return None
     in_the_way = stamp(path) not in (None, checkpoints.may_replace)
     if not resume and checkpoints.started():
-        steps = sum(stretch.steps for stretch in checkpoints.saved())
+        steps = sum(checkpoint.steps for checkpoint in checkpoints.saved())
         raise InputError(
-            f"{path} has an unfinished run of {steps:,} saved steps. Add --resume to carry on, "
-            "or --force to start over."
+            f"{path} has an unfinished run of {steps:,} saved steps. Add {RESUME} to carry on, "
+            f"or {FORCE} to start over."
         )
     if not resume and in_the_way:
-        raise InputError(f"{path} exists. Choose another file with -o, or add --force.")
+        raise InputError(f"{path} exists. Choose another file with {OUTPUT}, or add {FORCE}.")
     if checkpoints.started() and in_the_way:
         raise InputError(
             f"{path} is not from the unfinished run in {checkpoints.folder}, which would replace "
-            "it. Move it away, or add --force as well as --resume."
+            f"it. Move it away, or add {FORCE} as well as {RESUME}."
         )
     try:
         if checkpoints.started():
@@ -130,7 +136,7 @@ def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) ->
                 logging.getLogger("simulator").warning(
                     "%s is damaged or follows a gap; the steps from %s on are simulated anew",
                     unsound,
-                    f"{sum(stretch.steps for stretch in checkpoints.saved()):,}",
+                    f"{sum(checkpoint.steps for checkpoint in checkpoints.saved()):,}",
                 )
             return earlier
         if path.exists() and checkpoints.noted("replaces") != stamp(path):

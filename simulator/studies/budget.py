@@ -17,6 +17,7 @@ from simulator.findings.planning import (
 )
 from simulator.loads.axis import span_steps
 from simulator.mechanisms.deterministic import Deterministic
+from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.privacy.gaussian import detection_rate
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.problems import Problems
@@ -54,8 +55,8 @@ def plan_budget(
 ) -> BudgetPlan | BatteryBudget:
     study = study.with_reuse()
     privacy, options = study.scenario.privacy, study.scenario.mechanism
-    kind = options.traits
-    if kind.uses_batteries and not kind.battery_noise:
+    kind = options.parts
+    if kind.meter and kind.hides != ONE_CHANGE:
         why = (
             "its guarantee has no ε and does not wear out"
             if kind.guarantee
@@ -66,7 +67,7 @@ def plan_budget(
             "shows what it hides, and `dpopf size` finds the batteries for scheduled."
         )
     if privacy is None or not (
-        kind.battery_noise or (kind.der_noise and study.customers.beta.any())
+        kind.hides == ONE_CHANGE or (kind.dispatch.perturbs and study.customers.beta.any())
     ):
         raise InputError(
             f"{study.origin}: nobody is protected, so there is no budget to plan. Add a [privacy] "
@@ -81,7 +82,7 @@ def plan_budget(
     except ValueError as error:
         raise InputError(f"the horizon: {error}.") from None
 
-    if kind.battery_noise:
+    if kind.hides == ONE_CHANGE:
         return battery_budget(
             study, epsilon, delta, steps, study.caveats_for(study.customers.nodes)
         )

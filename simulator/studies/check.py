@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.engine.dispatcher import Dispatcher
+from simulator.engine.dispatch_stage import DispatchStage
 from simulator.engine.runner import kept_series
 from simulator.engine.simulation import schedule
 from simulator.findings.planning import Extreme, Inputs
@@ -27,11 +27,11 @@ def check(
 def look_at(study: Study) -> Inputs:
     study = study.with_reuse()
     kept_series(study)  # refuses a bad run.keep
-    dispatcher = Dispatcher(study, study.mechanism())
+    dispatch = DispatchStage(study)
     feeder, axis, notes = study.feeder, study.axis, list(study.notes)
     energy, seen, ends = np.zeros(len(feeder.nodes)), 0, []
     for first, stop in _spans(study):
-        load_p = study.loads.block(first, stop).load_p
+        load_p = study.batch(first, stop).load_p
         energy += load_p.sum(axis=0) * axis.step_hours
         total, seen = load_p.sum(axis=1), seen + stop - first
         ends += [(float(total[k]), first + int(k)) for k in (total.argmin(), total.argmax())]
@@ -42,7 +42,7 @@ def look_at(study: Study) -> Inputs:
             "for all of them"
         )
     extremes = {"lightest": min(ends), "heaviest": max(ends, key=lambda end: end[0])}
-    planned = {name: _plan(study, dispatcher, step) for name, (_, step) in extremes.items()}
+    planned = {name: _plan(study, dispatch, step) for name, (_, step) in extremes.items()}
     for why in dict.fromkeys(plan.why for plan in planned.values() if plan.why):
         names = " and ".join(name for name, plan in planned.items() if plan.why == why)
         notes.append(f"warning: at the {names} load, {why}")
@@ -69,16 +69,16 @@ def look_at(study: Study) -> Inputs:
 
 
 def _spans(study: Study) -> list[tuple[int, int]]:
-    spans, loads = list(study.blocks()), study.axis.steps * len(study.feeder.nodes)
+    spans, loads = list(study.batches()), study.axis.steps * len(study.feeder.nodes)
     if loads <= _MOST_LOADS:
         return spans
     count = -(-len(spans) * _SAMPLED_LOADS // loads)
     return [spans[(2 * k + 1) * len(spans) // (2 * count)] for k in range(count)]
 
 
-def _plan(study: Study, dispatcher: Dispatcher, step: int) -> Extreme:
+def _plan(study: Study, dispatch: DispatchStage, step: int) -> Extreme:
     """Whether a step has a plan under the events that hold then, and why not."""
     conditions = next(c for c, spans in schedule(study).items() if any(step in s for s in spans))
-    block = study.loads.block(step, step + 1)
-    why = dispatcher.obstacle(conditions, block.load_p, block.load_q)
+    batch = study.batch(step, step + 1)
+    why = dispatch.obstacle(conditions, batch.load_p, batch.load_q, batch.public)
     return Extreme(step, not why, why)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from simulator.accounting.run import Run, RunSource, opened
 from simulator.errors import InputError, require
 from simulator.findings.subject import DEFAULT_OBSERVERS, Subject
 from simulator.findings.verdict import Verdict
 from simulator.report.page.rendering import render
 from simulator.report.verdict_text import headline
 from simulator.store.derived_files import check_target, write_files
-from simulator.store.reader import Run, RunSource, opened
 
 MAX_RUNS, MAX_OBSERVERS = 12, 8
 

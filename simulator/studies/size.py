@@ -14,10 +14,10 @@ from simulator.batteries.noise_terms import NoisyBattery, least_epsilon, rounded
 from simulator.batteries.options import BatteryOptions
 from simulator.batteries.rule import Fleet
 from simulator.batteries.swing import energy_swing
-from simulator.engine.battery_stage import nominal_ratio
+from simulator.engine.meter_stage import nominal_ratio
 from simulator.errors import InputError, listing
 from simulator.findings.sizes import Size, Sizes
-from simulator.mechanisms.kinds import KINDS, NONPRIVATE
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.privacy.budget import Budget
 from simulator.report.words import customers
@@ -52,19 +52,19 @@ def size(
     """
     document = read_document(scenario, overrides)
     options = document.scenario.mechanism
-    if options.traits.guarantee is None:
-        kinds = listing(name for name, kind in KINDS.items() if kind.guarantee and kind.rule)
+    if options.parts.guarantee is None:
+        kinds = listing(name for name, kind in KINDS.items() if kind.guarantee and kind.meter)
         raise InputError(
             f"{document.origin}: {options.kind} has no guarantee to size a battery for. Set "
             f"mechanism.kind to one of {kinds}."
         )
-    if cover is not None and not options.traits.hides_timing:
+    if cover is not None and not options.parts.has_periods:
         raise InputError(
             f"{document.origin}: {options.kind} has no periods to cover. Omit --cover."
         )
     if cover is not None and not 0 < cover <= 1:
         raise InputError(f"the cover is {cover:g}; give a share above 0 and up to 1, such as 0.99.")
-    if options.traits.uses_batteries:
+    if options.parts.meter:
         return _batteries(document, cover or DEFAULT_COVER)
     study = build_study(document)
     return _answer(document, study, _swings(study))
@@ -80,19 +80,19 @@ def _answer(document: Document, study: Study, found: dict[str, Size]) -> Sizes:
 
 
 def _batteries(document: Document, cover: float) -> Sizes:
-    scenario, kind = document.scenario, document.scenario.mechanism.traits
+    scenario, kind = document.scenario, document.scenario.mechanism.parts
     bare = {"mechanism": MechanismOptions(kind=NONPRIVATE), "batteries": None, "privacy": None}
     study = build_study(
         replace(document, scenario=scenario.model_copy(update=bare | {"events": ()}))
     )
     feeder, axis, options = study.feeder, study.axis, scenario.batteries or BatteryOptions()
-    with study.blamed():
+    with study.named_in_errors():
         sites = place_batteries(options, feeder, study.loaded, axis.step_hours, document.folder)
     changes = plan_changes(scenario, feeder, axis, sites.nodes, problems := Problems(study.origin))
     problems.raise_any()
-    with study.blamed():
+    with study.named_in_errors():
         names = [feeder.nodes[node] for node in sites.nodes]
-        if kind.battery_noise:
+        if kind.hides == ONE_CHANGE:
             wishes, etas = noise_wishes(scenario, feeder, sites.nodes), sites.batteries.efficiency
             found = [
                 _for_noise(NoisyBattery(0, 0, 0, eta, axis.step_hours, axis.steps), *wish)
@@ -102,7 +102,8 @@ def _batteries(document: Document, cover: float) -> Sizes:
             answer = _answer(document, study, dict(zip(names, found, strict=True)))
             limits = noise_caveats(feeder, axis, sites.nodes, study.customers.reactive, changes)
             return replace(answer, notes=_notes(study.caveats_for(sites.nodes, *limits)))
-        fleet = Fleet(sites.batteries, kind.rule, period_steps(scenario, axis))
+        assert kind.meter
+        fleet = Fleet(sites.batteries, kind.meter.module, period_steps(scenario, axis))
     found = covering_sizes(study, sites, fleet, cover)
     limits = period_caveats(axis, sites.nodes, fleet.period)
     notes = [*_notes(study.caveats_for(sites.nodes, *limits))]
@@ -122,7 +123,7 @@ def _with_reactive(study: Study, nodes: Ints, found: list[Size]) -> list[Size]:
     """Add what an inverter needs to cancel metered reactive load, at any power of the battery."""
     metered, ratio = study.customers.reactive.metered[nodes], nominal_ratio(study.feeder, nodes)
     most = np.zeros(len(nodes))
-    for span in study.blocks() if metered.any() else ():
+    for span in study.batches() if metered.any() else ():
         block = study.loads.block(*span)
         apart = block.load_q[:, nodes] - ratio * block.load_p[:, nodes]
         most = np.maximum(most, np.abs(apart).max(axis=0))

@@ -15,7 +15,7 @@ from simulator.batteries.noise_terms import rounded
 from simulator.batteries.options import LARGEST, SMALLEST
 from simulator.batteries.rule import Fleet
 from simulator.batteries.scheduled import covered_share
-from simulator.engine.battery_stage import reactive_draw
+from simulator.engine.meter_stage import reactive_draw
 from simulator.findings.sizes import Size
 from simulator.scenario.battery_sites import Sites
 from simulator.scenario.study import Study
@@ -81,7 +81,7 @@ def _most_energy(study: Study, sites: Sites, fleet: Fleet) -> Floats:
 def _pieces(study: Study, period: int, width: int) -> Iterator[tuple[int, Floats, Floats]]:
     """The run's loads in pieces that fit in memory, each within one period."""
     longest = max(_ENTRIES // width, 1)
-    for first, stop in study.blocks():
+    for first, stop in study.batches():
         block, step = study.loads.block(first, stop), first
         while step < stop:
             end = min(stop, step + longest, (step // period + 1) * period)

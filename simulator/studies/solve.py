@@ -24,7 +24,7 @@ def plan_once(study: Study) -> Plan:
     feeder, options = study.feeder, study.scenario.mechanism
     load_p, load_q = feeder.nominal_loads
     mechanism = study.mechanism()
-    with study.blamed():
+    with study.named_in_errors():
         moments = mechanism.moments(load_p, load_q)
     plain = Deterministic(Limits(feeder), options).dispatch(load_p, load_q)
     sigma = study.customers.protection().sigma[study.customers.nodes]
@@ -53,5 +53,5 @@ def plan_once(study: Study) -> Plan:
         voltage_range=(float(volts.min()), float(volts.max())),
         mean=by_place(moments.mean),
         std=by_place(moments.std),
-        kind=options.traits,
+        kind=options.parts,
     )

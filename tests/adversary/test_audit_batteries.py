@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from simulator.batteries import noise, scheduled
 from simulator.batteries.noise_terms import NoisyBattery
 from simulator.batteries.physics import Flow
 from simulator.batteries.rule import Fleet
-from simulator.engine.battery_stage import BatteryStage
+from simulator.engine.meter_stage import MeterStage
 from simulator.scenario import battery_plan
 from tests.adversary.faults import spoil_noise
 
@@ -74,13 +76,13 @@ def test_a_noisy_draw_that_carries_rounding_is_caught(monkeypatch):
 
 
 def test_a_fault_in_the_engines_own_stage_is_caught(monkeypatch):
-    real = BatteryStage.ahead
+    real = MeterStage.ahead
 
-    def faulty(stage, outages, first, load_p, load_q):
-        series = real(stage, outages, first, load_p, load_q)
-        return series | {"truth/draw_p": load_p + series["truth/battery_p"]}
+    def faulty(stage, outages, batch, permit):
+        metered = real(stage, outages, batch, permit)
+        return replace(metered, draw_p=batch.load_p + metered.homes.battery_p)
 
-    monkeypatch.setattr(BatteryStage, "ahead", faulty)
+    monkeypatch.setattr(MeterStage, "ahead", faulty)
     assert audit(NOISE, samples=100)["broken"]
 
 

@@ -97,7 +97,7 @@ def test_ac_readings_leave_an_error_of_the_size_of_the_losses(run_file):
     assert errors(path, "own-meter")["rmse_mw"] < 1e-9
 
 
-@pytest.mark.parametrize("kind", [name for name, one in KINDS.items() if not one.uses_batteries])
+@pytest.mark.parametrize("kind", [name for name, one in KINDS.items() if not one.meter])
 def test_every_mechanism_with_fallback_steps(run_file, kind):
     settings = {"time.steps": 24, "mechanism.kind": kind, "mechanism.max_draws": 1}
     path = run_file("resampling", settings | {"privacy.customers": ["7", "3"]})

@@ -9,7 +9,7 @@ from simulator.adversary.attacks.estimates import estimates
 from simulator.adversary.attacks.unmasking import unmask
 from simulator.batteries.physics import Batteries
 from simulator.batteries.rule import Fleet
-from simulator.mechanisms.kinds import KINDS
+from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
 
 STEPS = {"time.steps": 48 * 40}
 
@@ -50,10 +50,10 @@ def test_the_length_of_a_hold_gives_away_the_mean_load(kind):
     assert np.median(np.abs(unmask(fleet, draw, 0).use - load.mean())) < 3e-5
 
 
-@pytest.mark.parametrize("kind", [name for name, one in KINDS.items() if one.uses_batteries])
+@pytest.mark.parametrize("kind", [name for name, one in KINDS.items() if one.meter])
 def test_every_attack_runs_or_says_why_not(run_file, kind):
-    mechanism = {"kind": kind} | ({"rule": steady} if KINDS[kind].takes_rule else {})
-    scenario = "street-noise" if KINDS[kind].battery_noise else "street"
+    mechanism = {"kind": kind} | ({"rule": steady} if kind == "custom" else {})
+    scenario = "street-noise" if KINDS[kind].hides == ONE_CHANGE else "street"
     path = run_file(scenario, {"time.steps": 96, "mechanism": mechanism})
     scores = attack(path, "substation", "3", others_known=True, appliances="oven").scores
     load, draw = secrets(path, "3", "load_p", "draw_p")

@@ -5,10 +5,10 @@ import pandas as pd
 
 from simulator.batteries.physics import Batteries
 from simulator.batteries.rule import Fleet, Noise
-from simulator.mechanisms.kinds import KINDS
+from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
 from simulator.public_series import PublicSeries
 
-RULES = [name for name, kind in KINDS.items() if kind.uses_batteries]
+RULES = [name for name, kind in KINDS.items() if kind.meter]
 PRIVACY = {"epsilon": 4, "delta": 1e-5, "beta_kwh": 0.1}
 FEEDER = """node,parent,kv,r_ohm,x_ohm,load_kw,load_kvar,p_max_kw,q_max_kvar,cost_per_mwh,p_min_kw
 grid,,,,,,,,,200,
@@ -31,7 +31,7 @@ def batteries(homes=1, kwh=4.0, charge=2.0, discharge=3.0, round_trip=0.81, hour
 
 def fleet(kind, homes=1, **sizes):
     noise = Noise(np.full(homes, 1e-4), np.full(homes, 4e-4), 500)
-    return Fleet(batteries(homes, **sizes), KINDS[kind].rule, 12, noise, smoothing)
+    return Fleet(batteries(homes, **sizes), KINDS[kind].meter.module, 12, noise, smoothing)
 
 
 def loads(steps, homes, seed=0):
@@ -83,6 +83,6 @@ def homes(folder, kind, load=None, kwh=9, kw=4.5, **sections):
         "feeder": {"source": str(path)},
         "loads": [entry(node, load[:, k]) for k, node in enumerate("ab")],
         "batteries": {"capacity_kwh": kwh, "power_kw": kw, "nodes": ["a", "b"]},
-        "mechanism": {"kind": kind} | ({"rule": smoothing} if KINDS[kind].takes_rule else {}),
+        "mechanism": {"kind": kind} | ({"rule": smoothing} if kind == "custom" else {}),
     }
-    return data | ({"privacy": PRIVACY} if KINDS[kind].battery_noise else {}) | sections
+    return data | ({"privacy": PRIVACY} if KINDS[kind].hides == ONE_CHANGE else {}) | sections

@@ -8,8 +8,10 @@ import pytest
 
 import simulator
 from simulator import InputError, Status
+from simulator.accounting import batteries as battery_accounts
+from simulator.accounting import spending as accounts
 from simulator.privacy.gaussian import delta_at
-from simulator.store import accounts, battery_accounts
+from simulator.store.public_inputs import public_fleet
 from tests.batteries.support import PRIVACY, RULES, entry, homes, loads
 from tests.store.support import break_off, contents, finish
 from tests.support import imbalance
@@ -181,7 +183,7 @@ def test_a_reading_that_fills_a_gap_counts_as_several_uses(simulate, tmp_path):
 )
 def test_the_public_settings_rebuild_the_rule(simulate, tmp_path, kind):
     run = simulate(homes(tmp_path, kind))
-    fleet, owners = battery_accounts.public_fleet(run), list(run.customers)
+    fleet, owners = public_fleet(run), list(run.customers)
     flow, _ = fleet.advance(fleet.start(), 0, run.array("load_p", columns=owners))
     assert np.array_equal(flow.draw, run.array("draw_p", columns=owners))
 
@@ -203,7 +205,7 @@ def test_the_swing_of_masking_noise_is_reported(simulate):
         (lambda step, memory: np.zeros(3), r"the shape \(3,\). Return 2 draws"),
         (lambda step, memory: None, "it returned None"),
         (lambda step, memory: memory.setdefault("seen", {}) or 0, r"memory\['seen'\] cannot be"),
-        ("mine.py", "which only Python can give"),
+        ("mine.py", "Only Python can give"),
     ],
 )
 def test_a_faulty_custom_rule_is_named(simulate, tmp_path, rule, message):

@@ -9,7 +9,7 @@ import pytest
 
 import simulator
 from simulator import InputError, Status
-from simulator.engine.dispatcher import Dispatcher
+from simulator.engine.pipeline import Pipeline
 from simulator.store import writer
 from tests.store.support import break_off, contents, finish, names, short
 from tests.support import PAPER_PRIVACY
@@ -87,8 +87,8 @@ def test_resuming_after_every_checkpoint_changes_nothing(tmp_path, case):
 
 def test_saved_steps_are_not_simulated_again(tmp_path, monkeypatch):
     break_off(short(), tmp_path / "run.h5", 2)
-    ahead, firsts = Dispatcher.ahead, []
-    monkeypatch.setattr(Dispatcher, "ahead", lambda *a: firsts.append(a[2]) or ahead(*a))
+    ahead, firsts = Pipeline.ahead, []
+    monkeypatch.setattr(Pipeline, "ahead", lambda *a: firsts.append(a[2].first) or ahead(*a))
     finish(short(), tmp_path / "run.h5", resume=True)
     assert firsts == [8]
 
@@ -197,7 +197,7 @@ def test_a_damaged_header_never_reaches_the_result(tmp_path, broken_off):
     path.unlink()
     shutil.copytree(broken_off / "run.h5.partial", header.parent)
     header.write_bytes(header.read_bytes()[:5_000])
-    with pytest.raises(InputError, match=r"header\.h5 is truncated.*--force"):
+    with pytest.raises(InputError, match=r"header\.h5 is truncated.*force=True"):
         finish(short(16), path, resume=True)
     assert contents(finish(short(16), path, resume=True, force=True)) == whole
 

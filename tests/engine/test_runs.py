@@ -15,7 +15,7 @@ HOMES = [{"pattern": "household"}]
 MU = classical_mu(1, 1 / 14)
 
 
-@pytest.mark.parametrize("kind", [name for name in KINDS if not KINDS[name].uses_batteries])
+@pytest.mark.parametrize("kind", [name for name in KINDS if not KINDS[name].meter])
 @pytest.mark.parametrize("policy", ["record", "resample"])
 def test_every_draw_of_every_mechanism_conserves_power(simulate, kind, policy):
     feeder = random_feeder(9, 3, congested=True, tan_phi=(0.2, 0.6))

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from simulator import privacy_statement
+from simulator.accounting.spending import spending
 from simulator.findings.books import Books
-from simulator.store.accounts import spending
 from tests.findings.cases import said, stated
 from tests.support import scenario
 

@@ -66,7 +66,7 @@ def test_no_figure_is_stronger_than_the_privacy_statement(case, name):
                 assert shown.epsilon >= seen["epsilon"] * (1 - 1e-9)
                 assert shown.detection_rate >= entry["detection_rate"]
                 assert shown.guaranteed <= (entry["guaranteed"] and seen["protected"])
-    if subject.run.kind.perturbs_flows:
+    if subject.run.kind.dispatch.perturbs_lines:
         judged = subject.verdict
         assert "proved" not in headline(judged)
         cells = [cell for row in tables.observers(subject).rows for cell in row]

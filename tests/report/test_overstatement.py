@@ -126,8 +126,8 @@ def test_a_meter_at_a_node_with_no_nominal_load_is_listed_as_unprotected(simulat
     loads = [{"data": meters(**{"13": [0.0] * 8, "14": [0.5] * 8}), "unit": "MW"}]
     privacy = {"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.01}
     data = masked(feeder, privacy=privacy, loads=loads)
-    assert privacy_statement(simulate(data))["unprotected"] == ["14"]
-    assert "no noise for 14, with" in " ".join(simulator.check(data)["notes"])
+    assert privacy_statement(simulate(data))["unprotected"] == ["13", "14"]
+    assert "no noise for 13, 14, with" in " ".join(simulator.check(data)["notes"])
 
 
 @pytest.fixture

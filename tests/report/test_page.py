@@ -117,7 +117,7 @@ def test_a_page_says_what_a_detector_finds_in_a_home(simulate, tmp_path):
 def test_nothing_is_overwritten_unasked_and_a_run_never(case, tmp_path):
     run, page = case("empty"), tmp_path / "page.html"
     page.write_text("mine")
-    with pytest.raises(InputError, match="add --force"):
+    with pytest.raises(InputError, match="add force=True"):
         write_report(run, page)
     assert page.read_text() == "mine"
     write_report(run, page, force=True)
@@ -135,7 +135,7 @@ def test_nothing_is_overwritten_unasked_and_a_run_never(case, tmp_path):
 def test_one_refused_file_leaves_the_others_unwritten(tmp_path):
     old, new = tmp_path / "old.png", tmp_path / "new.png"
     old.write_bytes(b"old")
-    with pytest.raises(InputError, match="add --force"):
+    with pytest.raises(InputError, match="add force=True"):
         write_files({new: b"1", old: b"2"}, force=False)
     assert not new.exists()
     write_files({new: b"1", old: b"old"}, force=False)

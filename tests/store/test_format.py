@@ -11,10 +11,10 @@ import pytest
 
 import simulator
 from simulator.scenario.study import load_study
+from simulator.store.checkpoint_file import Checkpoint
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.header import Measured, header_image
 from simulator.store.layout import SERIES
-from simulator.store.stretch_file import Stretch
 from tests.store.support import contents, finish, short
 from tests.support import PAPER_PRIVACY
 
@@ -55,7 +55,7 @@ def objects(file, kind):
 @pytest.mark.parametrize(("name", "steps"), [("masked", 100), ("nobody", 12), ("empty", 0)])
 def test_the_promised_layout(files, name, steps):
     with h5py.File(files[name], "r") as file:
-        assert file.attrs["format_version"] == 2 and file.attrs["complete"]
+        assert file.attrs["format_version"] == 3 and file.attrs["complete"]
         assert file.attrs["package_version"] == simulator.__version__
         assert file["time"][()].tolist() == [1451606400 + 900 * step for step in range(steps)]
         assert file["line"].asstr()[()].tolist() == file["node"].asstr()[1:].tolist()
@@ -118,7 +118,7 @@ def assembled(path, lengths, series, source="radial15"):
     checkpoints.folder.mkdir()
     checkpoints.begin(header_image(study, Measured(), scripted=False))
     for first, length in zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False):
-        checkpoints.save(Stretch(first, length, series(first, first + length)))
+        checkpoints.save(Checkpoint(first, length, series(first, first + length)))
     checkpoints.assemble(path, complete=True)
     shutil.rmtree(checkpoints.folder)
     return path
@@ -152,7 +152,7 @@ def test_what_a_stretch_hands_on_comes_back_and_stays_out_of_the_file(tmp_path):
     path, checkpoints = tmp_path / "run.h5", Checkpoints(tmp_path / "run.h5")
     checkpoints.folder.mkdir()
     checkpoints.begin(header_image(load_study(short()), Measured(), scripted=False))
-    checkpoints.save(Stretch(0, 1, {}, {"on": np.zeros(1, int)}, memory=memory))
+    checkpoints.save(Checkpoint(0, 1, {}, {"on": np.zeros(1, int)}, memory=memory))
     (later := Checkpoints(path)).assemble(path, complete=True)
     assert repr(later.memory(0)) == repr(memory)
     assert not [key for key in contents(path) if "memory" in key]

@@ -23,7 +23,11 @@ def keeping(keep, steps=12, every=4, **sections):
 )
 def test_what_is_kept_is_what_a_whole_run_holds(simulate, keep, more):
     whole, part = simulate(keeping("all")), simulate(keeping(keep))
-    always = {path for path in SERIES if path.startswith(("ledger/", "steps/")) and path in whole}
+    always = {
+        path
+        for path in SERIES
+        if path.startswith(("ledger/", "steps/", "public/", "truth/solar_p")) and path in whole
+    }
     assert {path for path in SERIES if path in part} == always | more
     assert all(np.array_equal(part.array(path), whole.array(path)) for path in always | more)
     assert part.privacy(window=4).equals(whole.privacy(window=4))

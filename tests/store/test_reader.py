@@ -79,7 +79,7 @@ def test_wrong_names_and_times(run, arguments, message):
 def test_an_unfinished_run_is_read_only_on_request(tmp_path, run):
     folder = break_off(DATA, tmp_path / "run.h5", 2)
     before = names(folder)
-    with pytest.raises(InputError, match=r"incomplete: 40 steps.*--resume.*partial=True"):
+    with pytest.raises(InputError, match=r"incomplete: 40 steps.*resume=True.*partial=True"):
         open_run(tmp_path / "run.h5")
     with open_run(tmp_path / "run.h5", partial=True) as part:
         assert (part.complete, part.steps) == (False, 40)
@@ -121,7 +121,7 @@ SPOILT = {
     "is truncated,": lambda path: path.write_bytes(path.read_bytes()[:20]),
     "is HDF5, but not a dpopf run": lambda path: h5py.File(path, "w").close(),
     "is incomplete": edited(lambda file: file.attrs.modify("complete", False)),
-    "has format 3.*upgrade": edited(lambda file: file.attrs.modify("format_version", 3)),
+    "has format 4.*upgrade": edited(lambda file: file.attrs.modify("format_version", 4)),
     "is .*damaged.*format_version": edited(lambda file: file.attrs.pop("format_version")),
     "is .*damaged": edited(lambda file: file.pop("ledger")),
 }

@@ -60,7 +60,7 @@ def test_resume_never_replaces_a_file_that_force_did_not_give_up(tmp_path, stret
         path.write_text("given up")
     break_off(short(), path, stretches, force=forced)
     precious = finish(short(seed=9), tmp_path / "other.h5").replace(path).read_bytes()
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="force=True"):
         finish(short(), path, resume=True)
     assert path.read_bytes() == precious
     with simulator.run(short(), path, resume=True, force=True) as run:

@@ -8,11 +8,11 @@ import pytest
 
 import simulator
 from simulator import InputError
+from simulator.accounting.batteries import cover
 from simulator.cli.main import main
 from simulator.report.size_text import size_text
 from simulator.report.terminal import plain_text
 from simulator.scenario.document import parse_overrides
-from simulator.store.battery_accounts import cover
 from tests.batteries.support import entry, homes, loads
 
 

@@ -15,6 +15,7 @@ from simulator.adversary.replica import Replica
 from simulator.adversary.roc import area, detection_at, roc, thinned
 from simulator.adversary.view import View
 from simulator.arrays import Floats
+from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.privacy.gaussian import detection_rate
 
 _FALSE_ALARMS = 0.01
@@ -33,7 +34,7 @@ class Found:
 
 
 def obstacle(view: View, truth: Truth) -> str:
-    if view.battery and view.kind.battery_noise:
+    if view.battery and view.kind.hides == ONE_CHANGE:
         return "a battery's promise is for a whole history, not one step; `dpopf audit` tests it"
     if view.battery:
         return "this battery rule adds no noise, and makes no promise about a change of β"
@@ -60,7 +61,7 @@ def infer(view: View) -> Found:
         statistic(test.readings[0]),
         statistic(test.readings[side]),
         SHIFTS[side],
-        float(mu) if view.kind.der_noise else math.inf,
+        float(mu) if view.kind.dispatch.perturbs else math.inf,
         test.floor,
     )
 

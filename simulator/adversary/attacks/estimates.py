@@ -22,7 +22,7 @@ class Estimates:
         feeder, protection, self._battery = view.feeder, view.protection, view.battery
         observer, columns = nearest(view.observer, feeder, view.node)
         held = np.zeros(len(feeder.nodes), dtype=bool)
-        if view.kind.uses_batteries:  # the grid is dispatched on the draws with no noise
+        if view.kind.meter:  # the grid is dispatched on the draws with no noise
             held = protection.reactive.metered & np.isin(feeder.nodes, [*view.settings["beta_mw"]])
             nominal = feeder.load_q / np.where(feeder.load_p, feeder.load_p, np.inf)
             ratio = np.where(held, nominal, protection.reactive.ratio)
@@ -37,7 +37,7 @@ class Estimates:
         """`learned` is left out on large feeders."""
         view, found = self._model.view, {"balance": self._balance, "linear": self._model.linear()}
         entries = view.feeder.has_der.sum() * view.protection.protected.sum()
-        entries *= view.kind.perturbs_flows
+        entries *= view.kind.dispatch.perturbs_lines
         if len(view.feeder.nodes) <= _MOST_NODES and entries <= _MOST_POLICY_ENTRIES:
             found["learned"] = self._model.learned()
         return found

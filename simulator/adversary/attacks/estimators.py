@@ -21,6 +21,7 @@ from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.ac import ac_flow
 from simulator.grid.physics import grid_model
+from simulator.mechanisms.kinds import Perturbs
 
 _SPREAD = 0.25  # of a load, over its nominal value
 _SLACK = 0.02  # how far `linear` lets a DER stray from its plan, over the customer's spread
@@ -95,7 +96,7 @@ class Model:
         # Even a DER with no range can be out of service.
         spread = np.maximum((high - low) / np.sqrt(12), 1e-3 * np.abs(high))
         effects = np.vstack([self.loads, spread[:, None] * self.per_output])
-        if self.view.kind.masks_loads:
+        if self.view.kind.dispatch.perturbs is Perturbs.LOADS:
             # The grid shows the others' masked loads, which knowing their true ones does not give.
             protection, others = self.view.protection, np.arange(len(spread)) != self.node
             others &= feeder.has_der
@@ -172,7 +173,7 @@ class Model:
         plans = replica.mechanism.linearise(*replica.feeder.nominal_loads)
         if plans is not None and plans.planned[0]:
             return plans.output_p[0], plans.response(0) @ self.per_output
-        if not self.view.kind.masks_loads:
+        if self.view.kind.dispatch.perturbs is not Perturbs.LOADS:
             return replica.nonprivate.dispatch(*replica.feeder.nominal_loads).planned_p[
                 0
             ], self.per_output[:0]

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from simulator.accounting.run import Run, RunSource, opened
 from simulator.adversary.attacks.truth import Truth, nonprivate_states
 from simulator.adversary.sensing import nearest, stored_states
 from simulator.adversary.view import View, view_of, watching
 from simulator.arrays import Floats
 from simulator.errors import InputError, require, suggest
 from simulator.progress import shown
-from simulator.store.reader import Run, RunSource, opened
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def attack(
             "sensors": len(sensors.sensors),
             "customer": customer,
             "protected": customer in source.customers
-            and (source.kind.noisy or source.kind.uses_batteries),
+            and bool(source.kind.dispatch.perturbs or source.kind.meter),
             "steps": source.steps,
             "step_seconds": source.axis.step_seconds,
             "others_known": bool(others_known),
@@ -113,7 +113,7 @@ def attack(
             "voltage_noise": voltage_noise,
             "ac": bool(ac),
             "beta_mw": float(real.protection.beta[node]),
-            "sigma_mw": float(real.protection.sigma[node]) * real.kind.der_noise,
+            "sigma_mw": float(real.protection.sigma[node]) if real.kind.dispatch.perturbs else 0.0,
         }
         arrays: dict[str, dict[str, Floats]] = {}
         order = list(dict.fromkeys(["reconstruction"] * bool(own) + names))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simulator.accounting.run import Run
 from simulator.adversary.sensing import States
 from simulator.arrays import Floats
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.physics import grid_model
 from simulator.loads.patterns import PAPER_COMPONENTS, Component, periodic
 from simulator.store.layout import APPLIANCE
-from simulator.store.reader import Run
 
 # An attack's scores as plain values, and the arrays behind them.
 Scored = tuple[dict[str, Any], dict[str, Floats]]

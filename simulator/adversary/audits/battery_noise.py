@@ -17,7 +17,8 @@ from simulator.adversary.audits.result import Audit, Claim, LimitsMet, Request
 from simulator.adversary.audits.trials import new_seeds, rounding, spectral_weights, trial_normals
 from simulator.arrays import Bools, Floats
 from simulator.batteries.noise_filter import noise_filter
-from simulator.engine.battery_stage import BatteryStage
+from simulator.engine.ledger_stage import LedgerStage
+from simulator.engine.meter_stage import MeterStage
 from simulator.privacy.gaussian import epsilon_at
 
 _WHOLE = "higher"  # the neighbour whose histories are whole
@@ -60,12 +61,12 @@ class _Histories:
         self.request, self.fleet, self.noise = request, study.fleet, study.fleet.noise
         self.home = study.customer_names.index(request.customer)
         self.beta_mw = float(self.noise.beta[self.home]) / study.axis.step_hours
-        self.spans = [(first, min(stop, steps)) for first, stop in study.blocks() if first < steps]
+        self.spans = [(first, min(stop, steps)) for first, stop in study.batches() if first < steps]
         self.load = np.concatenate(
             [study.loads.block(*span).load_p[:, request.node].copy() for span in self.spans]
         )
         short = min(steps, _SHORT_STEPS)
-        self.opening = study.loads.block(0, short)
+        self.opening = study.batch(0, short)
         # The first step's change is the longest watched. A spread one moves every step's last bits.
         self.changes = {
             _WHOLE: self.beta_mw * (np.arange(steps) == 0),
@@ -152,13 +153,19 @@ class _Histories:
     def _engine(self, seeds: list[int], change: Floats) -> _Pairs:
         study, node, block = self.request.study, self.request.node, self.opening
         home = (self.home + 1) % len(study.owners)
-        watched, changed = [node, study.owners[home]], block.load_p.copy()
+        watched, changed = [node, study.owners[home]], block.gross_p.copy()
         changed[:, node] += change
 
-        def draws(seed: int, load_p: Floats) -> Floats:
-            stage = BatteryStage(replace(study, seed=seed), self.fleet)
-            return stage.ahead(frozenset(), 0, load_p, block.load_q)["truth/draw_p"].T[watched]
+        permit = LedgerStage(study).permit(tuple(study.customers.beta))
 
-        seen = np.array([[draws(seed, load) for seed in seeds] for load in (block.load_p, changed)])
+        def draws(seed: int, load_p: Floats) -> Floats:
+            stage = MeterStage(replace(study, seed=seed))
+            return stage.ahead(frozenset(), replace(block, gross_p=load_p), permit).draw_p.T[
+                watched
+            ]
+
+        seen = np.array(
+            [[draws(seed, load) for seed in seeds] for load in (block.gross_p, changed)]
+        )
         next_door = self._innovations(home, seen[0, :, 1], block.load_p[:, watched[1]])
         return _Pairs(seen[:, :, 0], next_door * (home != self.home), np.zeros(len(seeds), bool))

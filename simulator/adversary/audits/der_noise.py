@@ -39,7 +39,7 @@ def run(request: Request) -> Audit:
     nonprivate = Deterministic(Limits(study.feeder), options)
     protection = study.customers.protection()
     replica = Replica(study.feeder, protection, options, study.mechanism(), nonprivate)
-    with study.blamed():
+    with study.named_in_errors():
         windows = _Windows(request, replica)
         claim, steps = _claim(request, windows), windows.steps
         most = min(_MOST_STEPS, _MOST_ENTRIES // windows.width) // steps
@@ -59,7 +59,7 @@ def _claim(request: Request, windows: "_Windows") -> Claim:
     column = study.customer_names.index(request.customer)
     terms, guarantee = (
         study.customers.calibrations[column],
-        study.scenario.mechanism.traits.guarantee,
+        study.scenario.mechanism.parts.guarantee,
     )
     mechanism.require_plan(*windows.loads(0, 1))
     floor, unplanned = 0.0, False

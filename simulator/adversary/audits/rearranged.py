@@ -28,9 +28,10 @@ from simulator.adversary.observers import QUANTITIES
 from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Batteries, follow
 from simulator.batteries.rule import Fleet
-from simulator.engine.battery_stage import Series
 from simulator.engine.conditions import Conditions
-from simulator.engine.dispatcher import Dispatcher
+from simulator.engine.pipeline import Pipeline
+from simulator.engine.recording import Arrays, series_of
+from simulator.scenario.batch import Batch
 
 _SAMPLES, _MOST_PAIRS = 1_000, 30  # by default
 
@@ -103,18 +104,17 @@ def _compare(
 ) -> _Tally:
     """Run one history and `pairs` rearrangements of it side by side, a stretch at a time."""
     study, node, period = request.study, request.node, fleet.period or 1
-    home, dispatcher = (
-        study.customer_names.index(request.customer),
-        Dispatcher(study, study.mechanism()),
-    )
+    home, pipeline = study.customer_names.index(request.customer), Pipeline(study)
     conditions = Conditions(tuple(study.customers.beta))
-    memories = [dispatcher.end_stretch()] * (pairs + 1)
+    memories = [pipeline.memory()] * (pairs + 1)
 
-    def advance(history: int, first: int, load_p: Floats, load_q: Floats) -> tuple[Series, Ints]:
-        """A stretch of one history, and the bits of its readings."""
-        dispatcher.begin_stretch(memories[history])
-        dispatcher.commit(series := dispatcher.ahead(conditions, first, load_p, load_q))
-        memories[history] = dispatcher.end_stretch()
+    def advance(history: int, first: int, load_p: Floats, load_q: Floats) -> tuple[Arrays, Ints]:
+        """A batch of one history, and the bits of its readings."""
+        pipeline.restore(memories[history])
+        public = study.public.batch(first, first + len(load_p))
+        results = pipeline.ahead(conditions, Batch(first, load_p, load_q, public))
+        pipeline.commit(results, results.steps)
+        memories[history], series = pipeline.memory(), series_of(results)
         done(len(load_p))
         state = (series[f"observed/{quantity}"] for quantity in QUANTITIES)
         return series, request.observer.read(study.feeder, *state).copy().view(np.int64)
@@ -160,7 +160,7 @@ def _strength(batteries: Batteries, home: int) -> float:
 
 def _stretches(request: Request, steps: int, period: int) -> Iterator[tuple[int, int]]:
     """About as long as a run's, in whole periods."""
-    length = max(next(request.study.blocks())[1] // period, 1) * period
+    length = max(next(request.study.batches())[1] // period, 1) * period
     return ((first, min(first + length, steps)) for first in range(0, steps, length))
 
 

@@ -17,7 +17,7 @@ from simulator.adversary.sensing import whole_number
 from simulator.arrays import Ints
 from simulator.errors import InputError, listing
 from simulator.loads.axis import span_steps
-from simulator.mechanisms.kinds import KINDS
+from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.study import Study, load_study
 
@@ -79,26 +79,26 @@ def run_audit(
         raise InputError(f"confidence is {confidence}; give one from 0.5 to below 1, such as 0.95.")
     # A scenario with no seed takes its loads from the audit's, so that a finding can be repeated.
     study = load_study(scenario, overrides, new_seeds(rng, 1)[0]).with_reuse()
-    kind = study.scenario.mechanism.traits
+    kind = study.scenario.mechanism.parts
     if samples is not None:
-        fewest = 1 if kind.hides_timing else FEWEST_SAMPLES
+        fewest = 1 if kind.has_periods else FEWEST_SAMPLES
         samples = whole_number(samples, "samples", fewest, MOST_SAMPLES)
-    with study.blamed():
+    with study.named_in_errors():
         nodes, strongest = _claimants(study)
         node = _node(study, nodes, customer)
         observer = strongest if observer is None else observer
         sensors = resolve_observer(observer, study.feeder, study.feeder.nodes[node], *sensor_noise)
         if step is not None:
             step = whole_number(step, "step", 0, study.axis.steps - 1)
-        left = study.axis.steps - (step if step and kind.der_noise else 0)
+        left = study.axis.steps - (step if step and kind.dispatch.perturbs else 0)
         steps = None if window is None else min(_steps(study, window), left)
     request = Request(
         study, sensors, node, delta, bool(floor), step, steps, samples, confidence, rng
     )
     with threadpool_limits(1):
-        if kind.der_noise:
+        if kind.dispatch.perturbs:
             return der_noise.run(request)
-        module = rearranged if kind.hides_timing else battery_noise
+        module = rearranged if kind.has_periods else battery_noise
         result: Audit = module.run(_for_histories(request, strongest))
         return result
 
@@ -106,8 +106,8 @@ def run_audit(
 def _claimants(study: Study) -> tuple[Ints, str]:
     """The nodes that have a claim, and the strongest observer that it covers."""
     options, customers = study.scenario.mechanism, study.customers
-    kind = options.traits
-    nodes = customers.nodes if kind.uses_batteries else customers.nodes[customers.beta > 0]
+    kind = options.parts
+    nodes = customers.nodes if kind.meter else customers.nodes[customers.beta > 0]
     if kind.guarantee is None:
         claiming = ", ".join(name for name, other in KINDS.items() if other.guarantee)
         raise InputError(
@@ -124,14 +124,14 @@ def _claimants(study: Study) -> tuple[Ints, str]:
 def _for_histories(request: Request, strongest: str) -> Request:
     """Without the choices that an audit of batteries has no use for."""
     study, observer = request.study, request.observer
-    kind, ignore = study.scenario.mechanism.traits, logging.getLogger("simulator").warning
+    kind, ignore = study.scenario.mechanism.parts, logging.getLogger("simulator").warning
     if request.step:
         ignore("ignoring the step, since a battery's history starts at step 0")
     if observer.noise.any():
         ignore("ignoring sensor noise, since the claim holds for perfect sensors")
-    if kind.hides_timing and request.delta is not None:
+    if kind.has_periods and request.delta is not None:
         ignore("ignoring δ, since the claim has none")
-    if kind.battery_noise and observer.name != strongest:
+    if kind.hides == ONE_CHANGE and observer.name != strongest:
         ignore("auditing the draw itself, which is the most that %s can show", observer.name)
         observer = resolve_observer(strongest, study.feeder)
     return replace(request, step=None, observer=observer)

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from simulator.accounting.run import Run, RunSource, opened
+from simulator.accounting.spending import TYPED_SEED
 from simulator.adversary.exports.formats import WRITERS, Contents, Table
 from simulator.adversary.observers import QUANTITIES, Observer, resolve_observer
 from simulator.adversary.sensing import read_blocks, stored_states
 from simulator.errors import InputError, listing, suggest
-from simulator.store.accounts import TYPED_SEED
 from simulator.store.derived_files import check_target, writing
 from simulator.store.keeping import matching
 from simulator.store.labels import scale_of
 from simulator.store.layout import SERIES
-from simulator.store.reader import Run, RunSource, opened
 
 
 def export(

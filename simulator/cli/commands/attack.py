@@ -34,9 +34,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
+    from simulator.accounting.run import open_run
     from simulator.adversary import attack
     from simulator.report.attack_text import attack_document
-    from simulator.store.reader import open_run
 
     with open_run(args.run, partial=args.partial) as run:
         result = attack(

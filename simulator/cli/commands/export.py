@@ -32,8 +32,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
+    from simulator.accounting.run import open_run
     from simulator.adversary import export
-    from simulator.store.reader import open_run
 
     with open_run(args.run, partial=args.partial) as run:
         result = export(

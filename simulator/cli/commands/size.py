@@ -37,9 +37,9 @@ def execute(args: Namespace) -> None:
     if args.output and args.output.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{args.output}: the plot is a .png or .svg file. End the name with one.")
     sizes, closing = size(args.scenario, cover=args.cover, overrides=overrides(args)), ""
-    if args.output and not sizes.kind.uses_batteries:
+    if args.output and not sizes.kind.meter:
         raise InputError(f"{sizes.mechanism} uses no battery, so there is no plot. Omit -o.")
-    if args.output or (sizes.kind.uses_batteries and find_spec("matplotlib")):
+    if args.output or (sizes.kind.meter and find_spec("matplotlib")):
         path = args.output or Path("outputs", f"{sizes.name}-size.png")
         image = style.svg if path.suffix.lower() == ".svg" else style.png
         write_files({path: image(sizing(sizes))}, args.force or not args.output)

@@ -104,7 +104,7 @@ def distinguishing(subject: Subject, observer: str) -> "Figure":
     figure, axes = _roc_figure(f"One change of β, {seen_by(observer)}")
     axes.plot(*100 * arrays["roc"], color=style.RED, lw=1.6, label="attack", zorder=3)
     axes.plot(*100 * arrays["nonprivate_roc"], color=style.RED, lw=1, ls=":", label="non-private")
-    whose = " for own-flow" * subject.run.kind.perturbs_flows
+    whose = " for own-flow" * subject.run.kind.dispatch.perturbs_lines
     if subject.protected:
         rates, most = 100 * arrays["promised_roc"]
         axes.fill_between(rates, rates, most, color=style.PALE_BLUE, label=f"ledger allows{whose}")

@@ -21,7 +21,7 @@ _KW = 1e-3
 def battery(subject: Subject) -> "Figure":
     """The load, the draw that the grid sees, and the charge, over a few days."""
     run, name = subject.run, subject.customer
-    if not (run.kind.uses_batteries and name in run.customers):
+    if not (run.kind.meter and name in run.customers):
         raise NothingToShowError(f"customer {style.short(name)} has no battery in use.")
     paths = ("truth/load_p", "truth/draw_p", "truth/charge", "ledger/exposed")
     subject.require(*paths)

@@ -91,7 +91,7 @@ def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
 
 def _heading(figure: "Figure", left: float, top: float, result: Comparison, row: Row) -> None:
     title = row.summary.mechanism if row.hardware else "No protection"
-    if row.summary.kind.perturbs_flows:
+    if row.summary.kind.dispatch.perturbs_lines:
         title = "Paper: " + ("active power only" if row.observer == "own-flow" else "a smart meter")
     if row.guarantee and row.guarantee.basis == PROVED:
         says, colour = f"Proved to hide {hidden(result, row)}", style.GREEN

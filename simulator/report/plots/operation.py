@@ -7,6 +7,7 @@ import numpy as np
 from simulator.findings import operation
 from simulator.findings.ac_errors import AC_SERIES
 from simulator.findings.subject import NothingToShowError, Subject
+from simulator.mechanisms.kinds import Perturbs
 from simulator.report import style
 from simulator.report.plots.timeline import band, days, line, shade, time_axis
 from simulator.report.words import Unit
@@ -46,9 +47,13 @@ def violations(subject: Subject) -> "Figure":
         ("re-sampled", style.BLUE),
         ("break a limit", style.AMBER),
         ("saturate a DER", style.PURPLE),
-        ("expose some load" if run.kind.uses_batteries else "lose their noise", style.RED),
+        ("expose some load" if run.kind.meter else "lose their noise", style.RED),
     ]
-    rows = [1, 3] if run.kind.uses_batteries else [2 if run.kind.masks_loads else 0, 1, 3]
+    rows = (
+        [1, 3]
+        if run.kind.meter
+        else [2 if run.kind.dispatch.perturbs is Perturbs.LOADS else 0, 1, 3]
+    )
     events = [event for event in run.settings["events"] if event["at"] < run.steps]
     figure, panels = style.new_figure(len(rows) + bool(events), size=_TALL, sharex=True)
     for axes, row in zip(panels, rows, strict=False):

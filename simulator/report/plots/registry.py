@@ -4,10 +4,10 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING
 
+from simulator.accounting.run import RunSource, opened
 from simulator.errors import InputError, require, suggest
 from simulator.findings.subject import NothingToShowError, Subject
 from simulator.report.plots import attacks, batteries, feeder, habits, operation, readings, spending
-from simulator.store.reader import RunSource, opened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,7 +18,7 @@ _MOST_BUDGETS = 4
 
 
 def _require_steps(subject: Subject) -> None:
-    if subject.run.kind.uses_batteries:
+    if subject.run.kind.meter:
         raise NothingToShowError("a battery's guarantee is not spent step by step.")
 
 

@@ -5,11 +5,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.arrays import Floats, Ints
 from simulator.findings.subject import Subject
 from simulator.loads.axis import duration_text
 from simulator.report import style
-from simulator.store.reader import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 from tqdm import tqdm
 
+from simulator.accounting.run import Run, open_run
 from simulator.adversary.attacks.detection import Detection
 from simulator.adversary.attacks.registry import attack
 from simulator.batteries.noise_terms import NoisyBattery, smallest
@@ -29,7 +30,6 @@ from simulator.report.plots.comparison import comparison_figure
 from simulator.scenario.document import ScenarioSource, read_document
 from simulator.scenario.study import Study
 from simulator.store.derived_files import check_target, write_files
-from simulator.store.reader import Run, open_run
 from simulator.studies.compare.setups import Setups
 from simulator.studies.compare.target import Target, choose_target
 
@@ -111,7 +111,9 @@ def _row(
 ) -> Row:
     verdict, day = decide(summary.privacy, observer), target.day
     account = summary.privacy.customers.get(target.customer)
-    recovered = bool(summary.kind.der_noise and account and not account.against(observer).protected)
+    recovered = bool(
+        summary.kind.dispatch.perturbs and account and not account.against(observer).protected
+    )
     learned = ["appliances"] * bool(target.appliances) + ["absence"] * target.knows_away
 
     def attacked(names: list[str]) -> Any:
@@ -154,7 +156,7 @@ def _hardware(setups: Setups, study: Study, summary: Summary) -> Hardware | None
         power = np.maximum(batteries.charge_power, batteries.discharge_power)
         capacity = batteries.capacity
         return Hardware(1e3 * float(power.max()), 1e3 * float(capacity.max()), least_kwh=least)
-    if not summary.kind.der_noise:
+    if not summary.kind.dispatch.perturbs:
         return None
     noise = study.customers.protection()
     # By Lévy's inequality, the running sum ever passes ±z·walk with a chance of at most 4·Φ(−z).

@@ -10,7 +10,7 @@ from simulator.errors import InputError
 from simulator.findings.comparison import Secret
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import FeederOptions
-from simulator.mechanisms.kinds import KINDS, NONPRIVATE
+from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.scenario.document import Document
 from simulator.scenario.schema import Privacy, RunOptions
@@ -54,8 +54,8 @@ class Setups:
     def study(self, kind: str) -> Study:
         """Every study has the base's seed, on which generated loads may depend."""
         traits, seed = KINDS[kind], self.base.seed
-        if not traits.der_noise:
-            privacy = Privacy(**vars(self.secret)) if traits.battery_noise else None
+        if not traits.dispatch.perturbs:
+            privacy = Privacy(**vars(self.secret)) if traits.hides == ONE_CHANGE else None
             return build_study(_under(self.document, kind, privacy=privacy), seed)
         privacy = Privacy(
             epsilon=self.secret.epsilon,
@@ -98,13 +98,13 @@ class Setups:
 def _under(document: Document, kind: str = NONPRIVATE, **sections: Any) -> Document:
     """The scenario under another mechanism, less what that one has no use for."""
     scenario, traits = document.scenario, KINDS[kind]
-    unused = {"rule", "noisy_lines", *["period"] * (not traits.hides_timing)}
+    unused = {"rule", "noisy_lines", *["period"] * (not traits.has_periods)}
     options = scenario.mechanism.model_dump(exclude_unset=True, exclude=unused)
-    dropped = {"beta", *["battery-outage"] * (not traits.uses_batteries)}
+    dropped = {"beta", *["battery-outage"] * (not traits.meter)}
     changes = {
         # A second draw would have to share the step's ε, and so need more noise.
         "mechanism": MechanismOptions(**options | {"kind": kind, "on_infeasible": "record"}),
-        "batteries": scenario.batteries if traits.uses_batteries else None,
+        "batteries": scenario.batteries if traits.meter else None,
         "privacy": None,
         "events": tuple(event for event in scenario.events if event.kind not in dropped),
         "run": RunOptions(**scenario.run.model_dump(exclude={"ac", "keep"})),

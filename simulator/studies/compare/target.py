@@ -41,7 +41,7 @@ def choose_target(study: Study, customer: str | None, appliances: Sequence[str])
             )
     chosen = tuple(dict.fromkeys(appliances)) or tuple(own)[:_APPLIANCES]
     parts, knows_away = [], False
-    for span in study.blocks():
+    for span in study.batches():
         block = study.loads.block(*span)
         series = np.hstack([block.load_p[:, [node]], *block.appliances])
         parts.append(1e3 * series[:, [0, *(1 + own[what] for what in chosen)]])
@@ -57,7 +57,7 @@ def _typical(study: Study) -> int:
     for among, invert in ((labelled, False), (study.feeder.parent.tolist(), True)):
         fit = np.isin(nodes, among, invert=invert)
         nodes = nodes[fit] if fit.any() else nodes
-    used = np.sum([study.loads.block(*span).load_p.sum(axis=0) for span in study.blocks()], axis=0)
+    used = np.sum([study.loads.block(*span).load_p.sum(axis=0) for span in study.batches()], axis=0)
     return int(nodes[np.argsort(used[nodes], kind="stable")[len(nodes) // 2]])
 
 

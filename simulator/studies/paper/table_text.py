@@ -102,7 +102,7 @@ def _summary(title: str, label: str, sources: dict[str, Any], keys: dict[str, st
 def _by_node(kind: str, sources: dict[str, Any], sigma: dict[str, float]) -> Table:
     nodes = list(sources["conserving"][kind]["flow_p_mean"])
     columns = {"node": nodes}
-    if private := KINDS[kind].der_noise:
+    if private := KINDS[kind].dispatch.perturbs:
         columns["σ MW"] = [f"{sigma.get(node, 0):.3g}" for node in nodes]
     for header, key in _BY_NODE.items():
         if private or key.endswith("mean"):

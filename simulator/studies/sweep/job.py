@@ -75,7 +75,7 @@ def _check_scoring(
     """Refuse before the first run what would fail after each."""
     if not isinstance(observer, str) or not isinstance(window, int | str | None):
         raise InputError("give `observer` as text, and `window` as steps or a duration.")
-    with study.blamed():
+    with study.named_in_errors():
         if customer is None:
             customer = default_target(study.feeder, study.customer_names)
         study.feeder.index(customer, "--customer")

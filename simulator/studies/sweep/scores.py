@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.run import Run
 from simulator.adversary import attack
 from simulator.errors import InputError
 from simulator.findings.books import Books
@@ -14,7 +15,6 @@ from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import FALLBACKS
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.verdict_text import cautions, shortfall
-from simulator.store.reader import Run
 
 SEPARATOR = " | "  # between the notes of a row
 

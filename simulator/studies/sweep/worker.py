@@ -12,9 +12,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from simulator._version import __version__
+from simulator.accounting.run import Run, open_run
 from simulator.engine.runner import write_run
 from simulator.errors import DpopfError
-from simulator.store.reader import Run, open_run
 
 Score = Callable[[Run], dict[str, Any]]
 

@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import NoisyBattery
-from simulator.batteries.physics import Batteries, Cause
-from simulator.batteries.rule import Fleet, Noise
+from simulator.batteries.physics import Cause
 from simulator.batteries.scheduled import covered_share
 from simulator.batteries.swing import energy_swing
 from simulator.privacy.ledger import Spent
+from simulator.store.public_inputs import public_fleet
 from simulator.store.run_file import RunFile
 
 
@@ -35,44 +34,29 @@ class Usage:
     gained_kwh: float  # the last charge less the first
 
 
-def public_fleet(run: RunFile, rule: Any = None) -> Fleet | None:
-    """The batteries and their rule, by customer. A custom `rule` has to be given again."""
-    if not (stated := run.settings.get("batteries")):
-        return None
-    sizes: dict[str, Any] = {name: np.array(values) for name, values in stated["sizes"].items()}
-    noise = stated["noise"]
-    return Fleet(
-        Batteries(**sizes, step_hours=run.axis.step_hours),
-        run.kind.rule,
-        stated["period_steps"],
-        noise and Noise(np.array(noise["beta"]), np.array(noise["sigma"]), noise["steps"]),
-        rule,
-    )
-
-
 def cover(run: RunFile) -> dict[str, Cover]:
     """From the ledger alone. It is empty for a run with no batteries."""
     if (fleet := public_fleet(run)) is None:
         return {}
     count, period = len(run.customers), fleet.period or 1
     causes = np.zeros((count, max(Cause) + 1), dtype=int)
-    spoilt, latest = np.zeros(count, dtype=int), np.full(count, -1)
+    uncovered, latest = np.zeros(count, dtype=int), np.full(count, -1)
     for first, stop in run.blocks():
         exposed = run.array("ledger/exposed", first, stop)
         homes, rows = np.nonzero(exposed.T)
         np.add.at(causes, (homes, exposed[rows, homes]), 1)
         numbers = (first + rows) // period
         before = np.where(np.diff(homes, prepend=-1), latest[homes], np.roll(numbers, 1))
-        spoilt += np.bincount(homes[numbers != before], minlength=count)
+        uncovered += np.bincount(homes[numbers != before], minlength=count)
         np.maximum.at(latest, homes, numbers)
     periods = -(-run.steps // period)
     shares = (
-        covered_share(spoilt, latest, run.steps, period).tolist() if periods else [None] * count
+        covered_share(uncovered, latest, run.steps, period).tolist() if periods else [None] * count
     )
     return {
         name: Cover(
             {cause.name.lower(): int(causes[k, cause]) for cause in Cause},
-            *((periods, periods - int(spoilt[k]), shares[k]) if fleet.period else ()),
+            *((periods, periods - int(uncovered[k]), shares[k]) if fleet.period else ()),
         )
         for k, name in enumerate(run.customers)
     }
@@ -111,7 +95,7 @@ def noise_swing(run: RunFile) -> dict[str, float]:
 
     It is empty unless DERs carry the noise. Where σ changed, its root mean square stands for it.
     """
-    if not run.kind.der_noise:
+    if not run.kind.dispatch.perturbs:
         return {}
     squares, steps = np.zeros((2, len(run.customers)))
     for span in run.blocks():

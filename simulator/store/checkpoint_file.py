@@ -1,6 +1,6 @@
 """One checkpoint's bytes: a line of JSON, the arrays of its steps, and last its memory.
 
-Checksums cover all of it and tie it to the run's header. The memory, which only the next stretch
+Checksums cover all of it and tie it to the run's header. The memory, which only the next checkpoint
 needs, can be cut off the end without harm to the rest.
 """
 
@@ -23,7 +23,7 @@ MEMORY = "memory/"
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Checkpoint:
     """Consecutive steps of a run."""
 
     first: int
@@ -31,7 +31,7 @@ class Stretch:
     series: dict[str, NDArray[Any]]  # by path in the run file
     events: dict[str, NDArray[Any]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)  # "stopped" and "infeasible" say why
-    memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next stretch only
+    memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next checkpoint only
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,17 @@ class Index:
         return sum(entry[2] for path, entry in self.arrays.items() if path.startswith(MEMORY))
 
 
-def write_stretch(sink: Any, stretch: Stretch, key: int) -> Index:
-    arrays = {path: _stored(path, values) for path, values in stretch.series.items()}
-    arrays |= {f"{EVENTS_PATH}/{name}": values for name, values in stretch.events.items()}
-    arrays |= {MEMORY + name: values for name, values in stretch.memory.items()}
+def write_checkpoint(sink: Any, checkpoint: Checkpoint, key: int) -> Index:
+    arrays = {path: _stored(path, values) for path, values in checkpoint.series.items()}
+    arrays |= {f"{EVENTS_PATH}/{name}": values for name, values in checkpoint.events.items()}
+    arrays |= {MEMORY + name: values for name, values in checkpoint.memory.items()}
     entries, parts = {}, []
     for path, values in arrays.items():
         data: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
         parts.append(data := deflated(data) if _is_packed(path) else data)
         entries[path] = values.dtype.str, values.shape, len(data), zlib.crc32(data)
-    events = len(stretch.events.get("on", ()))
-    index = Index(stretch.first, stretch.steps, events, stretch.notes, entries)
+    events = len(checkpoint.events.get("on", ()))
+    index = Index(checkpoint.first, checkpoint.steps, events, checkpoint.notes, entries)
     line = json.dumps(asdict(index)).encode() + b"\n"
     for data in (b"%08x" % zlib.crc32(line, key) + line, *parts):
         sink.write(data)

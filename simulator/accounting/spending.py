@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from simulator.accounting.batteries import repeated
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
+from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE
 from simulator.privacy.ledger import Entries, Spent, total
-from simulator.store.battery_accounts import repeated
 from simulator.store.run_file import RunFile
 
 TYPED_SEED = (
@@ -55,7 +56,8 @@ class Terms:
 def terms_of(run: RunFile) -> dict[str, Terms]:
     """β is the ledger's, since events and Python code can change the scenario's."""
     low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
-    for span in () if run.kind.uses_batteries else run.blocks():
+    in_ledger = run.kind.meter is None or run.kind.hides == EACH_STEP
+    for span in run.blocks() if in_ledger else ():
         beta = run.array("ledger/beta", *span)
         low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
         high = np.maximum(high, beta.max(axis=0))
@@ -66,7 +68,9 @@ def terms_of(run: RunFile) -> dict[str, Terms]:
     for k, name in enumerate(run.customers):
         stated = run.settings["beta_mw"][name]
         least, most = (float(low[k]), float(high[k])) if high[k] else (stated, stated)
-        own = [_LOWERED] * (least < stated) + [text for text in caveats if name in caveats[text]]
+        own = [text for text in caveats if name in caveats[text]]
+        if least < stated:
+            own.insert(0, _LOWERED)
         beta_mvar = float(least * shares[k]) if shares[k] else None
         beta_kwh = float(f"{1e3 * noise['beta'][k]:.15g}") if noise else None
         terms[name] = Terms(
@@ -83,10 +87,11 @@ def reading_steps(run: RunFile) -> Ints:
 
 def unchecked(run: RunFile) -> list[str]:
     """What could void the guarantee of a file of format 1, whose writer did not look for it."""
-    if run.hdf5.attrs["format_version"] > 1 or not (run.customers and run.kind.der_noise):
+    if run.hdf5.attrs["format_version"] > 1 or not (run.customers and run.kind.dispatch.perturbs):
         return []
     faults = ["readings that reach several steps", "loads that are copies"]
-    faults += ["neighbouring loads with no plan"] * run.kind.perturbs_flows
+    if run.kind.dispatch.perturbs_lines:
+        faults.append("neighbouring loads with no plan")
     return [f"{run.path} was not checked for {' or '.join(faults)}; run its scenario again."]
 
 
@@ -122,7 +127,7 @@ def uses_spending(run: RunFile, uses: float | Floats) -> dict[str, Spent]:
 
 
 def _noise(run: RunFile) -> dict[str, Any] | None:
-    return run.settings["batteries"]["noise"] if run.kind.battery_noise else None
+    return run.settings["batteries"]["noise"] if run.kind.hides == ONE_CHANGE else None
 
 
 def _spending(run: RunFile, window: int | Ints) -> dict[str, Spent]:
