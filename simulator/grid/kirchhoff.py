@@ -8,7 +8,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from simulator.arrays import Floats
 from simulator.grid.load_curves import power_factors
-from simulator.grid.network import Network, Phasors, across, selection
+from simulator.grid.network import Network, Phasors, across, selection, ties
 from simulator.grid.regulators import TapEquations
 
 _TOLERANCE, _ITERATIONS = 1e-8, 100  # per unit
@@ -44,7 +44,7 @@ class Kirchhoff:
     def _factors(self) -> SuperLU:
         """Of the admittances of the network and of the nominal loads."""
         loads = self.legs.T @ scaled(self.leg_current / self.leg_voltage, self.legs)
-        return factorised(self.admittance + loads)
+        return factorised(self.admittance + ties(self.admittance) + loads)
 
     def solve(self, drawn: Phasors, start: Floats) -> tuple[Phasors, Floats]:
         """The voltages, (step, wire) or NaN, and the tap positions to which `start` settles."""

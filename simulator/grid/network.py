@@ -12,6 +12,7 @@ from simulator.arrays import Bools, Floats, Ints
 Phasors = NDArray[np.complexfloating[Any, Any]]
 
 GROUND = -1  # in place of a wire
+_TIE = 1e9  # S
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,14 @@ def links(admittance: Phasors, at: Ints, bus: Ints) -> Ints:
     """(link, 2): each pair of buses that an element joins, open switches aside."""
     ends = bus[at[np.abs(admittance) > 1e-9]]
     return np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0)
+
+
+def ties(admittance: sparse.sparray) -> sparse.sparray:
+    """Admittances to ground that hold still each wire which only customers are connected to.
+
+    Such a neutral would otherwise have no single solution when its loads are balanced.
+    """
+    return sparse.diags_array(np.where(admittance.diagonal() == 0, _TIE, 0.0))
 
 
 def selection(chosen: Ints, count: int) -> sparse.csr_array:

@@ -11,7 +11,7 @@ from simulator.grid.feeder import Feeder
 from simulator.grid.kirchhoff import Kirchhoff, factorised, scaled
 from simulator.grid.load_curves import active_factor, power_factors
 from simulator.grid.model import GridState
-from simulator.grid.network import Network, Phasors, selection
+from simulator.grid.network import Network, Phasors, selection, ties
 from simulator.grid.subtrees import subtree_operator
 
 _DENSE_ENTRIES = 4_000_000  # up to here, a product with the whole tangent beats sparse solves
@@ -45,7 +45,8 @@ class Tangent:
         direct = legs.T @ scaled(np.conj(slope) / np.abs(w) ** 2, legs)
         mirrored = legs.T @ scaled(np.conj((slope - power) / w**2), legs)
         self.load_jacobian = _real_map(direct, mirrored)
-        self.factors = factorised(_real_map(circuit.admittance + direct, mirrored))
+        tied = circuit.admittance + ties(circuit.admittance)
+        self.factors = factorised(_real_map(tied + direct, mirrored))
         per_p, per_q = power_factors(circuit.curve, np.abs(w) / circuit.leg_kv)
         per_draw = [legs.T @ scaled(f / np.conj(w), circuit.share) for f in (per_p, per_q / 1j)]
         per_stretch = circuit.taps.current_per_stretch(circuit.voltage)

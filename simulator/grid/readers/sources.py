@@ -1,4 +1,4 @@
-"""Which reader a source calls for. Those that need pandas are imported on first use."""
+"""Which reader a source calls for. All but those of tables are imported on first use."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,6 @@ from simulator.errors import InputError, listing, suggest
 from simulator.grid.checks import check_structure, check_values
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import locate
-from simulator.grid.readers.matpower import read_matpower
 from simulator.grid.readers.node_table import read_node_table
 from simulator.grid.readers.options import FeederOptions, apply_options
 from simulator.grid.readers.three_files import FILE_NAMES, read_three_files
@@ -33,6 +32,11 @@ _BUNDLED_NOTES = {
 BUNDLED = tuple(sorted(path.stem for path in _BUNDLED_FOLDER.glob("*.csv")))
 _SIMBENCH_CODE = re.compile(r"1-(E?HV|MV|LV|complete_data)\w*-[\w.-]*", re.IGNORECASE)
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_OPENDSS_LINE = re.compile(
+    rb"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[ \t]*(?:new[ \t]+(?:object *= *)?\"?[a-z]+\.|"
+    rb"(?:redirect|compile)[ \t]+\S)",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def read_feeder(options: FeederOptions, folder: Path, given: object | None = None) -> Feeder:
@@ -73,6 +77,8 @@ def _read_source(options: FeederOptions, folder: Path) -> Feeder:
         feeder = read_node_table(_BUNDLED_FOLDER / f"{source}.csv", as_shipped)
         return replace(feeder, notes=_BUNDLED_NOTES.get(source, feeder.notes))
     if source.casefold().startswith("matpower:"):
+        from simulator.grid.readers.matpower import read_matpower
+
         return read_matpower(_installed_case(source.partition(":")[2].strip()), options)
     try:
         path = locate(folder, source)
@@ -117,6 +123,10 @@ def _read_path(path: Path, options: FeederOptions) -> Feeder:
     if all((path.parent / name).exists() for name in FILE_NAMES) and path.name in FILE_NAMES:
         return read_three_files(path.parent, options)
     suffix = path.suffix.casefold()
+    if suffix == ".dss" or (suffix not in (".m", ".json", ".xlsx") and _is_opendss(path)):
+        from simulator.grid.readers.opendss import read_opendss
+
+        return read_opendss(path, options)
     if suffix in _TABLE_SUFFIXES:
         return read_node_table(path, options)
     if suffix == ".json":
@@ -125,13 +135,19 @@ def _read_path(path: Path, options: FeederOptions) -> Feeder:
         feeder = read_net(read_net_json(path, options.encoding), path.stem, str(path), options)
         return replace(feeder, files=(path,))
     if suffix == ".m":
-        return read_matpower(path, options)
-    if suffix == ".dss":
-        from simulator.grid.readers.opendss import read_opendss
+        from simulator.grid.readers.matpower import read_matpower
 
-        return read_opendss(path, options)
+        return read_matpower(path, options)
     raise InputError(
         f"{path}: no reader takes this kind of file. Give a table ({listing(_TABLE_SUFFIXES)}), a "
         "MATPOWER case (.m), an OpenDSS master file (.dss) or a pandapower net (.json). Pickles "
         "can run code, so save them as JSON with pandapower.to_json."
     )
+
+
+def _is_opendss(path: Path) -> bool:
+    """Whether a file of another name, such as master.txt, holds a script's commands."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(_OPENDSS_LINE.search(file.read(100_000).replace(b"\0", b"")))

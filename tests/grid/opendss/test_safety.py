@@ -114,7 +114,7 @@ def test_the_rules_use_opendss_own_words():
 def test_a_value_is_handed_on_as_one_word(line):
     """OpenDSS's own parser is the judge."""
     parser = dss.DSS.Parser
-    for word in words(line, {}):
+    for word in words(line):
         parser.CmdString = f"first={word.written()} second=2"
         found = [(parser.NextParam, parser.StrValue) for _ in range(3)]
         assert found == [("first", word.value), ("second", "2"), ("", "")]

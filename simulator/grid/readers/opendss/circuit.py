@@ -1,5 +1,6 @@
 """From a solved and frozen engine to a `Network`."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from simulator.arrays import Bools, Floats, Ints
-from simulator.grid.network import GROUND, Network, Phasors, is_live, links
+from simulator.grid.network import GROUND, Network, Phasors, is_live, links, ties
 from simulator.grid.readers.opendss.controls import read_regulators
 from simulator.grid.readers.opendss.customers import Customer
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors
@@ -51,7 +52,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     rows = [row for part in parts for row in zip(part.wires, part.admittance, strict=True)]
     admittance = _matrix(rows, [part.wires for part in parts for _ in part.wires], len(wires))
     # A wire that is switched off may be tied to nothing, which would leave no solution.
-    admittance = (admittance + sparse.diags_array(1.0 * (voltage == 0))).tocoo()
+    admittance = (admittance + sparse.diags_array(np.where(voltage == 0, 1.0, 0.0))).tocoo()
     entries = np.column_stack(admittance.coords)
 
     measured = [
@@ -75,7 +76,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     legs = [(node, one, leg) for node, one in enumerate(customers, 1) for leg in one.legs]
     network = Network(
         points=wires + tuple(f"{wires[a]}-{phase[b]}" for a, b in pairs),
-        branches=tuple(f"{part.name}.{phase[part.wires[k]]}" for part, k in measured),
+        branches=_lettered([f"{part.name}.{phase[part.wires[k]]}" for part, k in measured]),
         buses=buses,
         bus_parent=_spanning_tree(links(admittance.data, entries, bus), len(buses)),
         bus_xy=about[:, 1:],
@@ -106,6 +107,16 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     return network, np.array([part.amps for part, _ in measured])
 
 
+def _lettered(names: list[str]) -> tuple[str, ...]:
+    """A second conductor that leaves one node, as on a double circuit, is 1b after 1."""
+    seen: Counter[str] = Counter()
+    lettered = []
+    for name in names:
+        lettered.append(name + chr(ord("a") + seen[name]) if seen[name] else name)
+        seen[name] += 1
+    return tuple(lettered)
+
+
 def _bus(bus: Any) -> tuple[float, ...]:
     """A bus that is switched off has no voltage base, and any will do."""
     return bus.kVBase or 1.0, *((bus.x, bus.y) if bus.Coorddefined else (np.nan, np.nan))
@@ -132,7 +143,7 @@ def _matrix(rows: list[tuple[Any, Phasors]], columns: list[Ints], wires: int) ->
 def _floating(admittance: sparse.sparray, voltage: Phasors, kv: Floats, bus: Ints) -> Bools:
     """Compares the voltages raised by currents that are all in step, and by balanced ones."""
     currents = np.column_stack([voltage != 0, voltage / kv]) / kv[:, None]
-    tied = admittance + sparse.diags_array(1e-14 * np.abs(admittance.diagonal()))
+    tied = admittance + sparse.diags_array(1e-14 * np.abs(admittance.diagonal())) + ties(admittance)
     raised = np.abs(splu(tied.tocsc()).solve(currents)) * (voltage != 0)[:, None]
     common, balanced = (np.bincount(bus, part) for part in raised.T)
     return np.asarray(common > _FLOATING * balanced)[bus]

@@ -9,7 +9,7 @@ from simulator.arrays import Floats, Ints
 from simulator.errors import listing
 from simulator.grid.network import GROUND, NO_REGULATORS, Network, Phasors, Regulators
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors, stated
-from simulator.grid.readers.opendss.rules import CONTROLS, PROTECTION
+from simulator.grid.readers.opendss.rules import CONTROLS
 
 _NUMBERS = ("vreg", "band", "ptratio", "remoteptratio", "ctprim", "r", "x", "ldc_z", "vlimit")
 _MEASURING = ("voltage", "current", "kvar", "powerfactor")  # capacitor controls that need no clock
@@ -44,7 +44,7 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
     """
     circuit = engine.ActiveCircuit
     freeze = freeze or circuit.Solution.ControlMode < 0
-    controls = [name for name, _ in elements(engine, *CONTROLS - PROTECTION)]
+    controls = [name for name, _ in elements(engine, *CONTROLS)]
     regulators = [name for name in controls if name.startswith("regcontrol.")]
     faults = {} if freeze else _unfollowed_regulators(engine, regulators)
     switched = [
@@ -76,9 +76,6 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
         "assumed: controls frozen as at nominal load": [
             name for name in controls if name not in {*regulators, *switched}
         ],
-        "assumed: reactive power frozen as at nominal load": [
-            name for name, _ in elements(engine, "generator") if stated(engine, "model") == "3"
-        ],
         "warning: these taps stay as at nominal load, in run.ac too": [
             f"{taps[name]} ({fault})" for name, fault in faults.items()
         ],
@@ -91,6 +88,28 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
         ),
     }
     return commands, [f"{text}: {listing(names)}" for text, names in notes.items() if names]
+
+
+def protection_notes(engine: Engine, names: list[str]) -> list[str]:
+    """Notes on the fuses, relays and reclosers, which were disabled before they could trip."""
+    if not names:
+        return []
+    circuit, overloaded = engine.ActiveCircuit, []
+    for name in names:
+        if name.startswith("fuse."):
+            circuit.SetActiveElement(name)
+            rating = float(stated(engine, "ratedcurrent"))
+            circuit.SetActiveElement(stated(engine, "monitoredobj"))
+            element = circuit.ActiveCktElement
+            if element.Enabled and np.abs(phasors(element.Currents)).max() > rating:
+                overloaded.append(name)
+    notes = [f"assumed: no fuse, relay or recloser ever trips: {listing(names)}"]
+    if overloaded:
+        notes.append(
+            f"warning: nominal load is above the rated current of {listing(overloaded)}, which "
+            "OpenDSS might blow and dpopf never does"
+        )
+    return notes
 
 
 def _tap_note(engine: Engine, name: str) -> str:

@@ -42,12 +42,13 @@ def private_engine() -> Iterator[tuple[Engine, Path]]:
 
 
 @contextmanager
-def blamed(place: str) -> Iterator[None]:
+def as_input_error(place: str) -> Iterator[None]:
     """Report OpenDSS's own errors as bad input at this place."""
     try:
         yield
     except library().DSSException as error:
-        words = " ".join(str(error.args[-1]).split()).rstrip(".")
+        cause = str(error.args[-1]).split("Error Description:")[-1].split("Probable Cause:")[0]
+        words = " ".join(cause.split()).rstrip(".")
         raise InputError(f"{place}: OpenDSS says: {words}. Correct the circuit there.") from None
 
 

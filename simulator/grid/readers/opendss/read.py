@@ -12,17 +12,18 @@ from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.network import Network, Script
 from simulator.grid.readers.opendss.circuit import read_network
-from simulator.grid.readers.opendss.controls import stop_unfollowed
+from simulator.grid.readers.opendss.controls import protection_notes, stop_unfollowed
 from simulator.grid.readers.opendss.customers import Customer, disable_opened, read_customers
 from simulator.grid.readers.opendss.elements import read_elements
-from simulator.grid.readers.opendss.engine import blamed, private_engine
+from simulator.grid.readers.opendss.engine import as_input_error, elements, private_engine
+from simulator.grid.readers.opendss.rules import SERIES
 from simulator.grid.readers.opendss.script import Session
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.regulators import TapEquations
 from simulator.grid.tree import DEFAULT_COST, DEFAULT_V_MAX, DEFAULT_V_MIN
 
 _TOLERANCE = 1e-8  # per unit
-_AT_WORK = "set controlmode=static maxcontroliter=100"  # for the controls that are left on
+_AT_WORK = "set controlmode=static"  # for the controls that are left on
 _DEFAULT_AMPS = 400.0  # what OpenDSS gives a line that has no rating
 _HEADROOM = 1.5  # over the nominal current, where a rating that nobody stated is too low
 
@@ -31,7 +32,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
     """`root_voltage` and `load_scale` move the point at which the circuit is frozen."""
     if options.open_between:
         raise InputError(f"{path}: feeder.open_between does not apply. Use OpenDSS's Open command.")
-    with private_engine() as (engine, scratch), blamed(str(path)):
+    with private_engine() as (engine, scratch), as_input_error(str(path)):
         session = Session(engine, scratch, options.encoding, path.parent)
         session.run(path)
         session.place, session.folder = str(path), path.parent
@@ -43,6 +44,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         notes += _settle(session, options)
         customers = _supplied(read_customers(engine), options, notes, session)
         notes += _freeze(session, customers, options)
+        notes += protection_notes(engine, session.protection)
         network, amps = read_network(engine, customers)
         engine.ActiveCircuit.Vsources.Name = "source"
         root_voltage = engine.ActiveCircuit.Vsources.pu
@@ -115,7 +117,7 @@ def _settle(session: Session, options: FeederOptions) -> list[str]:
 
 
 def _solve(session: Session) -> None:
-    session.send("solve")
+    session.solve()
     circuit = session.engine.ActiveCircuit
     if not (circuit.Solution.Converged and np.isfinite(circuit.AllBusVmag).all()):
         lowest = circuit.AllNodeNames[np.argmin(np.nan_to_num(circuit.AllBusVmagPu))]
@@ -133,8 +135,7 @@ def _supplied(
         names = listing(one.name for one in cut)
         if not options.drop_unsupplied:
             raise InputError(
-                f"{session.place}: no voltage reaches {names}. Check their buses, phases and "
-                "switches, or leave them out with feeder.drop_unsupplied = true."
+                f"{session.place}: no voltage reaches {names}. {_why_cut(session, cut)}"
             )
         notes.append(f"ignored: {names}, which no voltage reaches")
         for one in cut:
@@ -143,6 +144,27 @@ def _supplied(
         raise InputError(f"{session.place}: the circuit supplies no load. Add one with New Load.")
     check_size(len(customers) - len(cut) + 1, session.place)
     return [one for one in customers if one.supplied]
+
+
+def _why_cut(session: Session, cut: list[Customer]) -> str:
+    circuit = session.engine.ActiveCircuit
+    circuit.Vsources.Name = "source"
+    if (own := circuit.Vsources.Frequency) != circuit.Solution.Frequency:
+        return (
+            f"The source is at {own:g} Hz, and the circuit at {circuit.Solution.Frequency:g} Hz. "
+            "Put Set DefaultBaseFrequency before New Circuit."
+        )
+    opened = [
+        name
+        for name, element in elements(session.engine, *SERIES)
+        if any(element.IsOpen(terminal + 1, 0) for terminal in range(element.NumTerminals))
+    ]
+    buses = listing(dict.fromkeys(".".join(map(str, (one.bus, *one.conductors))) for one in cut))
+    switches = f", and the open {listing(opened)}" if opened else ""
+    return (
+        f"Check what leads to each phase of {buses}{switches}, or leave these customers out with "
+        "feeder.drop_unsupplied = true."
+    )
 
 
 def _freeze(session: Session, customers: list[Customer], options: FeederOptions) -> list[str]:
@@ -227,6 +249,12 @@ def _summary(session: Session, network: Network, customers: list[Customer]) -> l
     ]
     if floating := [network.buses[k] for k in np.unique(network.point_bus[len(network.voltage) :])]:
         notes.append(f"assumed: limits are line to line at the ungrounded {listing(floating)}")
+    touched = np.isin(np.arange(len(network.voltage)), network.admittance_at)
+    if loose := [network.points[wire] for wire in np.flatnonzero(~touched)]:
+        notes.append(
+            f"warning: only loads or generators are connected to {listing(loose)}. Such a neutral "
+            "is held at its voltage at nominal load; a Reactor to ground gives it an impedance"
+        )
     if generators := [one.name for one in customers if not one.is_load]:
         notes.append(f"assumed: uncontrolled, and behind no load's meter: {listing(generators)}")
     if session.skipped:

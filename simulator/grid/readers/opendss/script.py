@@ -10,12 +10,21 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from simulator.errors import InputError, suggest
-from simulator.files.text import MAX_TEXT_BYTES, read_bytes, read_text
+from simulator.files.text import MAX_TEXT_BYTES, read_bytes
 from simulator.grid.readers.opendss import rules
-from simulator.grid.readers.opendss.engine import Engine, blamed, vocabulary
-from simulator.grid.readers.opendss.syntax import Word, find, lines, spelled_out, words
+from simulator.grid.readers.opendss.engine import Engine, as_input_error, elements, vocabulary
+from simulator.grid.readers.opendss.syntax import (
+    Word,
+    expanded,
+    find,
+    lines,
+    script_text,
+    spelled_out,
+    words,
+)
 
 _MOST_LINES, _MOST_DEPTH = 2_000_000, 30
+_CONTROL_ITERATIONS = 100
 _MOST_COUNTS = {"npts": 50e6, "maxiterations": 10_000, "maxcontroliter": 10_000}
 
 
@@ -31,6 +40,7 @@ class Session:
     skipped: dict[str, None] = field(default_factory=dict)
     rated: set[str] = field(default_factory=set)  # the objects whose rating the script states
     coordinates: list[str] = field(default_factory=list)  # commands, for when all buses exist
+    protection: list[str] = field(default_factory=list)  # fuses, relays and reclosers
     variables: dict[str, Word] = field(default_factory=dict)
     active: str = ""  # the object that ~ goes on with
     mode: str = ""  # the last of daily, yearly and dutycycle that was set, perhaps cut short
@@ -38,22 +48,31 @@ class Session:
     lines_left: int = _MOST_LINES
 
     def send(self, command: str) -> None:
-        with blamed(self.place):
+        with as_input_error(self.place):
             self.engine.Text.Command = command
         self.commands.append(command)
+
+    def solve(self, command: str = "solve") -> None:
+        """Solve with time for the controls to settle, and with no fuse or relay that could trip."""
+        if self.engine.NumCircuits:
+            for name in [name for name, _ in elements(self.engine, *rules.PROTECTION)]:
+                self.send(f'disable "{name}"')
+            if self.engine.ActiveCircuit.Solution.MaxControlIterations < _CONTROL_ITERATIONS:
+                self.send(f"set maxcontroliter={_CONTROL_ITERATIONS}")
+        self.send(command)
 
     def run(self, path: Path, within: tuple[Path, ...] = ()) -> None:
         if path.resolve() in within or len(within) > _MOST_DEPTH:
             raise InputError(f"{self.place}: {path.name} redirects to itself. Remove the loop.")
         self.files.setdefault(path, "")
         self.folder = path.parent
-        for number, line in lines(read_text(path, encoding=self.encoding)):
+        for number, line in lines(script_text(path, self.encoding)):
             self.place = f"{path}, line {number}"
             self.lines_left -= 1
             try:
                 if self.lines_left < 0:
                     raise InputError(f"the script runs past {_MOST_LINES:,} lines. Shorten it.")
-                redirect = self._line(words(line, self.variables))
+                redirect = self._line(words(line))
             except InputError as error:
                 cause = str(error).removeprefix(f"{self.place}: ")
                 raise InputError(f"{self.place}: {cause}") from None
@@ -71,7 +90,7 @@ class Session:
             self.data[name] = (
                 read_bytes(path, MAX_TEXT_BYTES)
                 if binary
-                else read_text(path, encoding=self.encoding).rstrip().encode() + b"\n"
+                else script_text(path, self.encoding).rstrip().encode() + b"\n"
             )
             (self.scratch / name).write_bytes(self.data[name])
         return self.files[path]
@@ -80,7 +99,7 @@ class Session:
         """Carry out one line, unless it names another script to run."""
         if not said:
             return None
-        first, *rest = said
+        first, *rest = (expanded(word, self.variables) for word in said)
         if first.name:  # line.a.length=2
             target, _, name = first.name.rpartition(".")
             self._edit("edit", target or self.active, [replace(first, name=name), *rest])
@@ -90,27 +109,36 @@ class Session:
         if command in ("redirect", "compile"):
             return command, self._locate(argument, f"{argument}.dss")
         if command in ("new", "edit", "batchedit"):
+            if rest and not "object".startswith(rest[0].name):
+                raise InputError(f"{command} needs an object first, such as Line.a. Add one.")
             self._edit(command, argument, rest[1:])
         elif command in ("more", "m", "~"):
             self._edit("edit", self.active, rest)
         elif command == "select":
             self.active = argument
+        elif command == "?":
+            self.active = argument.rpartition(".")[0]
         elif command in ("set", "solve"):
             self._set(rest)
             if command == "solve":
-                self.send("solve")
+                self.solve()
         elif command in ("clear", "clearall"):
             self.send("clear")
-            self.rated, self.coordinates, self.mode = set(), [], ""
+            self.rated, self.coordinates, self.protection, self.mode = set(), [], [], ""
         elif command == "var":
-            self.variables |= {word.name: word for word in rest if word.name.startswith("@")}
+            for word in said[1:]:  # a sum is kept as written, and worked out where it is used
+                if word.name.startswith("@"):
+                    self.variables[word.name] = expanded(word, self.variables, inside=False)
         elif command == "cd":
             self.folder = find(self.folder, argument) or self.folder
         elif command in ("buscoords", "latlongcoords"):
             self.coordinates.append(f"{command} {self.copy(argument)}")
         elif command in rules.PLAIN_COMMANDS:
-            named = (f"{w.name}=" * w.name.isalnum() + w.written() for w in rest)
-            self.send(" ".join([command, *named]))
+            named = (f"{w.name}={w.written()}" if w.name.isalnum() else w.written() for w in rest)
+            send = self.solve if command == "allocateloads" else self.send
+            send(" ".join([command, *named]))
+            if command in ("open", "close", "enable", "disable"):
+                self.active = self._engines_active()
         elif command in rules.SKIPPED_COMMANDS:
             self.skipped[command] = None
         else:
@@ -123,7 +151,8 @@ class Session:
     def _set(self, said: list[Word]) -> None:
         for word in _named(said, "option", "option"):
             if word.name == "controlmode":  # a snapshot has no time in which a delay could end
-                self.send(f"set controlmode={'off' if word.value[:1] in 'oO' else 'static'}")
+                off = word.value.lower().startswith("o")
+                self.send("set controlmode=off" if off else "set controlmode=static")
             elif word.name in rules.OPTIONS:
                 self.send(f"set {self._assignment(word)}")
             elif word.name == "mode":
@@ -133,21 +162,27 @@ class Session:
                 self.folder = find(self.folder, word.value) or self.folder
             elif word.name in ("object", "element"):
                 self.active = word.value
+            elif word.name in ("class", "type"):
+                self.active = f"{word.value}."
             elif word.value[:1].lower() in rules.FIXED_OPTIONS.get(word.name, word.value.lower()):
                 self.skipped[f"set {word.name}"] = None
             else:
                 raise InputError(f"Set {word.name}={word.value} is not supported. Remove it.")
 
     def _edit(self, command: str, target: str, said: list[Word]) -> None:
-        kind, dot, name = target.lower().partition(".")
+        kind, dot, name = target.partition(".")
         if not dot:
-            kind, name = self.active.lower().partition(".")[0], kind
+            kind, name = self.active.partition(".")[0], kind
+        # BatchEdit's name is a pattern, in which \D is not \d.
+        kind, name = kind.lower(), name if command == "batchedit" else name.lower()
         if not (kind and name) or '"' in name:
             raise InputError(f"{target!r} names no OpenDSS object. Write one such as Line.a.")
         target = f"{kind}.{name}"
+        if kind == "circuit" and command != "new":
+            self.skipped["edit circuit, as in OpenDSS; edit Vsource.source"] = None
+            return
         if kind == "circuit":
             kind, name = "vsource", "source"
-            target = target if command == "new" else "vsource.source"
         self.active = f"{kind}.{name}"
         if kind in rules.SKIPPED_CLASSES:
             self.skipped[f"{kind}s"] = None
@@ -176,7 +211,19 @@ class Session:
                     and f"{word.name.replace('like', kind)}.{word.value.lower()}" in self.rated
                 ):
                     self.rated.add(self.active)
+        if kind in rules.PROTECTION:  # its stated state still applies, but it never trips
+            kept.append("enabled=no")
+            if command == "new":
+                self.protection.append(target)
         self.send(" ".join([command, f'"{target}"', *kept]))
+        if command == "batchedit":
+            self.active = self._engines_active()
+        elif command == "edit" and self._engines_active() != target:
+            self.skipped[f"the edit of {target}, which does not exist"] = None
+
+    def _engines_active(self) -> str:
+        with as_input_error(self.place):
+            return str(self.engine.ActiveCircuit.ActiveDSSElement.Name).lower()
 
     def _assignment(self, word: Word) -> str:
         if word.name.endswith("file"):
@@ -184,7 +231,8 @@ class Session:
         if word.value.isdecimal() and float(word.value) > _MOST_COUNTS.get(word.name, 1e300):
             raise InputError(f"{word.name} is {word.value[:20]}, which is too many. Lower it.")
         if "=" in word.value:  # mult=(file=a.csv, col=2)
-            source, *rest = words(word.value, self.variables) or [Word("", "")]
+            said = [expanded(inner, self.variables) for inner in words(word.value)]
+            source, *rest = said or [Word("", "")]
             form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
             columns = [f"{w.name}={w.value}" for w in rest if (w.name + w.value).isalnum()]
             copy = self.copy(source.value, binary=form != "file")

@@ -2,16 +2,19 @@
 
 import os
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 from simulator.errors import InputError, suggest
+from simulator.files.text import MAX_TEXT_BYTES, as_utf8, read_bytes
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}", '"': '"', "'": "'"}
 _QUOTED = "|".join(rf"\{opener}[^\{closer}]*\{closer}?" for opener, closer in _CLOSERS.items())
 _TOKEN = re.compile(rf"[ \t]*(?:({_QUOTED})|((?:[^ \t,=!/]|/(?!/))*))[ \t]*([,=]?)")
+_VARIABLE = re.compile(r"""(?<![^\s,|(\[{"'])@[^\s,|)\]}"']+""")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class Word:
         return f"{opener}{self.value}{_CLOSERS.get(opener, '')}"
 
 
+def script_text(path: Path, encoding: str | None) -> str:
+    """The text of a script or its data, less the stray NUL bytes that some editors leave."""
+    data = read_bytes(path, MAX_TEXT_BYTES)
+    body = data.rstrip(b"\0")
+    wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) or 4 * body.count(0) > len(body)
+    return as_utf8(data if wide else body.replace(b"\0", b""), path, encoding).decode()
+
+
 def lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines, less those from one that opens with /* to the next that has */."""
     hidden = False
@@ -38,7 +49,7 @@ def lines(text: str) -> Iterator[tuple[int, str]]:
         hidden = hidden and "*/" not in line
 
 
-def words(line: str, variables: Mapping[str, Word]) -> list[Word]:
+def words(line: str) -> list[Word]:
     found, name, at = [], "", 0
     while (token := _TOKEN.match(line, at)) and any(token.groups()):
         (quoted, value, mark), at, opener = token.groups(), token.end(), ""
@@ -47,14 +58,34 @@ def words(line: str, variables: Mapping[str, Word]) -> list[Word]:
         if mark == "=" and not name:
             name = value.lower()
             continue
-        stem, dot, rest = value.partition(".")
-        if known := variables.get(stem.lower()):
-            value, opener = known.value + dot + rest, known.opener or opener
-            if _CLOSERS.get(opener, "\n") in value or not (opener or _is_bare(value)):
-                raise InputError(f"{stem} does not make one word here. Write its value out.")
         found.append(Word(name, value, opener))
         name = ""
     return found
+
+
+def expanded(word: Word, variables: Mapping[str, Word], inside: bool = True) -> Word:
+    """The word with the value of any variable that it is, and of those `inside` its quotes."""
+
+    def lookup(token: str) -> tuple[Word | None, str]:
+        """The variable that begins a token, and what follows it, as in @bus.1.2."""
+        stem, mark, rest = token.partition("^" if "^" in token else ".")
+        return variables.get(stem.lower()), mark + rest
+
+    def value_of(token: re.Match[str]) -> str:
+        known, rest = lookup(token[0])
+        return known.value + rest if known else token[0]
+
+    if "@" not in word.value:
+        return word
+    value, opener = word.value, word.opener
+    known, rest = lookup(value)
+    if known:
+        value, opener = known.value + rest, known.opener or opener
+    if inside and opener and "=" not in value:
+        value = _VARIABLE.sub(value_of, value)
+    if _CLOSERS.get(opener, "\n") in value or not (opener or _is_bare(value)):
+        raise InputError(f"{word.value[:40]} does not make one word here. Write its value out.")
+    return Word(word.name, value, opener)
 
 
 def _is_bare(value: str) -> bool:

@@ -1,0 +1,143 @@
+"""An accepted script builds the circuit that OpenDSS builds from the same file."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from simulator.errors import InputError
+from simulator.grid.ac import ac_flow
+from simulator.grid.physics import grid_model
+from simulator.grid.readers import FeederOptions, read_feeder
+from tests.grid.opendss.circuits import plain_engine, plain_voltages, read
+
+RING = """\
+New Circuit.ring basekv=10 pu=1.03 bus1=grid mvasc3=150 mvasc1=140
+New Linecode.cable nphases=3 r1=0.4 x1=0.2 r0=1.1 x0=0.7 units=km
+New Line.north grid dairy linecode=cable length=5 units=km
+New Line.link dairy quay linecode=cable length=2 units=km
+New Line.south grid quay linecode=cable length=8 units=km
+New Load.dairy bus1=dairy kv=10 kw=700 pf=0.93
+New Load.h7 bus1=dairy kv=10 kw=90 pf=0.99
+New Load.quay bus1=quay kv=10 kw=500 pf=0.88
+{}
+Set VoltageBases=[10 0.4]
+CalcVoltageBases
+"""
+# Any of these may follow any other. In each, # becomes a number of its own.
+FRAGMENTS = [
+    "var @p=130\nEdit Load.quay kw=(@p 3 *)",
+    "var @a=40\nvar @B=(@a 4 *)\nvar @a=60\nLoad.dairy.kw=@b",
+    "var @c=70 @d=@c\nvar @c=5\nEdit Load.h7 kw='@D 2 *'",
+    "var @r=0.8\nNew Line.x# phases=2 bus1=quay.1.2 bus2=x#.1.2 rmatrix=[@r|0.1 @r] length=2\n"
+    "New Load.x# phases=1 bus1=x#.1 kv=5.77 kw=40",
+    "var @at=quay @kv=10\nNew Transformer.t# buses=[@at.1.2.3 @at^#] kvs=[@kv,0.4]\n"
+    "New Load.t# bus1=@at^# kv=0.4 kw=80",
+    "var @it=load.dairy\nEdit @it pf=0.8",
+    r"BatchEdit Load.^\D+$ kw=250",
+    "BatchEdit Load.DAIRY kvar=30\n~ kw=111",
+    "Open Line.link 1 2\nClose Line.link 1 2\n~ length=9",
+    "Disable Load.h7\nEnable Load.dairy\nm kw=300",
+    "? Load.h7.kw\n~ kw=200",
+    "Select Line.north\nlength=3",
+    "Set Object=Line.south\nmore len=4",
+    "Edit Circuit.ring pu=1\nEdit Load.nobody kw=9\nLoad.quay.kvar=10",
+    "New SwtControl.s# switchedobj=line.link action=open",
+    "New Fuse.f# monitoredobj=line.link ratedcurrent=900 state=[open open open]",
+    "New Relay.r# monitoredobj=line.link state=open",
+    "New Line.twin# phases=6 bus1=grid.1.2.3.1.2.3 bus2=quay.1.2.3.1.2.3 r1=3 x1=2 r0=4 x0=4",
+    "New Load.n# bus1=dairy.1.2.3.1# kv=10 kw=200 rneut=0",
+    "New Load.n# bus1=dairy.1.2.3.1# kv=10 kw=200 model=2",
+    "New Capacitor.c# bus1=quay bus2=quay.2#.2#.2# kv=10 kvar=200",
+    'New "Load.Côte d #" bus1=quay kv=10 kw=60 enabled=y\0',
+    "/* Load.quay.kw=1\n*/ Load.quay.kw=2\nLoad.dairy.kw = 30 , pf = 1// Load.quay.kw=3",
+    "Set LoadMult=0.7 mode=snap\nSolve",
+]
+
+
+def assert_same_circuit(folder, fragments):
+    numbered = (text.replace("#", str(k)) for k, text in enumerate(fragments))
+    feeder = read(folder, RING.format("\n".join(numbered)))
+    engine = plain_engine(f'Redirect "{folder / "master.dss"}"')
+    state, expected = (
+        grid_model(feeder).settled(*feeder.nominal_loads),
+        plain_voltages(engine, feeder.points),
+    )
+    assert state.voltage[0, : len(expected)] == pytest.approx(expected, abs=1e-6)
+    assert state.flow_p[0, 0] == pytest.approx(-engine.ActiveCircuit.TotalPower[0] / 1e3, rel=1e-5)
+    return feeder
+
+
+@pytest.mark.parametrize("fragment", FRAGMENTS, ids=range(len(FRAGMENTS)))
+def test_each_form_of_script_is_read_as_opendss_reads_it(tmp_path, fragment):
+    feeder = assert_same_circuit(tmp_path, [fragment])
+    half = [part / 2 for part in feeder.nominal_loads]
+    linear = grid_model(feeder).settled(*half).voltage[0]
+    assert linear == pytest.approx(ac_flow(feeder, *half).voltage[0], abs=1e-3)
+
+
+@settings(max_examples=15, deadline=None)
+@given(st.lists(st.sampled_from(FRAGMENTS), min_size=3, max_size=8, unique=True))
+def test_they_are_in_any_order_too(tmp_path_factory, fragments):
+    assert_same_circuit(tmp_path_factory.mktemp("script"), fragments)
+
+
+def test_each_conductor_of_a_double_circuit_has_its_own_flow(tmp_path):
+    feeder = assert_same_circuit(tmp_path, [next(one for one in FRAGMENTS if "twin" in one)])
+    flows = [feeder.flows[k] for k in feeder.flow_indices("line.twin0", "")]
+    assert flows == [f"line.twin0.{phase}" for phase in ("1", "2", "3", "1b", "2b", "3b")]
+
+
+@pytest.mark.parametrize(
+    ("more", "note"),
+    [
+        ("Load.quay.bus1=quay.1.2.3.4 rneut=2", "warning: only loads or generators are connected"),
+        ("Edit Load.key kw=3", "the edit of load.key, which does not exist"),
+    ],
+)
+def test_what_would_surprise_is_noted(tmp_path, more, note):
+    assert note in "\n".join(read(tmp_path, RING.format(more)).notes)
+
+
+@pytest.mark.parametrize("device", ["Fuse.f ratedcurrent=4", "Recloser.r phasetrip=4 shots=1"])
+def test_nothing_trips_at_nominal_load(tmp_path, device):
+    radial = RING.format("Disable Line.south")
+    text = f"{radial}New {device} monitoredobj=line.link\nSolve"
+    assert plain_voltages(plain_engine(text), ["quay.1"]) < 0.1
+    feeder = read(tmp_path, text)
+    assert np.array_equal(feeder.network.voltage, read(tmp_path, f"{radial}Solve").network.voltage)
+    warned = any(note.startswith("warning: nominal load is above") for note in feeder.notes)
+    assert warned == device.startswith("Fuse")
+
+
+@pytest.mark.parametrize("name", ["master.txt", "MASTER", "feeder.csv"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_script_is_known_by_its_commands_whatever_its_name(tmp_path, name, encoding):
+    (tmp_path / name).write_text(RING.format(""), encoding)
+    assert read_feeder(FeederOptions(source=name), tmp_path).load_p.sum() == pytest.approx(1.29)
+
+
+def test_stray_nuls_are_dropped_wherever_they_are(tmp_path):
+    (tmp_path / "day.csv").write_bytes(b"0.5\r\n1\0\r\n" + bytes(500))
+    more = "New Loadshape.d npts=2 mult=(file=day.csv)\0\nLoad.h7.daily=d\0 kw=1\x000"
+    feeder = read(tmp_path, RING.format(more) + "\0" * 4_000)
+    assert feeder.load_p[2] == 0.01
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ("Load.quay.kw=(@lost 2 *)", r'line 9: OpenDSS says: Invalid inline math entry: "@lost"'),
+        ("Set DefaultBaseFrequency=50", "The source is at 60 Hz, and the circuit at 50 Hz"),
+        (
+            "Open Line.link 1\nOpen Line.south 2",
+            r"quay\.1\.2\.3\.0, and the open line.link, line.s",
+        ),
+        ("Edit kw=3", "line 9: edit needs an object first"),
+        ("var @x='1) action=(save'\nLoad.quay.kw=(2 @x)", "does not make one word here"),
+    ],
+    ids=range(5),
+)
+def test_a_refusal_names_the_true_cause(tmp_path, more, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, RING.format(more))
