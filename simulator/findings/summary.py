@@ -41,7 +41,8 @@ class Summary:
     steps: int
     step: str
     stopped: str
-    cost: float  # $/h, the mean over the steps, as are the next three
+    currency: str
+    cost: float  # per hour, the mean over the steps, as are the next three
     net_cost: float  # less the worth of the charge that batteries gained
     expected_cost: float
     nonprivate_cost: float
@@ -98,6 +99,7 @@ def summary_of(
         steps=run.steps,
         step=duration_text(run.axis.step_seconds),
         stopped=run.stopped,
+        currency=run.currency,
         cost=sums["cost"] / steps,
         net_cost=(sums["cost"] - stored) / steps,
         expected_cost=sums["expected_cost"] / steps,

@@ -76,7 +76,9 @@ def operation(summary: Summary) -> list[Figure]:
         return []
     broken = f"broken in {summary.violating_steps:,} of {plural(summary.steps, 'step')}"
     against = "without batteries (losses included)" if summary.batteries else "without privacy"
-    lines = [("Cost", cost_text(summary.net_cost, summary.nonprivate_cost, against))]
+    lines = [
+        ("Cost", cost_text(summary.net_cost, summary.nonprivate_cost, summary.currency, against))
+    ]
     if summary.batteries:
         lines.append(battery_figure(summary.batteries))
     if swings := summary.energy_swing_mwh:
@@ -99,8 +101,9 @@ def particulars(summary: Summary) -> list[Figure]:
         ("Size", f"{plural(summary.nodes, 'node')}, {plural(summary.steps, 'step')}"),
         (
             "Mean cost",
-            f"{money(summary.cost)}/h paid, {money(summary.expected_cost)}/h planned, "
-            f"{money(summary.nonprivate_cost)}/h without privacy",
+            f"{money(summary.cost, summary.currency)}/h paid, "
+            f"{money(summary.expected_cost, summary.currency)}/h planned, "
+            f"{money(summary.nonprivate_cost, summary.currency)}/h without privacy",
         ),
     ]
     if use := summary.batteries:

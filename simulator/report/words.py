@@ -11,6 +11,7 @@ from simulator.errors import plural
 
 _TIMES = ((31_536_000, "year"), (86_400, "day"), (3_600, "hour"), (60, "minute"), (1, "second"))
 _PREFIXES = ((1e3, "G"), (1.0, "M"), (1e-3, "k"), (1e-6, ""))  # each one's size in MW
+_SIGNS = {"USD": "$", "EUR": "€", "GBP": "£"}
 # Control characters, line separators, lone surrogates, and the marks that reorder text.
 _UNSAFE_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
 _REORDERING = set("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
@@ -71,26 +72,36 @@ def percent(share: float, digits: int = 3) -> str:
     return f"{number(100.0 * share, digits)}%"
 
 
-def money(dollars: float) -> str:
-    """To the digits that matter at its size: $0.0312, $41.20, $5,310 or $2.41 million."""
-    size = abs(dollars)
+def sign(currency: str) -> str:
+    """What stands for a currency in a unit: "€" for "EUR", and the code itself for most."""
+    return _SIGNS.get(currency, currency)
+
+
+def money(amount: float, currency: str = "$") -> str:
+    """To the digits that matter at its size: $0.0312, €41.20, £5,310 or CHF 2.41 million."""
+    size = abs(amount)
     if not math.isfinite(size):
-        return number(dollars)
+        return number(amount)
     if size >= 1e6:
         unit, name = (1e9, "billion") if size >= 1e9 else (1e6, "million")
-        text = f"{number(size / unit, 3)} {name}"
+        digits = f"{number(size / unit, 3)} {name}"
     else:
-        text = f"{size:,.0f}" if size >= 1000 else f"{size:.2f}" if size >= 1 else f"{size:.3g}"
-    return f"{'-' * (dollars < 0)}${text}"
+        digits = f"{size:,.0f}" if size >= 1000 else f"{size:.2f}" if size >= 1 else f"{size:.3g}"
+    mark = sign(currency)
+    text = f"{mark} {digits}" if mark[-1:].isalpha() else f"{mark}{digits}"
+    return f"-{text}" if amount < 0 else text
 
 
-def cost_text(cost: float, plain: float, against: str = "without privacy") -> str:
-    """A cost in $/h, beside that of the same feeder with no privacy."""
+def cost_text(
+    cost: float, plain: float, currency: str = "$", against: str = "without privacy"
+) -> str:
+    """A cost per hour, beside that of the same feeder with no privacy."""
+    hourly = f"{money(cost, currency)}/h"
     if math.isclose(cost, plain, rel_tol=1e-6, abs_tol=1e-12):
-        return f"{money(cost)}/h, the same as {against}"
+        return f"{hourly}, the same as {against}"
     gap = abs(cost - plain)
-    size = percent(gap / plain, 2) if plain > 0 else f"{money(gap)}/h"
-    return f"{money(cost)}/h, {size} {'more' if cost > plain else 'less'} than {against}"
+    size = percent(gap / plain, 2) if plain > 0 else f"{money(gap, currency)}/h"
+    return f"{hourly}, {size} {'more' if cost > plain else 'less'} than {against}"
 
 
 def length(seconds: float) -> str:
