@@ -18,7 +18,7 @@ from simulator.accounting.spending import promised_mu
 from simulator.adversary.observers import Observer
 from simulator.arrays import Floats
 from simulator.grid.physics import grid_model
-from simulator.mechanisms.kinds import CLAIMED, PROVED, Perturbs
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED, Kind, Perturbs
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.store.layout import EXPOSURE
@@ -29,11 +29,24 @@ _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the ti
 
 
 def least_sure(bases: Iterable[str]) -> str:
-    return max(bases, key=(PROVED, CLAIMED, MEASURED, UNMEASURED).index)
+    """A declaration ranks below a measurement, since nothing at all has checked it."""
+    return max(bases, key=(PROVED, CLAIMED, MEASURED, DECLARED, UNMEASURED).index)
+
+
+def covers_prices(kind: Kind) -> bool:
+    """Whether the guarantee holds for someone who also sees the nodal prices.
+
+    Prices follow the loads that the dispatch is planned for. It holds where those are already
+    protected: masked loads, or a battery's draws. The paper's mechanisms plan for the true loads.
+    """
+    plans_in_the_open = kind.meter is not None or kind.dispatch.perturbs is Perturbs.LOADS
+    return kind.guarantee is not None and plans_in_the_open
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Leak:
+    """What one release tells one observer about one customer."""
+
     basis: str
     mu: float  # of one release
     measured_mu: float | None = None
@@ -44,6 +57,9 @@ class Verdict:
 
     def __str__(self) -> str:
         return f"μ {self.mu:.3g} {self.basis}" if self.protected else "no protection"
+
+
+Verdict = Leak
 
 
 class Exposure:
@@ -61,27 +77,31 @@ class Exposure:
         """The first step at which a neighbour has no plan, for each customer who has one."""
         run, path = self.run, "ledger/unplanned_neighbour"
         first: dict[str, int] = {}
-        for start, stop in run.blocks() if run.kind.dispatch.perturbs_lines and path in run else ():
+        if not run.kind.dispatch.perturbs_lines or path not in run:
+            return first
+        for start, stop in run.blocks():
             found = run.array(path, start, stop)
             for k in np.flatnonzero(found.any(axis=0)).tolist():
                 first.setdefault(run.customers[k], start + int(found[:, k].argmax()))
         return first
 
-    def verdict(self, customer: str, observer: Observer) -> Verdict:
+    def verdict(self, customer: str, observer: Observer) -> Leak:
         guarantee = self.run.kind.guarantee
         if customer not in self.promised or guarantee is None:
-            return Verdict(PROVED, math.inf)
+            return Leak(PROVED, math.inf)
+        if observer.sees_prices and not covers_prices(self.run.kind):
+            return Leak(UNMEASURED, math.inf)
         promised = self.promised[customer]
         if guarantee.observer == "everything":
-            return Verdict(guarantee.basis, promised)
+            return Leak(guarantee.basis, promised)
         measured = math.inf if customer in self._unplanned else self.measure(customer, observer)
         if observer.sensors == (("flow_p", self.run.nodes.index(customer)),):
             # Sensor noise can only help, so the claim stands unless a measurement breaks it.
             if measured is None or measured <= promised * (1 + MEASURING_SLACK):
-                return Verdict(CLAIMED, promised, measured)
+                return Leak(CLAIMED, promised, measured)
         elif measured is None:
-            return Verdict(UNMEASURED, math.inf)
-        return Verdict(MEASURED, measured, measured)
+            return Leak(UNMEASURED, math.inf)
+        return Leak(MEASURED, measured, measured)
 
     def flags(self, customer: str) -> list[str]:
         """Where the paper's assumptions fail for this customer, at the sampled loads."""
@@ -104,14 +124,13 @@ class Exposure:
 
     def measure(self, customer: str, observer: Observer) -> float | None:
         """The largest leak μ over the sampled steps and both neighbours, if it can be measured."""
-        if not self._is_measured(customer):
+        if observer.sees_prices or not self._is_measured(customer):
             return None
         pair, worst = self._neighbours(customer), 0.0
         had_noise = self._stored["load_change"] != 0
         own = had_noise[:, pair.start]
-        if (
-            self.run.kind.dispatch.perturbs is not Perturbs.POLICY
-        ):  # only the perturbed flows are linear in the noise
+        if self.run.kind.dispatch.perturbs is not Perturbs.POLICY:
+            # Only the perturbed flows are linear in the noise.
             noisy = set(compress(self.run.customers, had_noise[own, ::2].all(axis=0)))
             if not set(observer.labels(self.run.feeder)) <= {f"flow_p:{name}" for name in noisy}:
                 return None
@@ -131,7 +150,7 @@ class Exposure:
         if self._last is None or self._last[0] != observer:
             grid, beta = self.grid, self._stored["load_change"]
             points = [place if q == "voltage" else 0 for q, place in observer.sensors]
-            is_voltage = [quantity == "voltage" for quantity, _ in observer.sensors]
+            is_voltage = observer.is_voltage
             per_mw = np.where(is_voltage, np.maximum(grid.reach[points], 1e-12), 1.0)
             factors = []
             for response, squared in zip(
