@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from simulator.batteries.custom import BatteryRule, BatteryStep
     from simulator.engine.runner import run
     from simulator.engine.simulation import Simulation, Step
+    from simulator.findings.bills import bills
     from simulator.findings.statement import privacy_statement
     from simulator.mechanisms.base import Status
     from simulator.mechanisms.custom import Draws, MechanismBatch
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "Step",
     "__version__",
+    "bills",
     "budget",
     "check",
     "open_run",
@@ -60,6 +62,7 @@ __getattr__, __dir__ = lazy_exports(
         "mechanisms.base": ["Status"],
         "mechanisms.custom": ["Draws", "MechanismBatch"],
         "public_series": ["PublicSeries"],
+        "findings.bills": ["bills"],
         "findings.statement": ["privacy_statement"],
         "accounting.run": ["Run", "open_run"],
     },

@@ -26,7 +26,7 @@ WIDTH = 80
 TASKS = {
     "Set up a study": ("scenarios", "check", "solve", "budget", "size"),
     "Simulate": ("run", "compare", "sweep"),
-    "Read a run": ("privacy", "report", "export"),
+    "Read a run": ("privacy", "bills", "report", "export"),
     "Test the claims": ("attack", "audit", "reproduce"),
 }
 

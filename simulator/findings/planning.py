@@ -5,6 +5,7 @@ from typing import Any
 
 from simulator.findings.values import fields_of
 from simulator.mechanisms.kinds import Kind
+from simulator.tariffs.prices import Range
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Inputs:
     mechanism: str
     beta_mw: dict[str, float]
     events: int
+    currency: str
+    # The prices per MWh under `price`, `buy` and `sell`, and any `solar_p` of all nodes in MW.
+    public: dict[str, Range]
+    standing_charge: float
+    net_of_generation: bool  # some loads are net of [[solar]] or of the feeder's own generation
     notes: tuple[str, ...]  # each starts with "warning: ", "read: ", "assumed: " or "ignored: "
 
     def noted(self, label: str) -> list[str]:
@@ -46,9 +52,10 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Plan:
-    """One plan at nominal load. Costs are in $/h."""
+    """One plan at nominal load. Costs are per hour."""
 
     mechanism: str
+    currency: str
     expected_cost: float
     cost_std: float
     cvar: float
@@ -59,9 +66,10 @@ class Plan:
     mean: dict[str, dict[str, float]]  # by quantity, and then by place
     std: dict[str, dict[str, float]]
     kind: Kind
+    series_vary: bool  # the scenario has solar or a varying price, which only a run follows
 
     def as_dict(self) -> dict[str, Any]:
-        found = fields_of(self, "voltage_range", "mean", "std", "kind")
+        found = fields_of(self, "voltage_range", "mean", "std", "kind", "series_vary")
         for name in self.mean:
             found |= {f"{name}_mean": self.mean[name], f"{name}_std": self.std[name]}
         return found

@@ -1,10 +1,11 @@
 """What `dpopf check` and `dpopf solve` found, as documents."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from simulator.errors import plural
 from simulator.findings.planning import Inputs, Plan
-from simulator.report.document import Block, Document, Figures, Next, Table
+from simulator.report.document import Block, Document, Figure, Figures, Next, Table
 from simulator.report.words import (
     Unit,
     at_least,
@@ -18,8 +19,10 @@ from simulator.report.words import (
     power,
     spread,
 )
+from simulator.tariffs.prices import Range
 
 _IDLE = "One plan leaves the batteries idle. What they hide and cost shows only in a run."
+_STEADY = "One plan takes the substation's mean price, and no [[solar]]. A run follows both."
 
 
 def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
@@ -29,6 +32,11 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
     if stuck:
         verdict = f"The scenario is valid, but has no plan at its {stuck} load."
     loads = f"{power(found.least_load_mw)} and {power(found.peak_load_mw)}"
+    if found.net_of_generation:
+        loads += ", net of solar"
+    mechanism = found.mechanism
+    if found.events:
+        mechanism += f", with {plural(found.events, 'event')}"
     figures = [
         (
             "Feeder",
@@ -36,17 +44,15 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
             f"{power(found.nominal_load_mw, 4)} nominal load",
         ),
         ("Time", f"{plural(found.steps, 'step')} of {found.step}, {found.start} to {found.end}"),
-        ("Load", f"{energy(found.energy_mwh, 6)} in all, between {loads}, net of any solar"),
-        (
-            "Mechanism",
-            found.mechanism + f", with {plural(found.events, 'event')}" * bool(found.events),
-        ),
+        ("Load", f"{energy(found.energy_mwh, 6)} in all, between {loads}"),
+        *_public_figures(found),
+        ("Mechanism", mechanism),
     ]
     if any(found.beta_mw.values()):
         beta = beta_text(list(found.beta_mw.values()))
         figures.append(("Noise", f"for {customers(list(found.beta_mw))}, with β = {beta}"))
     notes = [
-        (label.capitalize() * (k == 0), text)
+        (label.capitalize() if k == 0 else "", text)
         for label in ("read", "assumed", "ignored")
         for k, text in enumerate(found.noted(label))
     ]
@@ -59,6 +65,27 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
         details=lambda: [_by_node(found)],
         next=[] if stuck else list(then),
     )
+
+
+def _public_figures(found: Inputs) -> list[Figure]:
+    def described(values: Range, show: Callable[[float], str], unit: str = "") -> str:
+        if values.least == values.most:
+            return f"{show(values.mean)}{unit} throughout"
+        return f"{show(values.least)} to {show(values.most)}{unit}, mean {show(values.mean)}"
+
+    def per_kwh(price: float) -> str:
+        return money(price / 1e3, found.currency)
+
+    public, amount = found.public, partial(money, currency=found.currency)
+    figures = [("Price", described(public["price"], amount, " per MWh") + ", at the substation")]
+    if not public["price"] == public["buy"] == public["sell"]:
+        figures.append(("Homes pay", described(public["buy"], per_kwh, " per kWh")))
+        figures.append(("Homes earn", described(public["sell"], per_kwh, " per kWh")))
+    if found.standing_charge:
+        figures.append(("Standing", f"{amount(found.standing_charge)} a day for each home"))
+    if "solar_p" in public:
+        figures.append(("Solar", described(public["solar_p"], power) + ", over all nodes"))
+    return figures
 
 
 def _by_node(found: Inputs) -> Table:
@@ -76,7 +103,7 @@ def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
     ]:
         figures += [
             ("Noise", f"σ = {spread(noise)}, for {plural(len(noise), 'customer')}"),
-            ("Risk", f"{money(plan.cvar)}/h in the dearest draws (CVaR)"),
+            ("Risk", f"{money(plan.cvar, plan.currency)}/h in the dearest draws (CVaR)"),
             (
                 "Flows",
                 f"their standard deviations add up to {power(sum(plan.std['flow_p'].values()), 4)}",
@@ -88,11 +115,14 @@ def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
         figures.append(
             ("Limits", f"broken in {percent(plan.infeasible_share, 2)} of sampled draws")
         )
-    cost = cost_text(plan.expected_cost, plan.nonprivate_cost)
+    cost = cost_text(plan.expected_cost, plan.nonprivate_cost, currency=plan.currency)
+    warnings = [_IDLE] if plan.kind.meter else []
+    if plan.series_vary:
+        warnings.append(_STEADY)
     return Document(
         f"At nominal load, the {plan.mechanism} plan costs {cost}.",
         figures=figures,
-        warnings=[_IDLE] if plan.kind.meter else [],
+        warnings=warnings,
         details=lambda: _plan_tables(plan),
         next=list(then),
     )

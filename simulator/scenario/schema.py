@@ -6,10 +6,10 @@ from pydantic import AfterValidator, Field, model_validator
 
 from simulator.batteries.options import BatteryOptions
 from simulator.grid.ders import DerOptions
-from simulator.grid.readers import FeederOptions
 from simulator.loads.axis import MAX_STEPS, known_timezone
 from simulator.mechanisms.options import MechanismOptions
 from simulator.scenario.load_entry import LoadEntry
+from simulator.scenario.public_keys import FeederSection, SolarEntry
 from simulator.scenario.values import (
     Amount,
     Delta,
@@ -22,6 +22,7 @@ from simulator.scenario.values import (
     When,
 )
 from simulator.settings import Settings
+from simulator.tariffs.options import TariffOptions
 
 
 class Time(Settings):
@@ -88,6 +89,7 @@ class Event(Settings):
 
 class RunOptions(Settings):
     ac: bool = False
+    prices: bool = False
     keep: Nodes = ("all",)
     checkpoint_steps: int | None = Field(default=None, ge=1, le=100_000)
     measure_steps: int | None = Field(default=None, ge=0, le=1_000)
@@ -96,11 +98,13 @@ class RunOptions(Settings):
 class Scenario(Settings):
     description: str = ""
     seed: int | None = Field(default=None, ge=0, lt=2**63)
-    feeder: FeederOptions
+    feeder: FeederSection
     ders: DerOptions | None = None
     batteries: BatteryOptions | None = None
     time: Time = Time()
     loads: tuple[LoadEntry, ...] = ()
+    solar: tuple[SolarEntry, ...] = ()
+    tariff: TariffOptions | None = None
     privacy: Privacy | None = None
     mechanism: MechanismOptions = MechanismOptions()
     events: tuple[Event, ...] = ()

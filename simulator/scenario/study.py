@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.kinds import ONE_CHANGE, Kind
 from simulator.mechanisms.options import build_mechanism
-from simulator.public_series import PublicSeries, PublicSource, steady_series
+from simulator.public_series import PublicSource
 from simulator.scenario.batch import Batch
 from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet
 from simulator.scenario.battery_sites import Sites, place_batteries
@@ -30,9 +31,11 @@ from simulator.scenario.fingerprint import fingerprint
 from simulator.scenario.load_plan import LoadPlan, plan_loads
 from simulator.scenario.problems import Problems
 from simulator.scenario.protection import Customers, plan_protection
+from simulator.scenario.public_plan import plan_public, public_spans
 from simulator.scenario.schema import Scenario
 from simulator.scenario.timeline import Change, plan_changes
 from simulator.scenario.unused_keys import unused_keys
+from simulator.tariffs.billing import Tariff
 
 _BATCH_ENTRIES, _POLICY_ENTRIES = 1_100_000, 40_000_000
 
@@ -47,7 +50,7 @@ class Study:
     feeder: Feeder
     loads: Loads
     public: PublicSource
-    currency: str
+    tariff: Tariff
     customers: Customers
     fleet: Fleet | None  # the customers' batteries, if the mechanism uses any
     changes: tuple[Change, ...]
@@ -63,6 +66,10 @@ class Study:
     @property
     def axis(self) -> TimeAxis:
         return self.loads.axis
+
+    @property
+    def currency(self) -> str:
+        return self.tariff.currency
 
     @property
     def kind(self) -> Kind:
@@ -136,20 +143,6 @@ class Study:
             raise
 
 
-@dataclass(frozen=True)
-class _SteadySource:
-    axis: TimeAxis
-    feeder: Feeder
-
-    @property
-    def steps(self) -> int:
-        return self.axis.steps
-
-    def batch(self, first: int, stop: int) -> PublicSeries:
-        seconds, clock = self.axis.seconds(first, stop), self.axis.local_clock(first, stop)
-        return steady_series(seconds, self.feeder.cost[0], len(self.feeder.nodes), clock)
-
-
 def load_study(
     source: ScenarioSource, overrides: Mapping[str, Any] | None = None, seed: int | None = None
 ) -> Study:
@@ -157,17 +150,21 @@ def load_study(
     return build_study(read_document(source, overrides), seed)
 
 
-def build_study(document: Document, seed: int | None = None) -> Study:
+def build_study(document: Document, seed: int | None = None, log_warnings: bool = True) -> Study:
+    """Turn `log_warnings` off if the caller shows the study's notes itself."""
     scenario, problems = document.scenario, Problems(document.origin)
     if scenario.seed is not None or seed is None:
         seed = secrets.randbits(63) if scenario.seed is None else scenario.seed
     with problems.collect():
-        feeder = read_feeder(scenario.feeder, document.folder, document.feeder_object)
+        feeder = read_feeder(scenario.feeder.for_reader(), document.folder, document.feeder_object)
         if scenario.ders is not None:
             feeder = place_ders(feeder, scenario.ders, document.folder)
     problems.raise_any()
-    plan = plan_loads(scenario, feeder, document.folder, seed, problems)
+    spans = partial(public_spans, scenario, feeder, document.folder, problems)
+    plan = plan_loads(scenario, feeder, document.folder, seed, problems, spans)
     axis = plan.loads.axis
+    public = plan_public(scenario, feeder, axis, document.folder, problems)
+    feeder = public.feeder
     sites = _sites(document, feeder, plan, problems)
     owners = sites.nodes if sites else np.zeros(0, dtype=int)
     changes, fleet = plan_changes(scenario, feeder, axis, owners, problems), None
@@ -180,7 +177,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
     problems.raise_any()
 
-    notes = [*feeder.notes, *plan.notes, *(sites.notes if sites else ())]
+    notes = [*feeder.notes, *plan.notes, *public.notes, *(sites.notes if sites else ())]
     notes += [
         f"ignored: the {change.kind} at {change.node} from step {change.at}, after the run's end"
         for change in changes
@@ -199,9 +196,10 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         logging.getLogger("simulator").warning("ignoring %s", note)
         notes.append(f"ignored: {note}")
     for note in notes:
-        if note.startswith("warning: "):
+        if log_warnings and note.startswith("warning: "):
             logging.getLogger("simulator").warning("%s", note.removeprefix("warning: "))
-    files, caveats = (*feeder.files, *plan.files, *(sites.files if sites else ())), [*plan.caveats]
+    files = (*feeder.files, *plan.files, *(sites.files if sites else ()), *public.files)
+    caveats = [*plan.caveats]
     if scenario.mechanism.parts.hides == ONE_CHANGE:
         caveats += noise_caveats(feeder, axis, owners, plan.reactive, changes)
     caveats += period_caveats(axis, owners, fleet.period if fleet else None)
@@ -213,8 +211,8 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         scenario.seed is not None,
         feeder,
         plan.loads,
-        _SteadySource(axis, feeder),
-        "$",
+        public.series,
+        public.tariff,
         customers,
         fleet,
         changes,
@@ -225,7 +223,7 @@ def build_study(document: Document, seed: int | None = None) -> Study:
         tuple(caveats),
         tuple(notes),
         (Path(document.origin), *files),
-        fingerprint(scenario, feeder, plan, files),
+        fingerprint(scenario, feeder, plan, public, files),
     )
 
 

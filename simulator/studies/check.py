@@ -10,8 +10,10 @@ from simulator.engine.runner import kept_series
 from simulator.engine.simulation import schedule
 from simulator.findings.planning import Extreme, Inputs
 from simulator.loads.axis import duration_text
-from simulator.scenario.document import ScenarioSource
-from simulator.scenario.study import Study, load_study
+from simulator.progress import shown
+from simulator.scenario.document import ScenarioSource, read_document
+from simulator.scenario.public_survey import PublicSurvey
+from simulator.scenario.study import Study, build_study
 
 # A run of more loads (steps times nodes) than the first is judged by a sample of the second.
 _MOST_LOADS, _SAMPLED_LOADS = 100_000_000, 20_000_000
@@ -20,27 +22,48 @@ _MOST_LOADS, _SAMPLED_LOADS = 100_000_000, 20_000_000
 def check(
     scenario: ScenarioSource, *, overrides: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """Validate a scenario and read its inputs. The result is what `dpopf check --json` prints."""
-    return look_at(load_study(scenario, overrides)).as_dict()
+    """Validate a scenario, and show how its inputs were read.
+
+    Parameters
+    ----------
+    scenario : path, str or dict
+        A TOML file, the name of a bundled scenario, or the same keys as a dict.
+    overrides : dict, optional
+        Values by dotted key, such as ``{"privacy.epsilon": 0.5}``.
+
+    Returns
+    -------
+    dict
+        What ``dpopf check --json`` prints: the feeder, the time axis, the loads net of solar in MW
+        and MWh, and whether the ``extremes`` of load have a plan. ``public`` has the least, mean
+        and most of each price per MWh, and of all solar in MW. ``notes`` lists what was read,
+        assumed, ignored and warned of.
+    """
+    return check_scenario(scenario, overrides).as_dict()
 
 
-def look_at(study: Study) -> Inputs:
-    study = study.with_reuse()
+def check_scenario(scenario: ScenarioSource, overrides: Mapping[str, Any] | None) -> Inputs:
+    """The typed form of `check`. Warnings are among its notes, and are not logged."""
+    study = build_study(read_document(scenario, overrides), log_warnings=False).with_reuse()
     kept_series(study)  # refuses a bad run.keep
     dispatch = DispatchStage(study)
     feeder, axis, notes = study.feeder, study.axis, list(study.notes)
     energy, seen, ends = np.zeros(len(feeder.nodes)), 0, []
-    for first, stop in _spans(study):
-        load_p = study.batch(first, stop).load_p
+    survey = PublicSurvey(study)
+    for first, stop in shown(_checked_batches(study), "Reading the loads"):
+        batch = study.batch(first, stop)
+        survey.add(batch.public)
+        load_p = batch.load_p
         energy += load_p.sum(axis=0) * axis.step_hours
         total, seen = load_p.sum(axis=1), seen + stop - first
         ends += [(float(total[k]), first + int(k)) for k in (total.argmin(), total.argmax())]
     if seen < axis.steps:
         energy *= axis.steps / seen
         notes.append(
-            f"assumed: the energy, least and peak load of {seen:,} steps spread over the run stand "
-            "for all of them"
+            f"assumed: the loads and prices of {seen:,} steps spread over the run stand for all "
+            "of them"
         )
+    notes += survey.warnings()
     extremes = {"lightest": min(ends), "heaviest": max(ends, key=lambda end: end[0])}
     planned = {name: _plan(study, dispatch, step) for name, (_, step) in extremes.items()}
     for why in dict.fromkeys(plan.why for plan in planned.values() if plan.why):
@@ -64,16 +87,20 @@ def look_at(study: Study) -> Inputs:
         mechanism=study.scenario.mechanism.kind,
         beta_mw=dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
         events=len(study.changes),
+        currency=study.currency,
+        public=survey.ranges(),
+        standing_charge=study.tariff.standing_charge,
+        net_of_generation=bool(study.scenario.solar) or bool(feeder.solar_p.any()),
         notes=tuple(notes),
     )
 
 
-def _spans(study: Study) -> list[tuple[int, int]]:
-    spans, loads = list(study.batches()), study.axis.steps * len(study.feeder.nodes)
+def _checked_batches(study: Study) -> list[tuple[int, int]]:
+    batches, loads = list(study.batches()), study.axis.steps * len(study.feeder.nodes)
     if loads <= _MOST_LOADS:
-        return spans
-    count = -(-len(spans) * _SAMPLED_LOADS // loads)
-    return [spans[(2 * k + 1) * len(spans) // (2 * count)] for k in range(count)]
+        return batches
+    count = -(-len(batches) * _SAMPLED_LOADS // loads)
+    return [batches[(2 * k + 1) * len(batches) // (2 * count)] for k in range(count)]
 
 
 def _plan(study: Study, dispatch: DispatchStage, step: int) -> Extreme:

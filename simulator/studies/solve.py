@@ -44,6 +44,7 @@ def plan_once(study: Study) -> Plan:
     volts = moments.mean["voltage"][feeder.limited]
     return Plan(
         mechanism=options.kind,
+        currency=study.currency,
         expected_cost=moments.expected_cost,
         cost_std=moments.cost_std,
         cvar=moments.cvar,
@@ -54,4 +55,5 @@ def plan_once(study: Study) -> Plan:
         mean=by_place(moments.mean),
         std=by_place(moments.std),
         kind=options.parts,
+        series_vary=study.scenario.feeder.price_varies or bool(study.scenario.solar),
     )

@@ -18,7 +18,7 @@ from simulator.tariffs.windows import Money
 HOUR_MARKS = np.arange(0, DAY, HOUR)
 
 ChargeUnit = Literal["$/day", "$/month", "$/year"]
-Period = Annotated[int, Field(ge=0, strict=True)]
+Period = Annotated[int, Field(ge=0)]
 Hours = Annotated[tuple[Period, ...], Field(min_length=24, max_length=24)]
 Timetable = Annotated[tuple[Hours, ...], Field(min_length=12, max_length=12)]
 

@@ -9,8 +9,7 @@ configure = add_scenario
 
 def execute(args: Namespace) -> None:
     from simulator.report.scenario_text import inputs_document
-    from simulator.scenario.study import load_study
-    from simulator.studies.check import look_at
+    from simulator.studies.check import check_scenario
 
-    found = look_at(load_study(args.scenario, overrides(args)))
+    found = check_scenario(args.scenario, overrides(args))
     show(args, found, lambda _: inputs_document(found, [same_scenario(args, "Simulate it", "run")]))
