@@ -42,7 +42,6 @@ class LoadPlan:
     caveats: Caveats
     notes: list[str]
     files: list[Path]
-    readings: list[Readings]
 
     @property
     def digest(self) -> str:
@@ -131,7 +130,6 @@ def plan_loads(
         caveats + twin_caveats(found.metered, found.sources, axis),
         found.notes + _steady_notes(feeder, owner < 0, steady),
         [path for item in placed if item.readings for path in item.readings.files],
-        [item.readings for item in placed if item.readings],
     )
 
 

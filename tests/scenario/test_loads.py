@@ -157,3 +157,15 @@ def test_a_home_that_reads_nothing_gets_a_battery_like_any_other(tmp_path):
         batteries={"capacity_kwh": 10, "power_kw": 4},
     )
     assert study.customer_names == ("3", "7")
+
+
+def test_the_fingerprint_changes_with_appliances_and_days_away():
+    frame = FRAME.assign(Kettle=0.0, out=False)
+    entry = {"unit": "kW", "column": "3", "nodes": ["5"], "appliances": "Kettle"}
+    digests = [
+        loads(entry | {"data": data, "away_column": "out"}, time=None)[1].fingerprint[
+            "the load data"
+        ]
+        for data in (frame, frame.copy(), frame.assign(Kettle=0.5), frame.assign(out=True))
+    ]
+    assert digests[0] == digests[1] and len(set(digests)) == 3
