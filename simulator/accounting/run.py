@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simulator.accounting.spending import Terms, spending, stated_delta, terms_of
+from simulator.accounting.spending import GuaranteeTerms, spending, stated_delta, terms_of
 from simulator.privacy.ledger import Spent
 from simulator.store.opening import opening
 from simulator.store.run_file import RunFile
@@ -70,7 +70,7 @@ class Run(RunFile):
             spent.statement(delta, terms[name].claim_refuted) | terms[name].figures()
             for name, spent in spending(self, window).items()
         ]
-        columns = [*Spent().statement(delta), *Terms().figures()]
+        columns = [*Spent().statement(delta), *GuaranteeTerms().figures()]
         return pd.DataFrame(rows, pd.Index(self.customers, name="customer"), columns)
 
 

@@ -23,7 +23,7 @@ _LOWERED = "β was lowered in the run, and the figures hold for its smallest val
 
 
 @dataclass(frozen=True)
-class Terms:
+class GuaranteeTerms:
     """The change of load for which a customer's figures hold, and what qualifies them."""
 
     beta_mw: float = 0.0  # the smallest that any step had
@@ -35,11 +35,11 @@ class Terms:
     beta_kwh: float | None = None  # under battery noise: one change, in the whole run
 
     @staticmethod
-    def weakest(parts: Sequence["Terms"]) -> "Terms":
+    def weakest(parts: Sequence["GuaranteeTerms"]) -> "GuaranteeTerms":
         """The terms on which several runs hold together."""
         reach = [part.reading_steps for part in parts]
         energies = [part.beta_kwh for part in parts if part.beta_kwh is not None]
-        return Terms(
+        return GuaranteeTerms(
             min(part.beta_mw for part in parts),
             max(part.largest_beta_mw for part in parts),
             min((part.beta_mvar for part in parts if part.beta_mvar is not None), default=None),
@@ -53,7 +53,7 @@ class Terms:
         return vars(self) | {"caveats": list(self.caveats)}
 
 
-def terms_of(run: RunFile) -> dict[str, Terms]:
+def terms_of(run: RunFile) -> dict[str, GuaranteeTerms]:
     """β is the ledger's, since events and Python code can change the scenario's."""
     low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
     in_ledger = run.kind.meter is None or run.kind.hides == EACH_STEP
@@ -73,7 +73,7 @@ def terms_of(run: RunFile) -> dict[str, Terms]:
             own.insert(0, _LOWERED)
         beta_mvar = float(least * shares[k]) if shares[k] else None
         beta_kwh = float(f"{1e3 * noise['beta'][k]:.15g}") if noise else None
-        terms[name] = Terms(
+        terms[name] = GuaranteeTerms(
             least, most, beta_mvar, bool(refuted[k]), tuple(own), int(reach[k]) or None, beta_kwh
         )
     return terms

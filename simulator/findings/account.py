@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from simulator.accounting.spending import Terms
+from simulator.accounting.spending import GuaranteeTerms
 from simulator.adversary.exposure import Verdict as Leak
 from simulator.adversary.exposure import least_sure
-from simulator.findings.bound import Bound, Fault, bound
+from simulator.findings.bound import Fault, PrivacyBound, bound
 from simulator.findings.cover import JointCover
 from simulator.findings.values import fields_of, plain
 from simulator.mechanisms.kinds import TIMING, Guarantee
@@ -46,18 +46,18 @@ class Against:
 
 
 @dataclass(frozen=True)
-class Account:
+class PrivacyAccount:
     guarantee: Guarantee | None  # the weakest that their runs' mechanisms give
     delta: float
     spent: Spent  # over the statement's window, or else over everything
     step: Spent  # in the worst single step
     reading: tuple[float, float] | None  # (ε, δ) for one reading of their meter, if that is known
-    terms: Terms
+    terms: GuaranteeTerms
     void: Fault | None  # why the ledger charged too little, if it did
     flags: tuple[str, ...]  # where the paper's assumptions fail
     covered: Against  # the strongest observer whom the mechanism's guarantee is about
     observers: dict[str, Against]  # none if the guarantee is for covered periods
-    uses: dict[int, Bound]  # under battery noise: for so many uses of β
+    uses: dict[int, PrivacyBound]  # under battery noise: for so many uses of β
     cover: JointCover | None  # if they have a battery in use
 
     @property
@@ -66,7 +66,7 @@ class Account:
         return self.guarantee is not None and self.guarantee.hides != TIMING
 
     @property
-    def ledger(self) -> Bound:
+    def ledger(self) -> PrivacyBound:
         """What was charged, whoever watches."""
         return bound(self.spent, self.delta, self.void)
 
@@ -75,7 +75,7 @@ class Account:
 
     def judge(
         self, spent: Spent | None = None, observer: str | None = None, delta: float | None = None
-    ) -> Bound:
+    ) -> PrivacyBound:
         """What some spending guarantees against an observer, by default the covered one."""
         spent, excess = spent or self.spent, self.against(observer).excess
         if excess > 1:

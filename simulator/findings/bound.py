@@ -32,7 +32,7 @@ JOINT_FAULTS = (Fault.SHARED_NOISE, Fault.UNLIKE)  # of runs together, and of ne
 
 
 @dataclass(frozen=True)
-class Bound:
+class PrivacyBound:
     """The figures of `Spent.statement`. The guarantee is (`epsilon`, `delta_total`)."""
 
     epsilon: float
@@ -68,7 +68,7 @@ class Bound:
 
 
 @lru_cache(maxsize=4096)  # most customers spend alike
-def bound(spent: Spent, delta: float, void: Fault | None = None) -> Bound:
+def bound(spent: Spent, delta: float, void: Fault | None = None) -> PrivacyBound:
     """`void` is a reason to know that the ledger charged too little."""
     figures: dict[str, Any] = spent.statement(delta, void is not None)
     faults = (
@@ -80,4 +80,4 @@ def bound(spent: Spent, delta: float, void: Fault | None = None) -> Bound:
         (Fault.OPEN if delta else Fault.NO_DELTA, not figures["guaranteed"]),
     )
     fault = next((fault for fault, holds in faults if holds), None)
-    return Bound(**figures, delta=delta, fault=fault)
+    return PrivacyBound(**figures, delta=delta, fault=fault)

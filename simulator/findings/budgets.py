@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from simulator.findings.account import Account
-from simulator.findings.books import Books
-from simulator.findings.bound import Bound, bound
+from simulator.findings.account import PrivacyAccount
+from simulator.findings.bound import PrivacyBound, bound
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.values import fields_of
 
 
@@ -18,7 +18,7 @@ class BudgetUse:
     customers: tuple[str, ...]
     spent_epsilon: float  # the most that the ledger charged any of them, with the floor inside δ
     detection_rate: float
-    bounds: dict[str, Bound]  # each one's, against the covered observer
+    bounds: dict[str, PrivacyBound]  # each one's, against the covered observer
 
     @property
     def spender(self) -> str:
@@ -37,14 +37,14 @@ class BudgetUse:
         return not self.overspent
 
     @property
-    def weakest(self) -> Bound:
+    def weakest(self) -> PrivacyBound:
         return max(self.bounds.values(), key=lambda one: one.weakness)
 
     def as_dict(self) -> dict[str, Any]:
         return fields_of(self, "bounds")
 
 
-def budget_uses(books: Books, accounts: dict[str, Account]) -> tuple[BudgetUse, ...]:
+def budget_uses(books: RunLedger, accounts: dict[str, PrivacyAccount]) -> tuple[BudgetUse, ...]:
     """One for each distinct budget."""
     if books.run.kind.meter and not books.run.kind.has_epsilon:
         return ()

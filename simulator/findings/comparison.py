@@ -5,7 +5,7 @@ from typing import Any
 
 from simulator.adversary.attacks.detection import Detection
 from simulator.arrays import Floats
-from simulator.findings.bound import Bound
+from simulator.findings.bound import PrivacyBound
 from simulator.findings.summary import Summary
 from simulator.findings.values import fields_of, plain
 from simulator.findings.verdict import Verdict
@@ -33,7 +33,7 @@ class Hardware:
 
 
 @dataclass(frozen=True)
-class Findings:
+class AttackFindings:
     """What an observer finds out about one customer."""
 
     appliances: dict[str, Detection]
@@ -48,19 +48,19 @@ class Findings:
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class ComparedRun:
     """One mechanism against one observer."""
 
     observer: str
     summary: Summary
     verdict: Verdict
-    found: Findings
+    found: AttackFindings
     hardware: Hardware | None
     shown_kw: Floats  # through the pictured day: the customer's draw, or the load recovered from it
     recovered: bool
 
     @property
-    def bound(self) -> Bound | None:
+    def bound(self) -> PrivacyBound | None:
         """For the secret, at the worst customer. DER noise has to find it within one step."""
         if not (noise := self.verdict.noise):
             return None
@@ -109,12 +109,12 @@ class Comparison:
     customer: str  # who is attacked and pictured
     secret: Secret
     day: Day
-    rows: tuple[Row, ...]  # the first has no protection
+    rows: tuple[ComparedRun, ...]  # the first has no protection
     refused: dict[str, str]  # mechanisms that cannot run, and why
     warnings: tuple[str, ...]
     files: tuple[str, ...] = ()
 
-    def extra_cost(self, row: Row) -> float | None:
+    def extra_cost(self, row: ComparedRun) -> float | None:
         """As a share of the cost with no protection, if that is positive."""
         base = self.rows[0].summary.net_cost
         return row.summary.net_cost / base - 1 if base > 0 else None

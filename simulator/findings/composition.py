@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
 
-from simulator.accounting.spending import Terms
+from simulator.accounting.spending import GuaranteeTerms
 from simulator.adversary.exposure import least_sure
-from simulator.findings.account import Account, Against
-from simulator.findings.books import STRONGEST, Books
+from simulator.findings.account import Against, PrivacyAccount
 from simulator.findings.bound import Fault, bound
 from simulator.findings.cover import joint_cover
+from simulator.findings.run_ledger import STRONGEST, RunLedger
 from simulator.mechanisms.kinds import ONE_CHANGE, TIMING, Guarantee
 from simulator.privacy.ledger import Spent, compose
 
@@ -18,12 +18,12 @@ USES = (2, 5, 10)  # the numbers of uses that a statement of battery noise price
 
 
 def accounts_of(
-    books: Sequence[Books],
+    books: Sequence[RunLedger],
     delta: float,
     window: int | str | None,
     observers: Sequence[str],
     shared: set[str],
-) -> dict[str, Account]:
+) -> dict[str, PrivacyAccount]:
     """`shared` has the customers whose noise recurs in another run."""
     spent = _composed([one.spending(window) for one in books])
     step = _composed([one.spending(1) for one in books])
@@ -54,12 +54,12 @@ def accounts_of(
         seen = {spec: {name: against(name, spec) for name in spent} for spec in observers}
     accounts = {}
     for name, guarantee in guarantees.items():
-        terms = Terms.weakest([one.terms[name] for one in books if name in one.terms])
+        terms = GuaranteeTerms.weakest([one.terms[name] for one in books if name in one.terms])
         fault = void.get(name, Fault.REFUTED if terms.claim_refuted else None)
         reading = bound(_with_bare(per_reading[name], bare[name]), delta, fault)
         pair = (reading.epsilon, reading.delta_total) if reading.guaranteed else (math.inf, 1.0)
         covered, hides = (guarantee.observer, guarantee.hides) if guarantee else (STRONGEST, "")
-        accounts[name] = Account(
+        accounts[name] = PrivacyAccount(
             guarantee=guarantee,
             delta=delta,
             spent=_with_bare(spent[name], bare[name]),
@@ -91,7 +91,7 @@ def weakest(guarantees: Sequence[Guarantee]) -> Guarantee | None:
     return replace(narrowest, basis=least_sure(one.basis for one in guarantees))
 
 
-def _guarantees(books: Sequence[Books], name: str) -> list[Guarantee]:
+def _guarantees(books: Sequence[RunLedger], name: str) -> list[Guarantee]:
     return [one.guarantee for one in books if one.guarantee and name in one.customers]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.accounting.run import Run
-from simulator.findings.books import Books
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.values import fields_of
 
 BARE = "other_run"  # the cause for the steps of a run that has no periods for this customer
@@ -26,7 +26,7 @@ class JointCover:
         return fields_of(self, "steps")
 
 
-def joint_cover(books: Sequence[Books], name: str, void: bool) -> JointCover | None:
+def joint_cover(books: Sequence[RunLedger], name: str, void: bool) -> JointCover | None:
     """A period is not covered once another run may show any of its load, or if all is `void`."""
     showing = [one for one in books if name in one.nodes]
     own = {k: one.covers[name] for k, one in enumerate(showing) if name in one.covers}

@@ -12,11 +12,11 @@ from simulator.accounting.run import Run, RunSource, opened
 from simulator.accounting.spending import stated_delta, unchecked
 from simulator.adversary.observers import OBSERVERS
 from simulator.errors import InputError, plural
-from simulator.findings.account import Account
-from simulator.findings.books import Books
+from simulator.findings.account import PrivacyAccount
 from simulator.findings.budgets import BudgetUse, budget_uses
 from simulator.findings.composition import accounts_of
 from simulator.findings.cover import period_seconds
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.values import fields_of
 from simulator.privacy.gaussian import epsilon_at
 
@@ -43,7 +43,7 @@ class Statement:
     typed_seed: bool
     unchecked: tuple[str, ...]  # what an old file's writer did not look for
     warnings: tuple[str, ...]
-    customers: dict[str, Account]
+    customers: dict[str, PrivacyAccount]
     unprotected: tuple[str, ...]  # those who have a load and no account
     budgets: tuple[BudgetUse, ...]  # of a lone run; several keep none together
     stops: tuple[Stop, ...]
@@ -73,7 +73,7 @@ def privacy_statement(
         ready = [stack.enter_context(opened(source)) for source in sources]
         if not ready:
             raise InputError("give at least one run file.")
-        books = [Books(run, power_noise, voltage_noise) for run in ready]
+        books = [RunLedger(run, power_noise, voltage_noise) for run in ready]
         statement = state(books, delta, window, observers)
     for warning in statement.warnings:
         logging.getLogger("simulator").warning(warning)
@@ -81,7 +81,7 @@ def privacy_statement(
 
 
 def state(
-    books: Sequence[Books],
+    books: Sequence[RunLedger],
     delta: float | None = None,
     window: int | str | None = None,
     observers: Sequence[str] = tuple(OBSERVERS),

@@ -11,7 +11,7 @@ from simulator.accounting.batteries import leftover, noise_swing, usage
 from simulator.accounting.run import Run
 from simulator.adversary.observers import OBSERVERS
 from simulator.findings.ac_errors import AcErrors, ac_errors
-from simulator.findings.books import Books
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.statement import Statement, state
 from simulator.findings.values import fields_of, plain
 from simulator.loads.axis import duration_text
@@ -68,11 +68,11 @@ class Summary:
 
 def summarise(run: Run) -> dict[str, Any]:
     """What `dpopf run --json` prints."""
-    return summary_of(Books(run)).as_dict()
+    return summary_of(RunLedger(run)).as_dict()
 
 
 def summary_of(
-    books: Books, window: int | str | None = None, observers: Sequence[str] = tuple(OBSERVERS)
+    books: RunLedger, window: int | str | None = None, observers: Sequence[str] = tuple(OBSERVERS)
 ) -> Summary:
     run = books.run
     statuses: Counter[int] = Counter()

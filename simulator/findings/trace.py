@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.adversary.observers import resolve_observer
 from simulator.arrays import Bools, Floats
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.grid.model import GridModel
 from simulator.grid.physics import grid_model
 from simulator.mechanisms.kinds import Perturbs
@@ -27,12 +27,12 @@ class Trace:
     unprotected: Bools
 
 
-def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
-    """`quantity` is "flow_p" or "voltage", at the subject's customer."""
+def trace(reported: ReportedRun, quantity: str, first: int, stop: int) -> Trace:
+    """`quantity` is "flow_p" or "voltage", at the reported's customer."""
     plans = ("truth/plan/output_p", "truth/plan/nonprivate_output_p")
-    run, name = subject.run, subject.customer
-    subject.require(f"observed/{quantity}", "truth/load_p", "truth/load_q", *plans)
-    grid, node, place = grid_model(run.feeder), *_place(subject, quantity)
+    run, name = reported.run, reported.customer
+    reported.require(f"observed/{quantity}", "truth/load_p", "truth/load_q", *plans)
+    grid, node, place = grid_model(run.feeder), *_place(reported, quantity)
 
     def column(path: str, label: str = name) -> Floats:
         return run.array(path, first, stop, [label])[:, 0]
@@ -49,30 +49,30 @@ def trace(subject: Subject, quantity: str, first: int, stop: int) -> Trace:
         exposed = column("ledger/exposed") > 0 if name in run.customers else unprotected
         return Trace(released, None, nonprivate, None, exposed)
     planned, std = under("output_p"), None
-    if name in subject.protected:
+    if name in reported.protected:
         unprotected = ~np.isfinite(column("ledger/mu_squared"))
     if f"truth/plan/{quantity}_std" in run:
         std = column(f"truth/plan/{quantity}_std", place)
-    elif subject.protected and run.kind.dispatch.perturbs is Perturbs.LOADS:
-        variance = run.array("ledger/sigma", first, stop) ** 2 @ _gain(subject, grid, quantity)
+    elif reported.protected and run.kind.dispatch.perturbs is Perturbs.LOADS:
+        variance = run.array("ledger/sigma", first, stop) ** 2 @ _gain(reported, grid, quantity)
         std = np.sqrt(variance) / (2 * np.maximum(planned, 1e-6) if quantity == "voltage" else 1)
-    elif name in subject.protected and quantity == "flow_p":
+    elif name in reported.protected and quantity == "flow_p":
         std = column("ledger/sigma")
     return Trace(released, planned, nonprivate, std, unprotected)
 
 
-def _place(subject: Subject, quantity: str) -> tuple[int, str]:
+def _place(reported: ReportedRun, quantity: str) -> tuple[int, str]:
     """The position and the name of the customer's own flow, or of their first voltage."""
-    feeder = subject.run.feeder
-    _, position = resolve_observer(_OWN[quantity], feeder, subject.customer).sensors[0]
+    feeder = reported.run.feeder
+    _, position = resolve_observer(_OWN[quantity], feeder, reported.customer).sensors[0]
     return position, (feeder.points if quantity == "voltage" else feeder.flows)[position]
 
 
-def _gain(subject: Subject, grid: GridModel, quantity: str) -> Floats:
+def _gain(reported: ReportedRun, grid: GridModel, quantity: str) -> Floats:
     """The variance that masking adds to the flow or squared voltage, for each customer's σ²."""
-    run, reactive = subject.run, starting_protection(subject.run).reactive
+    run, reactive = reported.run, starting_protection(reported.run).reactive
     nodes = np.array([run.feeder.index(name, "customer") for name in run.customers])
-    node, field = _place(subject, quantity)[0], quantity.replace("volt", "squared_volt")
+    node, field = _place(reported, quantity)[0], quantity.replace("volt", "squared_volt")
     per_p, per_q = np.zeros((2, len(nodes)))
     for first in range(0, len(nodes), _CHUNK):
         part = slice(first, first + _CHUNK)

@@ -10,8 +10,8 @@ from statistics import fmean
 from typing import Literal
 
 from simulator.adversary.exposure import least_sure
-from simulator.findings.account import Account
-from simulator.findings.bound import GRADES, Bound, Grade
+from simulator.findings.account import PrivacyAccount
+from simulator.findings.bound import GRADES, Grade, PrivacyBound
 from simulator.findings.composition import weakest
 from simulator.findings.statement import Statement
 from simulator.mechanisms.kinds import CLAIMED, PROVED
@@ -25,11 +25,11 @@ _WELL_COVERED, _HALF = 0.9, 0.5  # shares of periods
 class Worst:
     """The weakest of some guarantees, and all who have it."""
 
-    bound: Bound
+    bound: PrivacyBound
     names: tuple[str, ...]
 
     @staticmethod
-    def of(bounds: dict[str, Bound]) -> "Worst":
+    def of(bounds: dict[str, PrivacyBound]) -> "Worst":
         distinct = set(bounds.values())
         worst = max(distinct, key=lambda one: (one.weakness, one.delta_total, str(one.fault)))
         alike = {
@@ -46,13 +46,13 @@ class NoiseFinding:
 
     observer: str
     basis: str  # the least sure of any customer's
-    bounds: dict[str, Bound]  # over the statement's span
+    bounds: dict[str, PrivacyBound]  # over the statement's span
     grades: dict[Grade, int]  # how many customers have each
     worst: Worst
     step: Worst  # in a single step
     holds_over: int | None  # steps over which privacy is proved, if not over the whole span
     open_to: dict[str, int]  # observers, with how many customers one release gives away to them
-    uses: dict[int, Bound]  # under battery noise: the worst for so many uses of β
+    uses: dict[int, PrivacyBound]  # under battery noise: the worst for so many uses of β
     tone: Tone
 
 
@@ -94,7 +94,7 @@ class Verdict:
         return self.cover is not None
 
 
-def tone_of(bound: Bound, basis: str) -> Tone:
+def tone_of(bound: PrivacyBound, basis: str) -> Tone:
     tone = _TONES[bound.grade]
     return "caution" if tone == "good" and basis != PROVED else tone
 
@@ -145,7 +145,7 @@ def _cover(statement: Statement) -> CoverFinding | None:
 
 
 def _noise(
-    statement: Statement, accounts: dict[str, Account], observer: str | None
+    statement: Statement, accounts: dict[str, PrivacyAccount], observer: str | None
 ) -> NoiseFinding:
     guarantee = weakest([one.guarantee for one in accounts.values() if one.guarantee])
     assert guarantee
@@ -162,7 +162,7 @@ def _noise(
     open_to = Counter(
         spec for one in accounts.values() for spec, to in one.observers.items() if not to.protected
     )
-    uses: dict[int, dict[str, Bound]] = defaultdict(dict)
+    uses: dict[int, dict[str, PrivacyBound]] = defaultdict(dict)
     for name, account in accounts.items():
         for count, one in account.uses.items():
             uses[count][name] = one

@@ -3,7 +3,7 @@
 from simulator.findings.cover import BARE
 from simulator.findings.summary import BatteryUse
 from simulator.findings.verdict import CoverFinding
-from simulator.report.document import Figure, Point
+from simulator.report.document import Figure, Remark
 from simulator.report.words import at_least, at_most, customers, energy, lasting, spread
 
 _CAUSES = {
@@ -33,7 +33,7 @@ def cover_headline(cover: CoverFinding, everyone: int) -> str:
     )
 
 
-def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
+def cover_remarks(cover: CoverFinding, everyone: int) -> list[Remark]:
     unit = period(cover)
     hidden = (
         f"all else in a covered {unit}: any order of its load that keeps it covered looks the same "
@@ -41,16 +41,16 @@ def cover_points(cover: CoverFinding, everyone: int) -> list[Point]:
     )
     away = "a day away" if unit == "day" else "time away"
     shown = f"each {unit}'s energy, and so {away}; its losses can hint at timing"
-    found = [Point("Hidden", hidden)] * bool(cover.mean_share) + [Point("Shown", shown)]
+    found = [Remark("Hidden", hidden)] * bool(cover.mean_share) + [Remark("Shown", shown)]
     exposed = [f"a {unit} that is not covered has no guarantee"] * (cover.mean_share < 1)
     if steps := sum(cover.exposed_steps.values()):
         share, causes = at_most(100 * steps / cover.steps, 2), causes_text(cover.exposed_steps)
         exposed.insert(0, f"the load itself in {share}% of steps ({causes})")
-    found += [Point("Exposed", "; ".join(exposed))] * bool(exposed)
+    found += [Remark("Exposed", "; ".join(exposed))] * bool(exposed)
     if len(cover.worst) < len(cover.shares):
         least = portion(cover, cover.shares[cover.worst[0]])
         text = f"{customers(cover.worst, everyone)}, with {least} covered"
-        found.append(Point("Worst", text, cover.tone))
+        found.append(Remark("Worst", text, cover.tone))
     return found
 
 

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 
 from simulator.errors import plural
-from simulator.findings.comparison import Comparison, Row
+from simulator.findings.comparison import ComparedRun, Comparison
 from simulator.mechanisms.kinds import PROVED
 from simulator.report.battery_text import period, share_text
 from simulator.report.document import Document, Figure, Figures, Table
@@ -84,7 +84,7 @@ def setting(result: Comparison) -> str:
     )
 
 
-def hidden(result: Comparison, row: Row) -> str:
+def hidden(result: Comparison, row: ComparedRun) -> str:
     """What is guaranteed, in a few words that stand alone."""
     if row.guarantee and (cover := row.verdict.cover):
         return f"load order on {_whole_share(cover.mean_share)} of {period(cover)}s"
@@ -95,7 +95,7 @@ def hidden(result: Comparison, row: Row) -> str:
     return f"{what}, ε = {at_most(row.bound.epsilon_within_delta, 2)}"
 
 
-def hardware_text(row: Row) -> str:
+def hardware_text(row: ComparedRun) -> str:
     if not (sizes := _sizes(row)):
         return "none"
     if row.summary.kind.dispatch.perturbs:
@@ -103,17 +103,17 @@ def hardware_text(row: Row) -> str:
     return f"{sizes[0]} kWh, {sizes[1]} kW battery"
 
 
-def _name(row: Row) -> str:
+def _name(row: ComparedRun) -> str:
     if row.summary.kind.dispatch.perturbs_lines:
         return "paper, P only" if row.observer == "own-flow" else "paper, P+Q"
     return row.summary.mechanism if row.hardware else "no protection"
 
 
-def _is_claim(row: Row) -> bool:
+def _is_claim(row: ComparedRun) -> bool:
     return bool(row.guarantee and row.guarantee.basis != PROVED)
 
 
-def _hidden_briefly(row: Row) -> str:
+def _hidden_briefly(row: ComparedRun) -> str:
     if not row.guarantee:
         return "nothing"
     if cover := row.verdict.cover:
@@ -140,27 +140,27 @@ def _verdict(result: Comparison) -> str:
     return text + " No mechanism here hides days away." * away
 
 
-def _sought(row: Row) -> list[str]:
+def _sought(row: ComparedRun) -> list[str]:
     return [short(name) for name, _ in row.found.scores] or ["load error, kW"]
 
 
-def _found(row: Row) -> list[str]:
+def _found(row: ComparedRun) -> list[str]:
     scores = [f"{score.average_precision:.2f}" for _, score in row.found.scores]
     return scores or [f"{row.found.load_error_kw:,.3f}"]
 
 
-def _clock(row: Row) -> list[str]:
+def _clock(row: ComparedRun) -> list[str]:
     return [f"{score.clock_only:.2f}" for _, score in row.found.scores]
 
 
-def _sizes(row: Row) -> tuple[str, str] | None:
+def _sizes(row: ComparedRun) -> tuple[str, str] | None:
     if not (needs := row.hardware):
         return None
     digits = (3, 2) if row.summary.kind.dispatch.perturbs else (4, 4)
     return at_most(needs.energy_kwh, digits[0]), at_most(needs.power_kw, digits[1])
 
 
-def _cost(result: Comparison, row: Row) -> str:
+def _cost(result: Comparison, row: ComparedRun) -> str:
     if (extra := result.extra_cost(row)) is None:
         return f"{number(row.summary.net_cost, 3)} $/h"
     return f"{extra:+.{int(abs(extra) < 0.0995)}%}" if abs(extra) >= 5e-4 else "0%"

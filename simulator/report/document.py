@@ -12,7 +12,7 @@ Figure = tuple[str, str]  # a short label, and the words beside it
 
 
 @dataclass(frozen=True)
-class Point:
+class Remark:
     """A figure with a tone, which the page shows."""
 
     label: str

@@ -3,8 +3,8 @@
 import math
 
 from simulator.errors import plural
-from simulator.findings.books import STRONGEST
-from simulator.findings.bound import Bound, Fault
+from simulator.findings.bound import Fault, PrivacyBound
+from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.report.words import (
     at_most,
@@ -33,7 +33,7 @@ SEES = {
 }
 
 
-def bound_text(bound: Bound) -> str:
+def bound_text(bound: PrivacyBound) -> str:
     """The guarantee, or why there is none."""
     if bound.fault:
         return f"no guarantee: {fault_text(bound)}"
@@ -46,7 +46,7 @@ def pair_text(epsilon: float, delta: float) -> str:
     return f"ε = {at_most(epsilon)}, δ = {at_most(delta, 3)}"
 
 
-def fault_text(bound: Bound) -> str:
+def fault_text(bound: PrivacyBound) -> str:
     if bound.fault in _FAULTS:
         return _FAULTS[bound.fault]
     return f"{plural(bound.unprotected_steps, 'step')} went out with no protection"

@@ -1,12 +1,12 @@
 """The points behind the verdict on a mechanism that adds noise."""
 
-from simulator.findings.books import STRONGEST
-from simulator.findings.bound import JOINT_FAULTS, Bound, Fault
+from simulator.findings.bound import JOINT_FAULTS, Fault, PrivacyBound
 from simulator.findings.budgets import BudgetUse
+from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict, Worst, tone_of
 from simulator.mechanisms.kinds import PROVED
-from simulator.report.document import Point
+from simulator.report.document import Remark
 from simulator.report.guarantee_text import bound_text, fault_text, pair_text, span, watcher
 from simulator.report.words import (
     beta_text,
@@ -19,13 +19,13 @@ from simulator.report.words import (
 _MOST_BUDGETS = 4
 
 
-def noise_points(verdict: Verdict, noise: NoiseFinding) -> list[Point]:
+def noise_remarks(verdict: Verdict, noise: NoiseFinding) -> list[Remark]:
     statement = verdict.statement
     step, worst = noise.step.bound, noise.worst.bound
     whole = _standing(verdict, "Whole run" if statement.window is None else "Window", noise.worst)
     if worst.fault in JOINT_FAULTS and len(noise.worst.names) == len(noise.bounds):
         return [whole]
-    found = [Point("Secret", secret) for secret in _secrets(statement, noise)]
+    found = [Remark("Secret", secret) for secret in _secrets(statement, noise)]
     if step != worst and not (step.fault and step.fault == worst.fault):
         found.append(_standing(verdict, "Worst step", noise.step))
     budgets = [one for one in statement.budgets if not _is_restated(one, noise)]
@@ -33,10 +33,10 @@ def noise_points(verdict: Verdict, noise: NoiseFinding) -> list[Point]:
     if rest := budgets[_MOST_BUDGETS:]:
         broken = sum(not budget.kept for budget in rest)
         text = f"{len(rest):,} more, of which {broken:,} not kept"
-        found.append(Point("Budget", text, "bad" if broken else "plain"))
+        found.append(Remark("Budget", text, "bad" if broken else "plain"))
     found.append(whole)
     if noise.uses and worst.guaranteed:
-        found.append(Point("Habits", _habits(noise.uses), "caution"))
+        found.append(Remark("Habits", _habits(noise.uses), "caution"))
     return [*found, _against(noise)]
 
 
@@ -59,7 +59,7 @@ def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
     return [f"{text}; anything larger can show" for text in found]
 
 
-def _habits(uses: dict[int, Bound]) -> str:
+def _habits(uses: dict[int, PrivacyBound]) -> str:
     costs: list[str] = []
     for count, bound in uses.items():
         if not bound.guaranteed:
@@ -74,7 +74,7 @@ def _is_restated(budget: BudgetUse, noise: NoiseFinding) -> bool:
     return same and budget.kept and not budget.window
 
 
-def _standing(verdict: Verdict, label: str, worst: Worst) -> Point:
+def _standing(verdict: Verdict, label: str, worst: Worst) -> Remark:
     assert verdict.noise
     bound, who = worst.bound, customers(worst.names, verdict.everyone)
     if bound.fault:
@@ -84,14 +84,14 @@ def _standing(verdict: Verdict, label: str, worst: Worst) -> Point:
     else:
         who += " (the worst off)" * (len(worst.names) < len(verdict.noise.bounds))
         text = f"{_spotted(bound)} at 1% false alarms, for {who}: {bound_text(bound)}"
-    return Point(label, text, tone_of(bound, verdict.noise.basis))
+    return Remark(label, text, tone_of(bound, verdict.noise.basis))
 
 
-def _spotted(bound: Bound) -> str:
+def _spotted(bound: PrivacyBound) -> str:
     return f"spotted up to {rate(bound.detection_rate)} of the time"
 
 
-def _budget(verdict: Verdict, budget: BudgetUse) -> Point:
+def _budget(verdict: Verdict, budget: BudgetUse) -> Remark:
     assert verdict.noise
     terms = (
         f"ε = {budget.epsilon:g}, δ = {budget.delta:g} over "
@@ -99,16 +99,16 @@ def _budget(verdict: Verdict, budget: BudgetUse) -> Point:
     )
     if not budget.kept:
         who = customers(budget.overspent, verdict.everyone)
-        return Point("Budget", f"not kept for {who}: {terms}", "bad")
+        return Remark("Budget", f"not kept for {who}: {terms}", "bad")
     weakest, who = budget.weakest, customers(budget.customers, verdict.everyone)
     text = f"kept for {who}: {terms}"
     if budget.window:  # otherwise the whole run's point says so
         text += f"; {_spotted(weakest)}"
     text += ", so it protects nothing" * (weakest.grade in ("empty", "none"))
-    return Point("Budget", text, tone_of(weakest, verdict.noise.basis))
+    return Remark("Budget", text, tone_of(weakest, verdict.noise.basis))
 
 
-def _against(noise: NoiseFinding) -> Point:
+def _against(noise: NoiseFinding) -> Remark:
     if noise.observer == STRONGEST:
         text = "any sensors on the grid, but none behind the customer's meter"
     else:
@@ -123,4 +123,4 @@ def _against(noise: NoiseFinding) -> Point:
         for spec, count in noise.open_to.items()
     ]:
         text += f"; not even one step is hidden from {joined(open_to)}"
-    return Point("Against", text, "bad" if open_to else "plain")
+    return Remark("Against", text, "bad" if open_to else "plain")

@@ -7,13 +7,13 @@ from typing import TypeVar
 
 from simulator.adversary.exposure import MEASURED, UNMEASURED
 from simulator.errors import plural
-from simulator.findings.account import Account
+from simulator.findings.account import PrivacyAccount
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import Verdict
 from simulator.report.battery_text import causes_text, share_text
 from simulator.report.document import Block, Document, Figures, Next, Table
 from simulator.report.guarantee_text import bound_text, span
-from simulator.report.verdict_text import cautions, headline, points
+from simulator.report.verdict_text import cautions, headline, remarks
 from simulator.report.words import at_most, beta_text, command, customers, joined, number, rate
 
 Result = TypeVar("Result", bound=Hashable)
@@ -52,7 +52,7 @@ def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
         verdict.tone,
         heading=f"{joined(statement.runs)}: {plural(statement.steps, 'step')} of "
         f"{joined(statement.mechanisms)}",
-        figures=[(point.label, point.text) for point in points(verdict)],
+        figures=[(remark.label, remark.text) for remark in remarks(verdict)],
         body=body,
         warnings=cautions(verdict),
         details=lambda: ledger_blocks(verdict),
@@ -148,13 +148,13 @@ def measured_note(statement: Statement) -> str:
     ) * bool(bases & {MEASURED, UNMEASURED})
 
 
-def _ledger(account: Account) -> tuple[object, ...]:
+def _ledger(account: PrivacyAccount) -> tuple[object, ...]:
     one = account.ledger
     figures = (one.epsilon, one.delta_floor, one.epsilon_within_delta, one.epsilon_linear)
     return one.draws, *map(at_most, (*figures, one.delta_linear)), rate(one.detection_rate)
 
 
-def _betas(accounts: list[Account]) -> str:
+def _betas(accounts: list[PrivacyAccount]) -> str:
     if energies := [one.terms.beta_kwh / 1e3 for one in accounts if one.terms.beta_kwh]:
         return beta_text(energies, "Wh")
     reactive = [one.terms.beta_mvar for one in accounts if one.terms.beta_mvar]

@@ -11,7 +11,7 @@ from simulator.mechanisms.kinds import Perturbs
 from simulator.report.battery_text import battery_figure
 from simulator.report.document import Document, Figure, Figures, Next
 from simulator.report.statement_text import ledger_blocks
-from simulator.report.verdict_text import cautions, headline, points
+from simulator.report.verdict_text import cautions, headline, remarks
 from simulator.report.words import (
     command,
     cost_text,
@@ -54,7 +54,10 @@ def summary_document(
         headline(verdict),
         verdict.tone,
         heading=f"{summary.name}: {about(summary)}",
-        figures=[*((point.label, point.text) for point in points(verdict)), *operation(summary)],
+        figures=[
+            *((remark.label, remark.text) for remark in remarks(verdict)),
+            *operation(summary),
+        ],
         warnings=cautions(verdict),
         details=lambda: [Figures(particulars(summary), "The run"), *ledger_blocks(verdict)],
         closing=f"Wrote {summary.path}.",

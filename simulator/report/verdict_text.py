@@ -5,15 +5,15 @@ from collections import defaultdict
 
 from simulator.accounting.spending import TYPED_SEED
 from simulator.errors import plural
-from simulator.findings.books import STRONGEST
 from simulator.findings.bound import JOINT_FAULTS, Grade
+from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict
 from simulator.mechanisms.kinds import PROVED
-from simulator.report.battery_text import cover_headline, cover_points
-from simulator.report.document import Point
+from simulator.report.battery_text import cover_headline, cover_remarks
+from simulator.report.document import Remark
 from simulator.report.guarantee_text import fault_text, pair_text, sees, span, watcher
-from simulator.report.noise_text import noise_points
+from simulator.report.noise_text import noise_remarks
 from simulator.report.words import (
     beta_text,
     capital,
@@ -92,9 +92,9 @@ def shortfall(verdict: Verdict) -> str:
     return f"no guarantee: {cause}"
 
 
-def points(verdict: Verdict) -> list[Point]:
-    found = noise_points(verdict, verdict.noise) if verdict.noise else []
-    return found + (cover_points(verdict.cover, verdict.everyone) if verdict.cover else [])
+def remarks(verdict: Verdict) -> list[Remark]:
+    found = noise_remarks(verdict, verdict.noise) if verdict.noise else []
+    return found + (cover_remarks(verdict.cover, verdict.everyone) if verdict.cover else [])
 
 
 def cautions(verdict: Verdict) -> list[str]:

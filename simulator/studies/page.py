@@ -9,7 +9,7 @@ from typing import Any
 
 from simulator.accounting.run import Run, RunSource, opened
 from simulator.errors import InputError, require
-from simulator.findings.subject import DEFAULT_OBSERVERS, Subject
+from simulator.findings.reported_run import DEFAULT_OBSERVERS, ReportedRun
 from simulator.findings.verdict import Verdict
 from simulator.report.page.rendering import render
 from simulator.report.verdict_text import headline
@@ -68,11 +68,11 @@ def write_page(
         ready = [stack.enter_context(opened(source)) for source in sources]
         path = _target(ready, output)
         check_target(path, force)
-        subjects = _subjects(ready, customer, specs)
-        data = render(subjects).encode("utf-8", "replace")
-        followed = tuple(subject.customer for subject in subjects)
+        reports = _reported_runs(ready, customer, specs)
+        data = render(reports).encode("utf-8", "replace")
+        followed = tuple(reported.customer for reported in reports)
     write_files({path: data}, force)
-    return Page(path, len(data), tuple(subject.verdict for subject in subjects), followed)
+    return Page(path, len(data), tuple(reported.verdict for reported in reports), followed)
 
 
 def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
@@ -84,11 +84,13 @@ def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
     return path
 
 
-def _subjects(runs: list[Run], customer: str | None, observers: list[str]) -> list[Subject]:
+def _reported_runs(
+    runs: list[Run], customer: str | None, observers: list[str]
+) -> list[ReportedRun]:
     """Unless one is chosen, runs on one feeder follow the same customer where they can."""
-    subjects = [Subject(r, None if customer is None else str(customer), observers) for r in runs]
-    leader = next((subject for subject in subjects if subject.run.kind.guarantee), subjects[0])
-    for subject in subjects:
-        if subject.run.nodes == leader.run.nodes and leader.customer in subject.candidates:
-            subject.chosen = leader.customer
-    return subjects
+    reports = [ReportedRun(r, None if customer is None else str(customer), observers) for r in runs]
+    leader = next((reported for reported in reports if reported.run.kind.guarantee), reports[0])
+    for reported in reports:
+        if reported.run.nodes == leader.run.nodes and leader.customer in reported.candidates:
+            reported.chosen = leader.customer
+    return reports

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import simulator
-from simulator.findings.books import Books
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.statement import state
 from simulator.findings.summary import summary_of
 from simulator.findings.verdict import decide
@@ -46,13 +46,13 @@ def flat(document, details=False):
 
 def said(run, details=False):
     """What `dpopf run` prints."""
-    summary = summary_of(Books(run))
+    summary = summary_of(RunLedger(run))
     return flat(summary_document(summary, decide(summary.privacy)), details)
 
 
 def stated(*runs, details=False):
     """What `dpopf privacy` prints."""
-    return flat(statement_document(decide(state([Books(run) for run in runs]))), details)
+    return flat(statement_document(decide(state([RunLedger(run) for run in runs]))), details)
 
 
 _CAP = {"epsilon": 3.0, "delta": 1e-3}

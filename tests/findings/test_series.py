@@ -5,7 +5,7 @@ import pytest
 from simulator import Run
 from simulator.findings.bins import MOST_BINS, bin_edges, binned
 from simulator.findings.history import history
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.findings.trace import trace
 
 
@@ -51,7 +51,7 @@ def test_the_history_keeps_the_worst_window_of_each_bin(case, small_blocks):
 @pytest.mark.parametrize("name", ["window", "floor"])
 def test_the_band_is_the_spread_of_what_was_released(case, name, quantity):
     run = case(name)
-    seen = trace(Subject(run, "8"), quantity, 0, run.steps)
+    seen = trace(ReportedRun(run, "8"), quantity, 0, run.steps)
     scaled = ((seen.released - seen.planned) / seen.std)[~seen.unprotected]
     assert scaled.mean() == pytest.approx(0, abs=4 / np.sqrt(len(scaled)))
     assert scaled.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(scaled)))

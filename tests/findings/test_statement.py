@@ -4,7 +4,7 @@ import pytest
 
 from simulator import privacy_statement
 from simulator.accounting.spending import spending
-from simulator.findings.books import Books
+from simulator.findings.run_ledger import RunLedger
 from tests.findings.cases import said, stated
 from tests.support import scenario
 
@@ -66,5 +66,5 @@ def test_the_summary_says_against_whom_privacy_holds(simulate, data, phrases):
     "name", ["mixed", "outage", "floor", "empty", "scheduled", "battery-noise"]
 )
 def test_one_pass_over_the_ledger_gives_the_plain_totals_to_the_bit(case, name):
-    books = Books(case(name))
+    books = RunLedger(case(name))
     assert [books.spending(w) for w in (None, 1)] == [spending(case(name), w) for w in (None, 1)]

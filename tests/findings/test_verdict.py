@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from simulator import privacy_statement
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.findings.verdict import decide
 from simulator.report import verdict_text
 from simulator.report.page import tables
@@ -42,14 +42,14 @@ EXPECTED = {
 }
 
 
-def points(run):
-    return {point.label: point.text for point in verdict_text.points(Subject(run).verdict)}
+def remarks(run):
+    return {remark.label: remark.text for remark in verdict_text.remarks(ReportedRun(run).verdict)}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_headline_says_what_happened(case, name):
     run, (tone, pattern) = case(name), EXPECTED[name]
-    verdict = Subject(run).verdict
+    verdict = ReportedRun(run).verdict
     assert re.search(pattern, headline(verdict)), headline(verdict)
     assert verdict.tone == tone
     assert headline(verdict) in said(run, details=True) and headline(verdict) in stated(run)
@@ -58,47 +58,47 @@ def test_the_headline_says_what_happened(case, name):
 
 @pytest.mark.parametrize("name", sorted(set(EXPECTED) - {"empty", "deterministic", "nobody"}))
 def test_no_figure_is_stronger_than_the_privacy_statement(case, name):
-    subject = Subject(case(name))
+    reported = ReportedRun(case(name))
     for window in (1, None):
         for customer, entry in privacy_statement(case(name), window=window)["customers"].items():
             for observer, seen in entry["observers"].items():
-                shown = subject.figures(customer, window, observer)
+                shown = reported.figures(customer, window, observer)
                 assert shown.epsilon >= seen["epsilon"] * (1 - 1e-9)
                 assert shown.detection_rate >= entry["detection_rate"]
                 assert shown.guaranteed <= (entry["guaranteed"] and seen["protected"])
-    if subject.run.kind.dispatch.perturbs_lines:
-        judged = subject.verdict
+    if reported.run.kind.dispatch.perturbs_lines:
+        judged = reported.verdict
         assert "proved" not in headline(judged)
-        cells = [cell for row in tables.observers(subject).rows for cell in row]
-        assert "good" not in {part.tone for part in (judged, *verdict_text.points(judged), *cells)}
+        cells = [cell for row in tables.observers(reported).rows for cell in row]
+        assert "good" not in {part.tone for part in (judged, *verdict_text.remarks(judged), *cells)}
 
 
 def test_the_points_name_the_cause(case):
-    assert "customer 7: 2 steps went out with no protection" in points(case("outage"))["Whole run"]
-    floor = points(case("floor"))
+    assert "customer 7: 2 steps went out with no protection" in remarks(case("outage"))["Whole run"]
+    floor = remarks(case("floor"))
     assert "floor) reaches 1" in floor["Whole run"] and "assumptions fail" in said(case("floor"))
     assert re.search("not proved.*hidden from own-meter.*everything", floor["Against"])
-    assert "β = 39.6 to 87.3 kW" in points(case("weak"))["Secret"]  # 3% of 1.32 and of 2.91
-    assert points(case("past"))["Budget"].startswith("not kept")
+    assert "β = 39.6 to 87.3 kW" in remarks(case("weak"))["Secret"]  # 3% of 1.32 and of 2.91
+    assert remarks(case("past"))["Budget"].startswith("not kept")
     assert f"stopped after {case('stopped').steps} of 48 steps" in said(case("stopped"))
     assert "no protection at all for customers 1, 2, 3, 4 and 9 more" in said(case("some"))
 
 
 def test_one_result_for_all_is_said_once(case):
     assert "all 14 customers" in stated(case("weak")) and "By customer" not in stated(case("weak"))
-    assert tables.customers(Subject(case("weak"))) is None
-    rows = tables.customers(Subject(case("mixed"))).rows
+    assert tables.customers(ReportedRun(case("weak"))) is None
+    rows = tables.customers(ReportedRun(case("mixed"))).rows
     assert [row[0].text for row in rows] == ["customer 3", "customers 1, 2, 4, 5 and 9 more"]
 
 
 def test_only_a_guarantee_that_does_not_last_suggests_one_that_does(case, simulate):
     assert said(case("floor")).endswith("dpopf run street")
     assert "street" not in said(case("holds"))
-    assert Subject(simulate("street", overrides={"time.steps": 96})).verdict.lasts
+    assert ReportedRun(simulate("street", overrides={"time.steps": 96})).verdict.lasts
 
 
 def test_a_measured_leak_above_the_promise_worsens_the_figures(case):
-    statement = Subject(case("claimed")).summary.privacy
+    statement = ReportedRun(case("claimed")).summary.privacy
     account = statement.customers["7"]
 
     def measured(excess):
@@ -111,7 +111,7 @@ def test_a_measured_leak_above_the_promise_worsens_the_figures(case):
 
 
 def test_the_plots_follow_the_worst_protected(case):
-    assert Subject(case("mixed")).customer == "3"
+    assert ReportedRun(case("mixed")).customer == "3"
 
 
 def test_rates_are_rounded_up():

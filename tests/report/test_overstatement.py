@@ -12,10 +12,10 @@ import simulator
 from simulator import privacy_statement
 from simulator.adversary.exposure import Exposure
 from simulator.adversary.observers import resolve_observer
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.privacy.gaussian import epsilon_at
 from simulator.report.budget_text import budget_document
-from simulator.report.verdict_text import cautions, points
+from simulator.report.verdict_text import cautions, remarks
 from simulator.scenario.study import load_study
 from simulator.studies.budget import plan_budget
 from simulator.studies.sweep.scores import score_run
@@ -38,11 +38,11 @@ def meters(**columns):
 
 def texts(run):
     """The summary, the statement, the report's verdict and a sweep's note."""
-    verdict = Subject(run).verdict
+    verdict = ReportedRun(run).verdict
     return [
         said(run),
         stated(run),
-        " ".join([*(point.text for point in points(verdict)), *cautions(verdict)]),
+        " ".join([*(remark.text for remark in remarks(verdict)), *cautions(verdict)]),
         score_run(run, "own-flow", None, None)["note"],
     ]
 
@@ -115,9 +115,9 @@ def test_check_prints_a_fitted_scale(radial15):
 
 def test_a_caveat_keeps_the_verdict_from_being_green(simulate):
     data = masked(privacy={"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.01})
-    assert Subject(simulate(data)).verdict.tone == "good"
+    assert ReportedRun(simulate(data)).verdict.tone == "good"
     watched = simulate(data, on_release=lambda step: None)
-    assert Subject(watched).verdict.tone == "caution"
+    assert ReportedRun(watched).verdict.tone == "caution"
     assert all("Python code" in text for text in texts(watched))
 
 
@@ -207,7 +207,7 @@ def test_the_summarys_worst_customer_is_the_one_most_often_spotted(simulate):
     run = simulate(masked(steps=24, privacy=TERMS | own))
     ledger = run.privacy()
     assert (ledger["epsilon"].idxmax(), ledger["detection_rate"].idxmax()) == ("7", "4")
-    assert Subject(run).verdict.noise.worst.names == ("4",)
+    assert ReportedRun(run).verdict.noise.worst.names == ("4",)
 
 
 def test_the_statement_of_an_unfinished_run_says_so(tmp_path):

@@ -4,8 +4,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from simulator import InputError
-from simulator.findings import subject as subject_module
-from simulator.findings.subject import Subject
+from simulator.findings import reported_run
+from simulator.findings.reported_run import ReportedRun
 from simulator.grid.synthetic import random_feeder
 from simulator.report import plot
 from simulator.report.plots.feeder import COLOURS, layout
@@ -61,12 +61,12 @@ def test_no_two_nodes_are_drawn_in_one_place():
 
 
 def test_a_long_run_is_attacked_on_its_beginning(case, monkeypatch):
-    monkeypatch.setattr(subject_module, "MOST_ATTACKED_STEPS", 600)
+    monkeypatch.setattr(reported_run, "MOST_ATTACKED_STEPS", 600)
     figure = plot(case("window"), "estimate", customer="7", start=100)
     assert isinstance(figure, Figure)
     truth = case("window").array("truth/load_p", 100, 292, ["7"])[:, 0]
     np.testing.assert_array_equal(curves(figure)["true load"], truth)
-    assert Subject(case("window")).attack("own-flow").scores["steps"] == 600
+    assert ReportedRun(case("window")).attack("own-flow").scores["steps"] == 600
 
 
 @pytest.mark.parametrize(

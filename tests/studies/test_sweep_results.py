@@ -9,8 +9,8 @@ import pytest
 import simulator
 from simulator.adversary import attack
 from simulator.report import style
-from simulator.studies.sweep.grid import Point
-from simulator.studies.sweep.outcomes import Outcome
+from simulator.studies.sweep.grid import SweepPoint
+from simulator.studies.sweep.outcomes import PointResult
 from simulator.studies.sweep.plot import sweep_figure
 from simulator.studies.sweep.scores import score_run
 from simulator.studies.sweep.table import sweep_csv, sweep_frame
@@ -45,10 +45,12 @@ def scores(folder, name, observer="own-flow", window=None):
 @pytest.fixture(scope="module")
 def frame(folder):
     outcomes = [
-        Outcome(Point(number, {"mechanism": name}, 1, None), folder / name, scores(folder, name))
+        PointResult(
+            SweepPoint(number, {"mechanism": name}, 1, None), folder / name, scores(folder, name)
+        )
         for number, name in enumerate(RUNS, start=1)
     ]
-    failed = Outcome(Point(7, {"mechanism": "bad"}, 1, None), error="why")
+    failed = PointResult(SweepPoint(7, {"mechanism": "bad"}, 1, None), error="why")
     return sweep_frame([*outcomes, failed], folder).set_index("vary.mechanism", drop=False)
 
 
@@ -123,7 +125,9 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
         "Müller, 3": "Müller, 3",
         -1.5: "-1.5",
     }
-    outcomes = [Outcome(Point(1, {"k": value}, 1, 2**62 + 1), error="+x") for value in cells]
+    outcomes = [
+        PointResult(SweepPoint(1, {"k": value}, 1, 2**62 + 1), error="+x") for value in cells
+    ]
     data = sweep_csv(sweep_frame(outcomes, tmp_path))
     rows = list(csv.DictReader(io.StringIO(data.decode("utf-8-sig"))))
     assert [row["k"] for row in rows] == list(cells.values())

@@ -24,14 +24,14 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.adversary.observers import OBSERVERS
-    from simulator.findings.books import Books
+    from simulator.findings.run_ledger import RunLedger
     from simulator.findings.statement import state
     from simulator.findings.verdict import decide
     from simulator.report.statement_text import statement_document
 
     window = int(args.window) if re.fullmatch(r"\d{1,30}", str(args.window)) else args.window
     with open_runs(args) as runs:
-        books = [Books(run, args.power_noise, args.voltage_noise) for run in runs]
+        books = [RunLedger(run, args.power_noise, args.voltage_noise) for run in runs]
         statement = state(books, args.delta, window, args.observer or tuple(OBSERVERS))
     chose = any(option is not None for option in (args.delta, window, args.observer))
     show(args, statement, lambda _: statement_document(decide(statement), chose))

@@ -30,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace) -> None:
-    from simulator.findings.subject import DEFAULT_OBSERVERS
+    from simulator.findings.reported_run import DEFAULT_OBSERVERS
     from simulator.studies.page import write_page
 
     with open_runs(args) as runs:

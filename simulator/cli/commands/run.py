@@ -16,7 +16,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.engine.runner import run
-    from simulator.findings.books import Books
+    from simulator.findings.run_ledger import RunLedger
     from simulator.findings.summary import summary_of
     from simulator.findings.verdict import decide
     from simulator.report.summary_text import summary_document
@@ -24,6 +24,6 @@ def execute(args: Namespace) -> None:
     with run(
         args.scenario, args.output, overrides=overrides(args), force=args.force, resume=args.resume
     ) as result:
-        summary = summary_of(Books(result))
+        summary = summary_of(RunLedger(result))
     again = partial(same_scenario, args)
     show(args, summary, lambda _: summary_document(summary, decide(summary.privacy), again))

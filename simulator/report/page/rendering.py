@@ -6,32 +6,32 @@ from importlib.resources import files
 
 from simulator._version import __version__
 from simulator.errors import require
-from simulator.findings.subject import NothingToShowError, Subject
-from simulator.report.document import Point
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
+from simulator.report.document import Remark
 from simulator.report.habit_text import habit_verdict, habits
 from simulator.report.page.sections import sections
 from simulator.report.plots.attacks import error_text
 from simulator.report.summary_text import about, operation
-from simulator.report.verdict_text import cautions, headline, points
+from simulator.report.verdict_text import cautions, headline, remarks
 from simulator.report.words import capital, customers, power, short
 
 
-def render(subjects: Sequence[Subject]) -> str:
+def render(reports: Sequence[ReportedRun]) -> str:
     jinja2 = require("jinja2", "report", "the report")
     columns = [
         {
             "label": label,
-            "about": about(subject.summary),
-            "tone": subject.verdict.tone,
-            "headline": headline(subject.verdict),
-            "points": _points(subject),
+            "about": about(reported.summary),
+            "tone": reported.verdict.tone,
+            "headline": headline(reported.verdict),
+            "points": _remarks(reported),
             # The page may be passed on, so it names no folder.
             "cautions": [
-                text.replace(str(subject.run.path), subject.run.path.name)
-                for text in cautions(subject.verdict)
+                text.replace(str(reported.run.path), reported.run.path.name)
+                for text in cautions(reported.verdict)
             ],
         }
-        for subject, label in zip(subjects, _labels(subjects), strict=True)
+        for reported, label in zip(reports, _labels(reports), strict=True)
     ]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -41,25 +41,25 @@ def render(subjects: Sequence[Subject]) -> str:
         for name in ("page.html.jinja", "page.css")
     )
     page: str = environment.from_string(template).render(
-        columns=columns, sections=sections(subjects), sheet=sheet, version=__version__
+        columns=columns, sections=sections(reports), sheet=sheet, version=__version__
     )
     return page
 
 
-def _labels(subjects: Sequence[Subject]) -> list[str]:
-    stems = [short(subject.run.path.stem, 60) for subject in subjects]
+def _labels(reports: Sequence[ReportedRun]) -> list[str]:
+    stems = [short(reported.run.path.stem, 60) for reported in reports]
     seen = Counter(stems)
     return [f"{stem} ({k})" if seen[stem] > 1 else stem for k, stem in enumerate(stems, start=1)]
 
 
-def _points(subject: Subject) -> list[Point]:
-    grid = [Point(label, text) for label, text in operation(subject.summary)]
-    return [*points(subject.verdict), *_attack(subject), *grid]
+def _remarks(reported: ReportedRun) -> list[Remark]:
+    grid = [Remark(label, text) for label, text in operation(reported.summary)]
+    return [*remarks(reported.verdict), *_attack(reported), *grid]
 
 
-def _attack(subject: Subject) -> list[Point]:
+def _attack(reported: ReportedRun) -> list[Remark]:
     try:
-        scores = {o: subject.attack(o).scores["reconstruction"] for o in subject.observers}
+        scores = {o: reported.attack(o).scores["reconstruction"] for o in reported.observers}
     except NothingToShowError:
         return []
     observer, best = min(scores.items(), key=lambda item: item[1]["rmse_mw"])
@@ -67,12 +67,12 @@ def _attack(subject: Subject) -> list[Point]:
     how = "exactly" if error == "exact" else f"to {error} RMS"
     guess = "is exact" + " too" * (error == blind) if blind == "exact" else f"is off by {blind}"
     text = (
-        f"the load of {customers([subject.customer])} is recovered {how} by the observer "
+        f"the load of {customers([reported.customer])} is recovered {how} by the observer "
         f"“{short(observer, 30)}”; a blind guess {guess}, and the load's standard deviation is "
         f"{power(round(best['load_std_mw'], 12))}"
     )
-    found = [Point("Attack", text, "bad" if error == "exact" != blind else "plain")]
-    learner = subject.observers[-1]
-    who = f"the observer “{short(learner, 30)}” of {customers([subject.customer])}"
-    said = habit_verdict(habits(subject.attack(learner).scores), capital(who))
-    return [Point("Detector", *said), *found] if said else found
+    found = [Remark("Attack", text, "bad" if error == "exact" != blind else "plain")]
+    learner = reported.observers[-1]
+    who = f"the observer “{short(learner, 30)}” of {customers([reported.customer])}"
+    said = habit_verdict(habits(reported.attack(learner).scores), capital(who))
+    return [Remark("Detector", *said), *found] if said else found

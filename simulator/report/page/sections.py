@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
 from simulator.report.page import tables
-from simulator.report.page.tables import Table
+from simulator.report.page.tables import CellTable
 from simulator.report.plots.registry import draw
 
 
@@ -20,8 +20,8 @@ class Picture:
 
 
 # A picture, a table, or the reason why there is neither.
-Card = Picture | Table | str
-Maker = Callable[[Subject], Card | None]
+Card = Picture | CellTable | str
+Maker = Callable[[ReportedRun], Card | None]
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Section:
 
 
 def _picture(name: str, observer: str = "") -> Maker:
-    def make(subject: Subject) -> Picture:
-        figure = draw(subject, name, observer)
+    def make(reported: ReportedRun) -> Picture:
+        figure = draw(reported, name, observer)
         data = base64.b64encode(style.svg(figure)).decode()
         return Picture(f"data:image/svg+xml;base64,{data}", figure.axes[0].get_title("left"))
 
@@ -45,15 +45,15 @@ def _picture(name: str, observer: str = "") -> Maker:
 def _feeder(observer: str, by_cover: bool) -> Maker:
     """The feeder is coloured by cover or else by ε, and each has its own section."""
     make = _picture("feeder", observer)
-    return lambda subject: make(subject) if bool(subject.verdict.cover) == by_cover else None
+    return lambda reported: make(reported) if bool(reported.verdict.cover) == by_cover else None
 
 
 def _scores(observer: str) -> Maker:
-    return lambda subject: tables.attack_scores(subject, observer)
+    return lambda reported: tables.attack_scores(reported, observer)
 
 
-def sections(subjects: Sequence[Subject]) -> list[Section]:
-    observers = subjects[0].observers
+def sections(reports: Sequence[ReportedRun]) -> list[Section]:
+    observers = reports[0].observers
 
     def seen(*names: str) -> list[Maker]:
         return [_picture(name, observer) for name in names for observer in observers]
@@ -113,13 +113,15 @@ def sections(subjects: Sequence[Subject]) -> list[Section]:
         ),
     ]
     steps = tqdm(plan, unit="section", delay=2, leave=False, disable=None)
-    return [_section(subjects, *parts) for parts in steps]
+    return [_section(reports, *parts) for parts in steps]
 
 
-def _section(subjects: Sequence[Subject], title: str, about: str, makers: list[Maker]) -> Section:
+def _section(
+    reports: Sequence[ReportedRun], title: str, about: str, makers: list[Maker]
+) -> Section:
     rows, notes = [], []
     for make in makers:
-        row = [_card(make, subject) for subject in subjects]
+        row = [_card(make, reported) for reported in reports]
         reasons = [card for card in row if isinstance(card, str)]
         if len(reasons) < len(row):
             rows.append(row)
@@ -130,8 +132,8 @@ def _section(subjects: Sequence[Subject], title: str, about: str, makers: list[M
     return Section(title, about, rows, list(dict.fromkeys(notes)), lone)
 
 
-def _card(make: Maker, subject: Subject) -> Card:
+def _card(make: Maker, reported: ReportedRun) -> Card:
     try:
-        return make(subject) or ""
+        return make(reported) or ""
     except NothingToShowError as error:
         return str(error)[0].upper() + str(error)[1:]

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from simulator.findings.books import STRONGEST
-from simulator.findings.bound import Bound
-from simulator.findings.subject import Subject
+from simulator.findings.bound import PrivacyBound
+from simulator.findings.reported_run import ReportedRun
+from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.verdict import decide, tone_of
 from simulator.report.document import Tone
 from simulator.report.guarantee_text import SEES
@@ -33,24 +33,24 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     title: str
     header: tuple[str, ...]
     rows: list[list[Cell]]
     note: str = ""
 
 
-def facts(subject: Subject) -> Table | None:
-    rows = [[Cell(label), Cell(text)] for label, text in particulars(subject.summary)]
-    return Table("The run", (), rows) if rows else None
+def facts(reported: ReportedRun) -> CellTable | None:
+    rows = [[Cell(label), Cell(text)] for label, text in particulars(reported.summary)]
+    return CellTable("The run", (), rows) if rows else None
 
 
-def observers(subject: Subject) -> Table | None:
-    statement = subject.summary.privacy
-    if not (found := subject.verdict.noise) or found.observer == STRONGEST:
+def observers(reported: ReportedRun) -> CellTable | None:
+    statement = reported.summary.privacy
+    if not (found := reported.verdict.noise) or found.observer == STRONGEST:
         return None  # the verdict says it for every observer
-    rows, total = [], len(subject.protected)
-    for spec in next(iter(subject.accounts.values())).observers:
+    rows, total = [], len(reported.protected)
+    for spec in next(iter(reported.accounts.values())).observers:
         noise = decide(statement, spec).noise
         assert noise
         if count := noise.open_to.get(spec):
@@ -61,25 +61,25 @@ def observers(subject: Subject) -> Table | None:
             cells = [_spotted(worst.bound, noise.basis) for worst in (noise.step, noise.worst)]
         rows.append([Cell(short(spec, 60), note=SEES.get(spec, "")), *cells, Cell(noise.basis)])
     note = "How often the best test spots a change of β at 1% false alarms, for the worst off"
-    note += " of those who get noise. The others have no protection." if subject.bare else "."
+    note += " of those who get noise. The others have no protection." if reported.bare else "."
     header = ("observer", "one step", "whole run", "basis")
-    return Table("By observer", header, rows, f"{note} {measured_note(statement)}")
+    return CellTable("By observer", header, rows, f"{note} {measured_note(statement)}")
 
 
-def _spotted(bound: Bound, basis: str) -> Cell:
+def _spotted(bound: PrivacyBound, basis: str) -> Cell:
     text = rate(bound.detection_rate) if bound.guaranteed else "no guarantee"
     return Cell(text, tone_of(bound, basis))
 
 
-def customers(subject: Subject) -> Table | None:
-    return _by_customer(NOISE_HEADER, results_by_customer(subject.verdict))
+def customers(reported: ReportedRun) -> CellTable | None:
+    return _by_customer(NOISE_HEADER, results_by_customer(reported.verdict))
 
 
-def covers(subject: Subject) -> Table | None:
-    return _by_customer(COVER_HEADER, cover_by_customer(subject.verdict))
+def covers(reported: ReportedRun) -> CellTable | None:
+    return _by_customer(COVER_HEADER, cover_by_customer(reported.verdict))
 
 
-def _by_customer(header: tuple[str, ...], results: Sequence[Sequence[str]]) -> Table | None:
+def _by_customer(header: tuple[str, ...], results: Sequence[Sequence[str]]) -> CellTable | None:
     """If all have the same result, the verdict has said it."""
     if len(results) < 2:
         return None
@@ -87,11 +87,11 @@ def _by_customer(header: tuple[str, ...], results: Sequence[Sequence[str]]) -> T
     if len(results) > MOST_ROWS:
         note += " The command dpopf privacy --json gives the rest."
     rows = [[Cell(text) for text in row] for row in results[:MOST_ROWS]]
-    return Table("By customer", header, rows, note)
+    return CellTable("By customer", header, rows, note)
 
 
-def attack_scores(subject: Subject, observer: str) -> Table:
-    scores = subject.attack(observer).scores
+def attack_scores(reported: ReportedRun, observer: str) -> CellTable:
+    scores = reported.attack(observer).scores
     prefixes = ("", "blind_", "nonprivate_")
 
     def rates(label: str, found: dict[str, Any]) -> list[str]:
@@ -118,10 +118,10 @@ def attack_scores(subject: Subject, observer: str) -> Table:
         "Rates are at 1% false alarms. They are estimates from samples, and can pass the ledger's "
         "bound by chance; dpopf audit tests the bound."
     )
-    if scores["steps"] < subject.run.steps:
+    if scores["steps"] < reported.run.steps:
         note += f" Only the first {scores['steps']:,} steps were attacked; more would tell more."
-    return Table(
-        f"Customer {short(subject.customer, 30)}, seen by {short(observer, 30)}",
+    return CellTable(
+        f"Customer {short(reported.customer, 30)}, seen by {short(observer, 30)}",
         ("", "attack", "blind guess", "non-private"),
         [[Cell(text) for text in row] for row in rows],
         note,

@@ -1,1 +1,1 @@
-"""The report's plots. Each takes a `Subject` and returns a Figure."""
+"""The report's plots. Each takes a `ReportedRun` and returns a Figure."""

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
 from simulator.report.battery_text import period
 from simulator.report.plots.timeline import line, shade, time_axis
@@ -18,18 +18,18 @@ _MOST_LABELS = 30
 _KW = 1e-3
 
 
-def battery(subject: Subject) -> "Figure":
+def battery(reported: ReportedRun) -> "Figure":
     """The load, the draw that the grid sees, and the charge, over a few days."""
-    run, name = subject.run, subject.customer
+    run, name = reported.run, reported.customer
     if not (run.kind.meter and name in run.customers):
         raise NothingToShowError(f"customer {style.short(name)} has no battery in use.")
     paths = ("truth/load_p", "truth/draw_p", "truth/charge", "ledger/exposed")
-    subject.require(*paths)
+    reported.require(*paths)
     steps = int(np.clip(_SECONDS // run.axis.step_seconds, 48, _MOST_STEPS))
-    first, stop = subject.start, min(subject.start + steps, run.steps)
+    first, stop = reported.start, min(reported.start + steps, run.steps)
     load, draw, charge, exposed = (run.array(path, first, stop, [name])[:, 0] for path in paths)
-    assert subject.summary.batteries
-    capacity = subject.summary.batteries.capacity_kwh[name] / 1e3
+    assert reported.summary.batteries
+    capacity = reported.summary.batteries.capacity_kwh[name] / 1e3
     power, energy = Unit.fitting(max(np.abs([load, draw]).max(), _KW)), Unit.fitting(capacity, "Wh")
     edges = np.arange(first, stop + 1)
     figure, (top, bottom) = style.new_figure(2, size=(style.SIZE[0], 4.2), sharex=True)
@@ -47,9 +47,9 @@ def battery(subject: Subject) -> "Figure":
     return figure
 
 
-def cover(subject: Subject) -> "Figure":
-    subject.require()
-    if not (found := subject.verdict.cover):
+def cover(reported: ReportedRun) -> "Figure":
+    reported.require()
+    if not (found := reported.verdict.cover):
         raise NothingToShowError("the mechanism has no periods to cover.")
     names = sorted(found.shares, key=found.shares.__getitem__)
     shares = [100 * found.shares[name] for name in names]

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from simulator.findings.comparison import Comparison, Day, Row
+from simulator.findings.comparison import ComparedRun, Comparison, Day
 from simulator.mechanisms.kinds import PROVED
 from simulator.report import style
 from simulator.report.compare_text import hardware_text, hidden, setting
@@ -89,7 +89,9 @@ def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
         text.set(**style.LITERAL)
 
 
-def _heading(figure: "Figure", left: float, top: float, result: Comparison, row: Row) -> None:
+def _heading(
+    figure: "Figure", left: float, top: float, result: Comparison, row: ComparedRun
+) -> None:
     title = row.summary.mechanism if row.hardware else "No protection"
     if row.summary.kind.dispatch.perturbs_lines:
         title = "Paper: " + ("active power only" if row.observer == "own-flow" else "a smart meter")
@@ -107,7 +109,7 @@ def _heading(figure: "Figure", left: float, top: float, result: Comparison, row:
         _write(figure, left, top + 0.39, capital(hardware_text(row)), color=_FAINT)
 
 
-def _draw(axes: "Axes", day: Day, row: Row) -> None:
+def _draw(axes: "Axes", day: Day, row: ComparedRun) -> None:
     hours = np.arange(day.axis.steps + 1) * day.axis.step_hours
     axes.stairs(day.load_kw, hours, fill=True, color=_LOAD, linewidth=0, label="true load")
     top = day.load_kw
@@ -134,7 +136,7 @@ def _draw(axes: "Axes", day: Day, row: Row) -> None:
     axes.use_sticky_edges = False
 
 
-def _scores(figure: "Figure", left: float, top: float, width: float, row: Row) -> None:
+def _scores(figure: "Figure", left: float, top: float, width: float, row: ComparedRun) -> None:
     """A bar from 0 to 1 for each thing sought, with a tick where the clock alone gets to."""
     from matplotlib.patches import Rectangle
 

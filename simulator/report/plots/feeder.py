@@ -7,7 +7,7 @@ import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.findings.bound import EMPTY, WEAK
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.grid.feeder import Feeder
 from simulator.grid.network import Network, links
 from simulator.grid.subtrees import depths
@@ -116,21 +116,21 @@ def _room(height: float) -> float:
     return 72 * (height - _MARGIN)
 
 
-def grades(subject: Subject, observer: str, window: int | None) -> dict[str, str]:
-    found = dict.fromkeys(subject.bare, "none")
-    if cover := subject.verdict.cover:
+def grades(reported: ReportedRun, observer: str, window: int | None) -> dict[str, str]:
+    found = dict.fromkeys(reported.bare, "none")
+    if cover := reported.verdict.cover:
         return found | {
             name: "holds" if share == 1 else "weak" if share >= _MOSTLY else "empty"
             for name, share in cover.shares.items()
         }
-    return found | {n: subject.figures(n, window, observer).grade for n in subject.protected}
+    return found | {n: reported.figures(n, window, observer).grade for n in reported.protected}
 
 
-def feeder(subject: Subject, observer: str) -> "Figure":
+def feeder(reported: ReportedRun, observer: str) -> "Figure":
     from matplotlib.collections import LineCollection
 
-    subject.require()
-    grid = subject.run.feeder
+    reported.require()
+    grid = reported.run.feeder
     drawing = (grid.network and _map(grid.network)) or _tree(grid)
     # Of a tree of buses, only the source and the customers, who come last, are marked.
     x, y = drawing.spots[np.r_[0, 1 - len(grid.nodes) : 0]].T
@@ -141,7 +141,7 @@ def feeder(subject: Subject, observer: str) -> "Figure":
     axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
     axes.scatter(x[1:], y[1:], (width / 2) ** 2 * bool(grid.network), style.GREY, lw=0, zorder=2)
     for side, window in (("left", 1), ("right", None)):
-        graded = grades(subject, observer, window)
+        graded = grades(reported, observer, window)
         for level, colour in COLOURS.items():
             if nodes := [grid.index(name, "customer") for name in graded if graded[name] == level]:
                 look: dict[str, Any] = {"ms": width, "mew": 0, "fillstyle": side}
@@ -159,7 +159,7 @@ def feeder(subject: Subject, observer: str) -> "Figure":
             zorder=2,
             **style.LITERAL,
         )
-    covered = bool(subject.verdict.cover)
+    covered = bool(reported.verdict.cover)
     for name, label in (_COVER_LABELS if covered else _LABELS).items():
         axes.scatter([], [], 50, COLOURS[name], lw=0, label=label)
     axes.update_datalim([(x.min() - width, y.min()), (x.max() + width, y.max() + width)])

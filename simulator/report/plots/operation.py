@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.findings import operation
 from simulator.findings.ac_errors import AC_SERIES
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.mechanisms.kinds import Perturbs
 from simulator.report import style
 from simulator.report.plots.timeline import band, days, line, shade, time_axis
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 _TALL = (style.SIZE[0], 4.2)
 
 
-def cost(subject: Subject) -> "Figure":
-    subject.require()
-    run = subject.run
+def cost(reported: ReportedRun) -> "Figure":
+    reported.require()
+    run = reported.run
     bins = operation.costs(run)
     figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
     line(top, run, bins.edges, bins.mean[:, 0], color=style.BLUE, lw=1.1, label="this run")
@@ -38,9 +38,9 @@ def cost(subject: Subject) -> "Figure":
     return figure
 
 
-def violations(subject: Subject) -> "Figure":
-    subject.require()
-    run = subject.run
+def violations(reported: ReportedRun) -> "Figure":
+    reported.require()
+    run = reported.run
     bins = operation.failures(run)
     counts = np.round(np.diff(bins.edges) @ bins.mean).astype(int)
     looks = [
@@ -75,10 +75,10 @@ def violations(subject: Subject) -> "Figure":
     return figure
 
 
-def limits(subject: Subject) -> "Figure":
+def limits(reported: ReportedRun) -> "Figure":
     """The extremes over all nodes and lines. Ratings are those before any derating."""
-    subject.require("observed/voltage", "observed/flow_p", "observed/flow_q")
-    run, feeder = subject.run, subject.run.feeder
+    reported.require("observed/voltage", "observed/flow_p", "observed/flow_q")
+    run, feeder = reported.run, reported.run.feeder
     groups = operation.models(run)
     rated = operation.rated_lines(run)
 
@@ -105,12 +105,12 @@ def limits(subject: Subject) -> "Figure":
     return figure
 
 
-def ac(subject: Subject) -> "Figure":
-    subject.require()
-    run = subject.run
+def ac(reported: ReportedRun) -> "Figure":
+    reported.require()
+    run = reported.run
     if "ac" not in run:
         raise NothingToShowError("the run has no AC check. Run with run.ac = true to get it.")
-    subject.require(*AC_SERIES)
+    reported.require(*AC_SERIES)
 
     bins = operation.ac_gaps(run)
     figure, panels = style.new_figure(2, size=_TALL, sharex=True)

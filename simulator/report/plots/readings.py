@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.findings.trace import trace
 from simulator.report import style
 from simulator.report.plots.timeline import band, close_up, line, shade, time_axis
@@ -14,23 +14,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def flow(subject: Subject) -> "Figure":
-    return _draw(subject, "flow_p", "Active flow into node {}")
+def flow(reported: ReportedRun) -> "Figure":
+    return _draw(reported, "flow_p", "Active flow into node {}")
 
 
-def voltage(subject: Subject) -> "Figure":
-    return _draw(subject, "voltage", "Voltage at node {}")
+def voltage(reported: ReportedRun) -> "Figure":
+    return _draw(reported, "voltage", "Voltage at node {}")
 
 
-def _draw(subject: Subject, quantity: str, title: str) -> "Figure":
-    run, (first, stop) = subject.run, close_up(subject)
-    seen, edges = trace(subject, quantity, first, stop), np.arange(first, stop + 1)
+def _draw(reported: ReportedRun, quantity: str, title: str) -> "Figure":
+    run, (first, stop) = reported.run, close_up(reported)
+    seen, edges = trace(reported, quantity, first, stop), np.arange(first, stop + 1)
     unit = Unit.fitting(np.abs(seen.released).max()) if quantity == "flow_p" else Unit("pu", 1)
     figure, (axes,) = style.new_figure()
-    if subject.protected or run.kind.meter:
+    if reported.protected or run.kind.meter:
         plain = seen.nonprivate / unit.size
         line(axes, run, edges, plain, color=style.GREY, lw=1, label="non-private")
-    if subject.protected and seen.planned is not None:
+    if reported.protected and seen.planned is not None:
         planned = seen.planned / unit.size
         line(axes, run, edges, planned, color=style.BLUE, lw=1.2, label="plan", zorder=3)
         if seen.std is not None:
@@ -40,6 +40,6 @@ def _draw(subject: Subject, quantity: str, title: str) -> "Figure":
     shade(axes, run, edges, seen.unprotected, "unprotected")
     axes.set_ylabel(unit.name)
     time_axis(axes, run, edges)
-    style.title(axes, title.format(style.short(subject.customer)))
+    style.title(axes, title.format(style.short(reported.customer)))
     style.legend(figure, 3 if seen.unprotected.any() else 4)
     return figure

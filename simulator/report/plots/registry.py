@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from simulator.accounting.run import RunSource, opened
 from simulator.errors import InputError, require, suggest
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report.plots import attacks, batteries, feeder, habits, operation, readings, spending
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLOTS: dict[str, Callable[[Subject], "Figure"]] = {
+PLOTS: dict[str, Callable[[ReportedRun], "Figure"]] = {
     "flow": readings.flow,
     "voltage": readings.voltage,
     "battery": batteries.battery,
@@ -24,7 +24,7 @@ PLOTS: dict[str, Callable[[Subject], "Figure"]] = {
     "limits": operation.limits,
     "ac": operation.ac,
 }
-OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
+OBSERVER_PLOTS: dict[str, Callable[[ReportedRun, str], "Figure"]] = {
     "feeder": feeder.feeder,
     "estimate": attacks.estimate,
     "appliances": habits.appliances,
@@ -35,10 +35,10 @@ OBSERVER_PLOTS: dict[str, Callable[[Subject, str], "Figure"]] = {
 }
 
 
-def draw(subject: Subject, name: str, observer: str) -> "Figure":
-    if name == "feeder" and subject.verdict.unproved:
+def draw(reported: ReportedRun, name: str, observer: str) -> "Figure":
+    if name == "feeder" and reported.verdict.unproved:
         raise NothingToShowError("the battery rule has no guarantee to colour the feeder by.")
-    return PLOTS[name](subject) if name in PLOTS else OBSERVER_PLOTS[name](subject, observer)
+    return PLOTS[name](reported) if name in PLOTS else OBSERVER_PLOTS[name](reported, observer)
 
 
 def plot(
@@ -66,8 +66,10 @@ def plot(
             raise InputError(
                 f"{source.path}: start is {start!r}; give a step from 0 to below {source.steps:,}."
             )
-        subject = Subject(source, None if customer is None else str(customer), [spec], int(start))
+        reported = ReportedRun(
+            source, None if customer is None else str(customer), [spec], int(start)
+        )
         try:
-            return draw(subject, name, spec)
+            return draw(reported, name, spec)
         except NothingToShowError as error:
             raise InputError(f"{source.path} has no {name} plot: {error}") from None

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulator.findings.bins import bin_edges
-from simulator.findings.bound import Bound
+from simulator.findings.bound import PrivacyBound
 from simulator.findings.history import history
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
 from simulator.report.plots.timeline import days, line, shade, time_axis
 
@@ -17,26 +17,26 @@ if TYPE_CHECKING:
 _MOST_BUDGETS = 4
 
 
-def _require_steps(subject: Subject) -> None:
-    if subject.run.kind.meter:
+def _require_steps(reported: ReportedRun) -> None:
+    if reported.run.kind.meter:
         raise NothingToShowError("a battery's guarantee is not spent step by step.")
 
 
-def _series(figures: list[Bound], key: str) -> np.ndarray:
+def _series(figures: list[PrivacyBound], key: str) -> np.ndarray:
     values = np.array([getattr(one, key) for one in figures], dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def privacy(subject: Subject) -> "Figure":
+def privacy(reported: ReportedRun) -> "Figure":
     """Above: ε so far. Below: what that and the δ floor let the best test spot."""
-    subject.require()
-    run, name = subject.run, subject.customer
-    _require_steps(subject)
-    if name not in subject.protected:
+    reported.require()
+    run, name = reported.run, reported.customer
+    _require_steps(reported)
+    if name not in reported.protected:
         raise NothingToShowError(
             f"customer {style.short(name)} gets no noise, so has no guarantee."
         )
-    account = subject.accounts[name]
+    account = reported.accounts[name]
     edges, figures = bin_edges(run), [account.judge(one) for one in history(run, name)]
     void = np.array([not one.guaranteed for one in figures])
     times = days(run, edges[1:])
@@ -65,22 +65,22 @@ def privacy(subject: Subject) -> "Figure":
     return figure
 
 
-def budget(subject: Subject) -> "Figure":
+def budget(reported: ReportedRun) -> "Figure":
     """Each budget against the customer who spent most of it, the most overspent first."""
-    subject.require()
-    _require_steps(subject)
-    run = subject.run
-    if not (subject.protected and subject.summary.privacy.budgets):
+    reported.require()
+    _require_steps(reported)
+    run = reported.run
+    if not (reported.protected and reported.summary.privacy.budgets):
         raise NothingToShowError(
             'the scenario sets no budget. Give privacy.scope = "window" or "run", or a cap.'
         )
-    spenders = sorted(subject.summary.privacy.budgets, key=lambda use: -use.excess)
+    spenders = sorted(reported.summary.privacy.budgets, key=lambda use: -use.excess)
     figure, (axes,) = style.new_figure(size=(style.SIZE[0], 4.2))
     edges = bin_edges(run)
     void = np.zeros(len(edges) - 1, dtype=bool)
     for use, colour in zip(spenders[:_MOST_BUDGETS], style.PALETTE, strict=False):
         name, window = use.spender, use.window
-        account = subject.accounts[name]
+        account = reported.accounts[name]
         spent = [account.judge(one, delta=use.delta) for one in history(run, name, window)]
         epsilon = _series(spent, "epsilon_within_delta")
         void |= np.isnan(epsilon)

@@ -7,7 +7,7 @@ import numpy as np
 
 from simulator.accounting.run import Run
 from simulator.arrays import Floats, Ints
-from simulator.findings.subject import Subject
+from simulator.findings.reported_run import ReportedRun
 from simulator.loads.axis import duration_text
 from simulator.report import style
 
@@ -18,10 +18,10 @@ _ALL_STEPS, _CLOSE_STEPS = 500, 192  # a run up to the first is shown whole, ste
 _DAY = 86_400
 
 
-def close_up(subject: Subject) -> tuple[int, int]:
+def close_up(reported: ReportedRun) -> tuple[int, int]:
     """The (first, stop) of the plots that show every step."""
-    left = subject.run.steps - subject.start
-    return subject.start, subject.start + (left if left <= _ALL_STEPS else _CLOSE_STEPS)
+    left = reported.run.steps - reported.start
+    return reported.start, reported.start + (left if left <= _ALL_STEPS else _CLOSE_STEPS)
 
 
 def days(run: Run, steps: Any) -> Floats:

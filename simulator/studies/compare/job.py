@@ -18,8 +18,8 @@ from simulator.adversary.attacks.registry import attack
 from simulator.batteries.noise_terms import NoisyBattery, smallest
 from simulator.engine.runner import write_run
 from simulator.errors import InputError, require
-from simulator.findings.books import Books
-from simulator.findings.comparison import Comparison, Findings, Hardware, Row
+from simulator.findings.comparison import AttackFindings, ComparedRun, Comparison, Hardware
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.summary import Summary, summary_of
 from simulator.findings.verdict import decide
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE
@@ -61,7 +61,7 @@ def compare(
     setups = Setups.of(document)
     target = choose_target(setups.base, customer, appliances)
 
-    rows: list[Row] = []
+    rows: list[ComparedRun] = []
     refused = {}
     form = "{desc} {bar} {n_fmt}/{total_fmt}, {elapsed}"
     with tqdm(COMPARED, leave=False, disable=None, bar_format=form) as kinds:
@@ -93,7 +93,7 @@ def compare(
     return replace(result, files=tuple(map(str, contents)))
 
 
-def _rows(setups: Setups, kind: str, target: Target) -> list[Row]:
+def _rows(setups: Setups, kind: str, target: Target) -> list[ComparedRun]:
     """A mechanism whose guarantee is for a narrower observer gets a row against that one too."""
     study, guarantee = setups.study(kind), KINDS[kind].guarantee
     narrower = [guarantee.observer] if guarantee and guarantee.observer != "everything" else []
@@ -101,14 +101,14 @@ def _rows(setups: Setups, kind: str, target: Target) -> list[Row]:
     with tempfile.TemporaryDirectory(prefix="dpopf-") as scratch:
         write_run(lambda _: study, path := Path(scratch, f"{kind}.h5"))
         with open_run(path) as run:
-            summary = summary_of(Books(run), observers=observers)
+            summary = summary_of(RunLedger(run), observers=observers)
             hardware = _hardware(setups, study, summary)
             return [_row(run, summary, observer, hardware, target) for observer in observers]
 
 
 def _row(
     run: Run, summary: Summary, observer: str, hardware: Hardware | None, target: Target
-) -> Row:
+) -> ComparedRun:
     verdict, day = decide(summary.privacy, observer), target.day
     account = summary.privacy.customers.get(target.customer)
     recovered = bool(
@@ -127,10 +127,10 @@ def _row(
         result = attacked(["reconstruction"])
         found = replace(found, load_error_kw=1e3 * result.scores["rmse_mw"])
         shown = result.arrays["reconstruction"]["estimate"][slice(*span)] if recovered else shown
-    return Row(observer, summary, verdict, found, hardware, 1e3 * shown, recovered)
+    return ComparedRun(observer, summary, verdict, found, hardware, 1e3 * shown, recovered)
 
 
-def _findings(scores: dict[str, Any]) -> Findings:
+def _findings(scores: dict[str, Any]) -> AttackFindings:
     skipped = []
 
     def score(name: str, one: dict[str, Any]) -> Detection | None:
@@ -142,7 +142,7 @@ def _findings(scores: dict[str, Any]) -> Findings:
     appliances = {name: score(name, one) for name, one in scores.get("appliances", {}).items()}
     away = score("days away", scores["absence"]) if "absence" in scores else None
     kept = {name: one for name, one in appliances.items() if one}
-    return Findings(kept, away, None, tuple(skipped))
+    return AttackFindings(kept, away, None, tuple(skipped))
 
 
 def _hardware(setups: Setups, study: Study, summary: Summary) -> Hardware | None:

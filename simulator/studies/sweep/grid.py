@@ -21,7 +21,7 @@ _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     setting: int  # the number of its combination of values, from 1
     values: dict[str, Any]  # by dotted key
     replicate: int  # from 1
@@ -36,9 +36,9 @@ class Point:
 class Grid:
     scenario: ScenarioSource
     overrides: Mapping[str, Any]
-    points: tuple[Point, ...]
+    points: tuple[SweepPoint, ...]
 
-    def study(self, point: Point, kept_seed: int) -> Study:
+    def study(self, point: SweepPoint, kept_seed: int) -> Study:
         """Read the point's inputs. `kept_seed` stands in for a seed that the scenario lacks."""
         overrides = {**self.overrides, **point.values}
         if point.seed is not None:
@@ -91,7 +91,7 @@ def build_grid(
         raise InputError(f"the sweep has {size:,} points. Split it into {_MOST_POINTS:,} at most.")
     chosen: list[int | None] = [None] * repeats if seeds is None else list(seeds)
     points = (
-        Point(setting, dict(zip(axes, values, strict=True)), replicate, seed)
+        SweepPoint(setting, dict(zip(axes, values, strict=True)), replicate, seed)
         for setting, values in enumerate(product(*axes.values()), start=1)
         for replicate, seed in enumerate(chosen, start=1)
     )
@@ -104,7 +104,7 @@ def count_of(flag: str, value: Any) -> int:
     return int(value)
 
 
-def file_name(point: Point, study: Study) -> str:
+def file_name(point: SweepPoint, study: Study) -> str:
     """The values, for people, and a digest of everything that the result depends on."""
     words = [f"{k.rpartition('.')[2]}={value_text(v)}" for k, v in sorted(point.values.items())]
     label = re.sub(r"[^A-Za-z0-9.=_]+", "-", "_".join(words))[:80].strip("-.")

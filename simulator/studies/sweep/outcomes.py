@@ -14,7 +14,7 @@ from simulator.errors import InputError
 from simulator.scenario.study import Study
 from simulator.studies.sweep.cluster import Cluster, LostPointError, local_cluster, remote_cluster
 from simulator.studies.sweep.folder import Folder
-from simulator.studies.sweep.grid import Grid, Point, file_name
+from simulator.studies.sweep.grid import Grid, SweepPoint, file_name
 from simulator.studies.sweep.worker import Score, scored
 
 
@@ -25,8 +25,8 @@ class Scoring:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    point: Point
+class PointResult:
+    point: SweepPoint
     run: Path | None = None
     scores: dict[str, Any] = field(default_factory=dict)
     error: str = ""
@@ -41,9 +41,9 @@ def run_sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool | None = None,
-) -> list[Outcome]:
+) -> list[PointResult]:
     """One outcome for each point, in the grid's order. The cluster starts only if it is needed."""
-    outcomes: dict[tuple[int, int], Outcome] = {}
+    outcomes: dict[tuple[int, int], PointResult] = {}
     hidden = None if progress is None else not progress
     with (
         tqdm(total=len(grid.points), unit="point", disable=hidden, leave=False) as bar,
@@ -57,7 +57,7 @@ def run_sweep(
             size = min(workers or _cores(), len(grid.points) - len(outcomes))
             return stack.enter_context(local_cluster(size, folder.scratch))
 
-        def record(outcome: Outcome) -> None:
+        def record(outcome: PointResult) -> None:
             outcomes[outcome.point.setting, outcome.point.replicate] = outcome
             if outcome.error:
                 logging.getLogger("simulator").warning("%s: %s", outcome.point, outcome.error)
@@ -83,14 +83,14 @@ class _Work:
     scoring: Scoring
     cluster: Callable[[], Cluster]
 
-    def outcomes(self, points: list[Point]) -> Iterator[Outcome]:
+    def outcomes(self, points: list[SweepPoint]) -> Iterator[PointResult]:
         """As they finish. Only the inputs of one point a worker are in memory at a time."""
-        running: dict[Any, tuple[Point, Path]] = {}
+        running: dict[Any, tuple[SweepPoint, Path]] = {}
         for point in points:
             try:
                 study = self.grid.study(point, self.folder.seed)
             except InputError as error:
-                yield Outcome(point, error=str(error))
+                yield PointResult(point, error=str(error))
                 continue
             run = self.folder.path / "runs" / file_name(point, study)
             if earlier := self._earlier(point, study, run):
@@ -103,18 +103,18 @@ class _Work:
             self.cluster().workers()  # notices a scheduler that has gone
             yield from self._collect(running)
 
-    def _earlier(self, point: Point, study: Study, run: Path) -> Outcome | None:
+    def _earlier(self, point: SweepPoint, study: Study, run: Path) -> PointResult | None:
         if not self.folder.holds(run, study):
             return None
         scores = self.folder.scores(run, self.scoring.description)
         if scores is None:
             scores, error = scored(run, self.scoring.function)
             if error:
-                return Outcome(point, run, error=error)
+                return PointResult(point, run, error=error)
             self.folder.keep_scores(run, self.scoring.description, scores)
-        return Outcome(point, run, scores, skipped=True)
+        return PointResult(point, run, scores, skipped=True)
 
-    def _collect(self, running: dict[Any, tuple[Point, Path]]) -> Iterator[Outcome]:
+    def _collect(self, running: dict[Any, tuple[SweepPoint, Path]]) -> Iterator[PointResult]:
         cluster = self.cluster()
         for future in cluster.finished(list(running)):
             point, run = running.pop(future)
@@ -123,11 +123,11 @@ class _Work:
                 if receipt.path:
                     self.folder.write(run, cluster.pieces(receipt))
             except LostPointError as error:
-                yield Outcome(point, error=str(error), lost=True)
+                yield PointResult(point, error=str(error), lost=True)
                 continue
             if not receipt.error:
                 self.folder.keep_scores(run, self.scoring.description, receipt.scores)
-            yield Outcome(point, run if receipt.path else None, receipt.scores, receipt.error)
+            yield PointResult(point, run if receipt.path else None, receipt.scores, receipt.error)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from simulator.accounting.run import Run
 from simulator.adversary import attack
 from simulator.errors import InputError
-from simulator.findings.books import Books
+from simulator.findings.run_ledger import RunLedger
 from simulator.findings.summary import summary_of
 from simulator.findings.verdict import Verdict, decide
 from simulator.grid.feeder import Feeder
@@ -51,7 +51,7 @@ COLUMNS = {
 def score_run(
     run: Run, observer: str, customer: str | None, window: int | str | None
 ) -> dict[str, Any]:
-    summary = summary_of(Books(run), window, [observer])
+    summary = summary_of(RunLedger(run), window, [observer])
     verdict = decide(summary.privacy, observer)
     notes = [] if verdict.guaranteed else [shortfall(verdict)]
     notes += [text.replace(str(run.path), "the run").rstrip(".") for text in cautions(verdict)]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from simulator.files.formulas import defused
 from simulator.studies.sweep.grid import value_text
-from simulator.studies.sweep.outcomes import Outcome
+from simulator.studies.sweep.outcomes import PointResult
 from simulator.studies.sweep.scores import COLUMNS
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
@@ -20,7 +20,7 @@ TABLE, PLOT = "sweep.csv", "sweep.png"
 _CONVERTED = re.compile(r"(?![1-9]\d{0,14}$|0$)[\d\s.,:/%eE+\-]*\d[\d\s.,:/%]*|(?i:true|false)")
 
 
-def sweep_frame(outcomes: Sequence[Outcome], folder: Path) -> pd.DataFrame:
+def sweep_frame(outcomes: Sequence[PointResult], folder: Path) -> pd.DataFrame:
     """One row a point. A varied key that is also a column's name is written with "vary."."""
     rows = []
     for outcome in outcomes:

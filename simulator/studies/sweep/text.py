@@ -15,7 +15,7 @@ from simulator.report.words import Unit, capital, money
 from simulator.studies.sweep.scores import SEPARATOR
 from simulator.studies.sweep.table import PLOT, TABLE, records, varied
 
-Row = dict[str, Any]
+Record = dict[str, Any]
 
 
 def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
@@ -64,7 +64,7 @@ def scope_text(frame: pd.DataFrame) -> str:
     )
 
 
-def limits_of(row: Row) -> list[str]:
+def limits_of(row: Record) -> list[str]:
     """A finished point's notes, but for the one that says why it has no guarantee."""
     notes = row["note"].split(SEPARATOR) if row["status"] == "done" and row["note"] else []
     return notes if row["guaranteed"] else notes[1:]
@@ -74,7 +74,7 @@ def _cost(cost: float | None) -> str | None:
     return None if cost is None else f"{money(cost)}/h"
 
 
-def _guarantee(row: Row) -> str:
+def _guarantee(row: Record) -> str:
     if row["status"] == "failed":
         return "failed"
     if row["covered_share"] == 0:
@@ -87,7 +87,7 @@ def _guarantee(row: Row) -> str:
     return f"{pair}{' for one use' * bool(row['beta_kwh'])}, {row['basis']}"
 
 
-def _notes(rows: list[Row]) -> list[str]:
+def _notes(rows: list[Record]) -> list[str]:
     """Each note once, with the settings that it concerns."""
     settings: dict[str, dict[int, None]] = defaultdict(dict)
     for row in rows:
@@ -101,7 +101,7 @@ def _notes(rows: list[Row]) -> list[str]:
     ]
 
 
-def _measures(rows: list[Row], repeat: str) -> Table:
+def _measures(rows: list[Record], repeat: str) -> Table:
     unit = Unit.fitting(max(row["blind_rmse_mw"] or 0 for row in rows))
     counts = ["setting", repeat, "steps", "violating_steps", "fallback_steps"]
     errors = ["attack_rmse_mw", "blind_rmse_mw"]

@@ -22,7 +22,7 @@ from simulator.privacy.ledger import Entries, Spent, total
 STRONGEST = "everything"  # the observer who sees all that any other does
 
 
-class Books:
+class RunLedger:
     def __init__(self, run: Run, power_noise: float = 0.0, voltage_noise: float = 0.0) -> None:
         self.run, self.nodes, self.customers = run, set(run.nodes), set(run.customers)
         self.terms, self.exposure = terms_of(run), Exposure(run)
