@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from simulator.arrays import Floats, Ints
-from simulator.errors import InputError, listing
+from simulator.errors import InputError, listing, plural
 from simulator.files.table import Table, read_table
 from simulator.grid.checks import check_values, narrowed_ders
 from simulator.grid.feeder import Feeder
@@ -78,7 +78,7 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
 
     arrays: dict[str, Any] = {key: np.array(getattr(feeder, key), dtype=float) for key in _HEADERS}
     chosen = np.isin(np.arange(len(feeder.nodes)), at)
-    dropped = feeder.has_der & (chosen | (not options.keep_existing))
+    dropped = feeder.has_der & chosen if options.keep_existing else feeder.has_der
     for key, array in arrays.items():
         array[dropped] = 0.0
         array[at] = placed[key]
@@ -139,7 +139,7 @@ def _describe(
 
 
 def _summary(placed: dict[str, Floats], table: Table | None) -> str:
-    def span(key: str) -> str:
+    def extent(key: str) -> str:
         low, high = placed[key].min(), placed[key].max()
         return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
 
@@ -147,7 +147,7 @@ def _summary(placed: dict[str, Floats], table: Table | None) -> str:
     total = {key: f"{array.sum():.4g}" for key, array in placed.items()}
     count = len(placed["cost"])
     return (
-        f"{origin} {count:,} DER{'s' * (count > 1)} of {total['p_min']} to {total['p_max']} MW and "
-        f"{total['q_min']} to {total['q_max']} Mvar in all, with tan φ {span('tan_phi')}, "
-        f"at {span('cost')} $/MWh"
+        f"{origin} {plural(count, 'DER')} of {total['p_min']} to {total['p_max']} MW and "
+        f"{total['q_min']} to {total['q_max']} Mvar in all, with tan φ {extent('tan_phi')}, "
+        f"at {extent('cost')} $/MWh"
     )

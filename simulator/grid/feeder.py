@@ -10,7 +10,7 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.network import Network
 from simulator.grid.profiles import Profiles
-from simulator.grid.subtrees import depths, lies_below, spans
+from simulator.grid.subtrees import depths, lies_below, subtree_ranges
 
 MAX_NODES = 10_000
 
@@ -153,12 +153,12 @@ class Feeder:
         return depths(self.parent)
 
     @cached_property
-    def _spans(self) -> tuple[Ints, Ints]:
-        return spans(self.parent)
+    def _subtree_ranges(self) -> tuple[Ints, Ints]:
+        return subtree_ranges(self.parent)
 
     def below(self, above: Ints, nodes: Ints) -> Floats:
         """(above, node): 1 where the node's power passes through that node's own line."""
-        return lies_below(self._spans, above, nodes)
+        return lies_below(self._subtree_ranges, above, nodes)
 
 
 LINE_ARRAYS = {"resistance": "pu on 1 MVA", "reactance": "pu on 1 MVA", "rating": "MVA", "tap": "1"}

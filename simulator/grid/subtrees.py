@@ -57,7 +57,7 @@ def _by_doubling(parent: Ints) -> Any:
     return LinearOperator((count, count), down, up, down, float, up)
 
 
-def spans(parent: Ints) -> tuple[Ints, Ints]:
+def subtree_ranges(parent: Ints) -> tuple[Ints, Ints]:
     """Where each node's subtree begins and ends in a depth-first listing of the nodes."""
     downwards, size = np.argsort(depths(parent), kind="stable")[1:].tolist(), [1] * len(parent)
     for node in reversed(downwards):
@@ -69,7 +69,7 @@ def spans(parent: Ints) -> tuple[Ints, Ints]:
     return np.array(begin), np.add(begin, size)
 
 
-def lies_below(spans: tuple[Ints, Ints], above: Ints, nodes: Ints) -> Floats:
+def lies_below(ranges: tuple[Ints, Ints], above: Ints, nodes: Ints) -> Floats:
     """(above, node): 1 where the node is in that subtree."""
-    begin, end = spans
+    begin, end = ranges
     return ((begin[above, None] <= begin[nodes]) & (begin[nodes] < end[above, None])).astype(float)

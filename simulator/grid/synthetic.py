@@ -8,7 +8,7 @@ from simulator.errors import InputError
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.lindistflow import LinDistFlow
-from simulator.grid.tree import DEFAULT_COST, Branch, Network, build_feeder
+from simulator.grid.tree import DEFAULT_COST, Branch, RawFeeder, build_feeder
 
 # The deepest fall in voltage when the substation alone supplies the nominal load.
 _VOLTAGE_DROP = 0.04
@@ -48,13 +48,13 @@ def random_feeder(
     cost = 6 + 8 * (rng.permutation(lines) + rng.uniform(0.25, 0.75, lines)) / lines
     low, high = tan_phi if isinstance(tan_phi, tuple) else (tan_phi, tan_phi)
     tangent = rng.uniform(low, high, nodes)
-    size = der_size * load_p * has_der
+    size = np.where(has_der, der_size * load_p, 0.0)
     reactive = size * (np.abs(tangent) + 0.5)
     reactive[0] = np.inf
 
     names = [str(node) for node in range(nodes)]
     unscaled = build_feeder(
-        Network(
+        RawFeeder(
             name=f"random{nodes}",
             where="random_feeder",
             nodes=names,

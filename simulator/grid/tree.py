@@ -1,6 +1,8 @@
 """From the nodes and branches of any format to a checked `Feeder`."""
 
+import cmath
 import json
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +28,7 @@ class Branch:
     """A line or transformer: an ideal tap at `start`, then an impedance, per unit on 1 MVA."""
 
     label: str  # how a message names it
-    start: int  # positions in `Network.nodes`
+    start: int  # positions in `RawFeeder.nodes`
     end: int
     impedance: complex
     rating: float = np.inf
@@ -44,7 +46,7 @@ class Branch:
 
 
 @dataclass(frozen=True)
-class Network:
+class RawFeeder:
     """What a reader found, in the file's order and the units of `Feeder`."""
 
     name: str
@@ -60,12 +62,12 @@ class Network:
     files: Sequence[Path] = ()
 
 
-def build_feeder(network: Network) -> Feeder:
+def build_feeder(network: RawFeeder) -> Feeder:
     """Root the network at its source, which comes first. Other nodes keep their order."""
     count = len(network.nodes)
     check_size(count, network.where)
     _check_names(network)
-    root, feeding = orient(network)
+    root, feeding = _orient(network)
 
     order = root_first(count, root)
     position = np.argsort(order)
@@ -100,7 +102,7 @@ def root_first(count: int, root: int) -> Ints:
     return np.r_[root, np.delete(np.arange(count), root)]
 
 
-def _only_source(network: Network) -> int:
+def _only_source(network: RawFeeder) -> int:
     sources = list(dict.fromkeys(network.sources))
     if not sources:
         raise InputError(f"{network.where}: no node is the substation. A feeder needs one source.")
@@ -113,7 +115,7 @@ def _only_source(network: Network) -> int:
     return int(sources[0])
 
 
-def _check_names(network: Network) -> None:
+def _check_names(network: RawFeeder) -> None:
     if repeated := [name for name, times in Counter(network.nodes).items() if times > 1]:
         raise InputError(
             f"{network.where}: more than one node is named {listing(map(repr, repeated))}. "
@@ -121,7 +123,7 @@ def _check_names(network: Network) -> None:
         )
 
 
-def orient(network: Network) -> tuple[int, dict[int, Branch]]:
+def _orient(network: RawFeeder) -> tuple[int, dict[int, Branch]]:
     """The root, and the branch that feeds each other node, pointing away from the root."""
     root = _only_source(network)
     touching: list[list[int]] = [[] for _ in network.nodes]
@@ -154,7 +156,7 @@ def orient(network: Network) -> tuple[int, dict[int, Branch]]:
     return root, feeding
 
 
-def _loop(network: Network, feeding: dict[int, Branch], closing: list[Branch]) -> InputError:
+def _loop(network: RawFeeder, feeding: dict[int, Branch], closing: list[Branch]) -> InputError:
     """The error for the first loop, with the key that opens them all if they are few."""
 
     def path_up(node: int) -> list[int]:
@@ -208,3 +210,46 @@ def _fill_gaps(values: dict[str, Floats], nodes: Sequence[str], root_voltage: fl
         values[key][idle] = 0.0
     values["tan_phi"][0] = 0.0
     return notes
+
+
+def merge_parallel(
+    nodes: Sequence[str], sources: Sequence[int], branches: Sequence[Branch], where: str
+) -> tuple[list[Branch], list[str]]:
+    """One branch for each pair of joined nodes, and notes. The result must be a tree."""
+    groups: dict[frozenset[int], list[Branch]] = {}
+    for branch in branches:
+        groups.setdefault(frozenset((branch.start, branch.end)), []).append(branch)
+    # A meshed grid has many faults, and the loop is the one that its owner needs to hear of.
+    _orient(RawFeeder("", where, nodes, sources, [group[0] for group in groups.values()], {}))
+    for branch in branches:
+        if not 0.5 <= branch.tap <= 2:
+            raise InputError(
+                f"{where}: {branch.label} has a ratio of {branch.tap:g} per unit, outside 0.5 to "
+                "2. Check its tap and rated voltages against those of its buses."
+            )
+    merged = [_equivalent(group, where) for group in groups.values()]
+    joined = [one.label for one, many in zip(merged, groups.values(), strict=True) if len(many) > 1]
+    notes = [f"read: parallel branches as one line each: {listing(joined)}"] if joined else []
+    return merged, notes
+
+
+def _equivalent(group: list[Branch], where: str) -> Branch:
+    first = group[0]
+    if len(group) == 1:
+        return first
+    group = [branch if branch.start == first.start else branch.reversed() for branch in group]
+    label = " with ".join(branch.label for branch in group)
+    ratios = [cmath.rect(branch.tap, math.radians(branch.shift)) for branch in group]
+    if not all(cmath.isclose(ratio, ratios[0]) for ratio in ratios):
+        raise InputError(
+            f"{where}: {label} are in parallel at different ratios, so a current circulates "
+            "between them, which a radial model cannot show. Give them one tap position."
+        )
+    if solid := [branch.rating for branch in group if branch.impedance == 0]:
+        return Branch(label, first.start, first.end, 0j, sum(solid), first.tap)
+    admittance = sum(1 / branch.impedance for branch in group)
+    if admittance == 0:
+        raise InputError(f"{where}: the impedances of {label} cancel. Take one out of service.")
+    # Flow divides by admittance, and the first branch to fill up limits the group.
+    rating = min(branch.rating * abs(branch.impedance * admittance) for branch in group)
+    return Branch(label, first.start, first.end, 1 / admittance, rating, first.tap)

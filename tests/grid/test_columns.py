@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from simulator.errors import InputError
-from simulator.grid.readers import matpower_columns
+from simulator.grid.readers import matpower
 from simulator.grid.readers.pandapower.columns import IGNORED, MODELLED, REFUSED
 from simulator.grid.readers.pandapower.elements import Elements
 from tests.grid.nets import lane, pp
@@ -89,8 +89,8 @@ def test_every_matpower_column_is_accounted_for(field, function):
     pytest.importorskip("matpower")
     source = Path(find_spec("matpower").origin).parent / "lib" / f"idx_{function}.m"
     defined = set(re.findall(r"^(\w+) *= \d+;", source.read_text(encoding="utf-8"), re.MULTILINE))
-    tables = matpower_columns.USED, matpower_columns.INERT
-    listed = [*(table[field] for table in tables), *matpower_columns.IGNORED.get(field, ())]
+    tables = matpower.USED, matpower.INERT
+    listed = [*(table[field] for table in tables), *matpower.IGNORED.get(field, ())]
     assert sorted(" ".join(listed).split()) == sorted(defined - {"PQ", "PV", "REF", "NONE"})
 
 

@@ -6,7 +6,7 @@ from pytest import approx
 
 from simulator.errors import InputError
 from simulator.grid.readers import sources
-from simulator.grid.readers.matlab_expressions import evaluate
+from simulator.grid.readers.matlab import evaluate
 from tests.grid.support import DATA, assert_same_feeder, edited, has_note, nominal_ac, parents, read
 
 RADIAL = (

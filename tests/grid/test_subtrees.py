@@ -12,7 +12,7 @@ from simulator.solving.limits import der_range
 
 
 @given(st.integers(2, 200), st.integers(1, 50), st.integers(0, 2**32))
-def test_sums_depths_and_spans_agree_with_walking_up_the_tree(count, spread, seed):
+def test_sums_depths_and_ranges_agree_with_walking_up_the_tree(count, spread, seed):
     rng = np.random.default_rng(seed)
     order = np.r_[0, 1 + rng.permutation(count - 1)]
     parent = np.full(count, -1)
@@ -25,7 +25,7 @@ def test_sums_depths_and_spans_agree_with_walking_up_the_tree(count, spread, see
     nodes, values = np.arange(count), rng.standard_normal((3, count, 2)) @ [1, 1j]
     operator = subtrees.subtree_operator(parent)
     assert (subtrees.depths(parent) == walked.sum(axis=0) - 1).all()
-    assert (subtrees.lies_below(subtrees.spans(parent), nodes, nodes) == walked).all()
+    assert (subtrees.lies_below(subtrees.subtree_ranges(parent), nodes, nodes) == walked).all()
     assert values @ operator == pytest.approx(values @ walked)
     assert values @ operator.T == pytest.approx(values @ walked.T)
 

@@ -9,16 +9,15 @@ from hypothesis import strategies as st
 from simulator.errors import InputError
 from simulator.grid.ders import DerOptions, place_ders
 from simulator.grid.feeder import MAX_NODES
-from simulator.grid.parallel import merge_parallel
 from simulator.grid.synthetic import random_feeder
-from simulator.grid.tree import Branch, Network, build_feeder
+from simulator.grid.tree import Branch, RawFeeder, build_feeder, merge_parallel
 from tests.grid.support import has_note, parents, read
 
 
 def build(pairs, nodes="abcd", sources=(0,), **values):
     branches = [Branch(f"line {pair}", *map(nodes.index, pair), 0.01 + 0.02j) for pair in pairs]
     values = {"v_max": np.full(len(nodes), np.nan), **values}
-    return build_feeder(Network("test", "grid.csv", list(nodes), sources, branches, values))
+    return build_feeder(RawFeeder("test", "grid.csv", list(nodes), sources, branches, values))
 
 
 @given(st.integers(2, 30), st.integers(0, 10_000))
@@ -32,7 +31,7 @@ def test_order_and_direction_do_not_change_the_tree(count, seed):
     ]
     values = {"load_p": np.array(order, dtype=float), "v_max": np.full(count, 1.1)}
     feeder = build_feeder(
-        Network("", "", list(map(str, order)), [order.index(0)], branches, values)
+        RawFeeder("", "", list(map(str, order)), [order.index(0)], branches, values)
     )
     assert feeder.nodes == ("0", *(str(node) for node in order if node))
     assert parents(feeder) == {str(node): str(above) for node, above in parent.items()}

@@ -8,10 +8,10 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.errors import InputError, listing
 from simulator.grid.ac import ac_flow
-from simulator.grid.readers.units import Unit
-from simulator.grid.tree import Network, build_feeder, root_first
+from simulator.grid.readers.generators import Dispatchable
+from simulator.grid.tree import RawFeeder, build_feeder, root_first
 
-# From each node's voltage to the arrays of `Network.values` that it changes.
+# From each node's voltage to the arrays of `RawFeeder.values` that it changes.
 Response = Callable[[Floats], dict[str, Floats]]
 
 _TOLERANCE = 1e-8  # per-unit voltage; `ac_flow` solves to a tenth of this
@@ -20,7 +20,7 @@ _PROBE = 1e-3  # of the whole load: the reactive step that measures how voltages
 
 
 @dataclass(frozen=True)
-class Holder:
+class VoltageHolder:
     """A generator that varies its reactive power to hold a voltage."""
 
     label: str
@@ -32,8 +32,11 @@ class Holder:
 
 
 def freeze(
-    network: Network, units: Sequence[Unit], holders: Sequence[Holder], response: Response | None
-) -> tuple[Network, Floats]:
+    network: RawFeeder,
+    units: Sequence[Dispatchable],
+    holders: Sequence[VoltageHolder],
+    response: Response | None,
+) -> tuple[RawFeeder, Floats]:
     """The network as it stands with `units` at their set-points, and each node's voltage.
 
     A holder's reactive power becomes a shunt, which no load pattern or `load_scale` multiplies.
@@ -55,7 +58,10 @@ def freeze(
 
 
 def _solve(
-    network: Network, units: Sequence[Unit], holders: Sequence[Holder], response: Response | None
+    network: RawFeeder,
+    units: Sequence[Dispatchable],
+    holders: Sequence[VoltageHolder],
+    response: Response | None,
 ) -> tuple[Floats, Floats]:
     """Each node's voltage and each holder's Mvar, by Newton's method around the AC power flow."""
     feeder, count = build_feeder(network), len(network.nodes)

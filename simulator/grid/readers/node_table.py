@@ -20,7 +20,7 @@ from simulator.grid.readers.columns import (
 )
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.readers.supply import supplied_part
-from simulator.grid.tree import Branch, Network, build_feeder
+from simulator.grid.tree import Branch, RawFeeder, build_feeder
 
 _REQUIRED = ("node", "parent", "kv", "r_ohm", "x_ohm", "load_mw")
 _OPTIONAL = (
@@ -47,7 +47,7 @@ def read_node_table(path: Path, options: FeederOptions) -> Feeder:
         table, ~is_root & ~np.isnan(set_point), "only the substation has a v_set_pu. Clear it."
     )
 
-    whole = Network(
+    whole = RawFeeder(
         name=path.stem,
         where=str(path),
         nodes=nodes,

@@ -12,10 +12,10 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.checks import check_size
 from simulator.grid.readers.options import FeederOptions
-from simulator.grid.tree import Network
+from simulator.grid.tree import RawFeeder
 
 
-def supplied_part(network: Network, options: FeederOptions) -> tuple[Network, Bools]:
+def supplied_part(network: RawFeeder, options: FeederOptions) -> tuple[RawFeeder, Bools]:
     """The network with one source and no node that it cannot reach, and which nodes remain."""
     network = _opened(network, options.open_between)
     count, sources = len(network.nodes), list(dict.fromkeys(network.sources))
@@ -42,7 +42,7 @@ def supplied_part(network: Network, options: FeederOptions) -> tuple[Network, Bo
     return part, kept
 
 
-def _opened(network: Network, pairs: tuple[tuple[str, str], ...]) -> Network:
+def _opened(network: RawFeeder, pairs: tuple[tuple[str, str], ...]) -> RawFeeder:
     if not pairs:
         return network
     ends = [frozenset((network.nodes[b.start], network.nodes[b.end])) for b in network.branches]
@@ -62,7 +62,7 @@ def _opened(network: Network, pairs: tuple[tuple[str, str], ...]) -> Network:
     )
 
 
-def _chosen_source(network: Network, sources: list[int], area: Ints, wanted: str | None) -> int:
+def _chosen_source(network: RawFeeder, sources: list[int], area: Ints, wanted: str | None) -> int:
     named = {network.nodes[node]: node for node in sources}
     if wanted is not None and wanted not in named:
         raise InputError(
@@ -91,7 +91,7 @@ def _chosen_source(network: Network, sources: list[int], area: Ints, wanted: str
 
 
 def _account_for_rest(
-    network: Network, root: int, kept: Bools, supplied: Bools, options: FeederOptions
+    network: RawFeeder, root: int, kept: Bools, supplied: Bools, options: FeederOptions
 ) -> list[str]:
     """Notes on the nodes that are left out. Cut-off customers need the user's consent."""
     power: dict[str, Floats] = {

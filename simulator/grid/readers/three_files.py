@@ -19,7 +19,7 @@ from simulator.grid.readers.columns import (
 )
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.readers.supply import supplied_part
-from simulator.grid.tree import Branch, Network, build_feeder
+from simulator.grid.tree import Branch, RawFeeder, build_feeder
 
 _BASE_MVA = 100.0
 _TAN_PHI = 0.5
@@ -52,7 +52,7 @@ def read_three_files(folder: Path, options: FeederOptions) -> Feeder:
         used = ("index", *_COLUMNS[path.name.casefold()])
         if unused := [column for column in table.columns if column not in used]:
             notes.append(f"ignored: the columns {listing(unused)} of {path.name}")
-    whole = Network(
+    whole = RawFeeder(
         name=folder.resolve().name,
         where=str(folder),
         nodes=names,

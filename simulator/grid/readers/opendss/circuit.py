@@ -69,7 +69,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     transfer = _matrix(rows, [part.wires for part, _ in measured], len(wires)).tocoo()
 
     inner = live & ~np.isin(bus, bus[branch_wire[supplies]])
-    pairs = _pairs(inner & _floating(admittance, voltage * live, kv, bus), bus)
+    pairs = _pairs(inner & _floating(admittance, np.where(live, voltage, 0), kv, bus), bus)
     phase = [name.rpartition(".")[2] for name in wires]
     opposed = np.cos(np.angle(voltage[pairs[:, 0]] / voltage[pairs[:, 1]])) < -0.95  # split phase
     wire_at = {name: k for k, name in enumerate(wires)}
@@ -142,9 +142,10 @@ def _matrix(rows: list[tuple[Any, Phasors]], columns: list[Ints], wires: int) ->
 
 def _floating(admittance: sparse.sparray, voltage: Phasors, kv: Floats, bus: Ints) -> Bools:
     """Compares the voltages raised by currents that are all in step, and by balanced ones."""
-    currents = np.column_stack([voltage != 0, voltage / kv]) / kv[:, None]
+    in_step = np.where(voltage == 0, 0.0, 1.0)
+    currents = np.column_stack([in_step, voltage / kv]) / kv[:, None]
     tied = admittance + sparse.diags_array(1e-14 * np.abs(admittance.diagonal())) + ties(admittance)
-    raised = np.abs(splu(tied.tocsc()).solve(currents)) * (voltage != 0)[:, None]
+    raised = np.abs(splu(tied.tocsc()).solve(currents)) * in_step[:, None]
     common, balanced = (np.bincount(bus, part) for part in raised.T)
     return np.asarray(common > _FLOATING * balanced)[bus]
 

@@ -65,7 +65,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
     return Feeder(
         name=engine.ActiveCircuit.Name,
         nodes=nodes,
-        parent=-root.astype(int),
+        parent=np.where(root, -1, 0),
         root_voltage=root_voltage,
         resistance=np.zeros(lines),
         reactance=np.zeros(lines),
@@ -83,7 +83,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         q_min=np.where(root, -np.inf, 0.0),
         q_max=np.where(root, np.inf, 0.0),
         tan_phi=np.zeros(len(root)),
-        cost=DEFAULT_COST * root,
+        cost=np.where(root, DEFAULT_COST, 0.0),
         notes=(*_summary(session, network, customers), *shape_notes, *notes),
         files=tuple(session.files),
         profiles=profiles.for_customers(customers),
@@ -222,7 +222,8 @@ def _ratings(network: Network, amps: Floats, rated: set[str], notes: list[str]) 
     default = unstated & is_line & (amps == _DEFAULT_AMPS)
     carried = np.abs(network.branch_current) * 1e3
     # The solvers keep flows inside a 12-gon, which is up to 3.5% short of the circle.
-    raised = np.where(default, _HEADROOM, 1.04 * (unstated & ~is_line)) * carried > amps
+    room = np.select([default, unstated & ~is_line], [_HEADROOM, 1.04])
+    raised = room * carried > amps
     if count := len(set(names[default])):
         notes.append(
             f"assumed: OpenDSS's default of 400 A on {plural(count, 'line')} with no rating"

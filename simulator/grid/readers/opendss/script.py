@@ -155,7 +155,8 @@ class Session:
                 self.send("set controlmode=off" if off else "set controlmode=static")
             elif word.name in rules.OPTIONS:
                 self.send(f"set {self._assignment(word)}")
-            elif word.name == "mode":
+            elif word.name == "mode":  # any change of mode puts switches back to normal
+                self.send("set mode=snapshot")
                 if word.value.lower().startswith(("da", "y", "du")):
                     self.mode = word.value.lower()
             elif word.name == "datapath":

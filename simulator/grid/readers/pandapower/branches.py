@@ -1,18 +1,20 @@
-"""pandapower's lines, transformers, impedances and switches as π sections on 1 MVA."""
+"""pandapower's lines, transformers, impedances and switches as π sections on 1 MVA.
+
+As in pandapower, a three-winding transformer is three two-winding ones around a star point.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from simulator.arrays import Bools, Floats
+from simulator.errors import listing
+from simulator.grid.network import Phasors
 from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
 from simulator.grid.readers.pandapower.settings import NetSettings
 from simulator.grid.tree import Branch
-
-Complexes = NDArray[np.inexact[Any]]
 
 _SWITCH_TYPE = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _ENDS = {
@@ -22,15 +24,21 @@ _ENDS = {
     "impedance": ("from_bus", "to_bus"),
     "switch": ("bus", "element"),
 }
+_SIDES = ("hv", "mv", "lv")
+# What each winding takes over as it stands.
+_SHARED = (
+    *("max_loading_percent", "tap_changer_type", "tap_phase_shifter"),
+    *("tap_dependency_table", "tap_dependent_impedance"),
+)
 
 
 @dataclass(frozen=True)
 class _Sections:
     """An ideal tap, a shunt admittance, an impedance and another shunt admittance, in a row."""
 
-    impedance: Complexes
-    near: Complexes
-    far: Complexes
+    impedance: Phasors | Floats
+    near: Phasors | Floats
+    far: Phasors | Floats
     rating: Floats
     tap: Floats | float = 1.0
     shift: Floats | float = 0.0
@@ -38,7 +46,7 @@ class _Sections:
 
 def read_branches(
     net: Net, buses: Buses, windings: list[Elements], settings: NetSettings, notes: list[str]
-) -> tuple[list[Branch], Complexes]:
+) -> tuple[list[Branch], Phasors]:
     """The closed branches, and the MVA that all energised ones draw at each node at 1 per unit."""
     branches: list[Branch] = []
     admittance = np.zeros(buses.count, dtype=complex)
@@ -154,7 +162,9 @@ def _transformers(
         lower = z - upper
         z = z + upper * lower * y
         solid = z == 0
-        near, far = (np.where(solid, y / 2, y * arm / (z + solid)) for arm in (lower, upper))
+        near, far = (
+            np.where(solid, y / 2, y * arm / np.where(solid, 1, z)) for arm in (lower, upper)
+        )
     return _Sections(z, near, far, size * _allowed(trafos), high / low, shift)
 
 
@@ -170,7 +180,7 @@ def _tapped_voltages(
     kv = {"hv": trafos.positive("vn_hv_kv"), "lv": trafos.positive("vn_lv_kv")}
     shift = trafos.number("shift_degree", 0.0)
     for tap in ("tap", "tap2"):
-        steps = tap_steps(trafos, tap, tuple(kv), notes)
+        steps = _tap_steps(trafos, tap, tuple(kv), notes)
         change = steps * trafos.number(f"{tap}_step_percent", 0.0) / 100
         degrees = trafos.number(f"{tap}_step_degree", 0.0)
         kind = np.array(trafos.text(f"{tap}_changer_type"), dtype=str)
@@ -185,17 +195,17 @@ def _tapped_voltages(
                 f"ignored: the tap position of {trafos.names(skipped)}, as in pandapower, since "
                 f"it has no {tap}_changer_type that sets a ratio; feeder.all_taps = true applies it"
             )
-        factor = 1 + change * applied * np.exp(1j * np.radians(degrees))
+        factor = 1 + np.where(applied, change, 0) * np.exp(1j * np.radians(degrees))
         ideal_turn = np.where(degrees != 0, steps * degrees, np.degrees(change))
         turn = np.where(ideal, ideal_turn, np.angle(factor, deg=True))
         side = np.array(trafos.text(f"{tap}_side"), dtype=str)
         for winding, direction in (("hv", 1), ("lv", -1)):
             kv[winding] = kv[winding] * np.where(side == winding, np.abs(factor), 1)
-            shift = shift + direction * turn * (side == winding)
+            shift = shift + np.where(side == winding, direction * turn, 0)
     return kv["hv"], kv["lv"], shift
 
 
-def tap_steps(trafos: Elements, tap: str, sides: tuple[str, ...], notes: list[str]) -> Floats:
+def _tap_steps(trafos: Elements, tap: str, sides: tuple[str, ...], notes: list[str]) -> Floats:
     """How far "tap" or "tap2" stands from neutral, or 0 where that has no defined effect."""
     position, neutral = (trafos.number(f"{tap}_{key}", np.nan) for key in ("pos", "neutral"))
     sized = trafos.flag(f"{tap}_step_percent") | trafos.flag(f"{tap}_step_degree")
@@ -207,7 +217,7 @@ def tap_steps(trafos: Elements, tap: str, sides: tuple[str, ...], notes: list[st
             f"ignored: the {tap}_pos of {trafos.names(vague)}, as in pandapower, since it lacks a "
             f"{tap}_side, {tap}_neutral or {tap}_step_percent"
         )
-    return steps * defined
+    return np.where(defined, steps, 0)
 
 
 def _impedances(elements: Elements) -> _Sections:
@@ -231,3 +241,92 @@ def _switches(switches: Elements, buses: Buses, rx_ratio: float) -> _Sections:
     impedance = switches.number("z_ohm") * direction / buses.kv_of(switches) ** 2
     none = np.zeros(len(switches), dtype=complex)
     return _Sections(impedance, none, none, np.full(len(switches), np.inf))
+
+
+def star_points(
+    net: Net, where: str, settings: NetSettings, notes: list[str]
+) -> tuple[Elements, list[Elements]]:
+    """net.bus with a row added for each star point, and the windings on each of the three sides."""
+    buses, trafos = Elements.of(net, "bus", where), Elements.of(net, "trafo3w", where)
+    if not (on := trafos.flag("in_service", True)).all():
+        notes.append(f"ignored: out of service, {trafos.names(~on)}")
+    if not len(trafos := trafos.only(on)):
+        return buses, []
+    notes.append(f"read: {listing(trafos.labels)} as three lines that meet at an added node")
+    ends = np.array([trafos.rows_in(f"{side}_bus", buses) for side in _SIDES])
+    stars = int(buses.frame.index.max()) + 1 + np.arange(len(trafos))
+    kv = buses.positive("vn_kv")
+    low, high = buses.number("min_vm_pu", 0.0), buses.number("max_vm_pu", 2.0)
+    columns = {
+        "name": [*buses.text("name"), *(f"trafo3w {index} star" for index in trafos.frame.index)],
+        "vn_kv": np.r_[kv, kv[ends[0]]],
+        "in_service": np.r_[buses.flag("in_service", True), np.ones(len(trafos), dtype=bool)],
+        # A star point is no real bus, so it has the loosest limits of the three.
+        "min_vm_pu": np.r_[low, low[ends].min(axis=0)],
+        "max_vm_pu": np.r_[high, high[ends].max(axis=0)],
+    }
+    frame = pd.DataFrame(columns, index=[*buses.frame.index, *stars])
+    return Elements("bus", frame, where), _windings(trafos, stars.astype(float), settings, notes)
+
+
+def _windings(
+    trafos: Elements, stars: Floats, settings: NetSettings, notes: list[str]
+) -> list[Elements]:
+    size = np.array([trafos.positive(f"sn_{side}_mva") for side in _SIDES])
+    total, real = (
+        np.array([trafos.number(f"{part}_{side}_percent") for side in _SIDES])
+        for part in ("vk", "vkr")
+    )
+    trafos.refuse((np.abs(real) > np.abs(total)).any(0), "a vkr is above its vk. Correct one.")
+    # The rows are measured hv–mv, mv–lv and lv–hv, each on the smaller rating of its pair.
+    pairs = (real + 1j * np.sqrt(total**2 - real**2)) / np.minimum(size, np.roll(size, -1, axis=0))
+    arms = (pairs.sum(axis=0) / 2 - np.roll(pairs, -1, axis=0)) * size
+    losses = np.array([side or settings.loss_side for side in trafos.text("loss_side")], dtype=str)
+    trafos.refuse(~np.isin(losses, (*_SIDES, "star")), "loss_side must be hv, mv, lv or star.")
+
+    windings = []
+    for side, arm, rating in zip(_SIDES, arms, size, strict=True):
+        upper = side == "hv"
+        at_star = upper & (losses == "star")
+        magnetised = (losses == side) | at_star
+        columns = {
+            "name": [f"{name} {side} winding" for name in trafos.text("name")],
+            "hv_bus": trafos.number("hv_bus") if upper else stars,
+            "lv_bus": stars if upper else trafos.number(f"{side}_bus"),
+            "sn_mva": rating,
+            "vn_hv_kv": trafos.positive("vn_hv_kv"),
+            "vn_lv_kv": trafos.positive(f"vn_{side}_kv"),
+            "vk_percent": np.copysign(np.abs(arm), arm.imag),
+            "vkr_percent": arm.real,
+            "pfe_kw": np.where(magnetised, trafos.number("pfe_kw", 0.0), 0),
+            "i0_percent": np.where(magnetised, trafos.number("i0_percent", 0.0), 0),
+            "leakage_resistance_ratio_hv": np.where(at_star, 1.0, 0.5),
+            "leakage_reactance_ratio_hv": np.where(at_star, 1.0, 0.5),
+            **_tap(trafos, side, settings.all_taps, notes),
+            **{column: trafos.cells(column) for column in _SHARED if column in trafos.frame},
+        }
+        frame = pd.DataFrame(columns, index=trafos.frame.index)
+        windings.append(Elements("trafo3w", frame, trafos.where))
+    return windings
+
+
+def _tap(trafos: Elements, side: str, all_taps: bool, notes: list[str]) -> dict[str, object]:
+    """The winding's tap as a single step from neutral. At the star point its ratio is inverted."""
+    steps = _tap_steps(trafos, "tap", _SIDES, notes)
+    inner, degrees = trafos.flag("tap_at_star_point"), trafos.number("tap_step_degree", np.nan)
+    if (skipped := inner & np.isnan(degrees) & (steps != 0) & (not all_taps)).any():
+        notes.append(
+            f"ignored: the tap position of {trafos.names(skipped)}, as in pandapower, since it is "
+            "at the star point and has no tap_step_degree; feeder.all_taps = true applies it"
+        )
+    steps, angle = np.where(skipped, 0, steps), np.radians(np.nan_to_num(degrees))
+    change = steps * trafos.number("tap_step_percent", 0.0) / 100 * np.exp(1j * angle)
+    change = np.where(inner, 1 / (1 + change) - 1, change)
+    own = np.array(trafos.text("tap_side"), dtype=str) == side
+    return {
+        "tap_side": np.where(inner == (side == "hv"), "lv", "hv"),
+        "tap_pos": np.where(own & (np.abs(change) > 0), 1.0, 0.0),
+        "tap_neutral": 0.0,
+        "tap_step_percent": 100 * np.abs(change),
+        "tap_step_degree": np.angle(change, deg=True),
+    }

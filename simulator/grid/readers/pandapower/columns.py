@@ -17,7 +17,7 @@ from simulator.grid.readers.pandapower.elements import Elements, Net
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """Names with spaces between. `ignored` gives the reason for each group of them."""
 
     used: str
@@ -40,18 +40,18 @@ _TRANSFORMER = (
     "tap_dependency_table tap_phase_shifter tap_dependent_impedance"
 )
 _TRANSFORMER_INERT = "tap_min tap_max id_characteristic_table vector_group"
-_BY_PHASE = Columns(
+_BY_PHASE = ColumnRoles(
     "bus p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling in_service",
     "sn_mva sn_a_mva sn_b_mva sn_c_mva current_source",
 )
 
 MODELLED = {
-    "bus": Columns("vn_kv min_vm_pu max_vm_pu in_service"),
-    "switch": Columns(
+    "bus": ColumnRoles("vn_kv min_vm_pu max_vm_pu in_service"),
+    "switch": ColumnRoles(
         "bus element et closed z_ohm",
         ignored={"in_ka": "pandapower's OPF does not limit a switch either"},
     ),
-    "line": Columns(
+    "line": ColumnRoles(
         "from_bus to_bus length_km r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km max_i_ka df "
         "parallel max_loading_percent in_service",
         # The thermal columns act only through user_pf_options, which are refused.
@@ -61,72 +61,72 @@ MODELLED = {
         "reference_temperature_degree_celsius solar_radiation_w_per_sq_m r_theta_kelvin_per_mw "
         "mc_joule_per_m_k",
     ),
-    "trafo": Columns(
+    "trafo": ColumnRoles(
         f"{_TRANSFORMER} {_TAP.replace('tap_', 'tap2_')} tap2_phase_shifter sn_mva vk_percent "
         "vkr_percent shift_degree parallel df leakage_resistance_ratio_hv "
         "leakage_reactance_ratio_hv",
         f"{_TRANSFORMER_INERT} tap2_min tap2_max vk0_percent vkr0_percent mag0_percent mag0_rx "
         "si0_hv_partial xn_ohm rn_ohm oltc pt_percent power_station_unit",
     ),
-    "trafo3w": Columns(
+    "trafo3w": ColumnRoles(
         f"{_TRANSFORMER} mv_bus vn_mv_kv sn_hv_mva sn_mv_mva sn_lv_mva vk_hv_percent vk_mv_percent "
         "vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent tap_at_star_point loss_side",
         # No branch can be parallel to a winding, so its phase shift changes no flow.
         f"{_TRANSFORMER_INERT} shift_mv_degree shift_lv_degree vk0_hv_percent vk0_mv_percent "
         "vk0_lv_percent vkr0_hv_percent vkr0_mv_percent vkr0_lv_percent vk0_x vkr0_x",
     ),
-    "impedance": Columns(
+    "impedance": ColumnRoles(
         "from_bus to_bus rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu sn_mva in_service",
         "rft0_pu xft0_pu rtf0_pu xtf0_pu gf0_pu bf0_pu gt0_pu bt0_pu",
     ),
-    "ext_grid": Columns(
+    "ext_grid": ColumnRoles(
         f"bus vm_pu {_RANGE} in_service",
         "va_degree slack_weight s_sc_max_mva s_sc_min_mva rx_max rx_min r0x0_max x0x_max r0x0_min "
         "x0x_min",
         {"controllable": "the substation's voltage stays at vm_pu"},
     ),
-    "gen": Columns(
+    "gen": ColumnRoles(
         f"bus p_mw vm_pu scaling slack controllable {_RANGE} min_vm_pu max_vm_pu in_service "
         "profile",
         f"{_CURVE} sn_mva slack_weight vn_kv xdss_pu rdss_ohm cos_phi pg_percent "
         "power_station_trafo",
         _BOX,
     ),
-    "sgen": Columns(
+    "sgen": ColumnRoles(
         f"bus p_mw q_mvar scaling controllable {_RANGE} in_service profile",
         f"{_CURVE} sn_mva current_source k rx generator_type lrc_pu max_ik_ka kappa",
         _BOX,
     ),
-    "load": Columns(
+    "load": ColumnRoles(
         "bus p_mw q_mvar scaling const_z_p_percent const_i_p_percent const_z_q_percent "
         "const_i_q_percent const_z_percent const_i_percent in_service profile",
         f"sn_mva {_RANGE}",
         {"controllable": "a load keeps to its set-point, whatever its limits"},
     ),
-    "storage": Columns(
+    "storage": ColumnRoles(
         "bus p_mw q_mvar scaling in_service profile",
         f"sn_mva soc_percent min_e_mwh max_e_mwh {_RANGE}",
         {"controllable": "storage is not dispatched, whatever its limits"},
     ),
-    "motor": Columns(
+    "motor": ColumnRoles(
         "bus pn_mech_mw loading_percent cos_phi efficiency_percent scaling in_service",
         "cos_phi_n efficiency_n_percent lrc_pu vn_kv rx",
     ),
     "asymmetric_load": _BY_PHASE,
     "asymmetric_sgen": _BY_PHASE,
-    "ward": Columns("bus ps_mw qs_mvar pz_mw qz_mvar in_service"),
-    "shunt": Columns(
+    "ward": ColumnRoles("bus ps_mw qs_mvar pz_mw qz_mvar in_service"),
+    "shunt": ColumnRoles(
         "bus p_mw q_mvar vn_kv step step_dependency_table in_service",
         "max_step id_characteristic_table",
     ),
-    "poly_cost": Columns(
+    "poly_cost": ColumnRoles(
         "element et cp1_eur_per_mw cp2_eur_per_mw2",
         ignored={
             "cp0_eur cq0_eur cq1_eur_per_mvar cq2_eur_per_mvar2 redispatch_up_eur_per_mw "
             "redispatch_down_eur_per_mw": "only active energy has a price"
         },
     ),
-    "pwl_cost": Columns("element et power_type points"),
+    "pwl_cost": ColumnRoles("element et power_type points"),
 }
 _NO_MODEL = "this kind of element cannot be modelled. Replace it"
 # Refused while in service, with the cause and one fix.

@@ -1,10 +1,13 @@
-"""What draws or supplies power in a pandapower net without being dispatched."""
+"""What draws or supplies power in a pandapower net: fixed injections, and dispatchable units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats
+from simulator.grid.readers.frozen import VoltageHolder
+from simulator.grid.readers.generators import CostCurve, Dispatchable
 from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
 from simulator.grid.readers.pandapower.settings import NetSettings
 
@@ -83,9 +86,11 @@ def _scaled(elements: Elements, column: str, limited: bool = False) -> Floats:
 
 def _shares(loads: Elements, axis: str, settings: NetSettings) -> list[Floats]:
     """The constant-impedance and constant-current shares. Older nets have one for p and q."""
+    if not settings.loads_follow_voltage:
+        return [np.zeros(len(loads))] * 2
     return [
         loads.number(f"const_{kind}_{axis}_percent", loads.number(f"const_{kind}_percent", 0.0))
-        * (settings.loads_follow_voltage / 100)
+        * 0.01
         for kind in "zi"
     ]
 
@@ -102,3 +107,82 @@ def _by_phase(elements: Elements, key: str, sign: int, notes: list[str]) -> list
         )
     total = power.sum(axis=0)
     return [Injection(key, elements, total.real), Injection("load_q", elements, sign * total.imag)]
+
+
+def read_units(
+    net: Net, buses: Buses, tables: Sequence[Elements], notes: list[str]
+) -> list[Dispatchable]:
+    """The rows of `tables`, which hold external grids, generators or static generators."""
+    prices = _prices(net, tables, buses.table.where, notes)
+    units = []
+    for table in tables:
+        supplies = (table.kind == "ext_grid") | table.flag("slack")
+        p_min = table.number("min_p_mw", np.nan)
+        if (unset := np.isnan(p_min) & ~supplies).any():
+            notes.append(f"assumed: a min_p_mw of 0 for {table.names(unset)}")
+        p_min = np.where(unset, 0.0, p_min)
+        p_max, q_min, q_max = (
+            table.number(column, np.nan) for column in ("max_p_mw", "min_q_mvar", "max_q_mvar")
+        )
+        power = table.number("p_mw", 0.0) + 1j * table.number("q_mvar", 0.0)
+        power = power * table.number("scaling", 1.0)
+        found = [prices.get((table.kind, index)) for index in table.frame.index]
+        units += [
+            Dispatchable(
+                table.labels[i], node, p_min[i], p_max[i], q_min[i], q_max[i], power[i], found[i]
+            )
+            for i, node in enumerate(buses.nodes_of(table).tolist())
+        ]
+    return units
+
+
+def read_holders(gens: Elements, buses: Buses, limited: bool) -> list[VoltageHolder]:
+    voltage = gens.positive("vm_pu")
+    q_min, q_max = gens.number("min_q_mvar", np.nan), gens.number("max_q_mvar", np.nan)
+    return [
+        VoltageHolder(gens.labels[i], node, voltage[i], q_min[i], q_max[i], limited)
+        for i, node in enumerate(buses.nodes_of(gens).tolist())
+    ]
+
+
+def _prices(
+    net: Net, tables: Sequence[Elements], where: str, notes: list[str]
+) -> dict[tuple[str, float], CostCurve]:
+    """The price of each unit that has one, by its table and index."""
+    units = {(table.kind, index) for table in tables for index in table.frame.index}
+    prices: dict[tuple[str, float], CostCurve] = {}
+    for kind, read in (("poly_cost", _polynomials), ("pwl_cost", _segments)):
+        costs = Elements.of(net, kind, where)
+        owners = list(zip(costs.text("et"), costs.number("element").tolist(), strict=True))
+        used = np.array([owner in units for owner in owners], dtype=bool)
+        used &= np.array(costs.text("power_type"), dtype=str) != "q"
+        if not used.all():
+            notes.append(
+                f"ignored: {costs.names(~used)}, for reactive power or for an element that is "
+                "not dispatched"
+            )
+        for row, price in zip(np.flatnonzero(used).tolist(), read(costs.only(used)), strict=True):
+            if owners[row] in prices:
+                costs.refuse_row(row, "its element has another cost. Keep one.")
+            prices[owners[row]] = price
+    return prices
+
+
+def _polynomials(costs: Elements) -> list[CostCurve]:
+    terms = np.c_[costs.number("cp1_eur_per_mw", 0.0), costs.number("cp2_eur_per_mw2", 0.0)]
+    costs.refuse(~np.isfinite(terms).all(axis=1), "its terms must be finite.")
+    return [CostCurve(terms=row) for row in terms.tolist()]
+
+
+def _segments(costs: Elements) -> list[CostCurve]:
+    prices = []
+    for row, points in enumerate(costs.cells("points")):
+        try:
+            start, end, slope = np.array(points, dtype=float).reshape(len(points), 3).T
+            ordered = len(start) > 0 and (start < end).all() and (start[1:] == end[:-1]).all()
+        except (TypeError, ValueError):
+            ordered = False
+        if not ordered or not np.isfinite(slope).all():
+            costs.refuse_row(row, "points must be [[from, to, price], …], with no gap between.")
+        prices.append(CostCurve(steps=slope.tolist(), breaks=start[1:].tolist()))
+    return prices

@@ -6,23 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.arrays import Floats
-from simulator.errors import InputError
+from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
-from simulator.grid.parallel import merge_parallel
 from simulator.grid.readers.frozen import freeze
+from simulator.grid.readers.generators import with_units
 from simulator.grid.readers.options import FeederOptions
-from simulator.grid.readers.pandapower.branches import read_branches
+from simulator.grid.readers.pandapower.branches import read_branches, star_points
 from simulator.grid.readers.pandapower.buses import fuse_buses, node_names, voltage_limits
 from simulator.grid.readers.pandapower.columns import account_for_tables
 from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
-from simulator.grid.readers.pandapower.generators import read_holders, read_units
-from simulator.grid.readers.pandapower.injections import Injection, fixed_injections
+from simulator.grid.readers.pandapower.injections import (
+    Injection,
+    fixed_injections,
+    read_holders,
+    read_units,
+)
 from simulator.grid.readers.pandapower.profiles import profile_tables, read_profiles
 from simulator.grid.readers.pandapower.settings import NetSettings, read_settings
-from simulator.grid.readers.pandapower.three_winding import star_points
 from simulator.grid.readers.supply import supplied_part
-from simulator.grid.readers.units import with_units
-from simulator.grid.tree import Network, build_feeder, root_first
+from simulator.grid.tree import RawFeeder, build_feeder, merge_parallel, root_first
 
 _DRAWN = ("load_p", "load_q", "solar_p")
 
@@ -82,7 +84,7 @@ def read_net(
 
 def _wiring(
     net: Net, name: str, where: str, settings: NetSettings, options: FeederOptions, notes: list[str]
-) -> tuple[Network, Buses]:
+) -> tuple[RawFeeder, Buses]:
     """The tree of the chosen substation, with the shunts of its branches, and its buses."""
     table, windings = star_points(net, where, settings, notes)
     buses = fuse_buses(net, table)
@@ -98,7 +100,7 @@ def _wiring(
     nodes = node_names(buses, supplies, notes)
     branches, shunt = read_branches(net, buses, windings, settings, notes)
     values |= {"shunt_p": shunt.real, "shunt_q": shunt.imag}
-    whole = Network(name, where, nodes, sources, branches, values, notes=notes)
+    whole = RawFeeder(name, where, nodes, sources, branches, values, notes=notes)
     network, kept = supplied_part(whole, options)
     branches, merged = merge_parallel(network.nodes, network.sources, network.branches, where)
     return replace(network, branches=branches, notes=[*network.notes, *merged]), buses.only(kept)
@@ -127,7 +129,7 @@ def _check_consent(
         )
     if len(holding) and not options.freeze_generators:
         problems.append(
-            f"{holding.names(np.ones(len(holding), dtype=bool))}: it is a second source that holds "
+            f"{listing(holding.labels)}: it is a second source that holds "
             "a voltage. feeder.freeze_generators = true holds it at what it gives in the net's "
             "power flow. Or make it controllable, with max_p_mw, to dispatch it as a DER."
         )

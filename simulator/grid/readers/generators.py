@@ -11,7 +11,7 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError, listing
-from simulator.grid.tree import DEFAULT_COST, Branch, Network
+from simulator.grid.tree import DEFAULT_COST, Branch, RawFeeder
 
 # Files write "no limit" as a very large number.
 _NO_LIMIT = 1e8
@@ -19,7 +19,7 @@ _LIMITS = ("p_min", "p_max", "q_min", "q_max")
 
 
 @dataclass(frozen=True)
-class Price:
+class CostCurve:
     """A unit's marginal cost in $/MWh: a polynomial in its output, or steps."""
 
     terms: Sequence[float] = ()  # the cost's coefficients of p, p², …
@@ -28,7 +28,7 @@ class Price:
 
 
 @dataclass(frozen=True)
-class Unit:
+class Dispatchable:
     """A controllable generator, or the supply at the substation."""
 
     label: str
@@ -38,10 +38,12 @@ class Unit:
     q_min: float  # Mvar
     q_max: float
     set_point: complex = 0j  # MVA; gives the power factor
-    price: Price | None = None
+    price: CostCurve | None = None
 
 
-def with_units(network: Network, units: Sequence[Unit], substation_cost: float | None) -> Network:
+def with_units(
+    network: RawFeeder, units: Sequence[Dispatchable], substation_cost: float | None
+) -> RawFeeder:
     """The network with its substation and DERs. The first unit at the source is the supply.
 
     Units at one node add up if they share a price and a power factor. Any other gets a node of
@@ -63,7 +65,7 @@ def with_units(network: Network, units: Sequence[Unit], substation_cost: float |
     active = [unit for unit in ders if unit.p_min or unit.p_max]
     reactive = {unit.label: _reactive_rule(unit) for unit in ders}
     terms = [(_der_price(unit, where), reactive[unit.label][0]) for unit in active]
-    homes, network = _house(network, active, terms)
+    homes, network = _place_units(network, active, terms)
 
     values = dict(network.values)
     values |= {key: np.zeros(len(network.nodes)) for key in (*_LIMITS, "tan_phi", "cost")}
@@ -86,7 +88,7 @@ def _limit(value: float, key: str) -> float:
     return unlimited if math.isnan(value) or huge else float(value)
 
 
-def _summed(units: Sequence[Unit]) -> Unit:
+def _summed(units: Sequence[Dispatchable]) -> Dispatchable:
     """The first unit with the limits of them all, in which no limit is an infinite one."""
     p_min, p_max, q_min, q_max = (
         sum(_limit(getattr(unit, key), key) for unit in units) for key in _LIMITS
@@ -95,7 +97,9 @@ def _summed(units: Sequence[Unit]) -> Unit:
     return replace(units[0], label=label, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
 
 
-def _split_off_supply(units: list[Unit], root: int, demand: float) -> tuple[Unit, list[Unit]]:
+def _split_off_supply(
+    units: list[Dispatchable], root: int, demand: float
+) -> tuple[Dispatchable, list[Dispatchable]]:
     """The units at the source that share the first one's price, as one, and all the others."""
     first = next(unit for unit in units if unit.node == root)
     price = _marginal_cost(first, demand)
@@ -107,12 +111,12 @@ def _split_off_supply(units: list[Unit], root: int, demand: float) -> tuple[Unit
     return _summed(list(compress(units, alike))), others
 
 
-def _step_at(unit: Unit, output: float) -> float:
+def _step_at(unit: Dispatchable, output: float) -> float:
     assert unit.price is not None
     return unit.price.steps[bisect_right(unit.price.breaks, output)]
 
 
-def _marginal_cost(unit: Unit, output: float) -> float:
+def _marginal_cost(unit: Dispatchable, output: float) -> float:
     """NaN if the price steps within the unit's range."""
     if (price := unit.price) is None:
         return DEFAULT_COST
@@ -123,7 +127,7 @@ def _marginal_cost(unit: Unit, output: float) -> float:
     return price.steps[first] if np.allclose(reached, price.steps[first]) else math.nan
 
 
-def _der_price(unit: Unit, where: str) -> float:
+def _der_price(unit: Dispatchable, where: str) -> float:
     if math.isinf(unit.p_min) or math.isinf(unit.p_max):
         raise InputError(
             f"{where}: {unit.label} is controllable but has no limit on its active power. "
@@ -138,11 +142,11 @@ def _der_price(unit: Unit, where: str) -> float:
     return price
 
 
-def _wanted_tan_phi(unit: Unit) -> float:
+def _wanted_tan_phi(unit: Dispatchable) -> float:
     return unit.set_point.imag / unit.set_point.real if unit.set_point.real else 0.0
 
 
-def _reactive_rule(unit: Unit) -> tuple[float, float]:
+def _reactive_rule(unit: Dispatchable) -> tuple[float, float]:
     """tan φ and a fixed Mvar that keep q = tan φ·p + fixed within limits at every active output.
 
     The file lets p and q vary apart, so tying them must not narrow the active range.
@@ -159,9 +163,9 @@ def _reactive_rule(unit: Unit) -> tuple[float, float]:
     return 0.0, min(max(unit.set_point.imag, unit.q_min), unit.q_max)
 
 
-def _house(
-    network: Network, units: Sequence[Unit], terms: Sequence[tuple[float, float]]
-) -> tuple[list[int], Network]:
+def _place_units(
+    network: RawFeeder, units: Sequence[Dispatchable], terms: Sequence[tuple[float, float]]
+) -> tuple[list[int], RawFeeder]:
     """The node of each unit, and the network with the nodes that had to be added."""
     nodes, branches, taken = list(network.nodes), list(network.branches), set(network.nodes)
     homes: dict[tuple[object, ...], int] = {}
@@ -193,7 +197,9 @@ def _house(
     return found, replace(network, nodes=nodes, branches=branches, values=values, notes=notes)
 
 
-def _notes(supply: Unit, ders: list[Unit], reactive: dict[str, tuple[float, float]]) -> list[str]:
+def _notes(
+    supply: Dispatchable, ders: list[Dispatchable], reactive: dict[str, tuple[float, float]]
+) -> list[str]:
     active = [unit for unit in ders if unit.p_min or unit.p_max]
     priced = [supply, *active]
     subjects = {
