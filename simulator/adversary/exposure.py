@@ -29,8 +29,8 @@ _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the ti
 
 
 def least_sure(bases: Iterable[str]) -> str:
-    """A declaration ranks below a measurement, since nothing at all has checked it."""
-    return max(bases, key=(PROVED, CLAIMED, MEASURED, DECLARED, UNMEASURED).index)
+    """The first three bases are guarantees, and the last two are not."""
+    return max(bases, key=(PROVED, CLAIMED, DECLARED, MEASURED, UNMEASURED).index)
 
 
 def covers_prices(kind: Kind) -> bool:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulator.arrays import Floats
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
 from simulator.report.attack_details import EVENTS
 from simulator.report.attack_text import is_exact
@@ -22,8 +22,10 @@ _FOUND: dict[str, Any] = {"color": style.RED, "lw": 1}
 _GUIDE: dict[str, Any] = {"color": style.GREY, "lw": 1, "ls": "--"}
 
 
-def _found(subject: Subject, observer: str, name: str) -> tuple[dict[str, Any], dict[str, Floats]]:
-    result = subject.attack(observer)
+def _found(
+    reported: ReportedRun, observer: str, name: str
+) -> tuple[dict[str, Any], dict[str, Floats]]:
+    result = reported.attack(observer)
     if reason := result.scores[name].get("skipped"):
         raise NothingToShowError(f"the {name} attack was skipped: {reason}.")
     return result.scores[name], result.arrays[name]
@@ -35,9 +37,9 @@ def error_text(scores: dict[str, Any], key: str = "rmse_mw") -> str:
     return "exact" if is_exact(scores, key) else text
 
 
-def estimate(subject: Subject, observer: str) -> "Figure":
-    scores, arrays = _found(subject, observer, "reconstruction")
-    run, (first, stop) = subject.run, close_up(subject)
+def estimate(reported: ReportedRun, observer: str) -> "Figure":
+    scores, arrays = _found(reported, observer, "reconstruction")
+    run, (first, stop) = reported.run, close_up(reported)
     if stop > len(arrays["load"]):
         raise NothingToShowError(f"only the first {len(arrays['load']):,} steps are attacked.")
     figure, (axes,) = style.new_figure()
@@ -51,14 +53,14 @@ def estimate(subject: Subject, observer: str) -> "Figure":
         line(axes, run, edges, arrays[key][first:stop] / unit.size, label=label, **look)
     axes.set_ylabel(unit.name)
     time_axis(axes, run, edges)
-    style.title(axes, f"Load of customer {style.short(subject.customer, 14)}, {seen_by(observer)}")
+    style.title(axes, f"Load of customer {style.short(reported.customer, 14)}, {seen_by(observer)}")
     style.legend(figure)
     return figure
 
 
-def spectrum(subject: Subject, observer: str) -> "Figure":
-    _, arrays = _found(subject, observer, "periodicity")
-    hours = 2 * np.pi * subject.run.axis.step_hours / np.maximum(arrays["frequency"], 1e-300)
+def spectrum(reported: ReportedRun, observer: str) -> "Figure":
+    _, arrays = _found(reported, observer, "periodicity")
+    hours = 2 * np.pi * reported.run.axis.step_hours / np.maximum(arrays["frequency"], 1e-300)
     shown = np.flatnonzero(arrays["frequency"] > 0)
     # Each stretch of the logarithmic axis shows its highest point, so that no line is lost.
     place = np.log(hours[shown])
@@ -80,14 +82,14 @@ def spectrum(subject: Subject, observer: str) -> "Figure":
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.tick_params(which="minor", labelbottom=False)
     style.title(
-        axes, f"Cycles of customer {style.short(subject.customer, 14)}, {seen_by(observer)}"
+        axes, f"Cycles of customer {style.short(reported.customer, 14)}, {seen_by(observer)}"
     )
     style.legend(figure)
     return figure
 
 
-def events(subject: Subject, observer: str) -> "Figure":
-    scores, arrays = _found(subject, observer, "events")
+def events(reported: ReportedRun, observer: str) -> "Figure":
+    scores, arrays = _found(reported, observer, "events")
     figure, axes = _roc_figure(f"Events, {seen_by(observer)}")
     for kind, colour in zip(scores, (style.RED, style.PURPLE, style.GREEN), strict=False):
         axes.plot(*100 * arrays[f"{kind}_roc"], color=colour, lw=1.6, label=EVENTS.get(kind, kind))
@@ -99,13 +101,13 @@ def events(subject: Subject, observer: str) -> "Figure":
     return figure
 
 
-def distinguishing(subject: Subject, observer: str) -> "Figure":
-    _, arrays = _found(subject, observer, "distinguishing")
+def distinguishing(reported: ReportedRun, observer: str) -> "Figure":
+    _, arrays = _found(reported, observer, "distinguishing")
     figure, axes = _roc_figure(f"One change of β, {seen_by(observer)}")
     axes.plot(*100 * arrays["roc"], color=style.RED, lw=1.6, label="attack", zorder=3)
     axes.plot(*100 * arrays["nonprivate_roc"], color=style.RED, lw=1, ls=":", label="non-private")
-    whose = " for own-flow" * subject.run.kind.dispatch.perturbs_lines
-    if subject.protected:
+    whose = " for own-flow" * reported.run.kind.dispatch.perturbs_lines
+    if reported.protected:
         rates, most = 100 * arrays["promised_roc"]
         axes.fill_between(rates, rates, most, color=style.PALE_BLUE, label=f"ledger allows{whose}")
     _finish_roc(figure, axes)

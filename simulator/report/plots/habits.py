@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simulator.findings.subject import NothingToShowError, Subject
+from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
 from simulator.report.habit_text import Habit, habits
 from simulator.report.plots.attacks import seen_by
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 _MOST_ROWS = 12
 
 
-def appliances(subject: Subject, observer: str) -> "Figure":
-    found = _scored(subject, observer, away=False)[:_MOST_ROWS]
+def appliances(reported: ReportedRun, observer: str) -> "Figure":
+    found = _scored(reported, observer, away=False)[:_MOST_ROWS]
     scores = [one.score for one in found if one.score]
     figure, (axes,) = style.new_figure()
     rows = np.arange(len(found))
@@ -38,11 +38,11 @@ def appliances(subject: Subject, observer: str) -> "Figure":
     return figure
 
 
-def absence(subject: Subject, observer: str) -> "Figure":
+def absence(reported: ReportedRun, observer: str) -> "Figure":
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-    _scored(subject, observer, away=True)
-    arrays = subject.attack(observer).arrays["absence"]
+    _scored(reported, observer, away=True)
+    arrays = reported.attack(observer).arrays["absence"]
     days = arrays["day"] + date2num(np.datetime64(0, "s"))
     unit = Unit.fitting(float(np.abs(arrays["energy"]).max()), "Wh")
     energy, alarm = arrays["energy"] / unit.size, arrays["alarm"] > 0
@@ -66,8 +66,8 @@ def absence(subject: Subject, observer: str) -> "Figure":
     return figure
 
 
-def _scored(subject: Subject, observer: str, away: bool) -> list[Habit]:
-    scores, name = subject.attack(observer).scores, "absence" if away else "appliances"
+def _scored(reported: ReportedRun, observer: str, away: bool) -> list[Habit]:
+    scores, name = reported.attack(observer).scores, "absence" if away else "appliances"
     found = [one for one in habits(scores) if (one.appliance is None) == away]
     if not found:
         raise NothingToShowError(
