@@ -36,8 +36,8 @@ class Bill:
     demand_charge: float
     fixed_charge: float
     has_battery: bool
-    spill_kwh: float
-    spill_cost: float
+    spill_kwh: float | None
+    spill_cost: float | None
     wear_cost: float
     curtailed_kwh: float
     unused_credit_kwh: float
@@ -88,6 +88,7 @@ def bills(run: RunSource, *, foresight: bool = True) -> dict[str, Any]:
           ordinary one, and with one that knows the future. All equal ``bill`` for a customer
           without ``has_battery``. ``unprotected`` is ``self_consumption``.
         - ``spill_kwh``, and its worth ``spill_cost``, for which the bill has already paid.
+          They are None if the run did not keep ``truth/spill_p``.
         - ``wear_cost``, ``curtailed_kwh`` and net metering's ``unused_credit_kwh``.
         - ``with_der`` and ``with_der_unprotected``: the bill if the customer's DER stood behind
           the meter, plus the DER's running cost, as it ran and as it would with no noise. They
@@ -105,7 +106,7 @@ def find_bills(run: Run, foresight: bool = True) -> Bills:
     run.require("truth/load_p")
     if fleet:
         run.require("truth/draw_p")
-    if biller.run.feeder.curtailable:
+    if run.feeder.curtailable:
         run.require("truth/curtailed_p")
     everyone = np.arange(len(run.nodes))
     charges = biller.charges(everyone, biller.draws("truth/draw_p" if fleet else "truth/load_p"))
@@ -204,12 +205,14 @@ def _baselines(
 
 
 def _side_costs(biller: _Biller) -> dict[str, Floats]:
-    """Spill, wear and curtailment, by node. A series that the run did not keep gives NaN."""
+    """Spill, wear and curtailment, by node. Spill is NaN if the run did not keep it."""
     run = biller.run
     spill, spill_cost, discharged, curtailed = np.zeros((4, len(run.nodes)))
     wear = _wear_per_kwh(run)
     if wear.any():
         run.require("truth/battery_p")
+    if "public" in run and "ledger/exposed" in run and "truth/spill_p" not in run:
+        spill[:] = spill_cost[:] = np.nan
     for batch in biller.batches:
         curtailed += biller.kwh(biller.curtailed(*batch))
         if "truth/spill_p" in run:

@@ -1,7 +1,7 @@
 """What `dpopf check` and `dpopf solve` found, as documents."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import astuple
 
 from simulator.errors import plural
 from simulator.findings.planning import Inputs, Plan
@@ -15,6 +15,7 @@ from simulator.report.words import (
     customers,
     energy,
     money,
+    number,
     percent,
     power,
     spread,
@@ -68,24 +69,24 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
 
 
 def _public_figures(found: Inputs) -> list[Figure]:
-    def described(values: Range, show: Callable[[float], str], unit: str = "") -> str:
-        if values.least == values.most:
-            return f"{show(values.mean)}{unit} throughout"
-        return f"{show(values.least)} to {show(values.most)}{unit}, mean {show(values.mean)}"
-
-    def per_kwh(price: float) -> str:
-        return money(price / 1e3, found.currency)
-
-    public, amount = found.public, partial(money, currency=found.currency)
-    figures = [("Price", described(public["price"], amount, " per MWh") + ", at the substation")]
+    public, per_kwh = found.public, Unit(f"{found.currency}/kWh", 1e3)
+    price = _range_text(public["price"], Unit(f"{found.currency}/MWh", 1.0))
+    figures = [("Price", f"{price}, at the substation")]
     if not public["price"] == public["buy"] == public["sell"]:
-        figures.append(("Homes pay", described(public["buy"], per_kwh, " per kWh")))
-        figures.append(("Homes earn", described(public["sell"], per_kwh, " per kWh")))
+        figures.append(("Homes pay", _range_text(public["buy"], per_kwh)))
+        figures.append(("Homes earn", _range_text(public["sell"], per_kwh)))
     if found.standing_charge:
-        figures.append(("Standing", f"{amount(found.standing_charge)} a day for each home"))
-    if "solar_p" in public:
-        figures.append(("Solar", described(public["solar_p"], power) + ", over all nodes"))
+        figures.append(("Standing", f"{money(found.standing_charge, found.currency)} a day"))
+    if solar := public.get("solar_p"):
+        figures.append(("Solar", f"{_range_text(solar, Unit.fitting(solar.most))}, in all"))
     return figures
+
+
+def _range_text(values: Range, unit: Unit) -> str:
+    least, mean, most = (number(unit.of(value), 5) for value in astuple(values))
+    if least == most:
+        return f"{mean} {unit.name} throughout"
+    return f"{least} to {most} {unit.name}, mean {mean}"
 
 
 def _by_node(found: Inputs) -> Table:

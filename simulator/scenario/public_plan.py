@@ -88,7 +88,7 @@ def public_spans(
 def plan_public(
     scenario: Scenario, feeder: Feeder, axis: TimeAxis, folder: Path, problems: Problems
 ) -> PublicPlan:
-    """Read the prices, the tariff and the solar of a run on `axis`."""
+    """Read the prices, the tariff and the solar of a run on `axis`. Faults go to `problems`."""
     reader, keys = _PriceReader(axis, folder, problems), _price_keys(scenario)
     price = reader.price(keys[_SUBSTATION], _SUBSTATION, Flat(float(feeder.cost[0])))
     buy = reader.price(keys[_BUY], _BUY, price)
@@ -103,7 +103,6 @@ def plan_public(
         buy, sell = rate.first_tier_prices()
     currency = _one_currency({"tariff.currency": options.currency, **reader.currencies}, problems)
     solar = plan_solar(scenario, feeder, axis, folder, problems)
-    problems.raise_any()
 
     if scenario.feeder.price_varies:
         feeder = _at_mean_price(feeder, price_range(price, axis).mean)
