@@ -9,6 +9,7 @@ from simulator.loads.axis import DAY
 from simulator.report.document import Block, Document, Figure, Figures, Next, Table
 from simulator.report.words import energy, joined, length, money, percent
 
+_CENT = 0.01
 _ROWS_SHOWN = 40  # of customers, without --details
 _BATTERY_COLUMNS = {
     "no_battery": "no battery",
@@ -39,7 +40,7 @@ def bills_document(found: Bills, then: Iterable[Next] = ()) -> Document:
     )
     if found.kept is not None and found.kept >= 0:
         verdict += f" The batteries keep {percent(found.kept)} of the best possible saving."
-    elif batteries and found.total("bill") > found.total("no_battery"):
+    elif batteries and found.total("bill") >= found.total("no_battery") + _CENT:
         verdict += " That is more than with no batteries."
     return Document(
         verdict,
@@ -56,7 +57,7 @@ def _figures(found: Bills, batteries: bool) -> list[Figure]:
     amount = partial(money, currency=tariff.currency)
 
     def against(baseline: float, paid: float = total("bill")) -> str:
-        if abs(paid - baseline) <= 1e-9 * abs(baseline):
+        if abs(paid - baseline) < _CENT:
             return f"{amount(baseline)}, the same"
         side = "less" if baseline < paid else "more"
         return f"{amount(baseline)}, or {amount(abs(paid - baseline))} {side}"

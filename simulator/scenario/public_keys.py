@@ -35,7 +35,7 @@ class FeederSection(FeederOptions):
 class SolarEntry(LoadEntry):
     """A `[[solar]]` entry. Its output is positive."""
 
-    pattern: Literal["constant", "periodic", "sun"] | None = None  # type: ignore[assignment]
+    pattern: Literal["constant", "sun"] | None = None  # type: ignore[assignment]
     curtail: bool = False
 
     common_keys = LoadEntry.common_keys | {"curtail"}

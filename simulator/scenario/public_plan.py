@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import locate
 from simulator.loads.axis import TimeAxis
 from simulator.loads.meters import Prices, common_currency, read_prices
-from simulator.loads.sources import Loads
+from simulator.loads.sources import LoadBlock, Source
 from simulator.public_series import PublicSeries
 from simulator.scenario.placing import place_entries
 from simulator.scenario.problems import Problems
@@ -39,7 +40,7 @@ class PublicInputs:
     price: Price
     buy: Price
     sell: Price
-    solar: Loads | None
+    solar: tuple[Source, ...]  # each gives its output in the place of a load
 
     @property
     def steps(self) -> int:
@@ -48,10 +49,10 @@ class PublicInputs:
     def batch(self, first: int, stop: int) -> PublicSeries:
         axis, prices = self.axis, (self.price, self.buy, self.sell)
         means = {price: price.mean(axis, first, stop) for price in set(prices)}
-        if self.solar is None:
-            solar_p = np.broadcast_to(0.0, (stop - first, self.nodes))
-        else:
-            solar_p = np.maximum(self.solar.block(first, stop).load_p, 0)
+        nothing = np.broadcast_to(0.0, (stop - first, self.nodes))
+        solar_p = np.zeros(nothing.shape) if self.solar else nothing
+        for source in self.solar:
+            source.fill(LoadBlock(solar_p, nothing, [], [], []), axis, first, stop)
         price, buy, sell = (means[price] for price in prices)
         seconds, clock = axis.seconds(first, stop), axis.local_clock(first, stop)
         return PublicSeries(seconds, clock, price, buy, sell, solar_p)
@@ -79,10 +80,12 @@ def public_spans(
         if isinstance(key, PriceSeries):
             with problems.collect(place):
                 spans.append(_read(key, place, folder, timezone).axis)
-    placed = place_entries(
-        scenario.solar, time, feeder, folder, timezone, problems, section="solar"
-    )
-    return spans + [item.readings.axis for item in placed if item.readings]
+    with suppress(InputError):  # it is among the problems, which the caller raises
+        placed = place_entries(
+            scenario.solar, time, feeder, folder, timezone, problems, section="solar"
+        )
+        spans += [item.span for item in placed if item.span]
+    return spans
 
 
 def plan_public(
@@ -120,7 +123,7 @@ def plan_public(
         ignored=ignored,
     )
     return PublicPlan(
-        PublicInputs(axis, len(feeder.nodes), price, buy, sell, solar.output),
+        PublicInputs(axis, len(feeder.nodes), price, buy, sell, tuple(solar.sources)),
         tariff,
         feeder,
         reader.notes + solar.notes,

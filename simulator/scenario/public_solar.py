@@ -11,7 +11,7 @@ from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, duration_text
 from simulator.loads.meters import Readings
 from simulator.loads.meters.options import as_tuple
-from simulator.loads.sources import Loads, SeriesSource, Source
+from simulator.loads.sources import PatternSource, SeriesSource, Source
 from simulator.loads.sun import SunSource
 from simulator.scenario.load_entry import LoadEntry
 from simulator.scenario.load_plan import entry_source
@@ -25,7 +25,7 @@ _SELECTING_KEYS = ("file", "sheet", "member", "customer", "where", "assign")
 
 @dataclass
 class SolarPlan:
-    output: Loads | None = None  # its `load_p` is the solar output, in MW
+    sources: list[Source] = field(default_factory=list)
     curtailable: list[int] = field(default_factory=list)
     readings: list[Readings] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -40,7 +40,7 @@ def plan_solar(
     placed = place_entries(
         scenario.solar, _as_section(axis), feeder, folder, axis.timezone, problems, section="solar"
     )
-    owner, sources = owners(placed, feeder, problems), []
+    owner = owners(placed, feeder, problems)
     for number, (entry, item) in enumerate(zip(scenario.solar, placed, strict=True)):
         kept = np.flatnonzero(owner[item.nodes] == number)
         nodes = item.nodes[kept]
@@ -56,7 +56,7 @@ def plan_solar(
             else:
                 source = entry_source(item, kept, feeder, axis, 0, "fixed")
             plan.notes += _notes(item, source, feeder, entry.curtail)
-            sources.append(_as_output(source, item, feeder, plan.notes))
+            plan.sources.append(_as_output(source, item, feeder, plan.notes))
         if entry.curtail:
             plan.curtailable += nodes.tolist()
         if item.readings:
@@ -64,8 +64,6 @@ def plan_solar(
     if len(twice := np.flatnonzero((owner >= 0) & (feeder.solar_p != 0))):
         names = listing(feeder.nodes[node] for node in twice)
         plan.notes.append(f"assumed: [[solar]] adds to the feeder's own generation at {names}")
-    zeros = np.zeros(len(feeder.nodes))
-    plan.output = Loads(axis, zeros, tuple(sources), zeros, zeros)
     return plan
 
 
@@ -101,8 +99,8 @@ def _as_output(source: Source, item: Placed, feeder: Feeder, notes: list[str]) -
     """Refuse generation that is written as negative, and note any that dips below zero."""
     sign = -1 if isinstance(item.entry.scale, float) and item.entry.scale < 0 else 1
     if not isinstance(source, SeriesSource):
-        if sign < 0:
-            raise InputError("solar output is positive, so `scale` must be too.")
+        if sign < 0 or (isinstance(source, PatternSource) and (source.level < 0).any()):
+            raise InputError("the pattern's output would be negative; check `scale` and `nodes`.")
         return source
     totals = sign * source.power.sum(axis=0)[source.series]
     if len(negative := source.nodes[totals < 0]):

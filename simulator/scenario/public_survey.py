@@ -1,4 +1,4 @@
-"""The range of each public series, and whether the sun keeps to the local clock."""
+"""The range of each public series, and warnings of those that look misread."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from simulator.tariffs.prices import Range
 _NIGHT = np.r_[22:24, 0:4]  # hours
 _NIGHT_SHARE = 0.01  # of a node's output; a sensor's noise at night is less
 _NOON = 9.5, 15.5  # the hours between which every zone's clock, and any roof, puts the sun's peak
+_DEAR, _DOLLAR_SIZED = 2.0, ("$", "EUR", "GBP", "AUD", "CAD", "NZD", "CHF")  # per kWh, in these
 _LONGEST_STEP = 2 * HOUR  # with longer steps, night cannot be told from evening
 
 
@@ -42,6 +43,20 @@ class PublicSurvey:
         return found
 
     def warnings(self) -> list[str]:
+        return self._price_warnings() + self._solar_warnings()
+
+    def _price_warnings(self) -> list[str]:
+        currency, tariff = self._study.currency, self._study.scenario.tariff
+        if tariff is None or currency not in _DOLLAR_SIZED:
+            return []
+        return [
+            f"warning: tariff.{key} averages {values.mean / 1e3:.4g} {currency} for each kWh. Its "
+            "numbers are per kWh and not in cents, so 25 cents is 0.25."
+            for key, values in self.ranges().items()
+            if getattr(tariff, key, None) and values.mean / 1e3 > _DEAR
+        ]
+
+    def _solar_warnings(self) -> list[str]:
         axis, by_hour = self._study.axis, self._solar_by_hour
         if axis.step_seconds > _LONGEST_STEP:
             return []

@@ -66,6 +66,15 @@ class TariffOptions(Settings):
     urdb: str | dict[str, Any] | None = None  # a file, or from Python the record itself
     currency: str | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _markup_has_a_price(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.keys() & Markup.model_fields.keys():
+            raise ValueError(
+                "`scale` and `adder` go inside a price, as in buy = { scale = 1.2, adder = 0.15 }"
+            )
+        return keys
+
     @field_validator("currency", mode="before")
     @classmethod
     def _currency_code(cls, value: Any) -> Any:

@@ -130,6 +130,7 @@ def test_one_currency_is_shown_and_a_mix_is_refused(tmp_path):
         ({"buy": {"file": "x.csv"}}, "tariff.buy: .*x.csv does not exist"),
         ({"urdb": "x.json"}, "tariff.urdb: x.json does not exist"),
         ({"urdb": "x.json", "sell": 0.1}, "gives the whole tariff, so remove `sell`"),
+        ({"scale": 1.2}, "go inside a price"),
         ({"currency": "euros"}, "tariff.currency: give a code"),
     ],
 )
@@ -192,6 +193,19 @@ def test_check_gives_each_series_range(tmp_path):
 def test_check_warns_of_solar_on_a_wrong_clock(tmp_path, hours):
     found = simulator.check(lane(tmp_path, solar=[sun(tmp_path, np.roll(DAYLIGHT, hours))]))
     assert any(note.startswith("warning") and "at night" in note for note in found["notes"])
+
+
+def test_check_warns_of_a_tariff_in_cents(tmp_path):
+    found = simulator.check(lane(tmp_path, tariff={"buy": 28.5, "sell": 0.08}))
+    (warning,) = [note for note in found["notes"] if note.startswith("warning")]
+    assert "tariff.buy averages 28.5" in warning
+
+
+def test_faults_in_data_that_settle_the_time_are_each_named_once(tmp_path):
+    absent = {"file": "absent.csv"}
+    with pytest.raises(InputError, match="has 2 problems") as caught:
+        load_study(lane(tmp_path, time=None, tariff={"buy": absent}, solar=[absent]))
+    assert str(caught.value).count("does not exist") == 2
 
 
 def test_real_market_files(shared, tmp_path):
