@@ -74,8 +74,18 @@ class PlainProgram:
         constraints: list[cp.Constraint] = []
         self.load_p, self.load_q = cp.Parameter((count, 1)), cp.Parameter((count, 1))
         shunt_p, shunt_q = feeder.shunt_p[:, None], feeder.shunt_q[:, None]
-        mean = grid(1, self.load_p + shunt_p, self.load_q + shunt_q, feeder.root_voltage**2)
-        self.cost = objective = feeder.cost @ mean[0][:, 0]
+        self.feeder, self.price, self.sun = feeder, cp.Parameter(), cp.Parameter((count, 1))
+        drawn_p = self.load_p + shunt_p
+        if feeder.curtailable:
+            curtailed = cp.Variable((count, 1), nonneg=True)
+            constraints.append(curtailed <= self.sun)
+            drawn_p = drawn_p + curtailed
+        mean = grid(1, drawn_p, self.load_q + shunt_q, feeder.root_voltage**2)
+
+        def cost(gp: cp.Expression) -> cp.Expression:
+            return feeder.cost[1:] @ gp[1:] + self.price * gp[0]
+
+        objective = cost(mean[0])[0]
         spreads = [None] * len(limits(*mean))
         if sigma is not None:
             noisy = np.flatnonzero(sigma)
@@ -86,7 +96,7 @@ class PlainProgram:
                 objective = objective + psi * cp.sum(cp.norm(response[2], axis=1))
             if theta:
                 factor = norm.pdf(norm.isf(0.1)) / 0.1
-                objective = objective + theta * factor * cp.norm(feeder.cost @ response[0])
+                objective = objective + theta * factor * cp.norm(cost(response[0]))
         for (left, bound, eta), spread in zip(limits(*mean), spreads, strict=True):
             if len(rows := np.flatnonzero(np.isfinite(bound))):
                 margin = 0 if spread is None else norm.isf(eta) * cp.norm(spread[rows], axis=1)
@@ -94,7 +104,17 @@ class PlainProgram:
         self.solver = cp.HIGHS if sigma is None else cp.CLARABEL
         self.problem = cp.Problem(cp.Minimize(objective), constraints)
 
-    def solve(self, load_p: np.ndarray, load_q: np.ndarray, **options: object) -> float:
+    def solve(
+        self,
+        load_p: np.ndarray,
+        load_q: np.ndarray,
+        price: float | None = None,
+        solar_p: np.ndarray | float = 0.0,
+        **options: object,
+    ) -> float:
         """The optimal objective in $/h, or infinity if there is no plan."""
+        curtailable = np.isin(np.arange(len(load_p)), self.feeder.curtailable)
         self.load_p.value, self.load_q.value = load_p[:, None], load_q[:, None]
+        self.price.value = self.feeder.cost[0] if price is None else price
+        self.sun.value = np.where(curtailable, solar_p, 0.0)[:, None]
         return float(self.problem.solve(solver=self.solver, **options))

@@ -14,7 +14,14 @@ from simulator.engine.meter_stage import Metered
 from simulator.errors import InfeasibleError
 from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridState
-from simulator.mechanisms.base import CannotProtectError, Mechanism, Protection, Release, Status
+from simulator.mechanisms.base import (
+    CannotProtectError,
+    Mechanism,
+    Normals,
+    Protection,
+    Release,
+    Status,
+)
 from simulator.mechanisms.custom import counting_from
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.options import build_mechanism
@@ -70,12 +77,16 @@ class DispatchStage:
     def memory(self) -> Packed:
         return self._memory.pack() if self._memory else {}
 
+    def normals(self, seed: int, first: int, stop: int) -> Normals:
+        """The noise of these steps. An audit replaces it, to give each trial a seed of its own."""
+        return keyed_normals(seed, first, stop, len(self.study.feeder.nodes))
+
     def ahead(
         self, planners: Planners, batch: Batch, metered: Metered, permit: Permit
     ) -> Dispatched:
         """The release follows from the draws alone. The loads get a dispatch of their own."""
         study, public = self.study, batch.public
-        normals = keyed_normals(study.seed, batch.first, batch.stop, len(study.feeder.nodes))
+        normals = self.normals(study.seed, batch.first, batch.stop)
         most_samples = np.full(len(batch), self.options.draw_limit)
         most_samples[0] = permit.samples_left[permit.paying].min(initial=most_samples[0])
         with counting_from(batch.first):

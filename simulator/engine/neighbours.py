@@ -91,7 +91,7 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     )
     if plans is None or not plans.planned[0]:
         return None
-    drawn_p, drawn_q = load_p - plans.output_p, load_q - plans.output_p * feeder.tan_phi
+    drawn_p, drawn_q = plans.drawn_p, plans.drawn_q
     drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
     response = plans.response(0)
     std = _flow_std(grid, response)

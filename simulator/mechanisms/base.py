@@ -35,7 +35,7 @@ LET_DERS_ABSORB = (
     "Let the DERs absorb power too, with ders.min_fraction = -1 (in a table, a negative p_min_mw)"
 )
 
-# Standard normals for the steps of a batch, (step, node), given the number of the draw.
+# Standard normals for the steps of a batch, (step, node), given the number of the sample.
 Normals = Callable[[int], Floats]
 
 
@@ -44,7 +44,8 @@ class CannotProtectError(InfeasibleError):
 
     def __init__(self, nodes: tuple[str, ...], customers: Ints, cause: str) -> None:
         names = listing(repr(nodes[customer]) for customer in customers)
-        super().__init__(f"cannot protect customer{'s' * (len(customers) > 1)} {names}: {cause}")
+        noun = "customer" if len(customers) == 1 else "customers"
+        super().__init__(f"cannot protect {noun} {names}: {cause}")
         self.customers = customers
 
 
@@ -106,7 +107,7 @@ class Protection:
 class Release:
     """A batch of steps. Those that failed hold no dispatch to use until they fall back."""
 
-    # (step, node). The grid sees `drawn`: load less DER output.
+    # (step, node). The grid sees `drawn`: load less DER output, plus curtailed solar.
     output_p: Floats  # of the DERs; column 0 is zero
     output_q: Floats
     drawn_p: Floats
@@ -162,6 +163,8 @@ class Linearisation:
 
     planned: Bools  # (load,)
     output_p: Floats  # (load, node)
+    drawn_p: Floats  # what each node then draws on average, with any solar turned down
+    drawn_q: Floats
     response: Callable[[int], Floats]  # (noise, node) in MW, for the load of this index
 
 

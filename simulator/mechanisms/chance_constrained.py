@@ -20,21 +20,19 @@ from simulator.mechanisms.base import (
     Release,
     Status,
 )
-from simulator.mechanisms.deterministic import Deterministic, as_release
+from simulator.mechanisms.deterministic import Deterministic, as_linearisation, as_release
 from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import draw_until_feasible, drop_last_bits
 from simulator.public_series import PublicSeries
 from simulator.solving.conic import ConicSolver
-from simulator.solving.direct import solve_policies
 from simulator.solving.joint import with_joint_chance
 from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
 from simulator.solving.neighbours import unplanned_neighbours
-from simulator.solving.outcome import Outcome
+from simulator.solving.outcome import Outcome, PolicyPlans
 from simulator.solving.policy import Penalty, Policy, PolicySpace, cost_function, tail_factor
-from simulator.solving.reuse import Plans
-from simulator.solving.reuse_policies import plan_policies
+from simulator.solving.reuse import plan_policies
 
 MAX_POLICY_ENTRIES = 300_000  # DERs times noisy lines; each policy holds a few times as many
 MEASURING_GAP = 1e-7
@@ -59,31 +57,56 @@ class ChanceConstrained(Mechanism):
         eta = np.array([options.eta_generator, options.eta_voltage, options.eta_flow])
         z = np.maximum(-ndtri(eta), protection.reserve.max())[limits.kind]
         published = options.balance == "published"
-        if published and len(set(feeder.tan_phi[limits.ders])) > 1:
+        if published and len(set(limits.tan_phi[: limits.solar.start])) > 1:
             raise InputError('mechanism.balance = "published" needs one tanφ for all DERs.')
         if penalty is not None and penalty.weight == 0:
             penalty = None
         self.space = PolicySpace(limits, lines, noise[lines], z, penalty, published)
-        self.nominal = np.r_[feeder.net_load_p, feeder.load_q]
+        self.nominal = limits.given(*feeder.nominal_loads)[0][0]
         if options.eta_joint is not None:
             self.space = with_joint_chance(self.space, options.eta_joint, self.nominal)
         self.solver = ConicSolver(self.space)
         self.memory: Memory | None = None
 
     def carry_over(self, packed: Packed | None = None) -> Memory:
-        self.memory = Memory.unpack(packed, self.space) if packed else Memory.of(self.anchor)
+        at_hand = self.memory.policies if self.memory else []
+        self.memory = (
+            Memory.unpack(packed, self.space, at_hand) if packed else Memory.of(self.anchor)
+        )
         return self.memory
 
     @cached_property
     def anchor(self) -> Outcome:
-        """The solve at nominal load. It is public, and planning starts from it."""
-        return self.solver.first_solve(self.nominal)
+        """The solve at nominal load and price, with no sun. It is public; planning starts there."""
+        return self.solver.first_solve(self.nominal, self.limits.feeder.cost[0])
 
-    def plan(self, inputs: Floats, gap: float | None = None) -> Plans:
-        if self.options.reuse:
-            memory = self.memory or Memory.of(self.anchor)
-            return plan_policies(self.solver, inputs, gap or self.options.gap, memory)
-        return solve_policies(self.solver, inputs, self.anchor)
+    def solver_at(self, price: float) -> ConicSolver:
+        """The solver for one price of the substation."""
+        return self.solver
+
+    def plan(
+        self, inputs: Floats, price: Floats | None = None, gap: float | None = None
+    ) -> PolicyPlans:
+        price = self.limits.prices(len(inputs)) if price is None else price
+        memory = self.memory or Memory.of(self.anchor)
+        return self.plan_from(
+            memory if self.options.reuse else None, inputs, price, gap or self.options.gap
+        )
+
+    def plan_from(
+        self, memory: Memory | None, inputs: Floats, price: Floats, gap: float
+    ) -> PolicyPlans:
+        """Plans that reuse this memory and add to it. With none, every step is solved."""
+        return self.plan_on(self.solver, memory, inputs, price, gap)
+
+    def plan_on(
+        self, solver: ConicSolver, memory: Memory | None, inputs: Floats, price: Floats, gap: float
+    ) -> PolicyPlans:
+        if memory is not None:
+            return plan_policies(solver, inputs, price, gap, memory)
+        from simulator.solving.direct import solve_policies  # cvxpy is slow to import
+
+        return solve_policies(solver, inputs, self.anchor, price)
 
     def release(
         self,
@@ -93,36 +116,29 @@ class ChanceConstrained(Mechanism):
         limit: Ints,
         public: PublicSeries | None = None,
     ) -> Release:
-        limits, inputs = self.limits, np.hstack([load_p, load_q])
-        plans = self.plan(inputs)
-        mean = limits.state(plans.output, inputs)
+        limits = self.limits
+        inputs, price = limits.given(load_p, load_q, public)
+        plans = self.plan(inputs, price)
+        mean, mixtures = limits.state(plans.output, inputs), plans.mixtures
         flow_std, u_std = (np.zeros_like(mean[:, part]) for part in (limits.flow_p, limits.voltage))
-        mixture_of, position = np.zeros((2, len(inputs)), dtype=int)
         floor = np.ones_like(load_p)
-        for number, mixture in enumerate(plans.mixtures):
-            steps = mixture.steps
-            flow_std[steps], u_std[steps] = mixture.std(limits.flow_p), mixture.std(limits.voltage)
-            mixture_of[steps], position[steps] = number, np.arange(len(steps))
-            floor[steps] = delta_floor(
-                self.space,
-                self.protection,
-                mixture,
-                mean[steps],
-                flow_std[steps, : load_p.shape[1]],
-            )
+        for stack in mixtures.stacks:
+            steps, states = stack.steps, stack.of_policies("state")
+            flow_std[steps] = flows = stack.std(states[..., limits.flow_p])
+            u_std[steps] = stack.std(states[..., limits.voltage])
+            own = flows[..., : load_p.shape[1]]
+            floor[steps] = delta_floor(self.space, self.protection, stack, states, mean[steps], own)
         short = plans.feasible & self._falls_short(flow_std).any(axis=1)
 
         def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
-            noise, output = normals(draw)[steps][:, self.space.lines], plans.output[steps]
-            order = np.argsort(mixture_of[steps], kind="stable")
-            numbers, starts = np.unique(mixture_of[steps][order], return_index=True)
-            for number, part in zip(numbers, np.split(order, starts[1:]), strict=True):
-                output[part] += plans.mixtures[number].respond(noise[part], position[steps[part]])
+            output = plans.output[steps] + mixtures.respond(
+                normals(draw)[:, self.space.lines], steps
+            )
             return output, limits.violation(limits.state(output, inputs[steps]))
 
         ready = np.flatnonzero(plans.feasible & ~short)
         draws = draw_until_feasible(attempt, plans.output, ready, limit)
-        release = as_release(limits, inputs, plans, draws.output)
+        release = as_release(limits, inputs, price, plans, draws.output)
         draws.mark(release, self.options)
         drop_last_bits(release, limits, self.protection)
         release.status[short] = Status.SHORT_NOISE
@@ -141,14 +157,15 @@ class ChanceConstrained(Mechanism):
         protection, limits = self.protection, self.limits
         customers = np.flatnonzero(protection.protected)
         change = (customers[:, None] == np.arange(load_p.shape[1])) * protection.beta
-        changes = np.hstack([change, change * protection.reactive.ratio])
+        changes = limits.given(change, change * protection.reactive.ratio)[0]
+        inputs, price = limits.given(load_p, load_q, public)
         memory = (self.memory or Memory.of(self.anchor)).copy()
 
-        def has_plan(inputs: Floats, public: PublicSeries | None = None) -> Bools:
-            plans = plan_policies(self.solver, inputs, self.options.gap, memory)
-            for mixture in plans.mixtures:
-                short = self._falls_short(mixture.std(limits.own_flow)).any(axis=1)
-                plans.feasible[mixture.steps[short]] = False
+        def has_plan(neighbours: Floats, steps: Ints) -> Bools:
+            plans = self.plan_from(memory, neighbours, price[steps], self.options.gap)
+            for stack in plans.mixtures.stacks:
+                std = stack.std(stack.of_policies("state")[..., limits.own_flow])
+                plans.feasible[stack.steps[self._falls_short(std).any(axis=2)]] = False
             return plans.feasible
 
         # A line with no noise of its own has enough only if the plan that is chosen says so.
@@ -156,33 +173,32 @@ class ChanceConstrained(Mechanism):
         known = dict.fromkeys([*memory.policies[-_WITNESSES:][::-1], self.anchor.policy])
         witnesses = [policy for policy in known if policy and any_plan_serves]
         found = np.zeros(load_p.shape, dtype=bool)
-        inputs = np.hstack([load_p, load_q])
         found[:, customers] = unplanned_neighbours(limits, inputs, changes, witnesses, has_plan)
         return found
 
-    def _solve(self, inputs: Floats) -> Outcome:
+    def _solve(self, load_p: Floats, load_q: Floats, public: PublicSeries | None) -> Outcome:
+        (inputs,), (price,) = self.limits.given(load_p, load_q, public)
         anchor = self.anchor
-        if np.array_equal(inputs, self.nominal):
+        if np.array_equal(inputs, self.nominal) and price == self.limits.feeder.cost[0]:
             return anchor
-        return self.solver.solve(inputs, anchor.rows, anchor.responding)
+        return self.solver_at(price).solve(inputs, price, anchor.rows, anchor.responding)
 
     def has_plan(self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None) -> bool:
-        if (policy := self._solve(np.r_[load_p[0], load_q[0]]).policy) is None:
+        if (policy := self._solve(load_p, load_q, public).policy) is None:
             return False
         return not self._falls_short(np.linalg.norm(policy.state, axis=0)[self.limits.flow_p]).any()
 
     def require_plan(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> tuple[Floats, Policy]:
-        limits, inputs = self.limits, np.hstack([load_p, load_q])
-        outcome = self._solve(inputs[0])
+        limits, outcome = self.limits, self._solve(load_p, load_q, public)
         if outcome.output is None or outcome.policy is None:
             Deterministic(limits, self.options).require_plan(load_p, load_q, public)
-            absorb = f" {LET_DERS_ABSORB}, if they can." * bool((limits.lower >= 0).all())
+            why = self.solver.explain(limits.given(load_p, load_q, public)[0][0], outcome)
+            absorb = f" {LET_DERS_ABSORB}, if they can." if (limits.lower >= 0).all() else ""
             raise InfeasibleError(
-                f"no private plan is feasible: {self.solver.explain(inputs[0], outcome)}. Lower "
-                "their β, raise ε, or widen those limits; `dpopf budget` finds the largest β."
-                + absorb
+                f"no private plan is feasible: {why}. Lower their β, raise ε, or widen those "
+                f"limits; `dpopf budget` finds the largest β.{absorb}"
             )
         std = np.linalg.norm(outcome.policy.state, axis=0)
         if (short := self._falls_short(std[limits.flow_p])).any():
@@ -196,13 +212,16 @@ class ChanceConstrained(Mechanism):
     def moments(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> Moments:
-        limits, inputs = self.limits, np.hstack([load_p, load_q])
+        limits = self.limits
+        inputs, price = limits.given(load_p, load_q, public)
         output, policy = self.require_plan(load_p, load_q, public)
         mean, std = limits.state(output, inputs)[0], np.linalg.norm(policy.state, axis=0)
-        mean[limits.voltage] = np.sqrt(np.maximum(mean[limits.voltage], 1e-12))
+        settled = limits.grid.settled(*limits.drawn(output, inputs))
+        mean[limits.flow_p], mean[limits.flow_q] = settled.flow_p[0], settled.flow_q[0]
+        mean[limits.voltage] = np.maximum(settled.voltage[0], 1e-6)
         std[limits.voltage] /= 2 * mean[limits.voltage]
-        cost = float(limits.cost(output, inputs)[0])
-        spread = float(np.linalg.norm(policy.state @ cost_function(limits)))
+        costs = cost_function(limits, price[0])
+        cost, spread = float(mean @ costs), float(np.linalg.norm(policy.state @ costs))
         cvar = cost + spread * tail_factor(self.options.tail)
         return Moments(cost, spread, cvar, self._by_name(mean), self._by_name(std))
 
@@ -220,27 +239,18 @@ class ChanceConstrained(Mechanism):
     def linearise(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> Linearisation:
-        plans = self.plan(np.hstack([load_p, load_q]), min(self.options.gap, MEASURING_GAP))
-        mixes = {
-            int(step): (mixture.policies, weights)
-            for mixture in plans.mixtures
-            for step, weights in zip(mixture.steps, mixture.weights, strict=True)
-        }
-
-        def response(step: int) -> Floats:
-            policies, weights = mixes[step]
-            return self.limits.at_nodes(np.tensordot(weights, [p.output for p in policies], 1))
-
-        return Linearisation(plans.feasible, self.limits.at_nodes(plans.output), response)
+        inputs, price = self.limits.given(load_p, load_q, public)
+        plans = self.plan(inputs, price, min(self.options.gap, MEASURING_GAP))
+        return as_linearisation(self.limits, inputs, plans, plans.mixtures.response)
 
 
 def _refuse_impossible(
     limits: Limits, protection: Protection, noises: int, options: MechanismOptions
 ) -> None:
     feeder = limits.feeder
-    if len(limits.ders) * noises > MAX_POLICY_ENTRIES:
+    if limits.solar.start * noises > MAX_POLICY_ENTRIES:
         raise InputError(
-            f"{options.kind} is too large to solve here: {len(limits.ders):,} DERs times "
+            f"{options.kind} is too large to solve here: {limits.solar.start:,} DERs times "
             f"{noises:,} noisy lines is over the limit of {MAX_POLICY_ENTRIES:,}. Use "
             'mechanism.kind = "masked", which is an LP at any size, or protect fewer customers.'
         )

@@ -30,7 +30,7 @@ from simulator.mechanisms.sampling import (
     sample_release,
 )
 from simulator.public_series import PublicSeries, steady_series
-from simulator.solving.limits import Limits, der_range
+from simulator.solving.limits import Limits
 
 _TOLERANCE = 1e-7  # of the feeder's unit of power
 
@@ -169,16 +169,12 @@ class Custom(Mechanism):
     def planner(self, reserve_p: Floats) -> Deterministic:
         limits = self.limits
         reserve_q = np.abs(self.protection.reactive.ratio) * reserve_p
-        lower, upper = der_range(limits.feeder, reserve_p, reserve_q)
-        if len(small := np.flatnonzero((reserve_p > 0) & (lower > upper))):
+        within, small = limits.keeping(reserve_p, reserve_q)
+        if len(small):
             raise _BadAnswerError(
                 f"the DER at {limits.feeder.nodes[small[0]]!r} cannot keep "
                 f"{reserve_p[small[0]]:.3g} MW free either way. Lower reserve_p, or enlarge it"
             )
-        within = (
-            np.maximum(lower[limits.ders], limits.lower),
-            np.minimum(upper[limits.ders], limits.upper),
-        )
         return Deterministic(limits, self.options, within)
 
     def release(
@@ -204,7 +200,8 @@ class Custom(Mechanism):
         output_p = np.where(feeder.has_der, load_p + curtailed - draws.p, 0.0)
         output_q = np.where(feeder.has_der, load_q - draws.q, 0.0)
         violation = self._violation(draws, output_p, output_q)
-        supply = self.limits.grid.supply(draws.p, draws.q)
+        grid = self.limits.grid
+        supply = grid.supply(draws.p, draws.q) + grid.extra_supply(draws.p, draws.q)
         release = Release(
             output_p=output_p,
             output_q=output_q,
@@ -285,7 +282,7 @@ class Custom(Mechanism):
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> Moments:
         release = sample_release(self, load_p, load_q, public)
-        return sample_moments(self.limits, release, self.options.tail)
+        return sample_moments(self.limits, release, self.options.tail, public)
 
 
 def _head(batch: MechanismBatch, rows: int) -> MechanismBatch:

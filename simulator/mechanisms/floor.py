@@ -13,39 +13,50 @@ from scipy.special import ndtr
 
 from simulator.arrays import Floats
 from simulator.mechanisms.base import Protection
-from simulator.solving.policy import Mixture, PolicySpace
+from simulator.solving.policy import PolicySpace, Stack
 
 _FAR = 3.5  # standard deviations beyond its z, from where a limit gets one flat, tiny charge
 
 
 def delta_floor(
-    space: PolicySpace, protection: Protection, mixture: Mixture, mean: Floats, flow_std: Floats
+    space: PolicySpace,
+    protection: Protection,
+    stack: Stack,
+    states: Floats,
+    mean: Floats,
+    flow_std: Floats,
 ) -> Floats:
-    """(step, node), from the steps' mean states and the true std of their flows."""
+    """The floor, (mixture, step, node).
+
+    `states` are the policies' own. `mean` is each step's mean state, and `flow_std` the true std of
+    each node's own flow, both (mixture, step, entry).
+    """
     limits, mu = space.limits, protection.mu
     nearer, far = 2 * protection.beta.max(), max(space.z.max(), mu) + _FAR
-    stds = np.array([policy.std for policy in mixture.policies])
-    reach = far * stds.max(axis=0)
-    rows, excess = limits.excess(mean, np.where(reach > limits.tolerance, nearer + reach, -np.inf))
-    std = np.maximum(mixture.weights @ stds[:, rows], 1e-100)  # no less than the true one
-    distance = np.maximum((-excess - nearer) / std, space.z[rows]) + limits.tolerance / 2 / std
-    close = distance.min(axis=0, initial=far) < far
-    rows, std, distance = rows[close], std[:, close], distance[:, close]
+    stds = stack.of_policies("std")
+    reach = far * stds.max(axis=(0, 1))
+    margin = np.where(reach > limits.tolerance, nearer + reach, -np.inf)
+    rows, excess = limits.excess(mean.reshape(-1, mean.shape[2]), margin)
+    std = np.maximum(stack.weights @ stds[..., rows], 1e-100)  # no less than the true one
+    distance = np.maximum((-excess.reshape(std.shape) - nearer) / std, space.z[rows])
+    distance += limits.tolerance / 2 / std
+    close = distance.min(axis=(0, 1), initial=far) < far
+    rows, std, distance = rows[close], std[..., close], distance[..., close]
+    alone = ndtr(-distance)
+    common = alone.sum(axis=2, keepdims=True) + len(space.z) * ndtr(mu - far)
+    if common.min() >= 1:
+        return np.ones_like(flow_std)
 
     # The paired draw moves a limit by β·cov(limit, flow)/var(flow): some share of μ, in its stds.
-    states = np.array([policy.state for policy in mixture.policies])
-    seen = limits.values(states.reshape(-1, states.shape[2]))[:, rows]
-    seen = seen.reshape(*states.shape[:2], len(rows)).transpose(0, 2, 1)
-    covariance = seen[:, None] @ states[None, :, :, limits.own_flow]  # (policy, policy, row, node)
-    variance = np.maximum(flow_std.min(axis=0) ** 2, 1e-100)
-    scale = np.outer(1 / std.min(axis=0), protection.beta / variance / mu)
+    seen = limits.of_rows(rows, states).swapaxes(2, 3)
+    covariance = seen[:, :, None] @ states[:, None, ..., limits.own_flow]
+    variance = np.maximum(flow_std.min(axis=1) ** 2, 1e-100)
+    scale = (protection.beta / variance / mu)[:, None] / std.min(axis=1)[..., None]
 
     # Φ is convex below zero, so a chord bounds it. A limit nearer than μ is charged in full.
-    alone = ndtr(-distance)
-    extra, steep = ndtr(mu - distance) - alone, distance.min(axis=0)[:, None] < mu
+    extra, steep = ndtr(mu - distance) - alone, distance.min(axis=1)[..., None] < mu
     sides = (
-        extra @ np.where(steep, 1, np.clip((side * covariance).max(axis=(0, 1)) * scale, 0, 1))
-        for side in (1, -1)
+        extra @ np.where(steep, 1, np.clip(widest * scale, 0, 1))
+        for widest in (covariance.max(axis=(1, 2)), -covariance.min(axis=(1, 2)))
     )
-    common = alone.sum(axis=1, keepdims=True) + len(space.z) * ndtr(mu - far)
     return np.minimum(common + np.maximum(*sides), 1.0)

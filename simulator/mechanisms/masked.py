@@ -23,7 +23,7 @@ from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import on_grain, sample_moments, sample_release
 from simulator.public_series import PublicSeries
-from simulator.solving.limits import Limits, der_range
+from simulator.solving.limits import Limits
 
 
 class Masked(Mechanism):
@@ -42,8 +42,8 @@ class Masked(Mechanism):
             reactive.metered, protection.sigma_q, np.abs(reactive.ratio) * protection.sigma
         )
         reserve_p, reserve_q = protection.reserve * protection.sigma, protection.reserve * sigma_q
-        lower, upper = der_range(feeder, reserve_p, reserve_q)
-        if len(small := np.flatnonzero(protection.protected & (lower > upper))):
+        within, small = limits.keeping(reserve_p, reserve_q)
+        if len(small):
             first = small[0]
             raise CannotProtectError(
                 feeder.nodes,
@@ -53,10 +53,6 @@ class Masked(Mechanism):
                 "way. Lower β, raise ε, or enlarge it (ders.size, or ders.min_fraction = -1); "
                 "`dpopf budget` finds the largest β.",
             )
-        within = (
-            np.maximum(lower[limits.ders], limits.lower),
-            np.minimum(upper[limits.ders], limits.upper),
-        )
         self.planner = Deterministic(limits, options, within)
 
     def release(
@@ -75,7 +71,8 @@ class Masked(Mechanism):
             return np.where(sigma > 0, noisy, load)
 
         masked_p = mask(load_p, protection.sigma, 0)
-        masked_q = np.where(protection.protected & ~reactive.metered, reactive.of(masked_p), load_q)
+        gross_p = masked_p if public is None else masked_p + public.solar_p
+        masked_q = np.where(protection.protected & ~reactive.metered, reactive.of(gross_p), load_q)
         if protection.sigma_q.any():
             masked_q = mask(masked_q, protection.sigma_q, 1)
         return self.realise(load_p, load_q, masked_p, masked_q, public)
@@ -137,7 +134,7 @@ class Masked(Mechanism):
     ) -> Moments:
         self.require_plan(load_p, load_q, public)
         return sample_moments(
-            self.limits, sample_release(self, load_p, load_q, public), self.options.tail
+            self.limits, sample_release(self, load_p, load_q, public), self.options.tail, public
         )
 
 

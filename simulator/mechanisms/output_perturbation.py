@@ -13,7 +13,7 @@ from simulator.mechanisms.base import (
     Protection,
     Release,
 )
-from simulator.mechanisms.deterministic import Deterministic, as_release
+from simulator.mechanisms.deterministic import Deterministic, as_linearisation, as_release
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import (
     draw_until_feasible,
@@ -36,6 +36,7 @@ class OutputPerturbation(Mechanism):
 
         # A flow moves apart from the protected flows below it only if a DER lies between them.
         below = feeder.below(self.lines, limits.ders)
+        below[:, limits.solar] = 0  # solar carries no noise
         depth = below * feeder.depth[self.lines, None]
         own = (depth == depth.max(axis=0)) & (below > 0)
         if len(stuck := self.lines[~own.any(axis=1)]):
@@ -48,6 +49,7 @@ class OutputPerturbation(Mechanism):
             )
         # The least change of DER output that moves each protected flow by 1 MW, (line, DER).
         self.carry = -np.linalg.pinv(below).T
+        self.carry[:, limits.solar] = 0
         # The perturbed flows fix the total output of the DERs that each line has to itself.
         self.own = own.T.astype(float)
         slack = 2 * (len(self.lines) + 1) * limits.tolerance
@@ -61,9 +63,13 @@ class OutputPerturbation(Mechanism):
         limit: Ints,
         public: PublicSeries | None = None,
     ) -> Release:
-        limits, inputs = self.limits, np.hstack([load_p, load_q])
-        plans = self.free.plan(inputs)
+        limits = self.limits
+        inputs, price = limits.given(load_p, load_q, public)
+        plans = self.free.plan(inputs, price)
         flows = limits.state(plans.output, inputs)[:, limits.flow_p][:, self.lines]
+        # The second solve takes the solar that the first turned down as load, and has no sun.
+        curtailed = limits.given(load_p + limits.curtailed(plans.output), load_q)[0]
+        sited = slice(limits.solar.start)
 
         def attempt(steps: Ints, draw: int) -> tuple[Floats, Floats]:
             noise = normals(draw)[steps][:, self.lines] * self.sigma
@@ -72,13 +78,14 @@ class OutputPerturbation(Mechanism):
             totals = output @ self.own
             hopeful = np.flatnonzero(((totals >= self.least) & (totals <= self.most)).all(axis=1))
             if len(hopeful):
-                given = inputs[steps[hopeful]], flows[steps[hopeful]] + noise[hopeful]
-                again = self.pinned.plan(np.hstack(given), nearest=False)
-                output[hopeful[again.feasible]] = again.output[again.feasible]
+                some = steps[hopeful]
+                given = np.hstack([curtailed[some], flows[some] + noise[hopeful]])
+                again = self.pinned.plan(given, price[some], nearest=False)
+                output[hopeful[again.feasible], sited] = again.output[again.feasible, sited]
             return output, limits.violation(limits.state(output, inputs[steps]))
 
         draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
-        release = as_release(limits, inputs, plans, draws.output)
+        release = as_release(limits, inputs, price, plans, draws.output)
         draws.mark(release, self.options)
         drop_last_bits(release, limits, self.protection)
         return release
@@ -93,16 +100,16 @@ class OutputPerturbation(Mechanism):
     ) -> Moments:
         self.require_plan(load_p, load_q, public)
         return sample_moments(
-            self.limits, sample_release(self, load_p, load_q, public), self.options.tail
+            self.limits, sample_release(self, load_p, load_q, public), self.options.tail, public
         )
 
     def linearise(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> Linearisation:
         """True of the protected lines' active flows only; the second solve moves the rest."""
-        plans = self.free.plan(np.hstack([load_p, load_q]))
-        response = self.limits.at_nodes(self.sigma[:, None] * self.carry)
-        return Linearisation(plans.feasible, self.limits.at_nodes(plans.output), lambda _: response)
+        inputs, price = self.limits.given(load_p, load_q, public)
+        plans, response = self.free.plan(inputs, price), self.sigma[:, None] * self.carry
+        return as_linearisation(self.limits, inputs, plans, lambda _: response)
 
 
 build = OutputPerturbation

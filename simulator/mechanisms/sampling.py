@@ -49,7 +49,7 @@ def drop_last_bits(release: Release, limits: Limits, protection: Protection) -> 
     noisy = np.outer(release.draws > 0, has_der | protection.protected)
     for drawn, output in ((release.drawn_p, release.output_p), (release.drawn_q, release.output_q)):
         rounded = np.where(noisy, on_grain(drawn, limits, protection), drawn)
-        output += (drawn - rounded) * has_der
+        output += np.where(has_der, drawn - rounded, 0)
         drawn[:] = rounded
 
 
@@ -104,9 +104,11 @@ def generation_cost(
     return output_p @ feeder.cost + substation_p * price
 
 
-def sample_moments(limits: Limits, release: Release, tail: float) -> Moments:
-    state = limits.grid.state(release.drawn_p, release.drawn_q)
-    cost = generation_cost(limits.feeder, release.output_p, state.flow_p[:, 0])
+def sample_moments(
+    limits: Limits, release: Release, tail: float, public: PublicSeries | None
+) -> Moments:
+    state = limits.grid.settled(release.drawn_p, release.drawn_q)
+    cost = generation_cost(limits.feeder, release.output_p, state.flow_p[:, 0], public)
     series = {
         "generation_p": np.column_stack([state.flow_p[:, 0], release.output_p[:, 1:]]),
         "flow_p": state.flow_p,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from simulator.arrays import Floats, Ints
 from simulator.solving.limits import Rows
@@ -24,28 +23,44 @@ class Cones:
     sigma: Floats  # (group,), MW
     to_noise: Floats  # (noise, group), from a group's response to that of each of its noises
     directions: Floats  # (cone, DER): what each second-order cone is the norm of
-    multiple: sparse.csr_array  # (limit or term of the penalty, cone): its std, from theirs
+    margins: Floats  # (row, cone): each limit's margin, from the cones' norms
+    terms: Floats  # (term, cone): the std of each term of the penalty, likewise
+    allowed: Floats  # (term,): the std that is free of charge
+    weight: float  # the penalty's, over the limits' cost scale
 
 
-def find_cones(space: PolicySpace, rows: Rows, responding: Ints, penalty: Penalty | None) -> Cones:
+def find_cones(space: PolicySpace, rows: Rows, responding: Ints) -> Cones:
     """A direction that no responding DER moves needs no cone."""
     first, group = _distinct(
         np.eye(len(space.lines)) if space.published else space.below[:, responding]
     )
     sigma = np.sqrt(np.bincount(group, space.sigma**2))
     to_noise = (group[:, None] == np.arange(len(sigma))) * np.outer(space.sigma, 1 / sigma)
-    directions, multiple = _share_norms(_directions(space, rows, penalty))
+    directions, multiple = _share_norms(_directions(space, rows))
     moving = directions if space.published else directions[:, responding]
     live = np.flatnonzero((np.abs(moving) >= 1e-12).any(axis=1))
-    return Cones(rows, responding, first, sigma, to_noise, directions[live], multiple[:, live])
+    of_rows, terms = np.vsplit(multiple[:, live], [len(rows.index)])
+    penalty = space.penalty or Penalty(terms, 0.0)
+    return Cones(
+        rows,
+        responding,
+        first,
+        sigma,
+        to_noise,
+        directions[live],
+        space.z[rows.index, None] * of_rows,
+        terms,
+        np.broadcast_to(penalty.allowed, len(terms)),
+        penalty.weight / space.limits.cost_scale,
+    )
 
 
-def _directions(space: PolicySpace, rows: Rows, penalty: Penalty | None) -> Floats:
+def _directions(space: PolicySpace, rows: Rows) -> Floats:
     """Each limit, then each term of the penalty, as a function of the DERs' responses.
 
     Under the published rule a last column holds its share of the substation's imbalance.
     """
-    limits, directions = space.limits, rows.output
+    limits, penalty, directions = space.limits, space.penalty, rows.output
     if penalty is not None:
         states = limits.response(np.eye(len(limits.ders)))
         directions = np.vstack([directions, penalty.functions @ states.T])
@@ -56,7 +71,7 @@ def _directions(space: PolicySpace, rows: Rows, penalty: Penalty | None) -> Floa
     return directions
 
 
-def _share_norms(directions: Floats) -> tuple[Floats, sparse.csr_array]:
+def _share_norms(directions: Floats) -> tuple[Floats, Floats]:
     """Distinct directions, and the matrix that gives each row's norm from theirs.
 
     Upper and lower limits share a cone. So do all 12 sides of a line if tanφ is uniform.
@@ -67,7 +82,9 @@ def _share_norms(directions: Floats) -> tuple[Floats, sparse.csr_array]:
     leading = unit[np.arange(len(unit)), np.argmax(np.abs(unit) > 1e-9, axis=1)]
     unit *= np.sign(leading)[:, None]
     first, which = _distinct(unit.round(11) + 0.0)
-    return unit[first], sparse.csr_array((size[live], (live, which)), (len(directions), len(first)))
+    multiple = np.zeros((len(directions), len(first)))
+    multiple[live, which] = size[live]
+    return unit[first], multiple
 
 
 def _distinct(rows: Floats) -> tuple[Ints, Ints]:

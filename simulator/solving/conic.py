@@ -1,44 +1,60 @@
-"""Solving the chance-constrained program for one step, and saying why it has no solution."""
+"""Solving the chance-constrained program, and saying why it has no solution."""
 
-import warnings
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
-import cvxpy as cp
 import numpy as np
 
-from simulator.arrays import Bools, Floats, Ints
+from simulator.arrays import Floats, Ints
 from simulator.errors import listing
-from simulator.solving.compiled import Compiled
 from simulator.solving.cones import find_cones
 from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
-from simulator.solving.programs import chance_program
+from simulator.solving.proof import Answer
 from simulator.solving.structured import Structured
 
-_LARGE = 600  # cones times noises, from where Clarabel is the slower
+if TYPE_CHECKING:
+    from simulator.solving.compiled import Compiled
+
+_LARGE = 600  # cones times noises, from where Clarabel is the slower even for one step
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
 _KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
+_TOGETHER = 40_000  # steps times cones and noises, beyond which arrays fall out of the cache
 _PRECISE = 1e-7
 
 
 class _Program:
-    """One choice of limits and DERs. Clarabel takes it if it is small, or if nothing was proved."""
+    """One choice of limits and responding DERs."""
 
     def __init__(self, space: PolicySpace, rows: Ints, responding: Ints) -> None:
         self.space = space
-        self.cones = cones = find_cones(space, space.limits.rows(rows), responding, space.penalty)
-        size = len(cones.directions) * len(cones.sigma)
-        large = size >= max(_LARGE, _PER_DER * len(space.limits.ders)) and not space.published
-        self.structured = Structured(space, cones) if large else None
+        self.cones = cones = find_cones(space, space.limits.rows(rows), responding)
+        self.size = len(cones.directions) * len(cones.sigma)
+        self.large = self.size >= max(_LARGE, _PER_DER * len(space.limits.ders))
 
     @cached_property
-    def compiled(self) -> Compiled:
+    def structured(self) -> Structured:
+        return Structured(self.space, self.cones)
+
+    @cached_property
+    def compiled(self) -> "Compiled":
+        from simulator.solving.compiled import Compiled  # cvxpy is slow to import
+
         return Compiled(self.space, self.cones)
 
-    def solve(self, inputs: Floats, held: Bools, gap: float) -> tuple[Outcome, Ints]:
-        found = self.structured and self.structured.solve(inputs, held, gap)
-        return found or self.compiled.solve(inputs, held)
+    def solve(self, inputs: Floats, price: Floats, gap: float | None) -> list[Answer | None]:
+        """Clarabel takes what needs its precision and is small, and whatever is left unproved."""
+        precise = gap is None or self.space.stiff
+        answers: list[Answer | None] = [None] * len(inputs)
+        if not self.space.published and (self.large or not precise):
+            size = max(_TOGETHER // self.size, 1)
+            for some in (slice(first, first + size) for first in range(0, len(inputs), size)):
+                answers[some] = self.structured.solve(inputs[some], price[some], gap or _PRECISE)
+        return [
+            answer or self.compiled.solve(inputs[step], price[step])
+            for step, answer in enumerate(answers)
+        ]
 
 
 class ConicSolver:
@@ -50,21 +66,24 @@ class ConicSolver:
 
     def __init__(self, space: PolicySpace) -> None:
         self.space = space
-        self._program = lru_cache(
-            maxsize=int(np.clip(_KEPT_ENTRIES / (len(space.limits.ders) + 1) ** 2, 4, 256))
+        self._programs = lru_cache(
+            maxsize=int(np.clip(_KEPT_ENTRIES / (len(space.limits.ders) + 1) ** 2, 4, 64))
         )(lambda rows, responding: _Program(space, np.array(rows), np.array(responding)))
 
-    def first_solve(self, inputs: Floats) -> Outcome:
+    def program(self, rows: Ints, responding: Ints) -> _Program:
+        return self._programs(tuple(rows.tolist()), tuple(responding.tolist()))
+
+    def first_solve(self, inputs: Floats, price: float) -> Outcome:
         """Solve from nothing. The outcome keeps only the DERs that proved useful."""
         space, limits = self.space, self.space.limits
         spread_priced = space.penalty is not None and len(space.penalty.functions) > 1
         movable = np.flatnonzero(limits.upper > limits.lower)
         if space.published or spread_priced:
-            responding = np.arange(len(limits.ders)) if space.published else movable
-            return self.solve(inputs, limits.der_rows, responding)
+            responding = np.arange(limits.solar.start) if space.published else movable
+            return self.solve(inputs, price, limits.der_rows, responding)
         nodes = limits.ders[movable]
         needed = movable[limits.feeder.below(nodes, nodes).sum(axis=1) == 1]
-        outcome = self.solve(inputs, limits.der_rows, needed)
+        outcome = self.solve(inputs, price, limits.der_rows, needed)
         if outcome.policy is None:
             return outcome
         size = np.linalg.norm(outcome.policy.output, axis=0)
@@ -72,53 +91,77 @@ class ConicSolver:
             outcome, responding=np.union1d(needed, np.flatnonzero(size > limits.tolerance))
         )
 
-    def solve(
-        self,
-        inputs: Floats,
-        rows: Ints,
-        responding: Ints,
-        likely: Ints | None = None,
-        gap: float = _PRECISE,
-    ) -> Outcome:
-        """Solve one step, starting from these limits and responding DERs.
+    def solve(self, inputs: Floats, price: float, rows: Ints, responding: Ints) -> Outcome:
+        """Solve one step precisely, starting from these limits and responding DERs."""
+        return self.solve_many(inputs[None], np.array([price]), rows, responding, None)[0]
 
-        Given the limits `likely` to bind, the solver is spared the rest until they are violated.
+    def solve_many(
+        self, inputs: Floats, price: Floats, rows: Ints, responding: Ints, gap: float | None
+    ) -> list[Outcome]:
+        """Solve some steps within a gap, or precisely if it is None.
+
+        The program grows by what the first unsolved step lacks, so no step depends on a later one.
         """
-        limits = self.space.limits
-        held = rows if likely is None else np.union1d(likely, limits.der_rows)
-        while True:
-            program = self._program(tuple(rows.tolist()), tuple(responding.tolist()))
-            holding = np.zeros(len(limits.bound), dtype=bool)
-            holding[held] = True
-            outcome, helpful = program.solve(inputs, holding[rows], gap)
-            more, worst = np.setdiff1d(rows, held) if outcome.cut is None else rows[:0], 0.0
-            if outcome.output is not None and outcome.policy is not None:
-                state = limits.state(outcome.output[None], inputs[None])
-                excess = limits.values(state)[0] + outcome.policy.margin - limits.bound
-                if (worst := excess.max()) > limits.tolerance / 10:
-                    more = limits.rows(limits.worst_rows(excess, held)).unalike()
-            if not len(more) and not len(helpful):
-                return outcome if worst <= limits.tolerance else Outcome(rows, responding, None)
-            rows, held = np.union1d(rows, more), np.union1d(held, more)
-            responding = np.union1d(responding, helpful)
+        outcomes: dict[int, Outcome] = {}
+        lacking: dict[int, tuple[Ints, Ints]] = {}
+        steps = list(range(len(inputs)))
+        while steps:
+            answers = self.program(rows, responding).solve(inputs[steps], price[steps], gap)
+            checked = self._check(answers, inputs[steps], rows, responding)
+            for step, answer, (outcome, broken) in zip(steps, answers, checked, strict=True):
+                outcomes[step] = outcome
+                lacking.pop(step, None)
+                if answer is not None and (len(broken) or len(answer.helpful)):
+                    lacking[step] = broken, answer.helpful
+            if lacking:
+                broken, helpful = lacking[min(lacking)]
+                rows, responding = np.union1d(rows, broken), np.union1d(responding, helpful)
+            steps = [
+                step
+                for step, (broken, helpful) in sorted(lacking.items())
+                if set(broken).issubset(rows) and set(helpful).issubset(responding)
+            ]
+        return [outcomes[step] for step in range(len(inputs))]
+
+    def _check(
+        self, answers: list[Answer | None], inputs: Floats, rows: Ints, responding: Ints
+    ) -> list[tuple[Outcome, Ints]]:
+        """Each answer's outcome, and the limits beyond `rows` that its plan breaks."""
+        space, limits = self.space, self.space.limits
+        checked = [(Outcome(rows, responding, a.cut if a else None), rows[:0]) for a in answers]
+        plans = {k: a for k, a in enumerate(answers) if a is not None and a.output is not None}
+        if not plans:
+            return checked
+        policies = space.policies(space.exact(np.array([a.response for a in plans.values()])))
+        output = np.array([answer.output for answer in plans.values()])
+        excesses = limits.values(limits.state(output, inputs[list(plans)])) - limits.bound
+        for (k, answer), policy, excess in zip(plans.items(), policies, excesses, strict=True):
+            excess += policy.margin
+            outcome = Outcome(rows, responding, answer.cut, answer.output, policy, -excess[rows])
+            worst, broken = excess.max(), rows[:0]
+            if worst > limits.tolerance / 10:
+                broken = limits.rows(limits.worst_rows(excess, rows)).unalike()
+            checked[k] = (
+                outcome if worst <= limits.tolerance else Outcome(rows, responding, None),
+                broken,
+            )
+        return checked
 
     def explain(self, inputs: Floats, failed: Outcome) -> str:
         """Name the limits in conflict, and the customers whose noise presses on them most."""
         space, limits, rows = self.space, self.space.limits, failed.rows
-        held = limits.rows(rows)
-        cones = find_cones(space, held, failed.responding, None)
-        program = chance_program(space, cones, held.right_side(inputs), True)
-        with warnings.catch_warnings(action="ignore"):  # a rough answer names the same limits
-            program.problem.solve(solver=cp.CLARABEL)
-        pressure = np.asarray(program.limits.dual_value)
+        program = self.program(rows, failed.responding)
+        if (duals := program.compiled.least_breach(inputs)) is None:
+            return "the solver could not find one"
+        pressure, breach = duals.limits[0], program.compiled.elastic.problem.value * limits.unit
         # The DERs' own limits are the most numerous, so they come last.
         order = np.lexsort((-pressure.round(4), np.isin(rows, limits.der_rows)))
         conflict = limits.describe(rows[order[pressure[order] > 1e-4]])
-        blame = np.abs(cones.to_noise @ np.atleast_1d(program.noise.dual_value)) * space.sigma
+        blame = np.abs(program.cones.to_noise @ duals.noise[0]) * space.sigma
         blamed = [k for k in np.argsort(-blame) if blame[k] > 0.1 * blame.max()]
         names = (repr(limits.feeder.nodes[space.lines[k]]) for k in blamed)
         return (
-            f"these limits leave {program.problem.value * limits.unit:.3g} MW too little room for "
-            f"the noise: {listing(conflict, 5)}. The customers whose noise weighs most on them: "
+            f"these limits leave {breach:.3g} MW too little room for the noise: "
+            f"{listing(conflict, 5)}. The customers whose noise weighs most on them: "
             f"{listing(names)}"
         )

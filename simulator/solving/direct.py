@@ -1,54 +1,54 @@
 """Planning with reuse turned off: one solve for each step."""
 
-import cvxpy as cp
 import numpy as np
 
 from simulator.arrays import Floats
 from simulator.progress import reached
 from simulator.solving.conic import ConicSolver
+from simulator.solving.dispatch import MOST_ROWS, plan_dispatch
 from simulator.solving.limits import Limits
-from simulator.solving.outcome import Outcome
-from simulator.solving.policy import Mixture
+from simulator.solving.outcome import Outcome, Plans, PolicyPlans
+from simulator.solving.policy import Mixtures, Policy
 from simulator.solving.programs import DispatchProgram
-from simulator.solving.reuse import Plans, relative_gap
-from simulator.solving.simplex import unsolved
 
 
-def solve_dispatch(limits: Limits, inputs: Floats, lower: Floats, upper: Floats) -> Plans:
-    rows = limits.rows(np.zeros(0, dtype=int))
-    program = DispatchProgram(limits, rows, lower, upper)
-    output = np.zeros((len(inputs), len(limits.ders)))
+def solve_dispatch(
+    limits: Limits, inputs: Floats, price: Floats, gap: float, within: tuple[Floats, Floats]
+) -> Plans:
+    """As `plan_dispatch`, which is given any step that HiGHS fails on, and that step alone."""
+    program = DispatchProgram(limits, limits.rows(np.zeros(0, dtype=int)), *within)
+    output, gaps = np.zeros((len(inputs), len(limits.ders))), np.zeros(len(inputs))
     for step, given in enumerate(inputs):
         reached(step)
-        while True:
-            program.right_side.value = np.r_[rows.right_side(given) / limits.unit, 0]
-            program.problem.solve(solver=cp.HIGHS, warm_start=False)
-            if program.output.value is None:
-                raise unsolved()
-            output[step] = np.clip(program.output.value[:-1] * limits.unit, lower, upper)
-            excess = limits.values(limits.state(output[step, None], given[None]))[0] - limits.bound
-            if not len(more := limits.worst_rows(excess, rows.index)):
+        while (found := program.solve(given, price[step])) is not None:
+            output[step], held = found, program.rows.index
+            excess = limits.values(limits.state(found[None], given[None]))[0] - limits.bound
+            hopeless = len(held) >= MOST_ROWS and excess[held].max() > limits.tolerance
+            if hopeless or not len(more := limits.worst_rows(excess, held)):
                 break
-            rows = limits.rows(np.union1d(rows.index, more))
-            program = DispatchProgram(limits, rows, lower, upper)
+            program = DispatchProgram(limits, limits.rows(np.union1d(held, more)), *within)
+        else:
+            alone = plan_dispatch(limits, given[None], price[step, None], gap, within)
+            output[step], gaps[step] = alone.output[0], alone.gap[0]
     feasible = limits.violation(limits.state(output, inputs)) == 0
-    return Plans(
-        output, feasible, limits.cost(output, inputs), np.zeros(len(inputs)), [], len(inputs)
-    )
+    return Plans(output, feasible, limits.cost(output, inputs, price), gaps, len(inputs))
 
 
-def solve_policies(solver: ConicSolver, inputs: Floats, outcome: Outcome) -> Plans:
-    limits = solver.space.limits
-    output = np.zeros((len(inputs), len(limits.ders)))
-    feasible, excess = np.zeros(len(inputs), dtype=bool), np.zeros(len(inputs))
-    mixtures = []
+def solve_policies(
+    solver: ConicSolver, inputs: Floats, outcome: Outcome, price: Floats | None = None
+) -> PolicyPlans:
+    """Each step starts from the limits and DERs of the last, and the first from `outcome`'s."""
+    limits, steps = solver.space.limits, len(inputs)
+    price = limits.prices(steps) if price is None else price
+    output, excess, index = np.zeros((steps, len(limits.ders))), np.zeros(steps), np.full(steps, -1)
+    parts: list[tuple[Policy, ...]] = []
     for step, given in enumerate(inputs):
         reached(step)
-        outcome = solver.solve(given, outcome.rows, outcome.responding)
+        outcome = solver.solve(given, price[step], outcome.rows, outcome.responding)
         if outcome.output is not None and outcome.policy is not None and outcome.cut is not None:
-            output[step], feasible[step] = outcome.output, True
-            objective = outcome.output @ limits.premium + outcome.policy.penalty
-            excess[step] = objective - outcome.cut.at(given)
-            mixtures.append(Mixture(np.array([step]), (outcome.policy,), np.ones((1, 1))))
-    cost = limits.cost(output, inputs)
-    return Plans(output, feasible, cost, relative_gap(limits, excess, cost), mixtures, len(inputs))
+            output[step], index[step] = outcome.output, len(parts)
+            objective = outcome.output @ limits.premium(price[step]) + outcome.policy.penalty
+            excess[step] = np.maximum(objective - outcome.cut.at(given), 0)
+            parts.append((outcome.policy,))
+    cost, mixtures = limits.cost(output, inputs, price), Mixtures(parts, index, np.ones((steps, 1)))
+    return PolicyPlans(output, index >= 0, cost, excess / limits.gap_scale(cost), steps, mixtures)

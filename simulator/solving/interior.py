@@ -2,216 +2,310 @@
 
 A general solver factors a matrix with a row for every pair of cone and noise. But each noise
 meets the same directions, so the Newton system is one small matrix, repeated for each noise, plus
-one rank for each cone. The steps are Mehrotra's, with Nesterov and Todd's scaling.
+one rank for each cone. The moves are Mehrotra's, with Nesterov and Todd's scaling. Several steps
+advance together, and the first axis of every array is the step.
 
 Nothing here is trusted: callers check each point, and prove their own bound from its duals.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats, Ints
 
-_ITERATIONS = 40
 _TO_BOUNDARY = 0.99
+_FROZEN = 1e30
 
 
-@dataclass(frozen=True)
-class Program:
-    """Minimise `cost @ x` with `matrix @ x <= right`, over x and a response X, (DER, noise).
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What the steps' programs share.
 
+    Each minimises `cost @ x` with `matrix @ x <= right`, over x and a response X, (DER, noise).
     The last entries of x bound the norms of the rows of `directions @ X`, and each column of
     `carry * X` sums to its σ.
     """
 
-    cost: Floats
     matrix: Floats
-    right: Floats
     directions: Floats  # (cone, DER)
     carry: Floats  # (DER, noise)
     sigma: Floats
 
+    @cached_property
+    def norms(self) -> slice:
+        return slice(self.matrix.shape[1] - len(self.directions), None)
+
+    @cached_property
+    def sign(self) -> Floats:
+        """Of each entry of a cone in its quadratic form."""
+        return np.r_[1.0, -np.ones(len(self.sigma))]
+
+    @cached_property
+    def least_response(self) -> Floats:
+        least = np.linalg.solve(self.directions.T @ self.directions, self.carry)
+        return least * (self.sigma / (least * self.carry).sum(axis=0))
+
+    def normal_matrix(self, weight: Floats) -> Floats:
+        """The upper triangle, at least, of `matrix.T @ diag(weight) @ matrix` for each step."""
+        wide, head, places, products = self._split
+        size, width = self.matrix.shape[1], head.shape[1]
+        normal = np.zeros((len(weight), size, size))
+        normal[:, :width, :width] = (head.T * weight[:, None, wide]) @ head
+        normal.reshape(len(weight), -1)[:, places] += (products @ weight.T).T
+        return normal
+
+    @cached_property
+    def _split(self) -> tuple[Ints, Floats, Ints, sparse.csr_array]:
+        """Most rows have a term or two beside their norm's. Only the wide ones need a product."""
+        matrix, width = self.matrix, self.norms.start
+        is_wide = np.count_nonzero(matrix[:, :width], axis=1) > 2
+        thin = matrix.copy()
+        thin[is_wide, :width] = 0
+        row, column = np.nonzero(thin)
+        entry, other = np.nonzero(matrix[row])
+        row, column = row[entry], column[entry]
+        once = other <= column
+        row, column, other = row[once], column[once], other[once]
+        places, place = np.unique(other * matrix.shape[1] + column, return_inverse=True)
+        values = matrix[row, column] * matrix[row, other]
+        products = sparse.csr_array((values, (place, row)), (len(places), len(matrix)))
+        return np.flatnonzero(is_wide), matrix[is_wide, :width], places, products
+
 
 @dataclass(frozen=True)
 class Point:
+    """Some steps' programs, and where each has got to. The response's equalities always hold."""
+
+    cost: Floats
+    right: Floats
+    frozen: Bools  # the entries of x that stay where they start
     x: Floats
     response: Floats
-    duals: Floats  # (inequality,)
-    cone_duals: Floats  # (cone, noise)
-    noise_duals: Floats  # (noise,)
-    gap: float  # complementarity: about how far the objective is from the optimum
-    residual: float  # the most by which an inequality may be broken
+    slack: Floats
+    cone: Floats  # (step, cone, 1 + noise)
+    dual: Floats
+    cone_dual: Floats
+    noise_dual: Floats
+
+    def __getitem__(self, steps: Ints | Bools) -> "Point":
+        return Point(*(getattr(self, field.name)[steps] for field in fields(self)))
+
+    def __setitem__(self, steps: Ints, other: "Point") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[steps] = getattr(other, field.name)
+
+    @property
+    def gap(self) -> Floats:
+        """Complementarity: about how far the objective is from the optimum. NaN after a failure."""
+        return _dot(self.slack, self.dual) + np.einsum("sce,sce->s", self.cone, self.cone_dual)
 
 
-def iterates(program: Program, start: Floats) -> Iterator[Point]:
-    """Ever better points, from any x without its norms, until rounding ends the progress.
+def cold_start(shape: Shape, cost: Floats, right: Floats, frozen: Bools, x: Floats) -> Point:
+    """A centred point, from any x without its norms."""
+    steps, moved = len(x), shape.directions @ shape.least_response
+    norms = 1.5 * np.linalg.norm(moved, axis=1) + shape.sigma.mean()
+    x = np.hstack([x, np.tile(norms, (steps, 1))])
+    slack = np.maximum(right - x @ shape.matrix.T, 1.0)
+    cone = np.tile(np.column_stack([norms, moved]), (steps, 1, 1))
+    level = np.maximum(np.abs(cost).max(axis=1, keepdims=True), 1e-3)
+    cone_dual = level[..., None] * cone * shape.sign / _size(cone) ** 2
+    response, noise_dual = (
+        np.tile(shape.least_response, (steps, 1, 1)),
+        np.zeros((steps, len(shape.sigma))),
+    )
+    return Point(
+        cost, right, frozen, x, response, slack, cone, level / slack, cone_dual, noise_dual
+    )
 
-    If the program is infeasible, the duals grow along a ray that proves it.
+
+def advance(shape: Shape, point: Point) -> Point:
+    """A better point, until rounding ends the progress with NaN.
+
+    If a program is infeasible, its duals grow along a ray that proves it.
     """
-    with suppress(np.linalg.LinAlgError, FloatingPointError):
-        method = _Method(program, start)
-        for _ in range(_ITERATIONS):
-            with np.errstate(all="raise", under="ignore"):
-                point = method.advance()
-            yield point
+    with np.errstate(all="ignore"):
+        system = _Newton(shape, point)
+        guess = system.move(0 * point.slack, None)
+        centre = (1 - 1 / np.maximum(guess.overshoot, 1)) ** 3 * point.gap
+        centre = centre[:, None] / (point.slack.shape[1] + point.cone.shape[1])
+        aim = (centre - guess.slack * guess.dual) / point.slack
+        move = system.move(aim, system.cone_aim(centre, guess))
 
-
-class _Method:
-    """Cones' slacks and duals are (cone, 1 + noise). The response's equalities always hold."""
-
-    def __init__(self, program: Program, start: Floats) -> None:
-        self.program, matrix, cones = program, program.matrix, program.directions
-        self.norms = slice(len(start), None)
-        self.sign = np.r_[1.0, -np.ones(len(program.sigma))]
-        spread = _inverse_factor(cones.T @ cones)
-        least = spread.T @ (spread @ program.carry)
-        self.response = least * (program.sigma / (least * program.carry).sum(axis=0))
-        moved = cones @ self.response
-        self.x = np.r_[start, 1.5 * np.linalg.norm(moved, axis=1) + program.sigma.mean()]
-        self.slack = np.maximum(program.right - matrix @ self.x, 1.0)
-        self.cone = np.column_stack([self.x[self.norms], moved])
-        level = np.abs(program.cost).max() or 1.0
-        self.dual, self.noise_dual = level / self.slack, 0 * program.sigma
-        self.cone_dual = level * self.cone * self.sign / self._size(self.cone)[:, None] ** 2
-
-        # Most rows have two terms, and their share of the Newton matrix is added entry by entry.
-        self.wide = np.count_nonzero(matrix, axis=1) > 2
-        self.wide_rows, thin = matrix[self.wide], matrix[~self.wide]
-        row, column = np.nonzero(thin)
-        twin = np.flatnonzero(row[1:] == row[:-1])
-        one, other = (np.r_[np.arange(len(row)), twin + k, twin + 1 - k] for k in (0, 1))
-        self.places, self.owner = column[one] * len(self.x) + column[other], row[one]
-        self.products = thin[row[one], column[one]] * thin[row[other], column[other]]
-
-    def _size(self, cones: Floats) -> Floats:
-        return np.sqrt(cones[:, 0] ** 2 - _dot(cones[:, 1:], cones[:, 1:]))
-
-    def advance(self) -> Point:
-        program, norms, sign = self.program, self.norms, self.sign
-        matrix, slack, dual = program.matrix, self.slack, self.dual
-        residual, weight = program.right - matrix @ self.x - slack, dual / slack
-
-        size, dual_size = self._size(self.cone)[:, None], self._size(self.cone_dual)[:, None]
-        axis = self.cone / size + self.cone_dual / dual_size * sign
-        axis /= self._size(axis)[:, None]
-        head, tail, stiffness = axis[:, 0], axis[:, 1:], dual_size / size
-        root, back = np.sqrt(stiffness), axis * sign
-        scaled, scaled_size = _boost(back, self.cone) * root, np.sqrt(size * dual_size)
-        centring = scaled * sign / scaled_size
-
-        # Eliminate the response, in coordinates where its matrix is the identity.
-        whiten = _inverse_factor(program.directions.T @ (stiffness * program.directions))
-        cones, carry = program.directions @ whiten.T, whiten @ program.carry
-        length = np.sqrt(_dot(carry.T, carry.T))
-        carry /= length
-        along = cones @ carry * tail
-        coupling = (cones @ cones.T) * (tail @ tail.T) - along @ along.T
-        coupling.flat[:: len(head) + 1] += 0.5 / stiffness[:, 0]
-        uncouple = _inverse_factor(coupling)
-        newton = np.bincount(
-            self.places, self.products * weight[~self.wide][self.owner], len(self.x) ** 2
-        ).reshape(len(self.x), -1) + self.wide_rows.T @ (weight[self.wide, None] * self.wide_rows)
-        headed = uncouple * head
-        newton[norms, norms] += headed.T @ headed - np.diag(stiffness[:, 0])
-        factor = _factor(newton)
-
-        def respond(force: Floats) -> tuple[Floats, Floats]:
-            pull = cones.T @ force
-            held = _dot(carry.T, pull.T)
-            return pull - carry * held, held
-
-        def direction(aim: Floats, cone_aim: Floats | None) -> tuple[Any, ...]:
-            """The step after which each dual is its aim, less what its slack's change takes.
-
-            With no `cone_aim`, the cones' duals aim at zero.
-            """
-            right = -program.cost - (aim - weight * residual) @ matrix
-            free, force = 0 * head, 0.0 if cone_aim is None else cone_aim[:, 1:]
-            if cone_aim is not None:
-                free = uncouple @ _dot(tail, cones @ respond(cone_aim[:, 1:])[0])
-                right[norms] += cone_aim[:, 0] + free @ headed
-            step = lapack.dpotrs(factor, right, lower=True)[0]
-            strain = ((headed @ step[norms] - free) @ uncouple)[:, None]
-            response, held = respond(force + strain * tail)
-            cone_step = np.concatenate([step[norms, None], cones @ response], axis=1)
-            slack_step = residual - matrix @ step
-            dual_step = aim - weight * slack_step - dual
-            first = _boost(back, cone_step) * root
-            if cone_aim is None:
-                cone_dual, second = None, -scaled - first
-            else:
-                cone_dual = cone_aim - strain * back + stiffness * cone_step * sign - self.cone_dual
-                second = _boost(axis, cone_dual) / root
-            limit = max(
-                (-slack_step / slack).max(),
-                (-dual_step / dual).max(),
-                *(_reach(centring, scaled_size, part) for part in (first, second)),
-            )
-            steps = slack_step, dual_step, cone_step, cone_dual
-            return step, response, held, *steps, first, second, limit
-
-        *_, slack_step, dual_step, _, _, first, second, limit = direction(0 * slack, None)
-        centre = (1 - 1 / max(limit, 1.0)) ** 3 * self._gap() / (len(slack) + len(head))
-        wanted = -first[:, :1] * second - second[:, :1] * first
-        wanted[:, 0] = centre - _dot(first, second)
-        lead = _dot(centring, wanted)[:, None] / scaled_size
-        divided = (wanted - lead * scaled) / scaled[:, :1]
-        divided[:, :1] = lead
-        step, response, held, slack_step, dual_step, cone_step, cone_dual, *_, limit = direction(
-            (centre - slack_step * dual_step) / slack, _boost(back, divided) * root
+        share = (_TO_BOUNDARY / np.maximum(move.overshoot, _TO_BOUNDARY))[:, None]
+        return Point(
+            point.cost,
+            point.right,
+            point.frozen,
+            point.x + share * move.x,
+            point.response + share[..., None] * (system.whiten @ move.response),
+            point.slack + share * move.slack,
+            point.cone + share[..., None] * move.cone,
+            point.dual + share * move.dual,
+            point.cone_dual + share[..., None] * move.cone_dual,
+            point.noise_dual + share * (move.held / system.length - point.noise_dual),
         )
 
-        share = _TO_BOUNDARY / max(limit, _TO_BOUNDARY)
-        self.x, self.response = self.x + share * step, self.response + share * whiten.T @ response
-        self.slack, self.dual = slack + share * slack_step, dual + share * dual_step
-        self.cone = self.cone + share * cone_step
-        self.cone_dual = self.cone_dual + share * cone_dual
-        self.noise_dual += share * (held / length - self.noise_dual)
-        left = float((program.right - matrix @ self.x).min())
-        duals = self.dual, self.cone_dual[:, 1:], self.noise_dual.copy()
-        return Point(self.x, self.response, *duals, self._gap(), max(-left, 0.0))
 
-    def _gap(self) -> float:
-        return float(self.slack @ self.dual + np.vdot(self.cone, self.cone_dual))
+@dataclass(frozen=True)
+class _Move:
+    x: Floats
+    response: Floats  # whitened
+    held: Floats  # the force that keeps each noise's equality
+    slack: Floats
+    dual: Floats
+    cone: Floats
+    cone_dual: Floats
+    scaled: tuple[Floats, Floats]  # the last two, under the scaling
+    overshoot: Floats  # one over the longest share of it that stays inside every cone
+
+
+class _Newton:
+    """The Newton system at a point, factored."""
+
+    def __init__(self, shape: Shape, point: Point) -> None:
+        self.shape, self.point = shape, point
+        self.residual = point.right - point.x @ shape.matrix.T - point.slack
+        self.weight = point.dual / point.slack
+
+        size, dual_size = _size(point.cone), _size(point.cone_dual)
+        back = point.cone * (shape.sign / size) + point.cone_dual / dual_size
+        back /= _size(back)
+        self.back, self.axis, self.stiffness = back, back * shape.sign, dual_size / size
+        self.tail, self.root = self.axis[..., 1:], np.sqrt(self.stiffness)
+        self.scaled = _boost(back, point.cone) * self.root
+        self.scaled_size = np.sqrt(size * dual_size)
+        self.centring = self.scaled * (shape.sign / self.scaled_size)
+
+        # Eliminate the response, in coordinates where its matrix is the identity.
+        self.whiten = _inverse_factors(shape.directions.T @ (self.stiffness * shape.directions))
+        self.cones, carry = shape.directions @ self.whiten, _t(self.whiten) @ shape.carry
+        self.length = np.sqrt(np.einsum("sdn,sdn->sn", carry, carry))
+        self.carry = carry / self.length[:, None]
+        along = self.cones @ self.carry * self.tail
+        coupling = _gram(self.cones)
+        coupling *= _gram(self.tail)
+        coupling -= _gram(along)
+        _diagonal(coupling)[:] += 0.5 / self.stiffness[..., 0]
+        self.uncouple = _inverse_factors(coupling)
+
+        self.headed = self.uncouple * back[..., :1]
+        newton = shape.normal_matrix(self.weight)
+        newton[:, shape.norms, shape.norms] += _gram(self.headed)
+        _diagonal(newton)[:, shape.norms] -= self.stiffness[..., 0]
+        _diagonal(newton)[point.frozen] = _FROZEN
+        self.factors = _factors(newton)
+
+    def _respond(self, force: Floats) -> tuple[Floats, Floats]:
+        pull = _t(self.cones) @ force
+        held = np.einsum("sdn,sdn->sn", self.carry, pull)
+        pull -= self.carry * held[:, None]
+        return pull, held
+
+    def move(self, aim: Floats, cone_aim: Floats | None) -> _Move:
+        """The move after which each dual is its aim, less what its slack's change takes.
+
+        With no `cone_aim`, the cones' duals aim at zero.
+        """
+        shape, point, norms = self.shape, self.point, self.shape.norms
+        right = -point.cost - (aim - self.weight * self.residual) @ shape.matrix
+        free = np.zeros((len(right), 1, len(shape.directions)))
+        if cone_aim is not None:
+            pulled = self.cones @ self._respond(cone_aim[..., 1:])[0]
+            free = _dot(self.tail, pulled)[:, None] @ self.uncouple
+            right[:, norms] += cone_aim[..., 0] + (free @ _t(self.headed))[:, 0]
+        x = _solve(self.factors, right)
+        strain = self.uncouple @ _t(x[:, None, norms] @ self.headed - free)
+        force = strain * self.axis
+        if cone_aim is not None:
+            force += cone_aim
+        response, held = self._respond(force[..., 1:])
+        cone = np.concatenate([x[:, norms, None], self.cones @ response], axis=2)
+        slack = self.residual - x @ shape.matrix.T
+        dual = aim - self.weight * slack - point.dual
+        first = _boost(self.back, cone) * self.root
+        if cone_aim is None:
+            cone_dual, second = cone[:0], -self.scaled - first
+        else:
+            cone_dual = cone_aim - strain * self.back - point.cone_dual
+            cone_dual += self.stiffness * shape.sign * cone
+            second = _boost(self.axis, cone_dual) / self.root
+        reaches = -slack / point.slack, -dual / point.dual, self._reach(first), self._reach(second)
+        overshoot = np.concatenate(reaches, axis=1).max(axis=1)
+        return _Move(x, response, held, slack, dual, cone, cone_dual, (first, second), overshoot)
+
+    def cone_aim(self, centre: Floats, guess: _Move) -> Floats:
+        """The cones' duals that would be centred, given the second-order term of a first guess."""
+        first, second = guess.scaled
+        wanted = -first[..., :1] * second - second[..., :1] * first
+        wanted[..., 0] = centre - _dot(first, second)
+        lead = _dot(self.centring, wanted)[..., None] / self.scaled_size
+        divided = (wanted - lead * self.scaled) / self.scaled[..., :1]
+        divided[..., :1] = lead
+        return _boost(self.back, divided) * self.root
+
+    def _reach(self, scaled_move: Floats) -> Floats:
+        """The overshoot in each cone. Turning a point to its axis keeps the quadratic form."""
+        head = _dot(self.centring, scaled_move)
+        form = 2 * scaled_move[..., 0] ** 2 - _dot(scaled_move, scaled_move)
+        return (np.sqrt(np.maximum(head**2 - form, 0)) - head) / self.scaled_size[..., 0]
 
 
 def _dot(one: Floats, other: Floats) -> Floats:
-    return np.einsum("ij,ij->i", one, other)
+    return np.einsum("...i,...i->...", one, other)
+
+
+def _t(matrices: Floats) -> Floats:
+    return matrices.swapaxes(1, 2)
+
+
+def _gram(matrices: Floats) -> Floats:
+    return matrices @ _t(matrices)
+
+
+def _diagonal(matrices: Floats) -> Floats:
+    """A view that can be written to."""
+    return np.einsum("sii->si", matrices)
+
+
+def _size(cones: Floats) -> Floats:
+    return np.sqrt(cones[..., 0] ** 2 - _dot(cones[..., 1:], cones[..., 1:]))[..., None]
 
 
 def _boost(axis: Floats, cones: Floats) -> Floats:
-    """The hyperbolic rotation of each row that takes (1, 0, …) to its axis."""
+    """The hyperbolic rotation of each cone that takes (1, 0, …) to its axis."""
     first = _dot(axis, cones)
-    turned = ((first + cones[:, 0]) / (1 + axis[:, 0]))[:, None] * axis
+    turned = ((first + cones[..., 0]) / (1 + axis[..., 0]))[..., None] * axis
     turned += cones
-    turned[:, 0] = first
+    turned[..., 0] = first
     return turned
 
 
-def _reach(centring: Floats, size: Floats, step: Floats) -> float:
-    """One over the longest share of the step that stays inside every cone.
-
-    `centring` is the axis that turns each cone's point to (size, 0, …).
-    """
-    turned = _boost(centring, step)
-    return float(((np.sqrt(_dot(turned[:, 1:], turned[:, 1:])) - turned[:, 0]) / size[:, 0]).max())
-
-
-def _factor(matrix: Floats) -> Floats:
-    """Cholesky's lower factor. A matrix that rounding left short of definite gets a nudge."""
-    for nudge in (1e-14, 1e-10):
-        matrix.flat[:: len(matrix) + 1] *= 1 + nudge
-        factor, failed = lapack.dpotrf(matrix, lower=True)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError
+def _factors(matrices: Floats) -> Floats:
+    """Cholesky's upper factors. A matrix that rounding left short of definite gets a nudge."""
+    _diagonal(matrices)[:] *= 1 + 1e-14
+    factors = matrices.copy()
+    for step, factor in enumerate(_t(factors)):  # LAPACK works in place on a transpose
+        if lapack.dpotrf(factor, True, True, True)[1]:
+            factor[:] = matrices[step].T + np.diag(1e-10 * matrices[step].diagonal())
+            if lapack.dpotrf(factor, True, True, True)[1]:
+                factor[:] = np.nan
+    return factors
 
 
-def _inverse_factor(matrix: Floats) -> Floats:
-    """F, where FᵀF is the matrix's inverse."""
-    return lapack.dtrtri(_factor(matrix), lower=True, overwrite_c=True)[0]
+def _inverse_factors(matrices: Floats) -> Floats:
+    """F, where F Fᵀ is each matrix's inverse."""
+    factors = _factors(matrices)
+    for factor in _t(factors):
+        lapack.dtrtri(factor, True, False, True)
+    return factors
+
+
+def _solve(factors: Floats, right: Floats) -> Floats:
+    """In place."""
+    for factor, vector in zip(_t(factors), right, strict=True):
+        lapack.dpotrs(factor, vector, True, True)
+    return right

@@ -20,7 +20,7 @@ def with_joint_chance(space: PolicySpace, eta: float, nominal: Floats) -> Policy
     """
     limits, count = space.limits, len(space.z)
     even = replace(space, z=np.maximum(space.z, -ndtri(eta / count)))
-    outcome = ConicSolver(even).first_solve(nominal)
+    outcome = ConicSolver(even).first_solve(nominal, limits.feeder.cost[0])
     likely = np.zeros(count, dtype=bool)
     if outcome.output is None or outcome.policy is None:
         likely[outcome.rows] = True

@@ -1,12 +1,14 @@
 """Every limit of a feeder as one row of `matrix @ state <= bound`.
 
-The state of a step is [DER output | flow_p | flow_q | squared voltage | pins], and its inputs
-are [load_p | load_q | pins]. A pin is a value at which a line's active flow is held. Rows are
-scaled so that an excess of 1 takes about 1 MW to undo.
+The inputs of a step are [load_p | load_q | sun | pins], and its state is [DER output | flow_p |
+flow_q | squared voltage | sun | pins]. Each curtailable solar counts as a DER, after the others,
+whose output runs from minus its sun to zero. A pin is a value at which a line's active flow is
+held. Rows are scaled so that an excess of 1 takes about 1 MW to undo.
 """
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from simulator.errors import InputError
 from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridState
 from simulator.grid.physics import grid_model
+from simulator.public_series import PublicSeries
 
 GENERATOR, VOLTAGE, FLOW, PIN = range(4)
 FACETS = np.radians(np.arange(15, 360, 30))  # normals of the 12-gon inside a line's circle
@@ -24,6 +27,7 @@ APOTHEM = float(np.cos(np.radians(15)))
 
 _DENSE_ENTRIES = 40_000
 _KNOWN_ENTRIES = 20_000_000
+_MAP_ENTRIES = 6_000_000
 _SMALL_STATE = 150  # up to this many entries, the state is quickest as a matrix product
 _SCREEN_STEPS = 16
 
@@ -40,13 +44,13 @@ class Rows:
     def right_side(self, inputs: Floats) -> Floats:
         return self.room - inputs @ self.inputs.T
 
-    def unalike(self) -> Ints:
+    def unalike(self, cosine: float = 0.9) -> Ints:
         """Drop each row that is nearly parallel to one before it, which will likely cover it.
 
         Voltage limits along one branch break together, and each has a term for every DER.
         """
         unit = self.output / np.maximum(np.linalg.norm(self.output, axis=1, keepdims=True), 1e-300)
-        return self.index[~np.tril(unit @ unit.T > 0.9, -1).any(axis=1)]
+        return self.index[~np.tril(unit @ unit.T > cosine, -1).any(axis=1)]
 
 
 def der_range(
@@ -70,44 +74,57 @@ def der_range(
 
 
 class Limits:
+    """A feeder's limits and costs, as linear functions of the DERs' output and a step's inputs.
+
+    Attributes
+    ----------
+    ders : ndarray, (DER,)
+        The node of each DER. The positions `solar` are those of curtailable solar.
+    lower, upper : ndarray, (DER,)
+        Their range in MW when there is no sun. `lowest` gives each step's lower end.
+    kind, node, bound : ndarray, (row,)
+        Each limit's kind (GENERATOR, VOLTAGE, FLOW or PIN), its node, line or point, and its bound.
+    unit, cost_scale : float
+        Solvers count power in this many MW and prices in this many $/MWh, so that a street and a
+        town are equally well scaled.
+    """
+
     def __init__(self, feeder: Feeder, pinned: Ints | None = None) -> None:
         self.feeder = feeder
         self.grid = grid_model(feeder)
-        self.ders = np.flatnonzero(feeder.has_der)
         self.pinned = np.zeros(0, dtype=int) if pinned is None else pinned
         loads = np.abs(feeder.load_p[feeder.load_p != 0])
-        # Solvers work in these units, so that a street and a town are equally well scaled.
         self.unit = float(loads.mean()) if len(loads) else 1.0
-        self.price = float(np.abs(feeder.cost).max()) or 1.0
+        self.cost_scale = float(np.abs(feeder.cost).max()) or 1.0
         self.tolerance = 1e-6 * self.unit  # a smaller excess is the solver's, not a violation
-        first = np.eye(1, len(feeder.flows))
-        supply = GridState(first, 0 * first, np.zeros((1, len(feeder.points))))
-        per_p, per_q = self.grid.gradient(supply)
-        spared = (per_p + per_q * feeder.tan_phi)[0]  # of the substation, by a MW of each DER
-        self.premium = (feeder.cost - feeder.cost[0] * spared)[self.ders]  # $/MWh
 
-        lower, upper = (end[self.ders] for end in der_range(feeder))
+        sited, sunny = np.flatnonzero(feeder.has_der), np.array(feeder.curtailable, dtype=int)
+        lower, upper = (end[sited] for end in der_range(feeder))
         if (lower > upper).any():
-            node = feeder.nodes[self.ders[np.argmax(lower > upper)]]
+            node = feeder.nodes[sited[np.argmax(lower > upper)]]
             raise InputError(
                 f"feeder {feeder.name}, DER at node {node!r}: no active output within its limits "
                 "gives a reactive output, tanφ times it, within its reactive limits. Widen them."
             )
-        self.lower = np.maximum(lower, -1e6 * self.unit)
-        self.upper = np.minimum(upper, 1e6 * self.unit)
+        self.ders, self.solar = np.r_[sited, sunny], slice(len(sited), len(sited) + len(sunny))
+        zeros = np.zeros(len(sunny))
+        self.lower = np.r_[np.maximum(lower, -1e6 * self.unit), zeros]
+        self.upper = np.r_[np.minimum(upper, 1e6 * self.unit), zeros]
+        self.tan_phi = np.r_[feeder.tan_phi[sited], zeros]
+        self.der_cost = np.r_[feeder.cost[sited], zeros]
+        self.sun = slice(2 * len(feeder.nodes), 2 * len(feeder.nodes) + len(sunny))  # of the inputs
+        self.input_size = self.sun.stop + len(self.pinned)
         self._build()
-        self._known_rows: dict[int, tuple[Floats, Floats, float]] = {}
-        self._affine: tuple[Floats, Floats, Floats] | None = None
-        if (size := self.matrix.shape[1]) <= _SMALL_STATE:
-            by_output, by_input = self.slopes(np.eye(size))
-            idle = self.state(0 * by_output[:1], 0 * by_input[:1])
-            self._affine = by_output.T.copy(), by_input.T.copy(), idle
+        supply = np.eye(1, self.matrix.shape[1], self.flow_p.start)
+        self.spared = -self.slopes(supply)[0][0]  # of the substation's MW, by a MW of each DER
+        self._known_rows: dict[int, Floats] = {}
 
     def _build(self) -> None:
         feeder, grid = self.feeder, self.grid
         ders, flows, points = len(self.ders), len(feeder.flows), len(feeder.points)
-        p, q, u, pins = np.cumsum([ders, flows, flows, points]).tolist()
-        self.flow_p, self.flow_q, self.voltage = slice(p, q), slice(q, u), slice(u, pins)
+        sunny = len(feeder.curtailable)
+        p, q, u, sun, pins = np.cumsum([ders, flows, flows, points, sunny]).tolist()
+        self.flow_p, self.flow_q, self.voltage = slice(p, q), slice(q, u), slice(u, sun)
         self.own_flow = slice(p, p + len(feeder.nodes))
         root, lines = np.zeros(1, dtype=int), np.arange(1, flows)
         fed = np.flatnonzero(feeder.limited)
@@ -123,8 +140,13 @@ class Limits:
 
         self._texts: list[str] = []
         each = np.arange(ders)
-        add(GENERATOR, "the lower limit of the DER at {}", self.ders, -self.lower, (each, -1.0))
-        add(GENERATOR, "the upper limit of the DER at {}", self.ders, self.upper, (each, 1.0))
+        sited, solar = each[: self.solar.start], each[self.solar]
+        for text, some, bound, terms in (
+            ("the lower limit of the DER at {}", sited, -self.lower, [(sited, -1.0)]),
+            ("the sun at {}", solar, -self.lower, [(solar, -1.0), (np.arange(sun, pins), -1.0)]),
+            ("the upper limit of the DER at {}", each, self.upper, [(each, 1.0)]),
+        ):
+            add(GENERATOR, text, self.ders[some], bound[some], *terms)
         for name, at, low, high in (
             ("active", p, feeder.p_min, feeder.p_max),
             ("reactive", q, feeder.q_min, feeder.q_max),
@@ -135,8 +157,8 @@ class Limits:
         add(VOLTAGE, "the lower voltage limit at {}", fed, -low_u * per_u, (u + fed, -per_u))
         add(VOLTAGE, "the upper voltage limit at {}", fed, high_u * per_u, (u + fed, per_u))
         for angle in FACETS:
-            terms = (p + lines, np.cos(angle)), (q + lines, np.sin(angle))
-            add(FLOW, "the rating of line {}", lines, APOTHEM * feeder.rating, *terms)
+            sides = (p + lines, np.cos(angle)), (q + lines, np.sin(angle))
+            add(FLOW, "the rating of line {}", lines, APOTHEM * feeder.rating, *sides)
         for sign in (1.0, -1.0):
             held = (p + self.pinned, sign), (pins + np.arange(len(self.pinned)), -sign)
             add(PIN, "the perturbed flow of line {}", self.pinned, 0.0, *held)
@@ -144,15 +166,68 @@ class Limits:
         self.kind, self._group, self.node, self.bound, column, value, column_2, value_2 = (
             np.concatenate(parts) for parts in zip(*groups, strict=True)
         )
+        self._columns, self._terms = np.array([column, column_2]), np.array([value, value_2])
         row = np.arange(len(self.bound))
         self.matrix = sparse.csr_array(
-            (np.r_[value, value_2], np.array([np.r_[row, row], np.r_[column, column_2]], np.int32)),
+            (self._terms.ravel(), np.array([np.r_[row, row], self._columns.ravel()], np.int32)),
             shape=(len(row), pins + len(self.pinned)),
         )
-        self.der_rows = row[: 2 * ders]
+        self.der_rows = row[: 2 * ders]  # every lower limit, and then every upper one
         small = np.prod(self.matrix.shape) <= _DENSE_ENTRIES
         self._matrix: Any = self.matrix.toarray() if small else self.matrix
         self._magnitude = abs(self._matrix)
+
+    @cached_property
+    def _idle(self) -> Floats:
+        """The state with no output and no inputs."""
+        nothing = np.zeros((1, len(self.feeder.nodes)))
+        grid, given = self.grid.state(nothing, nothing), self.input_size - self.sun.start
+        return np.asarray(_stack(np.zeros((1, len(self.ders))), grid, np.zeros((1, given)))[0])
+
+    @cached_property
+    def _map(self) -> Floats | None:
+        """The state's slopes, (state, DER and input), where a product with them is the quicker.
+
+        That is on a small feeder, and on a circuit with many more flows and voltages than loads.
+        """
+        size, ders = self.matrix.shape[1], len(self.ders)
+        causes = ders + self.input_size
+        if size > _SMALL_STATE and (size < 3 * causes or size * causes > _MAP_ENTRIES):
+            return None
+        output, inputs = np.hsplit(np.eye(causes), [ders])
+        grid = self.grid.response(*self.drawn(output, inputs))
+        return _stack(output, grid, inputs[:, self.sun.start :]).T.copy()
+
+    def given(
+        self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
+    ) -> tuple[Floats, Floats]:
+        """Some steps' inputs, (step, input) without any pins, and their prices, (step,)."""
+        sunny, steps = self.ders[self.solar], len(load_p)
+        if public is None:
+            return np.hstack([load_p, load_q, np.zeros((steps, len(sunny)))]), self.prices(steps)
+        return np.hstack([load_p, load_q, public.solar_p[:, sunny].clip(0)]), public.price
+
+    def prices(self, steps: int) -> Floats:
+        """The feeder's own price at each of this many steps, $/MWh."""
+        return np.full(steps, self.feeder.cost[0])
+
+    def premium(self, price: Floats | float) -> Floats:
+        """What a MWh of each DER costs over the substation's that it spares, (..., DER)."""
+        return self.der_cost - np.multiply.outer(price, self.spared)
+
+    def lowest(self, inputs: Floats, lower: Floats | None = None) -> Floats:
+        """The lower end of each DER's range, (step, DER), once the sun is taken off `lower`."""
+        lowest = np.tile(self.lower if lower is None else lower, (len(inputs), 1))
+        lowest[:, self.solar] -= inputs[:, self.sun]
+        return lowest
+
+    def keeping(self, reserve_p: Floats, reserve_q: Floats) -> tuple[tuple[Floats, Floats], Ints]:
+        """The DERs' range once they keep these reserves, (node,), and the nodes that cannot."""
+        lower, upper = der_range(self.feeder, reserve_p, reserve_q)
+        within, sited = (self.lower.copy(), self.upper.copy()), slice(self.solar.start)
+        within[0][sited] = np.maximum(lower[self.ders], self.lower)[sited]
+        within[1][sited] = np.minimum(upper[self.ders], self.upper)[sited]
+        return within, np.flatnonzero((reserve_p > 0) & (lower > upper))
 
     def describe(self, rows: Ints) -> list[str]:
         """The limits in words, each once."""
@@ -179,48 +254,64 @@ class Limits:
         return self._texts[self._group[row]].format(repr(names[self.node[row]]))
 
     def at_nodes(self, output: Floats) -> Floats:
-        """Spread (step, DER) over (step, node)."""
+        """Spread the output of the DERs, solar aside, from (step, DER) over (step, node)."""
         spread = np.zeros((len(output), len(self.feeder.nodes)))
-        spread[:, self.ders] = output
+        spread[:, self.ders[: self.solar.start]] = output[:, : self.solar.start]
         return spread
 
-    def base_cost(self, inputs: Floats) -> Floats:
-        """The cost, $/h, if the substation supplied everything."""
-        nodes = len(self.feeder.nodes)
-        supply = self.grid.supply(inputs[:, :nodes], inputs[:, nodes : 2 * nodes])
-        return self.feeder.cost[0] * supply
+    def curtailed(self, output: Floats) -> Floats:
+        """The solar that is turned down, (step, node) in MW."""
+        curtailed = np.zeros((len(output), len(self.feeder.nodes)))
+        curtailed[:, self.ders[self.solar]] -= output[:, self.solar]
+        return curtailed
 
-    def cost(self, output: Floats, inputs: Floats) -> Floats:
-        return self.base_cost(inputs) + output @ self.premium
+    def drawn(self, output: Floats, inputs: Floats) -> tuple[Floats, Floats]:
+        """The active and reactive power that each node draws from the grid, (step, node)."""
+        nodes, made = len(self.feeder.nodes), self.at_nodes(output)
+        drawn_p = inputs[:, :nodes] - made
+        drawn_p[:, self.ders[self.solar]] -= output[:, self.solar]
+        return drawn_p, inputs[:, nodes : 2 * nodes] - made * self.feeder.tan_phi
+
+    def base_cost(self, inputs: Floats, price: Floats) -> Floats:
+        """The cost, (step,) in $/h, if the substation supplied everything."""
+        return price * self.grid.supply(*np.hsplit(inputs[:, : self.sun.start], 2))
+
+    def added_cost(self, output: Floats, price: Floats) -> Floats:
+        """What the DERs' output adds to the base cost, (step,) in $/h."""
+        return output @ self.der_cost - price * (output @ self.spared)
+
+    def cost(self, output: Floats, inputs: Floats, price: Floats) -> Floats:
+        return self.base_cost(inputs, price) + self.added_cost(output, price)
+
+    def gap_scale(self, cost: Floats) -> Floats:
+        """What a gap is a share of: the cost of generation, or else 1% of a mean load's."""
+        return np.maximum(np.abs(cost), self.unit * self.cost_scale / 100)
 
     def state(self, output: Floats, inputs: Floats) -> Floats:
-        if self._affine is not None:
-            by_output, by_input, idle = self._affine
-            state = inputs @ by_input
-            state += output @ by_output
-            state += idle
-            return state
-        nodes, made = len(self.feeder.nodes), self.at_nodes(output)
-        drawn_q = inputs[:, nodes : 2 * nodes] - made * self.feeder.tan_phi
-        grid = self.grid.state(inputs[:, :nodes] - made, drawn_q)
-        return _stack(output, grid, inputs[:, 2 * nodes :])
+        if self._map is None:
+            grid = self.grid.state(*self.drawn(output, inputs))
+            return _stack(output, grid, inputs[:, self.sun.start :])
+        state = np.concatenate([output, inputs], axis=1) @ self._map.T
+        state += self._idle
+        return state
 
     def response(self, output: Floats) -> Floats:
         """The change in the state from a change in DER output, (case, DER)."""
-        made = self.at_nodes(output)
-        grid = self.grid.response(-made, -made * self.feeder.tan_phi)
-        return _stack(output, grid, np.zeros((len(output), len(self.pinned))))
+        if self._map is not None:
+            return output @ self._map[:, : len(self.ders)].T
+        same = np.zeros((len(output), self.input_size))
+        grid = self.grid.response(*self.drawn(output, same))
+        return _stack(output, grid, same[:, self.sun.start :])
 
     def push(self, changes: Floats) -> Floats:
-        """The most that any one of these changes of load, (case, input), moves each row."""
-        made = np.zeros((len(changes), len(self.ders)))
-        change = self.grid.response(*np.hsplit(changes, 2))
-        return np.asarray(np.abs(self.values(_stack(made, change, made[:, :0]))).max(axis=0))
+        """The most that any one of these changes of the inputs, (case, input), moves each row."""
+        idle = np.zeros((len(changes), len(self.ders)))
+        return np.asarray(np.abs(self.values(self.state(idle, changes) - self._idle)).max(axis=0))
 
     def tightened(self, margin: Floats) -> "Limits":
-        """These limits, each nearer by its margin, and with no prices: any dispatch will do."""
+        """These limits, each nearer by its margin, and with no costs: any dispatch will do."""
         tight, (low, high) = copy.copy(self), margin[self.der_rows].reshape(2, -1)
-        tight.bound, tight.premium, tight._known_rows = self.bound - margin, 0 * self.premium, {}
+        tight.bound, tight.der_cost = self.bound - margin, 0 * self.der_cost
         tight.lower = self.lower + low
         tight.upper = np.maximum(self.upper - high, tight.lower)
         return tight
@@ -231,17 +322,47 @@ class Limits:
             return state @ self._matrix.T
         return (self._matrix @ state.T).T  # spares scipy two transposes of the matrix
 
+    def std(self, response: Floats) -> Floats:
+        """Each row's standard deviation, from the state's response, (..., noise, state)."""
+        variance = np.einsum("...ns,...ns->...s", response, response)
+        both = response[..., self.flow_p], response[..., self.flow_q]
+        covariance = np.zeros_like(variance)  # a row with two noisy terms has a line's p and q
+        covariance[..., self.flow_p] = np.einsum("...ns,...ns->...s", *both)
+        (one, other), (first, second) = self._columns, self._terms
+        total = first**2 * variance.take(one, -1) + second**2 * variance.take(other, -1)
+        total += 2 * first * second * (self.kind == FLOW) * covariance.take(one, -1)
+        return np.sqrt(np.maximum(total, 0))
+
+    def of_rows(self, index: Ints, state: Floats) -> Floats:
+        """The left side of some rows, (..., row)."""
+        (one, other), (first, second) = self._columns[:, index], self._terms[:, index]
+        return state.take(one, -1) * first + state.take(other, -1) * second
+
     def excess(self, state: Floats, margin: Floats | float = 0.0) -> tuple[Ints, Floats]:
         """The rows that may come within `margin` of their bound, and how far past it they are.
 
         Rows that the extremes of the batch keep clear of are never evaluated step by step.
         """
-        if len(state) <= _SCREEN_STEPS:
-            return np.arange(len(self.bound)), self.values(state) - self.bound
-        high, low = state.max(axis=0), state.min(axis=0)
-        reach = (self._matrix @ (high + low) + self._magnitude @ (high - low)) / 2
-        rows = np.flatnonzero(reach + margin > self.bound)
-        return rows, state @ self._matrix[rows].T - self.bound[rows]
+        rows = self._within_reach(*_box(state), margin)
+        return rows, self.of_rows(rows, state) - self.bound[rows]
+
+    def excess_at(self, output: Floats, inputs: Floats) -> tuple[Ints, Floats]:
+        """The same with no margin. On a large circuit it never forms the whole state."""
+        if self._map is None or len(self._map) <= _SMALL_STATE or len(inputs) <= _SCREEN_STEPS:
+            return self.excess(self.state(output, inputs))
+        causes = np.concatenate([output, inputs], axis=1)
+        centre, reach = _box(causes)
+        rows = self._within_reach(self._map @ centre + self._idle, self._map_magnitude @ reach, 0.0)
+        room = self.bound[rows] - self.of_rows(rows, self._idle)
+        return rows, causes @ self._substituted(rows).T - room
+
+    @cached_property
+    def _map_magnitude(self) -> Floats:
+        assert self._map is not None
+        return np.abs(self._map)
+
+    def _within_reach(self, centre: Floats, reach: Floats, margin: Floats | float) -> Ints:
+        return np.flatnonzero(self._matrix @ centre + self._magnitude @ reach + margin > self.bound)
 
     def violation(self, state: Floats) -> Floats:
         """Each step's worst breach of a limit in MW, or zero."""
@@ -251,36 +372,34 @@ class Limits:
     def grid_violation(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         """The same, for the lines, voltages and substation alone."""
         idle = np.tile(self.lower, (len(drawn_p), 1))
-        return self.violation(_stack(idle, self.grid.state(drawn_p, drawn_q), drawn_p[:, :0]))
+        dark = np.zeros((len(drawn_p), self.input_size - self.sun.start))
+        return self.violation(_stack(idle, self.grid.state(drawn_p, drawn_q), dark))
 
     def rows(self, index: Ints) -> Rows:
         """These rows with the grid's equations substituted in."""
-        if len(self._known_rows) * self.matrix.shape[1] > _KNOWN_ENTRIES:
-            self._known_rows = {}
-        if new := [row for row in index.tolist() if row not in self._known_rows]:
-            self._substitute(new)
-        known = [self._known_rows[row] for row in index.tolist()]
-        inputs = 2 * len(self.feeder.nodes) + len(self.pinned)
-        return Rows(
-            index,
-            np.array([k[0] for k in known]).reshape(len(index), len(self.ders)),
-            np.array([k[1] for k in known]).reshape(len(index), inputs),
-            np.array([k[2] for k in known]),
-        )
+        output, inputs = np.hsplit(self._substituted(index), [len(self.ders)])
+        room = self.bound[index] - self.of_rows(index, self._idle)
+        return Rows(index, output.copy(), inputs.copy(), room)
+
+    def _substituted(self, index: Ints) -> Floats:
+        """The slopes of some rows, (row, DER and input)."""
+        if self._map is not None:
+            (one, other), (first, second) = self._columns[:, index], self._terms[:, index, None]
+            return self._map[one] * first + self._map[other] * second
+        known, size = self._known_rows, len(self.ders) + self.input_size
+        if len(known) * size > _KNOWN_ENTRIES:
+            known.clear()
+        if new := [row for row in index.tolist() if row not in known]:
+            known.update(zip(new, np.hstack(self.slopes(self.matrix[new].toarray())), strict=True))
+        return np.array([known[row] for row in index.tolist()]).reshape(len(index), size)
 
     def slopes(self, functions: Floats) -> tuple[Floats, Floats]:
         """Linear functions of the state, (function, state), by DER output and by input."""
         parts = (functions[:, part] for part in (self.flow_p, self.flow_q, self.voltage))
         per_p, per_q = self.grid.gradient(GridState(*parts))
-        drawn = (per_p + per_q * self.feeder.tan_phi)[:, self.ders]
+        drawn = per_p[:, self.ders] + per_q[:, self.ders] * self.tan_phi
         inputs = np.hstack([per_p, per_q, functions[:, self.voltage.stop :]])
         return functions[:, : len(self.ders)] - drawn, inputs
-
-    def _substitute(self, rows: list[int]) -> None:
-        output, inputs = self.slopes(self.matrix[rows].toarray())
-        idle = self.state(np.zeros((1, len(self.ders))), np.zeros((1, inputs.shape[1])))
-        room = self.bound[rows] - self.matrix[rows] @ idle[0]
-        self._known_rows.update(zip(rows, zip(output, inputs, room, strict=True), strict=True))
 
     def worst_rows(self, excess: Floats, known: Ints) -> Ints:
         """The few broken rows, outside `known`, that are most worth adding to a program."""
@@ -290,5 +409,13 @@ class Limits:
         return broken[np.sort(first)][: 8 + min(len(self.feeder.nodes) // 20, 2 * len(known))]
 
 
-def _stack(output: Floats, grid: GridState, pins: Floats) -> Floats:
-    return np.concatenate([output, grid.flow_p, grid.flow_q, grid.squared_voltage, pins], axis=1)
+def _box(cases: Floats) -> tuple[Floats, Floats]:
+    """The centre of the cases' range in each column, and how far it reaches either way."""
+    if not len(cases):
+        return np.zeros(cases.shape[1]), np.zeros(cases.shape[1])
+    high, low = cases.max(axis=0), cases.min(axis=0)
+    return (high + low) / 2, (high - low) / 2
+
+
+def _stack(output: Floats, grid: GridState, given: Floats) -> Floats:
+    return np.concatenate([output, grid.flow_p, grid.flow_q, grid.squared_voltage, given], axis=1)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Ints
+from simulator.solving.bounds import as_table
 from simulator.solving.outcome import Cut, Outcome
 from simulator.solving.policy import Policy, PolicySpace
 
@@ -18,8 +19,8 @@ _PACKED_POLICY_ENTRIES = 2_000_000
 
 @dataclass
 class Memory:
-    rows: Ints
-    responding: Ints
+    rows: Ints  # the limits that have bound lately, and every DER's own
+    responding: Ints  # the DERs that have answered the noise lately
     policies: list[Policy] = field(default_factory=list)  # the one used last comes last
     bounds: list[Cut] = field(default_factory=list)
     refusals: list[Cut] = field(default_factory=list)  # each is positive only where no plan exists
@@ -35,10 +36,10 @@ class Memory:
         return Memory(self.rows, self.responding, *lists)
 
     def add(self, outcome: Outcome) -> None:
-        self.rows, self.responding = outcome.rows, outcome.responding
         if outcome.cut is not None:
             cuts = self.refusals if outcome.policy is None else self.bounds
-            cuts[:] = [*cuts[1 - _CUTS :], outcome.cut]
+            cuts.append(outcome.cut)
+            del cuts[:-_CUTS]
 
     def pack(self) -> Packed:
         size = self.policies[0].output.size if self.policies else 1
@@ -47,29 +48,20 @@ class Memory:
             "rows": self.rows,
             "responding": self.responding,
             "policies": np.array([policy.output for policy in kept]),
-            "bounds": _table(self.bounds),
-            "refusals": _table(self.refusals),
+            "bounds": as_table(self.bounds),
+            "refusals": as_table(self.refusals),
         }
 
     @classmethod
-    def unpack(cls, packed: Packed, space: PolicySpace) -> "Memory":
+    def unpack(cls, packed: Packed, space: PolicySpace, at_hand: list[Policy]) -> "Memory":
+        """Policies that are `at_hand` need not be worked out again."""
         bounds, refusals = (
-            [Cut(float(row[0]), row[1:]) for row in packed[name]] for name in ("bounds", "refusals")
+            [Cut(float(row[1]), row[2:], float(row[0])) for row in packed[name]]
+            for name in ("bounds", "refusals")
         )
-        policies = [space.policy(output) for output in packed["policies"]]
+        known = {policy.output.tobytes(): policy for policy in at_hand}
+        policies = [
+            known.get(output.tobytes()) or space.policies(output[None])[0]
+            for output in packed["policies"]
+        ]
         return cls(packed["rows"], packed["responding"], policies, bounds, refusals)
-
-
-def highest(cuts: list[Cut], inputs: Floats) -> Floats:
-    """The largest of the cuts at each step."""
-    best = np.full(len(inputs), -np.inf)
-    for first in range(0, len(cuts), 32):
-        table = _table(cuts[first : first + 32])
-        np.maximum(best, (table[:, 1:] @ inputs.T + table[:, :1]).max(axis=0), out=best)
-    return best
-
-
-def _table(cuts: list[Cut]) -> Floats:
-    if not cuts:
-        return np.zeros(0)
-    return np.column_stack([[cut.constant for cut in cuts], [cut.slope for cut in cuts]])

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
-from simulator.arrays import Bools, Floats
+from simulator.arrays import Bools, Floats, Ints
+from simulator.solving.dispatch import plan_dispatch
 from simulator.solving.limits import Limits
 from simulator.solving.policy import Policy
-from simulator.solving.reuse_dispatch import plan_dispatch
 
 _CHUNK_ENTRIES = 500_000
 _ANY_GAP = 1e-2
@@ -25,10 +25,11 @@ def unplanned_neighbours(
     inputs: Floats,
     changes: Floats,
     policies: Sequence[Policy],
-    has_plan: Callable[[Floats], Bools],
+    has_plan: Callable[[Floats, Ints], Bools],
 ) -> Bools:
     """(step, change): where `inputs` plus or minus the change is not known to have a plan.
 
+    `has_plan` takes some inputs, and the step that each is next to.
     A change that fails once is not planned again: its later steps count only if cleared at once.
     """
     doubtful = np.arange(len(inputs))
@@ -40,8 +41,8 @@ def unplanned_neighbours(
             doubtful = doubtful[tight.violation(tight.state(output, inputs[doubtful])) > 0]
     for tight in tightened:
         if len(doubtful):
-            within = tight.lower, tight.upper
-            plans = plan_dispatch(tight, inputs[doubtful], _ANY_GAP, *within, nearest=False)
+            free, within = np.zeros(len(doubtful)), (tight.lower, tight.upper)
+            plans = plan_dispatch(tight, inputs[doubtful], free, _ANY_GAP, within, nearest=False)
             doubtful = doubtful[~plans.feasible]
 
     unplanned = np.zeros((len(inputs), len(changes)), dtype=bool)
@@ -52,7 +53,8 @@ def unplanned_neighbours(
         steps, doubtful = doubtful[:size], doubtful[size:]
         both = np.stack([changes[sound], -changes[sound]])
         tried = inputs[steps, None, None] + both
-        planned = has_plan(tried.reshape(-1, inputs.shape[1])).reshape(tried.shape[:3]).all(axis=1)
+        found = has_plan(tried.reshape(-1, inputs.shape[1]), steps.repeat(2 * len(sound)))
+        planned = found.reshape(tried.shape[:3]).all(axis=1)
         unplanned[np.ix_(steps, sound)] = ~planned
         sound = sound[planned.all(axis=0)]
         size = min(4 * size, max(_CHUNK_ENTRIES // both.size, 1))

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from simulator.arrays import Floats, Ints
 from simulator.grid.lindistflow import LinDistFlow
+from simulator.solving.dual_simplex import BREACH_PRICE
+from simulator.solving.highs import add_columns, add_rows, new_model, run
 from simulator.solving.limits import Limits
-from simulator.solving.simplex import BREACH_PRICE, add_rows, new_model, run, unsolved
 
 
 class NetworkProgram:
@@ -25,7 +26,7 @@ class NetworkProgram:
         feeder, ders = limits.feeder, len(limits.ders)
         nodes = len(feeder.nodes)
         made = sparse.eye_array(nodes, format="csc")[:, limits.ders]
-        made = sparse.vstack([made, sparse.diags_array(feeder.tan_phi) @ made, 0 * made])
+        made = sparse.vstack([made, made @ sparse.diags_array(limits.tan_phi), 0 * made])
         # A voltage is counted in the power that it takes to move it, as its limits are.
         self._scale = np.r_[np.ones(ders + 2 * nodes), np.maximum(grid.reach, 1e-7 / limits.unit)]
         equations = sparse.hstack([made, grid.equations()]) @ sparse.diags_array(self._scale)
@@ -36,7 +37,6 @@ class NetworkProgram:
         free = np.full(3 * nodes, np.inf)
         ends = np.r_[lower / limits.unit, -free], np.r_[upper / limits.unit, free]
         highs.addVars(len(self._scale), *ends)
-        highs.changeColsCost(ders, np.arange(ders, dtype=np.int32), limits.premium / limits.price)
         add_rows(highs, equations, np.zeros(3 * nodes), np.zeros(3 * nodes))
         basis: Any = highspy.HighsBasis()
         status = highspy.HighsBasisStatus
@@ -47,34 +47,40 @@ class NetworkProgram:
         self.held: Ints = np.zeros(0, dtype=int)
 
     def hold(self, rows: Ints) -> None:
-        count, nothing = len(rows), np.zeros(0, dtype=np.int32)
-        ends, starts = (np.zeros(count), np.full(count, np.inf)), np.zeros(count, dtype=np.int32)
-        self._highs.addCols(count, np.full(count, BREACH_PRICE), *ends, 0, starts, nothing, nothing)
+        count, unlimited = len(rows), np.full(len(rows), np.inf)
+        add_columns(self._highs, np.full(count, BREACH_PRICE), np.zeros(count), unlimited)
         terms = self.limits.matrix[rows][:, : len(self._scale)] @ sparse.diags_array(self._scale)
         breach = -sparse.eye_array(count, len(self.held) + count, k=len(self.held))
-        add_rows(self._highs, sparse.hstack([terms, breach]), -ends[1], ends[1])
+        add_rows(self._highs, sparse.hstack([terms, breach]), -unlimited, unlimited)
         self.held = np.r_[self.held, rows]
 
-    def solve(self, inputs: Floats) -> tuple[Floats, float, float]:
-        """The DER outputs, the price of any limits they break, and a bound on the objective."""
+    def solve(self, inputs: Floats, price: float) -> tuple[Floats, bool, float]:
+        """The DER outputs, whether they are feasible, and at most how far from the best, in $/h.
+
+        Should HiGHS fail, they are the last that it found, or the nearest to none.
+        """
         limits, highs = self.limits, self._highs
-        room = limits.bound - limits.values(limits.state(0 * self.lower[None], inputs[None]))[0]
+        lower, premium = limits.lowest(inputs[None], self.lower)[0], limits.premium(price)
+        ders = np.arange(len(lower), dtype=np.int32)
+        highs.changeColsCost(len(ders), ders, premium / limits.cost_scale)
+        highs.changeColsBounds(len(ders), ders, lower / limits.unit, self.upper / limits.unit)
+        room = limits.bound - limits.values(limits.state(0 * lower[None], inputs[None]))[0]
+        output, duals = np.clip(0, lower, self.upper), np.zeros(len(room))
         while True:
             places = np.arange(len(self.held), dtype=np.int32) + np.int32(self._equations)
             right = room[self.held] / limits.unit
             highs.changeRowsBounds(len(places), places, np.full(len(places), -np.inf), right)
-            if (solution := run(highs)) is None:
-                raise unsolved()
-            output = np.array(solution.col_value[: len(self.lower)]) * limits.unit
-            output = np.clip(output, self.lower, self.upper)
+            if (solution := run(highs)) is not None:
+                output = np.array(solution.col_value[: len(ders)]) * limits.unit
+                output = np.clip(output, lower, self.upper)
+                duals[self.held] = -np.array(solution.row_dual[self._equations :])
             excess = limits.values(limits.response(output[None]))[0] - room
-            if not len(more := limits.worst_rows(excess, self.held)):
+            if solution is None or not len(more := limits.worst_rows(excess, self.held)):
                 break
             self.hold(more)
 
-        duals = np.clip(-np.array(solution.row_dual[self._equations :]), 0, BREACH_PRICE)
-        duals *= limits.price
-        reduced = limits.premium + limits.slopes(duals[None] @ limits.matrix[self.held])[0][0]
-        least = np.minimum(reduced * self.lower, reduced * self.upper).sum()
-        breach = excess[excess > limits.tolerance].sum() * BREACH_PRICE * limits.price
-        return output, breach, least - duals @ room[self.held]
+        duals = duals.clip(0, BREACH_PRICE) * limits.cost_scale
+        reduced = premium + limits.slopes(duals[None] @ limits.matrix)[0][0]
+        bound = np.minimum(reduced * lower, reduced * self.upper).sum() - duals @ room
+        breach = excess[excess > limits.tolerance].sum() * BREACH_PRICE * limits.cost_scale
+        return output, breach == 0, max(output @ premium + breach - bound, 0)

@@ -1,5 +1,6 @@
 """Noise policies: what one must satisfy, what it costs, and mixtures of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,8 @@ from scipy.special import ndtri
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.solving.limits import Limits
+
+_STACK_ENTRIES = 200_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,11 @@ class PolicySpace:
     penalty: Penalty | None = None
     published: bool = False
 
+    @property
+    def stiff(self) -> bool:
+        """Whether the penalty dwarfs the cost of generation."""
+        return self.penalty is not None and self.penalty.weight > 10 * self.limits.cost_scale
+
     @cached_property
     def below(self) -> Floats:
         """(noise, DER): 1 where the DER lies below the noisy line."""
@@ -68,54 +76,97 @@ class PolicySpace:
         limits = self.limits
         change = np.zeros(limits.matrix.shape[1])
         change[limits.flow_p.start] = 1
-        change[limits.flow_q.start] = limits.feeder.tan_phi[limits.ders[0]]
+        change[limits.flow_q.start] = limits.tan_phi[0]
         return change
 
-    def policy(self, output: Floats) -> Policy:
-        """Complete a solver's answer, scaled so that each line gets its σ to the last digit."""
-        output = output * (self.sigma / -(self.below * output).sum(axis=1))[:, None]
-        state = self.limits.response(output)
+    def exact(self, outputs: Floats) -> Floats:
+        """Solvers' answers, (..., noise, DER), scaled to give each line its σ to the last digit."""
+        return outputs * (self.sigma / -(self.below * outputs).sum(axis=-1))[..., None]
+
+    def policies(self, outputs: Floats) -> list[Policy]:
+        """Complete each of these responses of the DERs, (policy, noise, DER)."""
+        states = np.array([self.limits.response(output) for output in outputs])
         if self.published:
-            state += np.outer(2 * (self.aside * output).sum(axis=1), self.imbalance)
-        std = np.linalg.norm(self.limits.values(state), axis=0)
-        penalty = 0.0
+            states += 2 * (self.aside * outputs).sum(axis=-1, keepdims=True) * self.imbalance
+        stds, penalties = self.limits.std(states), np.zeros(len(outputs))
         if self.penalty is not None:
-            spread = np.linalg.norm(state @ self.penalty.functions.T, axis=0)
-            penalty = self.penalty.weight * np.maximum(spread - self.penalty.allowed, 0).sum()
-        return Policy(output, state, std, self.z * std, float(penalty))
+            spread = np.linalg.norm(states @ self.penalty.functions.T, axis=1)
+            penalties = self.penalty.weight * (spread - self.penalty.allowed).clip(0).sum(axis=1)
+        return list(map(Policy, outputs, states, stds, self.z * stds, penalties.tolist()))
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """Steps that each follow their own weighted mean of the same policies.
+class Stack:
+    """Mixtures that have as many steps, and as many policies, as one another."""
+
+    steps: Ints  # (mixture, step)
+    weights: Floats  # (mixture, step, policy)
+    parts: list[tuple[Policy, ...]]
+
+    def of_policies(self, field: str) -> Floats:
+        """A field of `Policy`, with two more axes in front: (mixture, policy, ...)."""
+        return np.array([[getattr(policy, field) for policy in part] for part in self.parts])
+
+    def std(self, states: Floats) -> Floats:
+        """The true std, (mixture, step, entry), of a part of the policies' states."""
+        variance = np.zeros((*self.steps.shape, states.shape[-1]))
+        for k, weight in enumerate(np.moveaxis(self.weights, -1, 0)):
+            covariances = np.einsum("mne,mpne->mpe", states[:, k], states[:, k:])
+            covariances[:, 1:] *= 2
+            variance += (weight[..., None] * self.weights[..., k:]) @ covariances
+        return np.sqrt(np.maximum(variance, 0))
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """The weighted mean of a few policies that each step follows.
 
     A norm is convex, so a mixture's margins and penalty are at most the mean of its parts'.
     """
 
-    steps: Ints
-    policies: tuple[Policy, ...]
-    weights: Floats  # (step, policy); rows sum to 1
+    parts: list[tuple[Policy, ...]]  # of each mixture
+    index: Ints  # (step,): its mixture, or -1 if it has no plan
+    weights: Floats  # (step, part), padded with zeros; rows sum to 1
 
-    def respond(self, normals: Floats, among: Ints) -> Floats:
-        """The change in DER output for the steps at positions `among`, given their normals."""
-        change = self.weights[among, :1] * (normals @ self.policies[0].output)
-        for k, policy in enumerate(self.policies[1:], start=1):
-            change += self.weights[among, k, None] * (normals @ policy.output)
-        return change
+    def response(self, step: int) -> Floats:
+        """How the DERs answer each noise at one step, (noise, DER) in MW."""
+        parts = self.parts[self.index[step]]
+        return np.tensordot(self.weights[step, : len(parts)], [part.output for part in parts], 1)
 
-    def std(self, part: slice) -> Floats:
-        """The true standard deviation of a part of the state, (step, entry)."""
-        parts = np.array([policy.state[:, part] for policy in self.policies])
-        gram = np.einsum("jnk,lnk->jlk", parts, parts).reshape(len(parts) ** 2, -1)
-        pairs = self.weights[:, :, None] * self.weights[:, None, :]
-        return np.sqrt(np.maximum(pairs.reshape(len(pairs), -1) @ gram, 0))
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        return list(self._stacks())
+
+    def _stacks(self) -> Iterator[Stack]:
+        planned = np.flatnonzero(self.index >= 0)
+        order = planned[np.argsort(self.index[planned], kind="stable")]
+        used, starts, counts = np.unique(self.index[order], return_index=True, return_counts=True)
+        widths = np.array([len(self.parts[mixture]) for mixture in used])
+        for count, width in sorted(set(zip(counts.tolist(), widths.tolist(), strict=True))):
+            alike = np.flatnonzero((counts == count) & (widths == width))
+            size = max(_STACK_ENTRIES // (width * self.parts[0][0].state.size), 1)
+            for some in np.split(alike, range(size, len(alike), size)):
+                steps = order[starts[some, None] + np.arange(count)]
+                yield Stack(steps, self.weights[steps, :width], [self.parts[k] for k in used[some]])
+
+    def respond(self, normals: Floats, steps: Ints) -> Floats:
+        """The change in DER output at some steps, given every step's normals, (step, noise)."""
+        wanted = np.zeros(len(self.index), dtype=bool)
+        wanted[steps] = True
+        change = np.zeros((len(wanted), self.parts[0][0].output.shape[1]))
+        for stack in self.stacks:
+            if len(some := np.flatnonzero(wanted[stack.steps].any(axis=0))):
+                at, outputs = stack.steps[:, some], stack.of_policies("output")
+                each = normals[at][:, None] @ outputs
+                change[at] = np.einsum("msp,mpsd->msd", stack.weights[:, some], each)
+        return change[steps]
 
 
-def cost_function(limits: Limits) -> Floats:
-    """The cost of generation, $/h, as a linear function of the state."""
+def cost_function(limits: Limits, price: float | None = None) -> Floats:
+    """The cost of generation, $/h, as a linear function of the state, at a substation's price."""
     function = np.zeros(limits.matrix.shape[1])
-    function[: len(limits.ders)] = limits.feeder.cost[limits.ders]
-    function[limits.flow_p.start] = limits.feeder.cost[0]
+    function[: len(limits.ders)] = limits.der_cost
+    function[limits.flow_p.start] = limits.feeder.cost[0] if price is None else price
     return function
 
 

@@ -1,209 +1,314 @@
-"""Certified reuse: plan a batch of steps with as few solves as can be proved enough.
+"""Certified reuse: plan a batch of chance-constrained steps with as few solves as will do.
 
-Loads enter only the right-hand side. So the duals of a solved step bound the cost of every other
-step from below. Once the policies found so far are fixed, choosing a dispatch and a mixture of
+Loads and sun enter only the right-hand side, so the duals of a solved step bound the cost of other
+steps from below. Once the policies found so far are fixed, choosing a dispatch and a mixture of
 them is an LP, whose basis gives a feasible plan for many steps by one matrix product. A step is
-settled when such a plan meets every limit and is within the allowed gap of its bound.
+settled when such a plan meets every limit and is within the allowed gap of its bound. The rest
+are solved, several at a time.
 
 Steps are taken in order, so a plan depends only on the inputs of its own step and earlier ones.
 Nothing outlives a batch but the Memory that its caller hands in.
 """
 
-from dataclasses import dataclass
+from collections import deque
 
 import numpy as np
 
-from simulator.arrays import Bools, Floats, Ints
+from simulator.arrays import Floats, Ints
 from simulator.progress import reached
-from simulator.solving.limits import Limits
-from simulator.solving.policy import Mixture
-from simulator.solving.simplex import BREACH_PRICE, Simplex, Vertex
+from simulator.solving.bounds import Bounds, as_table
+from simulator.solving.conic import ConicSolver
+from simulator.solving.highs import Simplex
+from simulator.solving.memory import Memory
+from simulator.solving.outcome import Cut, Outcome, PolicyPlans
+from simulator.solving.policy import Mixtures, Policy
 
-_LONGEST_PAUSE = 32
-
-
-@dataclass(frozen=True)
-class Plans:
-    output: Floats  # (step, DER), MW
-    feasible: Bools
-    cost: Floats  # $/h
-    gap: Floats  # the proved distance from the optimum, over the cost
-    mixtures: list[Mixture]
-    solves: int  # by the solver of the full program
+_POLICIES = 160  # more of them slow the LP more than they save in conic solves
+_RECENT = 64  # solves whose binding limits and responding DERs the program keeps
+_NEARLY_BINDING = 0.01  # of a mean load
+_WAVE = 4_000  # steps times cones and noises, that make a solve worth its overhead
+_CREDIT = 24  # LPs that may be wasted before steps go straight to the solver for a while
+_PAUSES = 32, 512  # the shortest and the longest such while, in steps
 
 
-def relative_gap(limits: Limits, excess: Floats, cost: Floats) -> Floats:
-    """An objective's excess over its bound, as a share of the cost of generation.
+def plan_policies(
+    solver: ConicSolver, inputs: Floats, price: Floats, gap: float, memory: Memory
+) -> PolicyPlans:
+    """Chance-constrained plans. They start from `memory`, and add to it."""
+    return _Reuse(solver, inputs, price, gap, memory).plan()
 
-    A variance penalty does not widen it. A cost near zero counts as 1% of a mean load's.
-    """
-    return np.maximum(excess, 0) / np.maximum(np.abs(cost), limits.unit * limits.price / 100)
 
-
-class Batch:
-    """The bounds, the LP and the settled steps. Objectives are in $/h over the base cost.
-
-    The LP's columns are the DER outputs, then one weight for each policy, then any breaches.
-    """
-
-    elastic = False
+class _Reuse:
+    """Objectives are in $/h over the base cost."""
 
     def __init__(
-        self, limits: Limits, inputs: Floats, gap: float, lower: Floats, upper: Floats
+        self, solver: ConicSolver, inputs: Floats, price: Floats, gap: float, memory: Memory
     ) -> None:
-        self.limits, self.inputs, self.lower, self.upper = limits, inputs, lower, upper
-        self.allowed = gap / (1 + gap)
-        self.dollars = limits.unit * limits.price
-        self.base = limits.base_cost(inputs)
-        self.output = np.zeros((len(inputs), len(limits.ders)))
-        self.feasible = np.zeros(len(inputs), dtype=bool)
-        self.open = np.ones(len(inputs), dtype=bool)
-        self.bound = np.full(len(inputs), -np.inf)
-        self.gap = np.zeros(len(inputs))
+        self.solver, self.limits, self.memory = solver, solver.space.limits, memory
+        self.inputs, self.price, self.allowed = inputs, price, gap / (1 + gap)
+        steps = len(inputs)
+        self.base = self.limits.base_cost(inputs, price)
+        self.output, self.gap = np.zeros((steps, len(self.limits.ders))), np.zeros(steps)
+        self.mixtures: dict[tuple[Policy, ...], int] = {}
+        self.mixture, self.weights = np.full(steps, -1), np.zeros((steps, 1))
         self.solves = 0
-        self.rows = limits.rows(np.zeros(0, dtype=int))
-        self.margins: Floats = np.zeros((1, len(limits.bound)))  # (policy, row)
-        self.penalties: Floats = np.zeros(1)
-        self.offset = 0.0  # of the penalties, which the LP leaves out
-        self._lp: Simplex | None = None
-        self._right: Floats | None = None
+
+        self.twin = _first_twins(np.column_stack([inputs, price]))
+        self.open = self.twin == np.arange(steps)
+        self.bounds = Bounds(inputs, price)
+        self._learn(memory.bounds, memory.refusals)
+        self.lp = _Mixing(self, memory)
+        self.recent = deque([(memory.rows, memory.responding)], _RECENT)
+        self.credit, self.pause, self.skips = float(_CREDIT), _PAUSES[0], 0
+
+    def plan(self) -> PolicyPlans:
+        wave: list[int] = []
+        step = 0
+        while len(self.open[step:]) and self.open[step := step + int(self.open[step:].argmax())]:
+            if not self._reuse(step):
+                self.open[step] = False
+                wave.append(step)
+            if wave and not self.skips and len(wave) >= self._wave_size():
+                self._solve(np.array(wave))
+                wave = []
+            reached(step)
+        if wave:
+            self._solve(np.array(wave))
+        self.memory.policies = self.lp.by_last_use()
+        twin = self.twin
+        output, mixtures = (
+            self.output[twin],
+            Mixtures(list(self.mixtures), self.mixture[twin], self.weights[twin]),
+        )
+        cost = self.base + self.limits.added_cost(output, self.price)
+        return PolicyPlans(output, mixtures.index >= 0, cost, self.gap[twin], self.solves, mixtures)
+
+    def _wave_size(self) -> int:
+        """Steps that are solved together learn nothing from each other, so the first go alone."""
+        known = len(self.memory.bounds) + len(self.memory.refusals)
+        return min(1 + known // 8, max(_WAVE // self.size, 1))
+
+    @property
+    def size(self) -> int:
+        return (
+            len(self.memory.responding)
+            * (len(self.memory.rows) - len(self.limits.der_rows) + len(self.memory.responding))
+            or 1
+        )
+
+    def _reuse(self, step: int) -> bool:
+        """Settle this step, and any later ones that its basis serves, with the known policies."""
+        if self.skips:
+            self.skips -= 1
+            return False
+        if not self.lp.policies or np.isinf(self.bounds.value[step]):
+            return False
+        settled = self.lp.settle(step)
+        worth = 1.2 if self.size < 1_000 and not self.solver.space.stiff else 3.0
+        self.credit = min(self.credit + worth * settled - 1, 4 * _CREDIT)
+        if self.credit < 0:
+            self.credit, self.skips = _CREDIT / 2, self.pause
+            self.pause = min(2 * self.pause, _PAUSES[1])
+        elif self.credit > 2 * _CREDIT:
+            self.pause = _PAUSES[0]
+        return settled > 0
+
+    def gap_of(self, steps: Ints, output: Floats, penalty: Floats) -> Floats:
+        added = self.limits.added_cost(output, self.price[steps])
+        excess = np.maximum(added + penalty - self.bounds.value[steps], 0)
+        return excess / self.limits.gap_scale(self.base[steps] + added)
+
+    def settle(
+        self, steps: Ints, output: Floats, gap: Floats, parts: tuple[Policy, ...], weights: Floats
+    ) -> None:
+        if (more := len(parts) - self.weights.shape[1]) > 0:
+            self.weights = np.pad(self.weights, ((0, 0), (0, more)))
+        self.output[steps], self.gap[steps], self.open[steps] = output, gap, False
+        self.mixture[steps] = self.mixtures.setdefault(parts, len(self.mixtures))
+        self.weights[steps, : len(parts)] = weights
+
+    def _solve(self, steps: Ints) -> None:
+        memory, self.solves = self.memory, self.solves + len(steps)
+        given = self.inputs[steps], self.price[steps], memory.rows, memory.responding
+        outcomes = self.solver.solve_many(*given, self.allowed)
+        policies, bounds, refusals = [], [], []
+        for step, outcome in zip(steps.tolist(), outcomes, strict=True):
+            memory.add(outcome)
+            self.recent.append(self._needed(outcome))
+            if outcome.cut is not None and outcome.policy is not None:
+                self.bounds.value[step] = outcome.cut.at(self.inputs[step])
+                self.output[step], self.weights[step, 0] = outcome.output, 1
+                self.mixture[step] = self.mixtures.setdefault((outcome.policy,), len(self.mixtures))
+                policies.append(outcome.policy)
+                bounds.append(outcome.cut)
+            elif outcome.cut is not None:
+                refusals.append(outcome.cut)
+        planned, penalty = steps[self.mixture[steps] >= 0], [policy.penalty for policy in policies]
+        self.gap[planned] = self.gap_of(planned, self.output[planned], np.array(penalty))
+        self._learn(bounds, refusals)
+        self.lp.adopt(policies, planned)
+        rows, responding = zip(*self.recent, strict=True)
+        memory.rows = np.union1d(self.limits.der_rows, np.concatenate(rows))
+        memory.responding = np.unique(np.concatenate(responding))
+
+    def _needed(self, outcome: Outcome) -> tuple[Ints, Ints]:
+        """The limits and the responding DERs that a solve had a use for."""
+        if outcome.policy is None or outcome.slack is None:
+            return outcome.rows, outcome.responding
+        binding = outcome.rows[outcome.slack < _NEARLY_BINDING * self.limits.unit]
+        if self.solver.space.published:
+            return binding, outcome.responding
+        return binding, np.flatnonzero(outcome.policy.responds)
+
+    def _learn(self, bounds: list[Cut], refusals: list[Cut]) -> None:
+        if refusals:
+            steps, table = np.flatnonzero(self.open), as_table(refusals)
+            self.open[steps] = (self.inputs[steps] @ table[:, 2:].T + table[:, 1] <= 0).all(axis=1)
+        self.bounds.improve(np.flatnonzero(self.open), as_table(bounds))
+
+
+class _Mixing:
+    """The LP that chooses a dispatch and a mixture of the known policies.
+
+    Its columns are the DER outputs, and then a weight for each policy.
+    """
+
+    def __init__(self, batch: _Reuse, memory: Memory) -> None:
+        self.batch, self.limits, self.ders = batch, batch.limits, len(batch.limits.ders)
+        self.dollars = self.limits.unit * self.limits.cost_scale
+        self.policies = list(memory.policies)
+        self.last_used = {policy: k - len(self.policies) for k, policy in enumerate(self.policies)}
+        self._simplex: Simplex | None = None
+        self._hold(memory.rows)
         self._pause = self._wait = 0
 
-    def plan(self) -> Plans:
-        step = 0
-        while self.open[step:].any():
-            step += int(self.open[step:].argmax())
-            self.settle_step(step)
-            reached(step)
-        cost = self.base + self.output @ self.limits.premium
-        return Plans(self.output, self.feasible, cost, self.gap, self.mixtures(), self.solves)
+    def by_last_use(self) -> list[Policy]:
+        return sorted(self.policies, key=self.last_used.__getitem__)
 
-    def settle_step(self, step: int) -> None:
-        raise NotImplementedError
+    def adopt(self, policies: list[Policy], steps: Ints) -> None:
+        self.policies += policies
+        self.last_used.update(zip(policies, steps.tolist(), strict=True))
+        if len(self.policies) > _POLICIES:
+            self.policies, self._simplex = self.by_last_use()[-_POLICIES * 3 // 4 :], None
+            self.last_used = {policy: self.last_used[policy] for policy in self.policies}
+        elif self._simplex is not None and policies:
+            self._simplex.append(*self._columns(policies))
 
-    def mixtures(self) -> list[Mixture]:
-        return []
+    def _hold(self, index: Ints) -> None:
+        self.rows, self._simplex = self.limits.rows(index), None
+        self.right = self.rows.room[:, None] - self.rows.inputs @ self.batch.inputs.T
+        self.right /= self.limits.unit  # (row, step)
 
-    def record(self, steps: Ints, points: Floats) -> None:
-        """Note whatever the LP's columns after the DER outputs say about these steps."""
-        raise NotImplementedError
-
-    def hold(self, rows: Ints) -> None:
-        if len(rows) != len(self.rows.index):
-            self.rows, self._lp, self._right = self.limits.rows(rows), None, None
-
-    def widen(self, broken: Ints) -> bool:
-        """Hold these limits too. False if the LP should be given up instead."""
-        self.hold(np.union1d(self.rows.index, broken))
-        return True
+    def _columns(self, policies: list[Policy]) -> tuple[Floats, Floats]:
+        penalties = np.array([policy.penalty for policy in policies]) - self.least_penalty
+        margins = np.array([policy.margin[self.rows.index] for policy in policies])
+        return penalties / self.dollars, margins.T / self.limits.unit
 
     @property
-    def right(self) -> Floats:
-        """The LP's right side, (step, held row)."""
-        if self._right is None:
-            self._right = (self.rows.room[:, None] - self.rows.inputs @ self.inputs.T).T
-            self._right /= self.limits.unit
-        return self._right
+    def simplex(self) -> Simplex:
+        if self._simplex is None:
+            limits, count = self.limits, len(self.policies)
+            self.least_penalty = min(policy.penalty for policy in self.policies)
+            penalties, margins = self._columns(self.policies)
+            lower = np.r_[limits.lower / limits.unit, np.zeros(count)]
+            lower[limits.solar] = -np.inf  # the rows hold the sun
+            self._simplex = Simplex(
+                np.r_[np.zeros(self.ders), penalties],
+                np.hstack([self.rows.output, margins]),
+                np.r_[np.zeros(self.ders), np.ones(count)],
+                lower,
+                np.r_[limits.upper / limits.unit, np.full(count, np.inf)],
+            )
+        return self._simplex
 
-    @property
-    def weights(self) -> slice:
-        return slice(len(self.lower), len(self.lower) + len(self.penalties))
+    def settle(self, step: int) -> int:
+        """How many steps the optimum at this one settles. None, unless it is one of them."""
+        limits, steps = self.limits, np.array([step])
+        while True:
+            self.simplex.set_first_costs(limits.premium(self.batch.price[step]) / limits.cost_scale)
+            if (point := self.simplex.solve(self.right[:, step])) is None:
+                return 0
+            count, broken = self._accept(steps, point[None])
+            if count:
+                return count + self._share(step, point)
+            if not len(broken):
+                return 0
+            self._hold(np.union1d(self.rows.index, broken))
 
-    @property
-    def lp(self) -> Simplex:
-        if self._lp is None:
-            limits, rows, self.offset = self.limits, self.rows, float(self.penalties.min())
-            breach = -np.eye(len(rows.index), len(rows.index) if self.elastic else 0)
-            matrix = np.hstack([rows.output, self.margins[:, rows.index].T / limits.unit, breach])
-            cost = np.r_[
-                limits.premium / limits.price,
-                (self.penalties - self.offset) / self.dollars,
-                np.full(breach.shape[1], BREACH_PRICE),
-            ]
-            sums = np.zeros(len(cost))
-            sums[self.weights] = 1
-            rest = np.zeros(len(cost) - len(self.lower))
-            lower = np.r_[self.lower / limits.unit, rest]
-            upper = np.r_[self.upper / limits.unit, rest + np.inf]
-            self._lp = Simplex(cost, matrix, sums, lower, upper)
-        return self._lp
+    def _accept(self, steps: Ints, points: Floats) -> tuple[int, Ints]:
+        """Settle the steps whose points are near their bounds, and meet the limits not held too.
 
-    def solve_lp(self, step: int) -> Vertex | None:
-        """The LP's optimum for one step, after adding every limit that it needs."""
-        limits, inputs = self.limits, self.inputs[step]
-        while (vertex := self.lp.solve(self.right[step])) is not None:
-            state = limits.state(self.outputs(vertex.x[None]), inputs[None])
-            excess = limits.values(state)[0]
-            excess -= limits.bound
-            if not self.elastic:
-                excess += vertex.x[self.weights] @ self.margins
-            excess[self.rows.index] = 0
-            if excess.max(initial=0) <= limits.tolerance / 10:
-                break
-            if not self.widen(limits.worst_rows(excess, self.rows.index)):
-                return None
-        return vertex
+        Returns how many they are and, if there are none, some limits that the first one breaks.
+        """
+        batch, limits, nothing = self.batch, self.limits, steps[:0]
+        output = points[:, : self.ders] * limits.unit
+        output = output.clip(limits.lowest(batch.inputs[steps]), limits.upper)
+        used = np.flatnonzero(points[:, self.ders :].max(axis=0) > 1e-10)
+        parts, weights = tuple(self.policies[k] for k in used), points[:, self.ders + used].clip(0)
+        weights /= weights.sum(axis=1, keepdims=True)
+        gap = batch.gap_of(steps, output, weights @ [policy.penalty for policy in parts])
+        if not (good := gap <= batch.allowed).any():
+            return 0, nothing
+        steps, output, gap, weights = steps[good], output[good], gap[good], weights[good]
 
-    def outputs(self, points: Floats) -> Floats:
-        output = points[:, : len(self.lower)] * self.limits.unit
-        return np.minimum(np.maximum(output, self.lower), self.upper)
+        margins = np.array([policy.margin for policy in parts])
+        widest = margins.max(axis=0)
+        widest[self.rows.index] = -np.inf
+        rows, excess = limits.excess(limits.state(output, batch.inputs[steps]), widest)
+        excess += weights @ margins[:, rows]
+        good = excess.max(axis=1, initial=0) <= limits.tolerance / 10
+        if not good.any():
+            first = np.zeros(len(widest))
+            first[rows] = excess[0]
+            return 0, limits.worst_rows(first, self.rows.index)
+        batch.settle(steps[good], output[good], gap[good], parts, weights[good])
+        if len(points) == 1:
+            self.last_used.update(dict.fromkeys(parts, int(steps[0])))
+        return int(good.sum()), nothing
 
-    def objective(self, points: Floats) -> Floats:
-        return points @ self.lp.cost * self.dollars + self.offset
-
-    def gap_of(self, steps: Ints, output: Floats, objective: Floats | float) -> Floats:
-        cost = self.base[steps] + output @ self.limits.premium
-        return relative_gap(self.limits, objective - self.bound[steps], cost)
-
-    def settle(self, steps: Ints, points: Floats) -> None:
-        self.output[steps] = output = self.outputs(points)
-        self.gap[steps] = self.gap_of(steps, output, self.objective(points))
-        self.open[steps] = False
-        self.record(steps, points)
-
-    def share(self, step: int, vertex: Vertex, objective: float) -> None:
-        """Settle the later steps that this basis serves. `objective` is its own at this step.
+    def _share(self, step: int, point: Floats) -> int:
+        """Settle the later steps that this basis serves.
 
         Where bases serve no other step, sharing pauses for a while, since it costs time too.
         """
         if self._wait:
             self._wait -= 1
-            return
-        steps = step + 1 + np.flatnonzero(self.open[step + 1 :])
-        priced = np.flatnonzero(vertex.duals)
-        value = vertex.duals[priced] * self.dollars @ self.right.T[priced, step:]
-        value = objective + value[0] - value[steps - step]
-        if self.elastic:
-            self.bound[steps] = np.maximum(self.bound[steps], value)
-        # A basis that costs less than the bound cannot be feasible.
-        room = self.allowed * np.abs(self.base[steps] + value - self.offset)
-        steps = steps[np.abs(value - self.bound[steps]) <= room + 1e-7 * self.dollars]
-        served = self._serve(steps, step, vertex) if len(steps) else 0
-        self._pause = 0 if served else min(2 * self._pause + 1, _LONGEST_PAUSE)
+            return 0
+        steps, points = self._follow(step, point)
+        served = self._accept(steps, points)[0] if len(steps) else 0
+        self._pause = 0 if served else min(2 * self._pause + 1, 32)
         self._wait = self._pause // 4
+        return served
 
-    def _serve(self, steps: Ints, solved: int, vertex: Vertex) -> int:
-        limits, lp = self.limits, self.lp
-        steps, points = lp.follow_basis(vertex, self.right, solved, steps)
-        if not len(steps):
-            return 0
+    def _follow(self, step: int, point: Floats) -> tuple[Ints, Floats]:
+        """The later steps at which this basis is near the bound and meets the held limits."""
+        batch, limits, simplex, basis = self.batch, self.limits, self.simplex, self.simplex.basis()
+        steps = step + np.flatnonzero(batch.open[step:])
+        changes = self.right[basis.rows[:, None], steps] - self.right[basis.rows, step, None]
+        spared = np.r_[limits.spared, np.zeros(len(self.policies))] * limits.unit
+        functions = np.array([simplex.cost * self.dollars, spared])
+        cost, supply = (
+            functions[:, basis.columns] @ basis.slopes @ changes + (functions @ point)[:, None]
+        )
+        cost -= (batch.price[steps] - batch.price[step]) * supply
+        # A basis that costs less than the bound cannot be feasible.
+        room = batch.allowed * limits.gap_scale(batch.base[steps] + cost) + 1e-7 * self.dollars
+        near = np.abs(cost + self.least_penalty - batch.bounds.value[steps]) <= room
 
-        used = np.flatnonzero(points.any(axis=0))
-        left, output = points[:, used] @ lp.matrix[:, used].T, self.outputs(points)
-        good = (left[:, :-1] <= self.right[steps] + 1e-7).all(axis=1)
-        good &= np.abs(left[:, -1] - 1) < 1e-7
-        good &= self.gap_of(steps, output, self.objective(points)) <= self.allowed
-        steps, points, output = steps[good], points[good], output[good]
-        if not len(steps):
-            return 0
+        steps, moved = steps[near], basis.slopes @ changes[:, near] + point[basis.columns, None]
+        low, high = (end[basis.columns, None] for end in (simplex.lower, simplex.upper))
+        inside = ((moved >= low - 1e-10) & (moved <= high + 1e-10)).all(axis=0)
+        steps, moved = steps[inside], moved[:, inside]
+        left = simplex.matrix[:, basis.columns] @ (moved - point[basis.columns, None])
+        left += (simplex.matrix @ point)[:, None]
+        held = (left[:-1] <= self.right[:, steps] + 1e-7).all(axis=0) & (abs(left[-1] - 1) < 1e-7)
+        points = np.tile(point, (int(held.sum()), 1))
+        points[:, basis.columns] = moved[:, held].T
+        return steps[held], points
 
-        weights = points[:, self.weights]
-        used = np.flatnonzero(weights.any(axis=0))
-        widest = self.margins[used].max(axis=0)
-        widest[self.rows.index] = -np.inf
-        rows, excess = limits.excess(limits.state(output, self.inputs[steps]), widest)
-        excess += weights[:, used] @ self.margins[used][:, rows]
-        excess[:, np.isinf(widest[rows])] = 0
-        good = (excess <= limits.tolerance / 10).all(axis=1)
-        self.settle(steps[good], points[good])
-        return int(good.sum())
+
+def _first_twins(cases: Floats) -> Ints:
+    """For each row, the first that equals it, which is most often itself."""
+    key = (cases * np.sqrt(np.arange(2, 2 + cases.shape[1]))).sum(axis=1)
+    _, first, which = np.unique(key, return_index=True, return_inverse=True)
+    return np.where((cases[first[which]] == cases).all(axis=1), first[which], np.arange(len(cases)))

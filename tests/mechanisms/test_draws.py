@@ -54,11 +54,11 @@ def test_rates_hold_for_mixed_policies_too(tight):
     load_p, load_q = varied_loads(tight, 400, 1)
     chosen, copies = mechanism(tight, on_infeasible="record"), 5_000
     mixtures = chosen.plan(np.hstack([load_p, load_q])).mixtures
-    step = max(mixtures, key=lambda mixture: np.sort(mixture.weights[0])[:-1].sum()).steps[0]
+    step = np.sort(mixtures.weights)[:, :-1].sum(axis=1).argmax()
     again = np.r_[np.arange(step), np.full(copies, step)]
     load_p, load_q = load_p[again], load_q[again]
     mixtures = chosen.plan(np.hstack([load_p, load_q])).mixtures
-    assert max(mixtures, key=lambda mixture: len(mixture.steps)).weights[-1].max() < 0.9
+    assert mixtures.weights[-1].max() < 0.9
     result = release(chosen, load_p, load_q)
     for eta, found in violation_rates(tight, result).items():
         assert found.max() <= binom.isf(1e-6, len(again), eta) / len(again)

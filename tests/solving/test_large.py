@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.baselines import PlainProgram
 from simulator.grid.synthetic import random_feeder
-from simulator.solving import conic, reuse_dispatch
+from simulator.solving import compiled, conic, dispatch
 from simulator.solving.limits import Limits
 from tests.solving.test_reuse import assert_optimal, protectable, shuffled
 from tests.support import mechanism, nominal, protection, varied_loads
@@ -18,7 +18,7 @@ def structured(monkeypatch):
     """Every program goes to the structured method, and none may fall back."""
     monkeypatch.setattr(conic, "_LARGE", 0)
     monkeypatch.setattr(conic, "_PER_DER", 0)
-    monkeypatch.setattr(conic, "Compiled", None)
+    monkeypatch.setattr(compiled, "Compiled", None)
 
 
 @pytest.mark.parametrize(
@@ -37,13 +37,15 @@ def test_each_cut_is_tight_at_its_own_load_and_below_every_optimum(
     noise = protection(feeder, nodes=protectable(feeder, seed))
     chosen, inputs = mechanism(feeder, noise, **options), np.hstack(varied_loads(feeder, 5, seed))
     plain, limits = PlainProgram(feeder, noise.sigma, **weights), chosen.limits
-    optima = np.array([plain.solve(*np.hsplit(x, 2)) for x in inputs]) - limits.base_cost(inputs)
+    price = feeder.cost[0]
+    optima = np.array([plain.solve(*np.hsplit(x, 2)) for x in inputs])
+    optima -= limits.base_cost(inputs, price)
     assert np.isfinite(optima).any()
     for given, optimum in zip(inputs, optima, strict=True):
-        found = chosen.solver.solve(given, chosen.anchor.rows, chosen.anchor.responding)
+        found = chosen.solver.solve(given, price, chosen.anchor.rows, chosen.anchor.responding)
         assert (found.policy is None) == np.isinf(optimum)
         if found.policy is not None:
-            objective = found.output @ limits.premium + found.policy.penalty
+            objective = found.output @ limits.premium(price) + found.policy.penalty
             assert [objective, found.cut.at(given)] == pytest.approx([optimum] * 2, abs=2e-4)
             assert (found.cut.at(inputs) <= optima + 2e-5).all()
 
@@ -52,7 +54,7 @@ def test_target_variance_costs_the_same_on_either_solver(radial15, request):
     def objective():
         chosen = mechanism(radial15, kind="target-variance", psi=30)
         output, policy = chosen.require_plan(*nominal(radial15))
-        return output[0] @ chosen.limits.premium + policy.penalty
+        return output[0] @ chosen.limits.premium(radial15.cost[0]) + policy.penalty
 
     expected = objective()
     request.getfixturevalue("structured")
@@ -83,8 +85,8 @@ def test_the_network_program_agrees_with_plain_and_dense_solves(monkeypatch, der
     load_p[-1] *= 9
     inputs, chosen = np.hstack([load_p, load_q]), mechanism(feeder, kind="deterministic")
     dense = chosen.plan(inputs)
-    monkeypatch.setattr(reuse_dispatch, "_FEW_DERS", 0)
-    monkeypatch.setattr(reuse_dispatch, "_MOST_TERMS", 0)
+    monkeypatch.setattr(dispatch, "_FEW_DERS", 0)
+    monkeypatch.setattr(dispatch, "_MOST_TERMS", 0)
     plans, plain = chosen.plan(inputs), PlainProgram(feeder)
     optimum = np.array([plain.solve(*np.hsplit(x, 2), warm_start=False) for x in inputs])
     cost = np.where(plans.feasible, plans.cost, np.inf)
@@ -106,7 +108,9 @@ def test_a_long_chain_holds_few_dense_rows_however_many_limits_bind():
     )
     limits = Limits(replace(feeder, cost=np.r_[1.0, feeder.cost[1:] + np.arange(1_499)]))
     inputs = np.hstack(nominal(feeder))
-    plans = reuse_dispatch.plan_dispatch(limits, inputs, 1e-4, limits.lower, limits.upper)
+    plans = dispatch.plan_dispatch(
+        limits, inputs, limits.prices(1), 1e-4, (limits.lower, limits.upper)
+    )
     excess = limits.values(limits.state(plans.output, inputs))[0] - limits.bound
     assert plans.feasible.all() and plans.gap[0] < 1e-4
     assert (excess[len(limits.der_rows) :] > -1e-6).sum() > 500 > 2 * len(limits._known_rows)

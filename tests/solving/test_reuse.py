@@ -81,14 +81,14 @@ def test_penalised_steps_reach_the_plain_optimum(options):
     chosen = mechanism(feeder, noise, **options)
     plans = chosen.plan(np.hstack([load_p, load_q]))
     objective = np.full(200, np.inf)
-    for mixture in plans.mixtures:
-        for step, weights in zip(mixture.steps, mixture.weights, strict=True):
-            output = np.tensordot(weights, [policy.output for policy in mixture.policies], 1)
-            flows = chosen.limits.response(output)[:, chosen.limits.flow_p][:, 1:]
-            penalty = 30 * np.linalg.norm(flows, axis=0).sum()
-            if options["kind"] == "cvar":
-                penalty = 0.7 * tail_factor(0.1) * np.linalg.norm(output @ chosen.limits.premium)
-            objective[step] = plans.cost[step] + penalty
+    premium = chosen.limits.premium(feeder.cost[0])
+    for step in np.flatnonzero(plans.feasible):
+        output = plans.mixtures.response(step)
+        flows = chosen.limits.response(output)[:, chosen.limits.flow_p][:, 1:]
+        penalty = 30 * np.linalg.norm(flows, axis=0).sum()
+        if options["kind"] == "cvar":
+            penalty = 0.7 * tail_factor(0.1) * np.linalg.norm(output @ premium)
+        objective[step] = plans.cost[step] + penalty
     weight = {"theta": 0.7} if options["kind"] == "cvar" else {"psi": 30}
     plain, steps = PlainProgram(feeder, noise.sigma, **weight), np.arange(9, 200, 10)
     optimum = np.array([plain.solve(load_p[step], load_q[step]) for step in steps])
