@@ -11,12 +11,12 @@ import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.harness import timed_command, timed_run, year
 from simulator.adversary.observers import resolve_observer
-from simulator.grid.ac import ac_flow
 from simulator.grid.feeder import Feeder
 from simulator.grid.physics import grid_model
 from simulator.grid.readers import FeederOptions, read_feeder
@@ -50,19 +50,78 @@ def _verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def _feeder(master: Path) -> Feeder:
-    return read_feeder(FeederOptions(source=str(master)), Path())
+def _feeder(master: Path, **options: bool) -> Feeder:
+    return read_feeder(FeederOptions(source=str(master), **options), Path())
+
+
+def _opendss(master: Path, *commands: str) -> Any:
+    """The circuit as OpenDSS builds it from the master file, after these commands."""
+    import dss
+
+    dss.DSS.AllowChangeDir = False
+    engine = dss.DSS.NewContext()
+    for command in (f'redirect "{master.resolve()}"', *commands):
+        engine.Text.Command = command
+    return engine.ActiveCircuit
+
+
+def _set_loads(circuit: Any, kw: Sequence[float], kvar: Sequence[float]) -> None:
+    loads = circuit.Loads
+    for number, power in enumerate(zip(kw, kvar, strict=True), start=1):
+        loads.idx = number
+        loads.kW, loads.kvar = power
+
+
+def _errors(master: Path, feeder: Feeder, *commands: str) -> tuple[float, float]:
+    """The worst errors in voltage and in supply, as all loads fall and then rise again."""
+    circuit = _opendss(master, "set maxiterations=100 maxcontroliter=100", "solve", *commands)
+    levels = np.r_[1.2:0.2:21j, 0.2:1.2:21j][:, None]
+    loads = slice(1, circuit.Loads.Count + 1)
+    load_p, load_q = (np.repeat(part, len(levels), axis=0) for part in feeder.nominal_loads)
+    load_p[:, loads] *= levels
+    load_q[:, loads] *= levels
+    state, voltage, supply = grid_model(feeder).settled(load_p, load_q), [], []
+    for kw, kvar in zip(load_p[:, loads] * 1e3, load_q[:, loads] * 1e3, strict=True):
+        _set_loads(circuit, kw, kvar)
+        circuit.Solution.Solve()
+        voltage.append(circuit.AllBusVmagPu)
+        supply.append(-circuit.TotalPower[0] / 1e3)
+    off = state.voltage[:, : len(voltage[0])] - voltage
+    return np.abs(off).max(), np.abs(state.flow_p[:, 0] / supply - 1).max()
 
 
 def accuracy(args: argparse.Namespace) -> None:
-    for name, master in MASTERS.items():
-        feeder = _feeder(args.circuits / master)
-        factor = np.random.default_rng(0).uniform(0.3, 1.3, (500, len(feeder.nodes)))
-        factor[:2] = [[0.3], [1.3]]
-        drawn = factor * feeder.load_p, factor * feeder.load_q
-        error = np.abs(grid_model(feeder).state(*drawn).voltage - ac_flow(feeder, *drawn).voltage)
-        met = _verdict(error.max() <= 0.01)
-        print(f"{name}: off by up to {error.max():.4f} pu (target 0.01: {met})")
+    """Against OpenDSS on the authors' script, with its controls at work and its taps carried on."""
+    for name, file in MASTERS.items():
+        master = args.circuits / file
+        voltage, supply = _errors(master, _feeder(master))
+        frozen, _ = _errors(master, _feeder(master, freeze_controls=True))
+        print(
+            f"{name}: off by {voltage:.4f} pu (target 0.015: {_verdict(voltage <= 0.015)}), "
+            f"or {frozen:.4f} with frozen controls; supply by {supply:.1%} "
+            f"(target 2%: {_verdict(supply <= 0.02)})"
+        )
+
+
+def capacitors(args: argparse.Namespace) -> None:
+    """What switched capacitors, which the linear model does not follow, add to the error."""
+    master = args.circuits / "ieee8500/Master-unbal.dss"
+    feeder = _feeder(master)
+    for label, commands in (("held", ["disable capcontrol.*"]), ("switching", [])):
+        voltage, supply = _errors(master, feeder, *commands)
+        print(f"IEEE 8500, capacitors {label}: {voltage:.3f} pu, and supply {supply:.1%}")
+
+
+def inverters(args: argparse.Namespace) -> None:
+    """The same for volt-var control on 1.5 MW of solar in full sun, at IEEE 13's bus 675."""
+    solar = "new pvsystem.roof bus1=675 kv=4.16 pmpp=1500 kva=1650"
+    control = "new xycurve.vv npts=4 xarray=[0.5 0.97 1.03 1.5] yarray=[1 1 -1 -1]"
+    control += "\nnew invcontrol.vv mode=voltvar vvc_curve1=vv deltaq_factor=0.2"
+    for label, more in (("with no control", solar), ("under volt-var", f"{solar}\n{control}")):
+        with tempfile.TemporaryDirectory() as folder:
+            master, base = Path(folder, "solar.dss"), args.circuits / MASTERS["IEEE 13"]
+            master.write_text(f'redirect "{base.resolve()}"\n{more}')
+            print(f"IEEE 13, solar {label}: {_errors(master, _feeder(master))[0]:.3f} pu")
 
 
 def masked_year(args: argparse.Namespace) -> None:
@@ -76,25 +135,16 @@ def congested_year(args: argparse.Namespace) -> None:
 
 def _masked_year(args: argparse.Namespace, label: str, ders: dict[str, float]) -> None:
     """OpenDSS sets each load, solves and gives its voltages, with its controls off."""
-    import dss
-
     master = (args.circuits / MASTERS["IEEE 123"]).resolve()
     with timed_run(year(str(master), **MASKED | {"ders": ders})) as (run, ours):
         kw = (run.array("load_p") - run.array("generation_p"))[:, 1:] * 1e3
         kvar = (run.array("load_q") - run.array("generation_q"))[:, 1:] * 1e3
-    dss.DSS.AllowChangeDir = False
-    engine = dss.DSS.NewContext()
-    for command in (f'redirect "{master}"', "solve", "set controlmode=off"):
-        engine.Text.Command = command
-    circuit = engine.ActiveCircuit
-    loads, solution = circuit.Loads, circuit.Solution
+    circuit = _opendss(master, "solve", "set controlmode=off")
     start = time.perf_counter()
     for step_kw, step_kvar in zip(kw.tolist(), kvar.tolist(), strict=True):
-        for number, power in enumerate(zip(step_kw, step_kvar, strict=True), start=1):
-            loads.idx = number
-            loads.kW, loads.kvar = power
-        solution.Solve()
-        assert solution.Converged and circuit.AllBusVmagPu.any()
+        _set_loads(circuit, step_kw, step_kvar)
+        circuit.Solution.Solve()
+        assert circuit.Solution.Converged and circuit.AllBusVmagPu.any()
     theirs = time.perf_counter() - start
     print(
         f"IEEE 123, a masked year, {label}: {ours:.1f} s, and OpenDSS {theirs:.1f} s "
@@ -167,7 +217,16 @@ def neighbours(args: argparse.Namespace) -> None:
 
 CASES = {
     case.__name__: case
-    for case in (accuracy, masked_year, congested_year, one_plan, large, neighbours)
+    for case in (
+        accuracy,
+        capacitors,
+        inverters,
+        masked_year,
+        congested_year,
+        one_plan,
+        large,
+        neighbours,
+    )
 }
 
 

@@ -12,7 +12,9 @@ from simulator.grid.network import Network, Phasors, across, selection, ties
 from simulator.grid.regulators import TapEquations
 
 _TOLERANCE, _ITERATIONS = 1e-8, 100  # per unit
-_ROUNDING = 1e-4  # per unit: the most by which rounding may shake an ungrounded part
+# Per unit: how far a solution may go on shaking. Rounding shakes an ungrounded part, and so does a
+# load whose model jumps at the edge of its voltage band.
+SHAKING = 1e-3
 _MOST_TAP_MOVES = 40
 
 
@@ -80,12 +82,12 @@ class Kirchhoff:
             change[pending] -= step
             winding[pending] = (voltage - step) @ taps.at.T @ taps.admittance.T + added
             size = (np.abs(step) / self.kv[:wires]).max(axis=1)
-            stalled = (size < _ROUNDING) & (size >= recent[pending].max(axis=1))
+            stalled = (size < SHAKING) & (size >= recent[pending].max(axis=1))
             recent[pending, iteration % 3] = size
             pending = pending[(size > _TOLERANCE) & ~stalled]
             if not len(pending):
                 break
-        change[pending] = np.nan
+        change[pending[recent[pending].max(axis=1) > SHAKING]] = np.nan
         return self.voltage + change
 
     def measure(self, voltage: Phasors, drawn: Phasors, position: Floats) -> tuple[Phasors, Floats]:

@@ -73,8 +73,8 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
         ],
         "assumed: taps frozen as at nominal load": list(taps.values()) if freeze else [],
         "assumed: capacitors frozen as at nominal load": banks,
-        "assumed: controls frozen as at nominal load": [
-            name for name in controls if name not in {*regulators, *switched}
+        "assumed: switches frozen as at nominal load": [
+            name for name in controls if name.startswith("swtcontrol.")
         ],
         "warning: these taps stay as at nominal load, in run.ac too": [
             f"{taps[name]} ({fault})" for name, fault in faults.items()

@@ -7,11 +7,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from simulator.arrays import Floats
+from simulator.grid.kirchhoff import SHAKING
 from simulator.grid.network import Network, Phasors
 from simulator.grid.readers.opendss.circuit import solution_order
 from simulator.grid.readers.opendss.engine import LOCK, library, private_engine
 
-_USUAL_TOLERANCE = 1e-4  # OpenDSS's own, for a step that rounding keeps from the closer one
+_USUAL_TOLERANCE = 1e-4  # OpenDSS's own, for a step that cannot be solved more closely
 
 
 class _Replay:
@@ -44,7 +45,7 @@ class _Replay:
         for number, power in zip(self.loads, (drawn[1:] * 1e3).tolist(), strict=True):
             loads.idx = number
             loads.kW, loads.kvar = power.real, power.imag
-        for tolerance in (self.tolerance, _USUAL_TOLERANCE):
+        for tolerance in (self.tolerance, _USUAL_TOLERANCE, SHAKING):
             self._reset(regulators.tap + position * regulators.tap_step)
             self.circuit.Solution.Tolerance = tolerance
             # Controls that hunt for ever raise an error, and leave a true power flow behind.

@@ -32,11 +32,12 @@ class Word:
 
 
 def script_text(path: Path, encoding: str | None) -> str:
-    """The text of a script or its data, less the stray NUL bytes that some editors leave."""
+    """The text of a script or its data, less stray NUL bytes and no-break spaces."""
     data = read_bytes(path, MAX_TEXT_BYTES)
     body = data.rstrip(b"\0")
     wide = data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) or 4 * body.count(0) > len(body)
-    return as_utf8(data if wide else body.replace(b"\0", b""), path, encoding).decode()
+    text = as_utf8(data if wide else body.replace(b"\0", b""), path, encoding).decode()
+    return text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def lines(text: str) -> Iterator[tuple[int, str]]:
