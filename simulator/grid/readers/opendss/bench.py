@@ -124,7 +124,7 @@ def build_bench(session: Session, elements: Sequence[BenchElement]) -> Bench:
     own = [command for command in commands if shapes.target(command)[1] in _CLASSES]
     own = shapes.blank_shapes(own, named | {"default"})
     own.append(f"set loadmult={solution.LoadMult!r} genmult={solution.GenMult!r}")
-    return Bench(tuple(elements), tuple(own), shapes.files_read(session, own))
+    return Bench(tuple(elements), tuple(own), session.files_read(own))
 
 
 def bench_wiring(phases: int, delta: bool, model: int) -> str:

@@ -189,7 +189,6 @@ def read_elements(session: Session, options: FeederOptions) -> tuple[CircuitProf
     ]
     warnings = _unfollowed(session, mode, options, [one.name for one in stepped])
     bench = build_bench(session, stepped)
-    shapes.forget_shape_files(session)
 
     followed = {name: _load_shape(engine, mode) for name, _ in elements(engine, "load")}
     shape_sets = shapes.read_shapes(engine, filter(None, followed.values()), where)

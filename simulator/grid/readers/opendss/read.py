@@ -48,15 +48,14 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         network, amps = read_network(engine, customers)
         engine.ActiveCircuit.Vsources.Name = "source"
         root_voltage = engine.ActiveCircuit.Vsources.pu
+        data = session.files_read(session.commands)
     _check_bases(network, path)
     nodes = ("vsource.source", *(one.name for one in customers))
     if twice := [name for name, times in Counter(nodes + network.branches).items() if times > 1]:
         raise InputError(f"{path}: two flows would be called {listing(twice)}. Rename the load.")
     notes += _taps_at_end(network)
     rating = _ratings(network, amps, session.rated, notes)
-    script = Script(
-        (*session.commands, _AT_WORK), session.data, tuple(one.load for one in customers)
-    )
+    script = Script((*session.commands, _AT_WORK), data, tuple(one.load for one in customers))
 
     # `apply_options` scales the loads, so they are handed over as the script has them.
     is_load = np.array([False, *(one.is_load and one.drawn.real >= 0 for one in customers)])

@@ -5,7 +5,8 @@ are spelled out, and what `rules` allows is written afresh as a command. Redirec
 here, and the data files that a command names are copied to the engine's own folder.
 """
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -35,7 +36,7 @@ class Session:
     encoding: str | None
     folder: Path  # to which paths are relative
     commands: list[str] = field(default_factory=list)  # all that OpenDSS was given
-    data: dict[str, bytes] = field(default_factory=dict)
+    copies: set[str] = field(default_factory=set)  # the names of the data files in `scratch`
     files: dict[Path, str] = field(default_factory=dict)  # each input, and the name of any copy
     skipped: dict[str, None] = field(default_factory=dict)
     rated: set[str] = field(default_factory=set)  # the objects whose rating the script states
@@ -86,14 +87,19 @@ class Session:
         """The name of a private copy of a data file."""
         path = self._locate(written)
         if not self.files.get(path):
-            name = self.files[path] = f"data{len(self.data)}"
-            self.data[name] = (
+            name = self.files[path] = f"data{len(self.copies)}"
+            self.copies.add(name)
+            (self.scratch / name).write_bytes(
                 read_bytes(path, MAX_TEXT_BYTES)
                 if binary
                 else script_text(path, self.encoding).rstrip().encode() + b"\n"
             )
-            (self.scratch / name).write_bytes(self.data[name])
         return self.files[path]
+
+    def files_read(self, commands: Iterable[str]) -> dict[str, bytes]:
+        """The copies of data files that these commands name."""
+        named = {word for command in commands for word in re.findall(r"\bdata\d+", command)}
+        return {name: (self.scratch / name).read_bytes() for name in named & self.copies}
 
     def _line(self, said: list[Word]) -> tuple[str, Path] | None:
         """Carry out one line, unless it names another script to run."""

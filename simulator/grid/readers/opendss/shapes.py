@@ -191,18 +191,6 @@ def blank_shapes(commands: Sequence[str], kept: Collection[str] = ()) -> list[st
     return left[::-1]
 
 
-def files_read(session: Session, commands: Iterable[str]) -> dict[str, bytes]:
-    """Those of the session's copies of files that these commands name."""
-    words = {word for command in commands for word in re.findall(r"[a-z]\w*", command)}
-    return {name: content for name, content in session.data.items() if name in words}
-
-
-def forget_shape_files(session: Session) -> None:
-    """Let go of the files that only load shapes read, which can be most of the memory in use."""
-    needed = files_read(session, [*blank_shapes(session.commands), *session.coordinates])
-    session.data = dict.fromkeys(session.data, b"") | needed  # the names stay taken
-
-
 def restart_without_shapes(session: Session) -> None:
     """Build the circuit again in a new engine, which never sees a load shape's values."""
     commands, session.commands = blank_shapes(session.commands), []
