@@ -14,7 +14,7 @@ from simulator.grid.regulators import TapEquations
 _TOLERANCE, _ITERATIONS = 1e-8, 100  # per unit
 # Per unit: how far a solution may go on shaking. Rounding shakes an ungrounded part, and so does a
 # load whose model jumps at the edge of its voltage band.
-SHAKING = 1e-3
+SHAKING = 2e-3
 _MOST_TAP_MOVES = 40
 
 

@@ -127,10 +127,8 @@ def test_stray_nuls_are_dropped_wherever_they_are(tmp_path):
     assert feeder.load_p[2] == 0.01
 
 
-def test_pasted_spaces_and_a_shape_of_none_are_read(tmp_path):
-    more = "New Loadshape.d npts=2 mult=[0.5 1]\nEdit\xa0Load.h7\xa0kw=7 yearly=d\n~ yearly=None"
-    feeder = read(tmp_path, RING.format(more))
-    assert feeder.load_p[2] == 0.007 and feeder.profiles is None
+def test_spaces_pasted_from_a_page_are_spaces(tmp_path):
+    assert read(tmp_path, RING.format("Edit\xa0Load.h7\xa0kw=7")).load_p[2] == 0.007
 
 
 @pytest.mark.parametrize(

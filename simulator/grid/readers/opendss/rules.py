@@ -33,7 +33,6 @@ OPTIONS = _names(
 FIXED_OPTIONS = {"cktmodel": "m", "loadmodel": "p", "allowduplicates": "nf"}
 
 SHAPES = _names("loadshape tshape priceshape")
-SHAPE_PROPERTIES = _names("yearly daily duty tyearly tdaily tduty growth cvrcurve")
 PROTECTION = _names("relay recloser fuse")
 SWITCHES = PROTECTION | {"swtcontrol"}
 CONTROLS = SWITCHES | _names(

@@ -233,8 +233,6 @@ class Session:
             return str(self.engine.ActiveCircuit.ActiveDSSElement.Name).lower()
 
     def _assignment(self, word: Word) -> str:
-        if word.name in rules.SHAPE_PROPERTIES and word.value.lower() == "none":
-            return f'{word.name}=""'  # this engine lacks the spelling that EPRI's has
         if word.name.endswith("file"):
             return f"{word.name}={self.copy(word.value, binary='csv' not in word.name)}"
         if word.value.isdecimal() and float(word.value) > _MOST_COUNTS.get(word.name, 1e300):
