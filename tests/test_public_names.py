@@ -9,7 +9,7 @@ import pytest
 from pydantic import BaseModel
 
 from simulator.cli.main import build_parser
-from simulator.scenario.problems import _model_in
+from simulator.scenario.problems import _models_in
 from simulator.scenario.schema import Scenario
 
 RELEASES = [
@@ -27,7 +27,7 @@ def arguments(function):
 def keys(model: type[BaseModel], prefix=""):
     for name, field in model.model_fields.items():
         yield prefix + name
-        if inner := _model_in(field.annotation):
+        for inner in _models_in(field.annotation):
             yield from keys(inner, f"{prefix}{name}.")
 
 

@@ -45,6 +45,8 @@ def series_of(results: Results) -> Arrays:
     series |= dispatched.ac
     if release.curtailed_p is not None:
         series["truth/curtailed_p"] = release.curtailed_p
+    if dispatched.nonprivate.curtailed_p is not None:
+        series["truth/plan/nonprivate_curtailed_p"] = dispatched.nonprivate.curtailed_p
     if dispatched.taps_at_end is not None:
         series["steps/taps_at_end"] = dispatched.taps_at_end
     if batch.away is not None:

@@ -48,6 +48,7 @@ SERIES = {
     "truth/generation_q": Dataset("node", "Mvar"),
     "truth/plan/output_p": Dataset("node", "MW"),
     "truth/plan/nonprivate_output_p": Dataset("node", "MW"),
+    "truth/plan/nonprivate_curtailed_p": Dataset("node", "MW", packed=True),
     "truth/plan/flow_p_std": Dataset("line", "MW"),
     "truth/plan/voltage_std": Dataset(POINT, "pu"),
     "truth/plan/masked_load_p": Dataset("node", "MW"),
