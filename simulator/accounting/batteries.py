@@ -1,86 +1,51 @@
-"""What each battery did in a run, and what it hid."""
+"""What each battery did in a run, and what its noise costs."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from simulator.accounting.cover import cover as cover
 from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import NoisyBattery
-from simulator.batteries.physics import Cause
-from simulator.batteries.scheduled import covered_share
 from simulator.batteries.swing import energy_swing
+from simulator.mechanisms.kinds import Perturbs
 from simulator.privacy.ledger import Spent
 from simulator.store.public_inputs import public_fleet
 from simulator.store.run_file import RunFile
 
 
 @dataclass(frozen=True)
-class Cover:
-    """One customer's exposed steps. Only a rule with periods has the figures for them."""
-
-    exposed_steps: dict[str, int]  # by cause: empty, full, power, reactive and outage
-    periods: int | None = None  # a last part-period counts as one
-    covered_periods: int | None = None
-    covered_share: float | None = None  # a last part-period weighs by its length
-
-
-@dataclass(frozen=True)
 class Usage:
-    """One battery's energy over the run."""
+    """One battery's energy over the run. The home draws its load + lost + gained + spilled."""
 
     lost_kwh: float
     discharged_kwh_per_day: float
     gained_kwh: float  # the last charge less the first
-
-
-def cover(run: RunFile) -> dict[str, Cover]:
-    """From the ledger alone. It is empty for a run with no batteries."""
-    if (fleet := public_fleet(run)) is None:
-        return {}
-    count, period = len(run.customers), fleet.period or 1
-    causes = np.zeros((count, max(Cause) + 1), dtype=int)
-    uncovered, latest = np.zeros(count, dtype=int), np.full(count, -1)
-    for first, stop in run.blocks():
-        exposed = run.array("ledger/exposed", first, stop)
-        homes, rows = np.nonzero(exposed.T)
-        np.add.at(causes, (homes, exposed[rows, homes]), 1)
-        numbers = (first + rows) // period
-        before = np.where(np.diff(homes, prepend=-1), latest[homes], np.roll(numbers, 1))
-        uncovered += np.bincount(homes[numbers != before], minlength=count)
-        np.maximum.at(latest, homes, numbers)
-    periods = -(-run.steps // period)
-    shares = (
-        covered_share(uncovered, latest, run.steps, period).tolist() if periods else [None] * count
-    )
-    return {
-        name: Cover(
-            {cause.name.lower(): int(causes[k, cause]) for cause in Cause},
-            *((periods, periods - int(uncovered[k]), shares[k]) if fleet.period else ()),
-        )
-        for k, name in enumerate(run.customers)
-    }
+    spilled_kwh: float  # 0 if the run did not keep `spill_p`
 
 
 def usage(run: RunFile) -> dict[str, Usage]:
     """It is empty for a run with no batteries or no steps, or that did not keep their power."""
     if (fleet := public_fleet(run)) is None or "truth/battery_p" not in run or not run.steps:
         return {}
-    net, gross = np.zeros((2, len(run.nodes)))
-    for span in run.blocks():
-        power = run.array("truth/battery_p", *span)
-        net += power.sum(axis=0)
-        gross += np.abs(power, out=power).sum(axis=0)
+    taken, given, spilled = np.zeros((3, len(run.nodes)))
+    for batch in run.blocks():
+        power = run.array("truth/battery_p", *batch)
+        taken += np.maximum(power, 0).sum(axis=0)
+        given -= np.minimum(power, 0).sum(axis=0)
+        if "truth/spill_p" in run:
+            spilled += run.array("truth/spill_p", *batch).sum(axis=0)
     position = {name: node for node, name in enumerate(run.nodes)}
     nodes, eta = [position[name] for name in run.customers], fleet.batteries.efficiency
-    taken, given = ((gross + sign * net)[nodes] * 500 * run.axis.step_hours for sign in (1, -1))
+    taken, given, spilled = (1e3 * run.axis.step_hours * x[nodes] for x in (taken, given, spilled))
     gained, days = taken * eta - given / eta, run.steps * run.axis.step_hours / 24
-    rows = np.column_stack([taken - given - gained, given / days, gained]).tolist()
+    rows = np.column_stack([taken - given - gained, given / days, gained, spilled]).tolist()
     return {name: Usage(*row) for name, row in zip(run.customers, rows, strict=True)}
 
 
 def leftover(run: RunFile) -> tuple[float, float]:
-    """The MWh that all batteries gained over the run, and its worth in $ at the substation.
+    """The MWh that all batteries gained, and its worth at the substation's mean price.
 
     Take that worth off the run's cost before setting it against the feeder with no batteries.
     """
@@ -93,13 +58,13 @@ def leftover(run: RunFile) -> tuple[float, float]:
 def noise_swing(run: RunFile) -> dict[str, float]:
     """The energy swing in MWh that each customer's noise would ask of a battery, on average.
 
-    It is empty unless DERs carry the noise. Where σ changed, its root mean square stands for it.
+    It is empty unless DERs carry noise of a known size. If σ changed, its RMS stands for it.
     """
-    if not run.kind.dispatch.perturbs:
+    if run.kind.dispatch.perturbs in (None, Perturbs.UNKNOWN):
         return {}
     squares, steps = np.zeros((2, len(run.customers)))
-    for span in run.blocks():
-        sigma = run.array("ledger/sigma", *span)
+    for batch in run.blocks():
+        sigma = run.array("ledger/sigma", *batch)
         squares += np.einsum("sc,sc->c", sigma, sigma)
         steps += np.count_nonzero(sigma, axis=0)
     spread = np.sqrt(squares / np.maximum(steps, 1))

@@ -4,9 +4,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from simulator.accounting.spending import GuaranteeTerms, spending, stated_delta, terms_of
+from simulator.accounting.cover import Cover, cover
+from simulator.accounting.spending import (
+    GuaranteeTerms,
+    basis_figures,
+    spending,
+    stated_delta,
+    terms_of,
+)
 from simulator.privacy.ledger import Spent
 from simulator.store.opening import opening
 from simulator.store.run_file import RunFile
@@ -60,17 +67,24 @@ class Run(RunFile):
         -------
         pandas.DataFrame
             A row for each customer, with the figures that ``dpopf privacy --json`` gives.
+            ``guaranteed`` says whether (``epsilon``, ``delta_total``) holds, and ``basis`` whether
+            it is proved. A battery rule with periods has no ε. Its guarantee is for the
+            ``covered_share`` of the time, the ``covered_days_share`` of local days and the
+            ``covered_energy_share`` of the energy used, always over the whole run.
         """
         import pandas as pd
 
         self.require_open()
         delta = stated_delta(self) if delta is None else delta
-        terms = terms_of(self)
-        rows = [
-            spent.statement(delta, terms[name].claim_refuted) | terms[name].figures()
-            for name, spent in spending(self, window).items()
-        ]
-        columns = [*Spent().statement(delta), *GuaranteeTerms().figures()]
+        terms, covers = terms_of(self), cover(self)
+
+        def row(spent: Spent, terms: GuaranteeTerms, cover: Cover | None) -> dict[str, Any]:
+            figures = spent.statement(delta, terms.claim_refuted)
+            basis = basis_figures(self.kind.guarantee, bool(figures["guaranteed"]), cover)
+            return figures | terms.figures() | basis
+
+        rows = [row(one, terms[n], covers.get(n)) for n, one in spending(self, window).items()]
+        columns = list(rows[0] if rows else row(Spent(), GuaranteeTerms(), None))
         return pd.DataFrame(rows, pd.Index(self.customers, name="customer"), columns)
 
 

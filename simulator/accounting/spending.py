@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from simulator.accounting.batteries import repeated
+from simulator.accounting.cover import Cover, period_caveats
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
-from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE
+from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE, Guarantee
 from simulator.privacy.ledger import Entries, Spent, total
 from simulator.store.run_file import RunFile
 
@@ -53,17 +54,55 @@ class GuaranteeTerms:
         return vars(self) | {"caveats": list(self.caveats)}
 
 
+@dataclass(frozen=True)
+class AskedFor:
+    """What the scenario asks for one customer."""
+
+    epsilon: float
+    delta: float
+    scope: str  # "draw", "window" or "run"
+    classical: bool  # the noise follows the paper's calibration
+    declared_mu: float | None  # what a user's own mechanism spends instead
+
+
+def asked_for(run: RunFile, name: str) -> AskedFor | None:
+    common = run.settings["privacy"]
+    if not (common and run.kind.has_epsilon):
+        return None
+    own = common["per_customer"].get(name, {})
+    scoped = own if own.get("scope") or own.get("window") else common
+    scope = scoped.get("scope") or ("window" if scoped.get("window") else "draw")
+    mu = run.settings["mechanism"].get("mu")
+    return AskedFor(
+        own.get("epsilon") or common["epsilon"],
+        own.get("delta") or common["delta"],
+        "run" if run.kind.hides == ONE_CHANGE else scope,
+        common["calibration"] == "classical",
+        None if mu == "privacy" else mu,
+    )
+
+
+def basis_figures(
+    guarantee: Guarantee | None, guaranteed: bool, cover: Cover | None
+) -> dict[str, Any]:
+    """What a customer's guarantee hides and rests on, if any holds, and their battery's cover."""
+    held = guarantee if guaranteed or (cover and cover.covered_periods) else None
+    figures = {"basis": held and held.basis, "hides": held and held.hides}
+    return figures | cover.figures() if cover else figures
+
+
 def terms_of(run: RunFile) -> dict[str, GuaranteeTerms]:
     """β is the ledger's, since events and Python code can change the scenario's."""
     low, high = np.full(len(run.customers), np.inf), np.zeros(len(run.customers))
-    in_ledger = run.kind.meter is None or run.kind.hides == EACH_STEP
-    for span in run.blocks() if in_ledger else ():
-        beta = run.array("ledger/beta", *span)
-        low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
-        high = np.maximum(high, beta.max(axis=0))
+    if run.kind.meter is None or run.kind.hides == EACH_STEP:
+        for batch in run.blocks():
+            beta = run.array("ledger/beta", *batch)
+            low = np.minimum(low, np.where(beta > 0, beta, np.inf).min(axis=0))
+            high = np.maximum(high, beta.max(axis=0))
     ledger, terms = run.hdf5["ledger"], {}
     shares, refuted = ledger["beta_q_share"][()], ledger["claim_refuted"][()]
-    caveats = {text: set(names) for text, names in json.loads(ledger.attrs["caveats"]).items()}
+    listed = json.loads(ledger.attrs["caveats"]) | period_caveats(run)
+    caveats = {text: set(names) for text, names in listed.items()}
     reach, noise = reading_steps(run), _noise(run)
     for k, name in enumerate(run.customers):
         stated = run.settings["beta_mw"][name]
@@ -96,7 +135,7 @@ def unchecked(run: RunFile) -> list[str]:
 
 
 def promised_mu(run: RunFile) -> dict[str, float]:
-    """What the ledger charges each customer for one draw."""
+    """What the ledger charges each customer for one sample of noise."""
     return dict(zip(run.customers, run.hdf5["ledger/mu_per_draw"][()].tolist(), strict=True))
 
 
@@ -131,9 +170,9 @@ def _noise(run: RunFile) -> dict[str, Any] | None:
 
 
 def _spending(run: RunFile, window: int | Ints) -> dict[str, Spent]:
-    blocks = (
-        Entries(*(run.array(f"ledger/{field.name}", *span) for field in fields(Entries)))
-        for span in run.blocks()
+    batches = (
+        Entries(*(run.array(f"ledger/{field.name}", *batch) for field in fields(Entries)))
+        for batch in run.blocks()
     )
-    spent = total(blocks, len(run.customers), np.where(window < run.steps, window, 0))
+    spent = total(batches, len(run.customers), np.where(window < run.steps, window, 0))
     return dict(zip(run.customers, spent, strict=True))

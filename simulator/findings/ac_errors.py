@@ -33,13 +33,13 @@ def ac_errors(run: Run) -> AcErrors | None:
     places = {"voltage": run.feeder.points, "rating": run.lines}
     broken = {kind: np.zeros(len(names), int) for kind, names in places.items()}
     losses, diverged, steps = 0.0, 0, 0
-    for span in run.blocks():
+    for batch in run.blocks():
         for name in ("voltage", "flow_p", "flow_q"):
-            error = np.abs(run.array(f"ac/{name}", *span) - run.array(f"observed/{name}", *span))
+            error = np.abs(run.array(f"ac/{name}", *batch) - run.array(f"observed/{name}", *batch))
             worst[name] = max(worst[name], float(np.nan_to_num(error).max()))
-        lost = run.array("ac/losses", *span)
+        lost = run.array("ac/losses", *batch)
         losses, diverged = losses + float(np.nansum(lost)), diverged + int(np.isnan(lost).sum())
-        breaches = {kind: run.array(f"ac/{kind}_breach", *span) > 0 for kind in broken}
+        breaches = {kind: run.array(f"ac/{kind}_breach", *batch) > 0 for kind in broken}
         for kind, breach in breaches.items():
             broken[kind] += breach.sum(axis=0)
         steps += int(np.hstack(list(breaches.values())).any(axis=1).sum())

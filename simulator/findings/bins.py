@@ -1,4 +1,4 @@
-"""Series over a whole run, thinned block by block to what a plot can show."""
+"""Series over a whole run, thinned batch by batch to what a plot can show."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Bins:
 
 
 def bin_edges(run: Run) -> Ints:
-    """At most MOST_BINS stretches, of a round length where the step allows one."""
+    """At most MOST_BINS bins, of a round length where the step allows one."""
     length, step = max(-(-run.steps // MOST_BINS), 1), run.axis.step_seconds
     if length > 1:
         fitting = (s // step for s in _ROUND_SECONDS if s % step == 0 and s >= length * step)
@@ -34,7 +34,7 @@ def bin_edges(run: Run) -> Ints:
 
 
 def binned(run: Run, read: Callable[[int, int], list[Any]]) -> Bins:
-    """`read(first, stop)` gives some series, each (step,), for one block of the run."""
+    """`read(first, stop)` gives some series, each (step,), for one batch of the run."""
     edges = bin_edges(run)
     low = high = total = count = np.zeros(0)
     for first, stop in run.blocks():

@@ -44,17 +44,17 @@ class BudgetUse:
         return fields_of(self, "bounds")
 
 
-def budget_uses(books: RunLedger, accounts: dict[str, PrivacyAccount]) -> tuple[BudgetUse, ...]:
+def budget_uses(ledger: RunLedger, accounts: dict[str, PrivacyAccount]) -> tuple[BudgetUse, ...]:
     """One for each distinct budget."""
-    if books.run.kind.meter and not books.run.kind.has_epsilon:
+    if ledger.run.kind.meter and not ledger.run.kind.has_epsilon:
         return ()
     holders = defaultdict(list)
-    for name, budgets in books.run.settings["budgets"].items():
+    for name, budgets in ledger.run.settings["budgets"].items():
         for budget in budgets:
             holders[budget["epsilon"], budget["delta"], budget["window"]].append(name)
     found = []
     for (epsilon, delta, window), names in holders.items():
-        spent = books.spending(window)
+        spent = ledger.spending(window)
         charged = [bound(spent[name], delta, accounts[name].void) for name in names]
         found.append(
             BudgetUse(

@@ -26,10 +26,10 @@ def history(run: Run, name: str, window: int | None = None) -> list[Spent]:
 
 
 def _pieces(run: Run, name: str) -> Iterator[tuple[int, np.ndarray]]:
-    """The customer's ledger, (field, step, 1), cut at the edges of both blocks and bins."""
+    """The customer's ledger, (field, step, 1), cut at the edges of both batches and bins."""
     length = int(bin_edges(run)[1])
     for first, stop in run.blocks():
         paths = (f"ledger/{field.name}" for field in fields(Entries))
-        block = np.array([run.array(path, first, stop, [name]) for path in paths], dtype=float)
+        batch = np.array([run.array(path, first, stop, [name]) for path in paths], dtype=float)
         for number in range(first // length, (stop - 1) // length + 1):
-            yield number, block[:, max(number * length - first, 0) : (number + 1) * length - first]
+            yield number, batch[:, max(number * length - first, 0) : (number + 1) * length - first]

@@ -23,7 +23,7 @@ def rated_lines(run: Run) -> Bools:
 
 
 def costs(run: Run) -> Bins:
-    """Series: the cost, the non-private cost and their difference, in $/h."""
+    """Series: the cost, the non-private cost and their difference, per hour."""
 
     def read(first: int, stop: int) -> list[Any]:
         paid, plain = (run.array(f"steps/{n}", first, stop) for n in ("cost", "nonprivate_cost"))

@@ -85,7 +85,7 @@ class ReportedRun:
             node = feeder.index(name, "customer")
             worst: tuple[Any, ...] = self.figures(name).weakness if self.protected else ()
             if cover := self.verdict.cover:
-                worst = (-cover.shares[name],)
+                worst = (-cover.shares.get(name, 2.0),)  # a home with no data comes last
             return *worst, feeder.load_p[node] > 0, node not in parents, feeder.load_p[node]
 
         return max(self.candidates, key=interest)

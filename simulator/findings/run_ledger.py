@@ -1,6 +1,6 @@
 """One run's ledger and leaks, each read from the file once."""
 
-import json
+from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
 from itertools import compress
@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from simulator.accounting.batteries import cover, repeated
+from simulator.accounting.batteries import repeated
 from simulator.accounting.run import Run
 from simulator.accounting.spending import reading_spending, reading_steps, spending, terms_of
-from simulator.adversary.exposure import Exposure
-from simulator.adversary.exposure import Verdict as Leak
+from simulator.adversary.exposure import Exposure, Leak, covers_prices
 from simulator.adversary.observers import Observer, resolve_observer
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
-from simulator.mechanisms.kinds import ONE_CHANGE
+from simulator.mechanisms.kinds import ONE_CHANGE, Perturbs
 from simulator.privacy.ledger import Entries, Spent, total
 
 STRONGEST = "everything"  # the observer who sees all that any other does
@@ -26,7 +25,7 @@ class RunLedger:
     def __init__(self, run: Run, power_noise: float = 0.0, voltage_noise: float = 0.0) -> None:
         self.run, self.nodes, self.customers = run, set(run.nodes), set(run.customers)
         self.terms, self.exposure = terms_of(run), Exposure(run)
-        self.covers, self.guarantee = cover(run), run.kind.guarantee
+        self.guarantee = run.kind.guarantee
         self.loaded = list(compress(run.nodes, run.hdf5["feeder/loaded"][()]))
         self._noise = power_noise, voltage_noise
         self._spent: dict[int | str | None, dict[str, Spent]] = {}
@@ -47,12 +46,14 @@ class RunLedger:
             whole, step = (Spent(unprotected_steps=n) for n in (run.steps, min(run.steps, 1)))
             return dict.fromkeys(run.customers, whole), dict.fromkeys(run.customers, step)
         sums, worst = np.zeros((2, len(run.customers), len(fields(Spent))))
-        for span in run.blocks() if run.customers else ():
-            block, place = _distinct(
-                [run.array(f"ledger/{f.name}", *span) for f in fields(Entries)]
+        for batch in run.blocks() if run.customers else ():
+            entries, place = _distinct(
+                [run.array(f"ledger/{f.name}", *batch) for f in fields(Entries)]
             )
             added, most = (
-                np.array([[*vars(one).values()] for one in total([block], place.max() + 1, window)])
+                np.array(
+                    [[*vars(one).values()] for one in total([entries], place.max() + 1, window)]
+                )
                 for window in (None, 1)
             )
             sums, worst = sums + added[place], np.maximum(worst, most[place])
@@ -61,18 +62,20 @@ class RunLedger:
             {name: Spent(*row) for name, row in zip(run.customers, worst.tolist(), strict=True)},
         )
 
-    @cached_property
-    def shifted(self) -> bool:
-        """Whether readings may have been released at times other than their own."""
-        if "truth" not in self.run:
-            return True
-        entries = json.loads(self.run.hdf5["truth"].attrs["scenario"]).get("loads", ())
-        return any(entry.get("repeat") or entry.get("stagger") for entry in entries)
-
     @property
     def alike_to_all(self) -> bool:
         """Whether the leak is the same whoever watches."""
-        return self.guarantee is None or self.guarantee.observer == STRONGEST
+        return self.guarantee is None or covers_prices(self.run.kind)
+
+    @property
+    def unproved(self) -> Sequence[str]:
+        """Those for whom a battery rule or a user's function acts with no guarantee."""
+        kind = self.run.kind
+        if kind.guarantee:
+            return ()
+        if kind.dispatch.perturbs is Perturbs.UNKNOWN:
+            return [*self.run.customers, *self.loaded]
+        return self.run.customers if kind.meter else ()
 
     @cached_property
     def per_reading(self) -> dict[str, Spent]:
@@ -85,9 +88,9 @@ class RunLedger:
 
     def uses(self, count: int) -> dict[str, Spent]:
         """Under battery noise, the spending on a change of `count` times β."""
-        return (
-            repeated(self.run, self.spending(), count) if self.run.kind.hides == ONE_CHANGE else {}
-        )
+        if self.run.kind.hides != ONE_CHANGE:
+            return {}
+        return repeated(self.run, self.spending(), count)
 
     def leak(self, customer: str, spec: str) -> tuple[Leak, float | None]:
         """What one release leaks to an observer, and the μ that the ledger charges for it."""
@@ -102,8 +105,8 @@ class RunLedger:
 
 
 def _distinct(columns: list[Floats]) -> tuple[Entries, Ints]:
-    """A block without the customers who spend as the first does, and each one's place in it."""
+    """A batch without the customers who spend as the first does, and each one's place in it."""
     kept = np.any([(column != column[:, :1]).any(axis=0) for column in columns], axis=0)
     kept[0] = True
-    block: list[Any] = columns if kept.all() else [column[:, kept] for column in columns]
-    return Entries(*block), np.where(kept, kept.cumsum() - 1, 0)
+    arrays: list[Any] = columns if kept.all() else [column[:, kept] for column in columns]
+    return Entries(*arrays), np.where(kept, kept.cumsum() - 1, 0)

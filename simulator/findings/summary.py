@@ -22,12 +22,13 @@ from simulator.store.public_inputs import public_fleet
 
 @dataclass(frozen=True)
 class BatteryUse:
-    """Each dict goes by customer. The last two are empty if the run did not keep `battery_p`."""
+    """Each dict goes by customer. The last three are empty if the run did not keep `battery_p`."""
 
     gained_mwh: float  # by all batteries, from the start to the end
-    gained_worth: float  # $, at the substation's price
+    gained_worth: float  # at the substation's price
     capacity_kwh: dict[str, float]
     lost_kwh: dict[str, float]
+    spilled_kwh: dict[str, float]
     discharged_kwh_per_day: dict[str, float]
 
 
@@ -46,10 +47,11 @@ class Summary:
     net_cost: float  # less the worth of the charge that batteries gained
     expected_cost: float
     nonprivate_cost: float
-    largest_gap: float
+    largest_gap: float  # NaN for a user's own mechanism, of whose cost nothing is proved
     uncertified_steps: int
     statuses: dict[str, int]  # steps, by the name of their `Status` in lower case
     violating_steps: int
+    taps_at_end_steps: int  # in which a regulator has run out of taps
     resampled_steps: int
     draws: int
     infeasible: str  # why the first step with no plan had none
@@ -72,22 +74,24 @@ def summarise(run: Run) -> dict[str, Any]:
 
 
 def summary_of(
-    books: RunLedger, window: int | str | None = None, observers: Sequence[str] = tuple(OBSERVERS)
+    ledger: RunLedger, window: int | str | None = None, observers: Sequence[str] = tuple(OBSERVERS)
 ) -> Summary:
-    run = books.run
+    run = ledger.run
     statuses: Counter[int] = Counter()
     sums: dict[str, float] = defaultdict(float)
     gap = 0.0
-    for span in run.blocks():
-        status, draws = run.array("steps/status", *span), run.array("steps/draws", *span)
+    for batch in run.blocks():
+        status, draws = run.array("steps/status", *batch), run.array("steps/draws", *batch)
         statuses.update(dict(enumerate(np.bincount(status).tolist())))
         for name in ("cost", "expected_cost", "nonprivate_cost", "draws"):
-            sums[name] += float(run.array(f"steps/{name}", *span).sum())
+            sums[name] += float(run.array(f"steps/{name}", *batch).sum())
         sums["resampled"] += int((draws > 1).sum())
-        sums["violating"] += int((run.array("steps/violation", *span) > 0).sum())
-        gaps = run.array("steps/gap", *span)
+        sums["violating"] += int((run.array("steps/violation", *batch) > 0).sum())
+        gaps = run.array("steps/gap", *batch)
         sums["uncertified"] += int((gaps > run.settings["mechanism"]["gap"]).sum())
-        gap = max(gap, float(gaps.max()))
+        gap = float(np.max(gaps, initial=gap))
+        if "steps/taps_at_end" in run:
+            sums["taps"] += int(np.count_nonzero(run.array("steps/taps_at_end", *batch)))
     steps, batteries = max(run.steps, 1), _battery_use(run)
     stored = batteries.gained_worth / run.axis.step_hours if batteries else 0.0
     return Summary(
@@ -108,10 +112,11 @@ def summary_of(
         uncertified_steps=int(sums["uncertified"]),
         statuses={status.name.lower(): statuses[status] for status in Status},
         violating_steps=int(sums["violating"]),
+        taps_at_end_steps=int(sums["taps"]),
         resampled_steps=int(sums["resampled"]),
         draws=int(sums["draws"]),
         infeasible=run.hdf5["truth"].attrs["infeasible"] if "truth" in run else "",
-        privacy=state([books], None, window, observers),
+        privacy=state([ledger], None, window, observers),
         ac=ac_errors(run),
         energy_swing_mwh=noise_swing(run),
         batteries=batteries,
@@ -127,5 +132,6 @@ def _battery_use(run: Run) -> BatteryUse | None:
         *leftover(run),
         dict(zip(run.customers, sizes, strict=True)),
         {name: one.lost_kwh for name, one in used.items()},
+        {name: one.spilled_kwh for name, one in used.items()},
         {name: one.discharged_kwh_per_day for name, one in used.items()},
     )

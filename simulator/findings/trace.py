@@ -21,7 +21,7 @@ class Trace:
     """Each is (step,)."""
 
     released: Floats
-    planned: Floats | None  # with the true loads and no noise on the DERs; None with batteries
+    planned: Floats | None  # with the true loads and no noise on the DERs, where that is known
     nonprivate: Floats
     std: Floats | None  # of `released` about `planned`, where the mechanism defines it
     unprotected: Bools
@@ -40,17 +40,21 @@ def trace(reported: ReportedRun, quantity: str, first: int, stop: int) -> Trace:
     def under(plan: str) -> Floats:
         output = run.array(f"truth/plan/{plan}", first, stop)
         drawn_p = run.array("truth/load_p", first, stop) - output
+        if "truth/curtailed_p" in run:  # the file holds only what this run turned down
+            drawn_p += run.array("truth/curtailed_p", first, stop)
         drawn_q = run.array("truth/load_q", first, stop) - output * run.feeder.tan_phi
-        return np.asarray(getattr(grid.state(drawn_p, drawn_q), quantity)[:, node])
+        return np.asarray(getattr(grid.settled(drawn_p, drawn_q), quantity)[:, node])
 
     released, nonprivate = column(f"observed/{quantity}", place), under("nonprivate_output_p")
     unprotected = np.zeros(stop - first, dtype=bool)
     if run.kind.meter:
         exposed = column("ledger/exposed") > 0 if name in run.customers else unprotected
         return Trace(released, None, nonprivate, None, exposed)
-    planned, std = under("output_p"), None
     if name in reported.protected:
         unprotected = ~np.isfinite(column("ledger/mu_squared"))
+    if run.kind.dispatch.perturbs is Perturbs.UNKNOWN:
+        return Trace(released, None, nonprivate, None, unprotected)
+    planned, std = under("output_p"), None
     if f"truth/plan/{quantity}_std" in run:
         std = column(f"truth/plan/{quantity}_std", place)
     elif reported.protected and run.kind.dispatch.perturbs is Perturbs.LOADS:

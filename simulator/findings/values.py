@@ -1,7 +1,9 @@
 """Typed values as the plain dicts and lists that public functions and `--json` give."""
 
 from dataclasses import is_dataclass
-from typing import Any
+from typing import Any, Literal
+
+Tone = Literal["plain", "good", "caution", "bad"]
 
 
 def plain(value: Any) -> Any:

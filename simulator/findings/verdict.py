@@ -6,19 +6,17 @@ It is never stronger than the statement, and only what is proved can be good.
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from statistics import fmean
-from typing import Literal
 
 from simulator.adversary.exposure import least_sure
 from simulator.findings.account import PrivacyAccount
 from simulator.findings.bound import GRADES, Grade, PrivacyBound
 from simulator.findings.composition import weakest
+from simulator.findings.cover_summary import CoverSummary
 from simulator.findings.statement import Statement
-from simulator.mechanisms.kinds import CLAIMED, PROVED
+from simulator.findings.values import Tone
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED
 
-Tone = Literal["good", "caution", "bad"]
 _TONES: dict[Grade, Tone] = {"holds": "good", "weak": "caution", "empty": "bad", "none": "bad"}
-_WELL_COVERED, _HALF = 0.9, 0.5  # shares of periods
 
 
 @dataclass(frozen=True)
@@ -50,22 +48,9 @@ class NoiseFinding:
     grades: dict[Grade, int]  # how many customers have each
     worst: Worst
     step: Worst  # in a single step
-    holds_over: int | None  # steps over which privacy is proved, if not over the whole span
+    holds_over: int | None  # steps over which privacy holds, if not over the whole span
     open_to: dict[str, int]  # observers, with how many customers one release gives away to them
     uses: dict[int, PrivacyBound]  # under battery noise: the worst for so many uses of β
-    tone: Tone
-
-
-@dataclass(frozen=True)
-class CoverFinding:
-    """The periods in which batteries showed the grid one number and no more."""
-
-    period_seconds: int | None
-    shares: dict[str, float]
-    mean_share: float
-    worst: tuple[str, ...]
-    exposed_steps: dict[str, int]  # of all customers, by cause
-    steps: int  # of all customers
     tone: Tone
 
 
@@ -75,8 +60,8 @@ class Verdict:
     tone: Tone
     guaranteed: bool  # an (ε, δ) is, for all whom the mechanism protects; a measurement is not
     noise: NoiseFinding | None
-    cover: CoverFinding | None
-    unproved: tuple[str, ...]  # customers whose battery follows a rule that has no guarantee
+    cover: CoverSummary | None
+    unproved: tuple[str, ...]  # customers for whom a mechanism acts that guarantees nothing
     bare: tuple[str, ...]  # customers with no protection at all
     flags: dict[str, tuple[str, ...]]  # each, with the customers whom it concerns
     caveats: dict[str, tuple[str, ...]]
@@ -104,10 +89,10 @@ def decide(statement: Statement, observer: str | None = None) -> Verdict:
     accounts = statement.customers
     noisy = {name: one for name, one in accounts.items() if one.has_epsilon and statement.steps}
     noise = _noise(statement, noisy, observer) if noisy else None
-    cover = _cover(statement)
-    idle = [name for name, one in accounts.items() if not one.guarantee]
-    unproved = tuple(name for name in idle if accounts[name].cover)
-    bare = (*(name for name in idle if not accounts[name].cover), *statement.unprotected)
+    cover, unproved = statement.cover, statement.unproved
+    idle = [*(name for name, one in accounts.items() if not one.guarantee), *statement.unprotected]
+    acted_for = set(unproved)
+    bare = tuple(name for name in idle if name not in acted_for)
     flags = _by_text((name, account.flags) for name, account in accounts.items())
     caveats = _by_text((name, account.terms.caveats) for name, account in accounts.items())
     tones = [finding.tone for finding in (noise, cover) if finding]
@@ -116,32 +101,13 @@ def decide(statement: Statement, observer: str | None = None) -> Verdict:
     if bare or unproved or caveats or statement.unchecked or statement.warnings:
         tones.append("caution")
     tone = max(tones, key=("good", "caution", "bad").index)
-    guaranteed = bool(noise and noise.worst.bound.guaranteed and noise.basis in (PROVED, CLAIMED))
-    return Verdict(statement, tone, guaranteed, noise, cover, unproved, bare, flags, caveats)
-
-
-def _cover(statement: Statement) -> CoverFinding | None:
-    covers = {
-        name: one.cover
-        for name, one in statement.customers.items()
-        if one.cover and one.cover.periods and not one.has_epsilon
-    }
-    if not covers:
-        return None
-    shares = {name: cover.covered_share or 0.0 for name, cover in covers.items()}
-    exposed: Counter[str] = Counter()
-    for cover in covers.values():
-        exposed.update(cover.exposed_steps)
-    least, mean = min(shares.values()), fmean(shares.values())
-    return CoverFinding(
-        period_seconds=statement.period_seconds,
-        shares=shares,
-        mean_share=mean,
-        worst=tuple(name for name, share in shares.items() if share == least),
-        exposed_steps=dict(exposed),
-        steps=sum(cover.steps for cover in covers.values()),
-        tone="good" if least >= _WELL_COVERED else "caution" if mean >= _HALF else "bad",
+    guaranteed = (
+        noise is not None
+        and noise.worst.bound.guaranteed
+        and noise.basis in (PROVED, CLAIMED, DECLARED)
+        and all(account.against(observer).protected for account in noisy.values())
     )
+    return Verdict(statement, tone, guaranteed, noise, cover, unproved, bare, flags, caveats)
 
 
 def _noise(
@@ -150,17 +116,20 @@ def _noise(
     guarantee = weakest([one.guarantee for one in accounts.values() if one.guarantee])
     assert guarantee
     bounds = {name: account.judge(observer=observer) for name, account in accounts.items()}
-    basis = least_sure({account.against(observer).basis for account in accounts.values()})
+    basis = least_sure({account.against(observer).leak.basis for account in accounts.values()})
     worst = Worst.of(bounds)
     step = Worst.of({name: one.judge(one.step, observer) for name, one in accounts.items()})
     holds_over = None
-    if basis == PROVED and worst.bound.grade != "holds":
+    if basis in (PROVED, DECLARED) and worst.bound.grade != "holds":
         windows = {budget.window for budget in statement.budgets if budget.window}
         strong = [window for window in windows if _all_hold(statement, window)]
         holds_over = max(strong, default=1 if step.bound.grade == "holds" else None)
     counts = Counter(one.grade for one in bounds.values())
     open_to = Counter(
-        spec for one in accounts.values() for spec, to in one.observers.items() if not to.protected
+        spec
+        for one in accounts.values()
+        for spec, to in one.observers.items()
+        if not to.leak.protected
     )
     uses: dict[int, dict[str, PrivacyBound]] = defaultdict(dict)
     for name, account in accounts.items():

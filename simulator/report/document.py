@@ -5,9 +5,9 @@ Every string is plain text, so a user's name needs no escaping.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
-Tone = Literal["plain", "good", "caution", "bad"]
+from simulator.findings.values import Tone as Tone
+
 Figure = tuple[str, str]  # a short label, and the words beside it
 
 

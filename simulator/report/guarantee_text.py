@@ -6,11 +6,7 @@ from simulator.errors import plural
 from simulator.findings.bound import Fault, PrivacyBound
 from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
-from simulator.report.words import (
-    at_most,
-    length,
-    short,
-)
+from simulator.report.words import at_most, length, short
 
 _FAULTS = {
     Fault.SHARED_NOISE: "the runs share noise",
@@ -30,6 +26,7 @@ SEES = {
     "all-flows": "every active flow",
     "all-voltages": "every voltage",
     "everything": "every flow and voltage",
+    "prices": "the published prices",
 }
 
 
@@ -61,8 +58,14 @@ def span(statement: Statement, window: int | str | None) -> str:
     steps = int(window)
     if steps == 1:
         return "any single step"
-    lasting = f" ({length(steps * statement.step_seconds)})" * (len(statement.runs) == 1)
-    return f"any {steps:,} steps{lasting}"
+    if len(statement.runs) > 1:
+        return f"any {steps:,} steps"
+    return f"any {length(steps * statement.step_seconds).removeprefix('1 ')} ({steps:,} steps)"
+
+
+def basis_phrase(basis: str) -> str:
+    """A basis in the middle of a sentence, where "declared, not proved" needs a second comma."""
+    return f"{basis}," if "," in basis else basis
 
 
 def sees(observer: str) -> str:

@@ -1,20 +1,15 @@
-"""The points behind the verdict on a mechanism that adds noise."""
+"""The remarks behind the verdict on a mechanism that adds noise."""
 
+from simulator.adversary.observers import PRICES
 from simulator.findings.bound import JOINT_FAULTS, Fault, PrivacyBound
 from simulator.findings.budgets import BudgetUse
 from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict, Worst, tone_of
-from simulator.mechanisms.kinds import PROVED
+from simulator.mechanisms.kinds import DECLARED, PROVED
 from simulator.report.document import Remark
 from simulator.report.guarantee_text import bound_text, fault_text, pair_text, span, watcher
-from simulator.report.words import (
-    beta_text,
-    customers,
-    joined,
-    rate,
-    short,
-)
+from simulator.report.words import at_most, beta_text, customers, joined, rate, short
 
 _MOST_BUDGETS = 4
 
@@ -35,9 +30,11 @@ def noise_remarks(verdict: Verdict, noise: NoiseFinding) -> list[Remark]:
         text = f"{len(rest):,} more, of which {broken:,} not kept"
         found.append(Remark("Budget", text, "bad" if broken else "plain"))
     found.append(whole)
+    if asked := _asked_for(statement, noise):
+        found.append(Remark("Asked for", asked))
     if noise.uses and worst.guaranteed:
         found.append(Remark("Habits", _habits(noise.uses), "caution"))
-    return [*found, _against(noise)]
+    return [*found, _against(statement, noise)]
 
 
 def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
@@ -45,7 +42,8 @@ def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
     found = []
     if betas := [one.beta_mw for one in terms if one.beta_mw]:
         text = f"a change of up to β = {beta_text(betas)} in one customer's load at each step"
-        text += ", depending on the customer" * (" to " in beta_text(betas))
+        if " to " in beta_text(betas):
+            text += ", depending on the customer"
         if reactive := [one.beta_mvar for one in terms if one.beta_mvar]:
             text += f", with up to {beta_text(reactive, 'var')}"
         if any(one.beta_mw < one.largest_beta_mw for one in terms):
@@ -57,6 +55,39 @@ def _secrets(statement: Statement, noise: NoiseFinding) -> list[str]:
             "time and in any shape, so moving a use counts as two"
         )
     return [f"{text}; anything larger can show" for text in found]
+
+
+def _asked_for(statement: Statement, noise: NoiseFinding) -> str:
+    """Why the ε that is shown differs from the scenario's, or "" if it does not."""
+    worst = noise.worst if noise.worst.bound.guaranteed else noise.step
+    bound, account = worst.bound, statement.customers[worst.names[0]]
+    if not (asked := account.asked) or not bound.guaranteed:
+        return ""
+    wanted = f"ε = {asked.epsilon:g}, δ = {at_most(asked.delta, 3)}"
+    if bound_text(bound) == pair_text(asked.epsilon, asked.delta):
+        return ""
+    if asked.declared_mu:
+        return f"{wanted}. The figures follow instead from the declared μ = {asked.declared_mu:g}"
+    shown_span = span(statement, statement.window) if worst is noise.worst else "the worst step"
+    if asked.scope == "draw":
+        sentences = [f"{wanted} for each sample of noise"]
+        if bound.draws > 1:
+            sentences.append(f"Over {shown_span}, {bound.draws:,} samples add up")
+        if bound.delta_floor > asked.delta / 100:
+            floor = at_most(bound.delta_floor, 2)
+            sentences.append(f"The δ shown includes a chance of {floor} that the noise fails")
+    else:
+        scope = "each window" if asked.scope == "window" else "the whole run"
+        sentences = [f"{wanted} over {scope}"]
+        if bound.epsilon_within_delta > asked.epsilon and statement.delta == asked.delta:
+            sentences.append(f"Over {shown_span}, more is spent than the noise was set for")
+        elif statement.delta == asked.delta:
+            sentences.append(f"Over {shown_span}, less is spent than the noise allows")
+    if asked.classical:
+        sentences.append("The classical calibration adds more noise than that ε needs")
+    if statement.delta != asked.delta:
+        sentences.append(f"The figures are for δ = {statement.delta:g} instead")
+    return ". ".join(sentences)
 
 
 def _habits(uses: dict[int, PrivacyBound]) -> str:
@@ -78,11 +109,14 @@ def _standing(verdict: Verdict, label: str, worst: Worst) -> Remark:
     assert verdict.noise
     bound, who = worst.bound, customers(worst.names, verdict.everyone)
     if bound.fault:
-        several = bound.fault is Fault.UNPROTECTED_STEPS and len(worst.names) > 1
+        cause = fault_text(bound)
+        if bound.fault is Fault.UNPROTECTED_STEPS and len(worst.names) > 1:
+            cause = f"up to {cause}"
         who = "anyone" if len(worst.names) == verdict.everyone else who
-        text = f"no guarantee for {who}: {'up to ' * several}{fault_text(bound)}"
+        text = f"no guarantee for {who}: {cause}"
     else:
-        who += " (the worst off)" * (len(worst.names) < len(verdict.noise.bounds))
+        if len(worst.names) < len(verdict.noise.bounds):
+            who += " (the worst off)"
         text = f"{_spotted(bound)} at 1% false alarms, for {who}: {bound_text(bound)}"
     return Remark(label, text, tone_of(bound, verdict.noise.basis))
 
@@ -102,25 +136,30 @@ def _budget(verdict: Verdict, budget: BudgetUse) -> Remark:
         return Remark("Budget", f"not kept for {who}: {terms}", "bad")
     weakest, who = budget.weakest, customers(budget.customers, verdict.everyone)
     text = f"kept for {who}: {terms}"
-    if budget.window:  # otherwise the whole run's point says so
+    if budget.window:  # otherwise the whole run's remark says so
         text += f"; {_spotted(weakest)}"
-    text += ", so it protects nothing" * (weakest.grade in ("empty", "none"))
+    if weakest.grade in ("empty", "none"):
+        text += ", but that protects nothing"
     return Remark("Budget", text, tone_of(weakest, verdict.noise.basis))
 
 
-def _against(noise: NoiseFinding) -> Remark:
+def _against(statement: Statement, noise: NoiseFinding) -> Remark:
+    text = watcher(noise.observer)
     if noise.observer == STRONGEST:
-        text = "any sensors on the grid, but none behind the customer's meter"
-    else:
-        text = watcher(noise.observer)
-    if noise.basis != PROVED:
+        prices = statement.has_prices and PRICES not in noise.open_to
+        seen = "any sensors on the grid" + (" and the published prices" if prices else "")
+        text = f"{seen}, but no sensor behind the customer's meter"
+    if noise.basis == DECLARED:
+        text += f" ({DECLARED}; `dpopf audit` can test it)"
+    elif noise.basis != PROVED:
         text += f" ({noise.basis}, not proved)"
     elif any(one.guaranteed for one in (*noise.bounds.values(), noise.step.bound)):
         text += " (proved)"
     total = len(noise.bounds)
-    if open_to := [
-        short(spec, 30) + f" ({count:,} of {total:,})" * (count < total)
+    open_to = [
+        short(spec, 30) + (f" ({count:,} of {total:,})" if count < total else "")
         for spec, count in noise.open_to.items()
-    ]:
-        text += f"; not even one step is hidden from {joined(open_to)}"
-    return Remark("Against", text, "bad" if open_to else "plain")
+    ]
+    if not open_to:
+        return Remark("Against", text)
+    return Remark("Against", f"{text}; not even one step is hidden from {joined(open_to)}", "bad")

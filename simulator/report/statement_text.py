@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
+from simulator.accounting.cover import Cover
 from simulator.adversary.exposure import MEASURED, UNMEASURED
 from simulator.errors import plural
-from simulator.findings.account import PrivacyAccount
+from simulator.findings.account import NO_PROTECTION, PrivacyAccount
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import Verdict
 from simulator.report.battery_text import causes_text, share_text
@@ -20,11 +21,11 @@ Result = TypeVar("Result", bound=Hashable)
 
 _MOST_RESULTS = 8  # rows by customer, before --details
 NOISE_HEADER = ("who", "guarantee", "spotted")
-COVER_HEADER = ("who", "covered", "exposed steps")
+COVER_HEADER = ("who", "periods", "days", "energy", "exposed steps")
 _TERMS = [
     ("δ floor", "the chance of a release that no ε covers; a guarantee's δ includes it"),
     ("ε within δ", "the ε that holds with the floor taken out of δ, not added to it"),
-    ("linear", "the paper's rule, which adds up the ε and δ of every draw"),
+    ("linear", "the paper's rule, which adds up the ε and δ of every sample of noise"),
     ("spotted", "how often the best test detects a change of β, at 1% false alarms"),
 ]
 
@@ -33,10 +34,10 @@ def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
     """`chose_terms`: a δ, a window or observers were asked for."""
     statement = verdict.statement
     body: list[Block] = [
-        Table(header, rows[:_MOST_RESULTS], _title(len(rows)))
-        for header, rows in (
-            (NOISE_HEADER, results_by_customer(verdict)),
-            (COVER_HEADER, cover_by_customer(verdict)),
+        Table(header, rows[:_MOST_RESULTS], _title(title, len(rows)))
+        for title, header, rows in (
+            ("By customer", NOISE_HEADER, results_by_customer(verdict)),
+            ("Covered, by customer", COVER_HEADER, cover_by_customer(verdict)),
         )
         if len(rows) > 1
     ]
@@ -45,8 +46,9 @@ def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
     if len(statement.runs) > 1 and verdict.cover:
         body.append(
             "A period counts as covered only if no other of the runs shows its time. None does if "
-            "a run repeats or staggers readings, or has no /truth to tell."
+            "a run may repeat readings, or has no /truth to tell."
         )
+    page = Next("See it as a page", command("report", *statement.runs))
     return Document(
         headline(verdict),
         verdict.tone,
@@ -56,13 +58,14 @@ def statement_document(verdict: Verdict, chose_terms: bool = False) -> Document:
         body=body,
         warnings=cautions(verdict),
         details=lambda: ledger_blocks(verdict),
-        next=[Next("See it as a page", command("report", *statement.runs))] * statement.complete,
+        next=[page] if statement.complete else [],
     )
 
 
-def _title(results: int) -> str:
-    more = f": the {_MOST_RESULTS} worst results (--details gives all)"
-    return "By customer" + more * (results > _MOST_RESULTS)
+def _title(title: str, results: int) -> str:
+    if results > _MOST_RESULTS:
+        return f"{title}: the {_MOST_RESULTS} worst results (--details gives all)"
+    return title
 
 
 def alike(results: Iterable[tuple[str, Result]]) -> dict[Result, list[str]]:
@@ -82,14 +85,17 @@ def results_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
     return [(customers(names, verdict.everyone), *result) for result, names in groups.items()]
 
 
-def cover_by_customer(verdict: Verdict) -> list[tuple[str, str, str]]:
-    """(who, covered, exposed steps), the worst off first."""
-    covers = {name: one.cover for name, one in verdict.statement.customers.items() if one.cover}
-    shares = verdict.cover.shares if verdict.cover else {}
-    groups = alike(
-        (name, (share_text(shares[name]), causes_text(covers[name].exposed_steps) or "none"))
-        for name in sorted(shares, key=shares.__getitem__)
-    )
+def cover_by_customer(verdict: Verdict) -> list[tuple[str, ...]]:
+    """Rows for `COVER_HEADER`, the worst off first."""
+    if not (summary := verdict.cover):
+        return []
+
+    def result(cover: Cover) -> tuple[str, ...]:
+        shares = cover.covered_share, cover.covered_days_share, cover.covered_energy_share
+        return *map(share_text, shares), causes_text(cover.exposed_steps) or "none"
+
+    ranked = sorted(summary.shares, key=summary.shares.__getitem__)
+    groups = alike((name, result(summary.homes[name])) for name in ranked)
     return [(customers(names, verdict.everyone), *result) for result, names in groups.items()]
 
 
@@ -99,7 +105,17 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
     if not verdict.noise:
         return [covers]
     accounts = {name: statement.customers[name] for name in verdict.noise.bounds}
-    header = ("who", "β", "draws", "ε", "δ floor", "ε within δ", "ε linear", "δ linear", "spotted")
+    header = (
+        "who",
+        "β",
+        "samples",
+        "ε",
+        "δ floor",
+        "ε within δ",
+        "ε linear",
+        "δ linear",
+        "spotted",
+    )
     ledger = [
         (customers(names, verdict.everyone), _betas([accounts[name] for name in names]), *row)
         for row, names in alike((name, _ledger(one)) for name, one in accounts.items()).items()
@@ -107,20 +123,14 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
     leaks: list[tuple[str, tuple[str, str | None, str]]] = []
     for spec in next(iter(accounts.values())).observers:
         seen = ((name, one.observers[spec]) for name, one in accounts.items())
-        groups = alike((name, to.basis if to.protected else "no protection") for name, to in seen)
+        groups = alike(
+            (name, to.leak.basis if to.protected else NO_PROTECTION) for name, to in seen
+        )
         for basis, names in groups.items():
-            mus = sorted(accounts[name].observers[spec].mu for name in names)
-            leak = " to ".join(dict.fromkeys(number(mu, 3) for mu in (mus[0], mus[-1])))
-            leaks.append(
-                (
-                    spec,
-                    (
-                        basis,
-                        leak if mus[0] < math.inf else None,
-                        customers(names, verdict.everyone),
-                    ),
-                )
-            )
+            mus = sorted(accounts[name].observers[spec].as_dict()["mu"] for name in names)
+            ends = dict.fromkeys(number(mu, 3) for mu in (mus[0], mus[-1]))
+            leak = " to ".join(ends) if mus[0] < math.inf else None
+            leaks.append((spec, (basis, leak, customers(names, verdict.everyone))))
     by_observer = [(", ".join(specs), *row) for row, specs in alike(leaks).items()]
     title = f"Spent over {span(statement, statement.window)}, at δ = {statement.delta:g}"
     return [
@@ -140,12 +150,14 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
 
 
 def measured_note(statement: Statement) -> str:
-    bases = {to.basis for one in statement.customers.values() for to in one.observers.values()}
+    seen = (to for one in statement.customers.values() for to in one.observers.values())
+    if not any(to.leak.basis in (MEASURED, UNMEASURED) for to in seen):
+        return ""
     return (
         f"Measured means by solving at neighbouring loads on "
         f"{plural(statement.measured_steps, 'step')}, which is not a proof. What was not measured "
         "counts as no protection."
-    ) * bool(bases & {MEASURED, UNMEASURED})
+    )
 
 
 def _ledger(account: PrivacyAccount) -> tuple[object, ...]:

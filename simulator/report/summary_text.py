@@ -26,7 +26,7 @@ from simulator.report.words import (
 
 _LASTING = Next("For privacy that lasts, try home batteries", command("run", "street"))
 _FAILURES = {
-    Status.DRAWS_EXHAUSTED: "with no feasible draw, so no noise",
+    Status.DRAWS_EXHAUSTED: "with no feasible sample, so no noise",
     Status.NO_PLAN: "with no feasible plan, so no noise",
     Status.SHORT_NOISE: "whose plan had too little noise, so none",
     Status.SATURATED: "with a saturated DER (counted in δ)",
@@ -40,6 +40,8 @@ def summary_document(
 ) -> Document:
     """`again(why, name)` is the step of giving the run's scenario to another command."""
     steps = [Next("See it as a page", command("report", summary.path))]
+    if summary.batteries:
+        steps.append(Next("See what each home pays", command("bills", summary.path)))
     if verdict.unproved:
         target = ("--observer", "own-meter", "--customer", verdict.unproved[0])
         steps.append(Next("See what an attack finds", command("attack", summary.path, *target)))
@@ -58,7 +60,7 @@ def summary_document(
             *((remark.label, remark.text) for remark in remarks(verdict)),
             *operation(summary),
         ],
-        warnings=cautions(verdict),
+        warnings=[*cautions(verdict), *grid_cautions(summary)],
         details=lambda: [Figures(particulars(summary), "The run"), *ledger_blocks(verdict)],
         closing=f"Wrote {summary.path}.",
         next=steps,
@@ -78,7 +80,10 @@ def operation(summary: Summary) -> list[Figure]:
     if not summary.steps:
         return []
     broken = f"broken in {summary.violating_steps:,} of {plural(summary.steps, 'step')}"
-    against = "without batteries (losses included)" if summary.batteries else "without privacy"
+    against = "without privacy"
+    if use := summary.batteries:
+        waste = "losses and spill" if any(use.spilled_kwh.values()) else "losses"
+        against = f"without batteries ({waste} included)"
     lines = [
         ("Cost", cost_text(summary.net_cost, summary.nonprivate_cost, summary.currency, against))
     ]
@@ -97,6 +102,15 @@ def operation(summary: Summary) -> list[Figure]:
     return lines
 
 
+def grid_cautions(summary: Summary) -> list[str]:
+    if not summary.taps_at_end_steps:
+        return []
+    return [
+        f"In {plural(summary.taps_at_end_steps, 'step')} a regulator's tap is at its end. Plans "
+        "assume that it holds its voltage, so the stored voltages may break limits that they kept."
+    ]
+
+
 def particulars(summary: Summary) -> list[Figure]:
     if not summary.steps:
         return []
@@ -110,14 +124,13 @@ def particulars(summary: Summary) -> list[Figure]:
         ),
     ]
     if use := summary.batteries:
+        worth = money(abs(use.gained_worth), summary.currency)
         way = "fuller" if use.gained_mwh >= 0 else "emptier"
         text = f"batteries end {energy(abs(use.gained_mwh))} {way} than they began"
-        lines.append(
-            ("Charge", f"{text}; the cost above counts that as {money(abs(use.gained_worth))}")
-        )
+        lines.append(("Charge", f"{text}; the cost above counts that as {worth}"))
     elif summary.draws:
-        again = f"{plural(summary.resampled_steps, 'step')} drawn again"
-        lines.append(("Draws", f"{summary.draws:,} in all, with {again}"))
+        again = f"{plural(summary.resampled_steps, 'step')} sampled again"
+        lines.append(("Samples", f"{summary.draws:,} in all, with {again}"))
     if summary.uncertified_steps:
         doubt = (
             f"{plural(summary.uncertified_steps, 'step')} solved directly, which the solver's "
@@ -134,14 +147,14 @@ def particulars(summary: Summary) -> list[Figure]:
 def _failures(summary: Summary) -> str:
     if not summary.kind.dispatch.perturbs:
         count = summary.count(Status.NO_PLAN)
-        return f"{plural(count, 'step')} with no feasible plan" * bool(count)
+        return f"{plural(count, 'step')} with no feasible plan" if count else ""
     text = "; ".join(
         f"{plural(summary.count(status), 'step')} {words}"
         for status, words in _FAILURES.items()
         if summary.count(status)
     )
     if summary.count(Status.DRAWS_EXHAUSTED) and summary.kind.dispatch.perturbs is Perturbs.POLICY:
-        text += ". To make most draws feasible, set mechanism.eta_joint to 0.05 or less"
+        text += ". To make most samples feasible, set mechanism.eta_joint to 0.05 or less"
     return text
 
 
@@ -157,4 +170,6 @@ def _ac_text(ac: AcErrors) -> str:
     text = "no further limit broken"
     if count := ac.steps_broken_in_ac_only:
         text = f"further limits broken in {plural(count, 'step')}: {'; '.join(places)}"
-    return text + f"; no solution in {plural(ac.diverged_steps, 'step')}" * bool(ac.diverged_steps)
+    if ac.diverged_steps:
+        text += f"; no solution in {plural(ac.diverged_steps, 'step')}"
+    return text

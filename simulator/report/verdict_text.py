@@ -1,4 +1,4 @@
-"""The verdict in words: one headline, the points behind it, and the warnings that limit it."""
+"""The verdict in words: one headline, the remarks behind it, and the warnings that limit it."""
 
 import re
 from collections import defaultdict
@@ -9,18 +9,15 @@ from simulator.findings.bound import JOINT_FAULTS, Grade
 from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict
-from simulator.mechanisms.kinds import PROVED
-from simulator.report.battery_text import cover_headline, cover_remarks
+from simulator.mechanisms.kinds import DECLARED, PROVED
+from simulator.report.battery_text import cover_cautions, cover_headline, cover_remarks
 from simulator.report.document import Remark
-from simulator.report.guarantee_text import fault_text, pair_text, sees, span, watcher
+from simulator.report.guarantee_text import basis_phrase, fault_text, pair_text, sees, span, watcher
 from simulator.report.noise_text import noise_remarks
-from simulator.report.words import (
-    beta_text,
-    capital,
-    customers,
-)
+from simulator.report.words import beta_text, capital, customers
 
-_UNPROVED = "nothing is proved about this battery rule"
+_UNPROVED = "nothing is proved about this mechanism"
+_PROMISES = {PROVED: "The guarantee", DECLARED: f"The guarantee ({DECLARED})"}
 _STRENGTH: dict[Grade, str] = {"empty": "too weak to mean anything", "weak": "weak"}
 
 
@@ -38,11 +35,12 @@ def headline(verdict: Verdict) -> str:
     if not all(budget.kept for budget in statement.budgets):
         sentences.append("A budget was not kept.")
     elif noise.holds_over:
-        sentences.append(f"Privacy is proved over {span(statement, noise.holds_over)}.")
+        over = span(statement, noise.holds_over)
+        sentences.append(f"Privacy is {basis_phrase(noise.basis)} over {over}.")
     if noise.open_to and noise.worst.bound.fault not in JOINT_FAULTS:
         spec = STRONGEST if STRONGEST in noise.open_to else next(iter(noise.open_to))
         count = noise.open_to[spec]
-        whose = f" for {plural(count, 'customer')}" * (count < len(noise.bounds))
+        whose = f" for {plural(count, 'customer')}" if count < len(noise.bounds) else ""
         seen = "the whole grid" if spec == STRONGEST else sees(spec)
         sentences.append(f"There is no protection{whose} from someone who watches {seen}.")
     return " ".join(sentences)
@@ -53,7 +51,7 @@ def _noise_headline(verdict: Verdict, noise: NoiseFinding) -> list[str]:
     everyone, count = verdict.everyone, noise.grades[grade]
     # Bad news for all who get noise is no better for those who get none.
     whole = everyone if grade == "holds" else len(noise.bounds)
-    share = f" for {count:,} of {everyone:,} customers" * (count < whole)
+    share = f" for {count:,} of {everyone:,} customers" if count < whole else ""
     if grade == "holds" and noise.uses:
         terms = (verdict.statement.customers[name].terms for name in noise.bounds)
         least = min(one.beta_kwh for one in terms if one.beta_kwh)
@@ -63,19 +61,18 @@ def _noise_headline(verdict: Verdict, noise: NoiseFinding) -> list[str]:
             "covered."
         ]
     if grade == "holds":
-        return [f"Privacy is {noise.basis} over {over}{share}, against {watcher(noise.observer)}."]
-    promise = "The guarantee" if noise.basis == PROVED else "The paper's claim"
+        basis = basis_phrase(noise.basis)
+        return [f"Privacy is {basis} over {over}{share}, against {watcher(noise.observer)}."]
+    promise = _PROMISES.get(noise.basis, "The paper's claim")
     rest = [
         f"{text} for {noise.grades[other]:,} more"
         for other, text in _STRENGTH.items()
         if other != grade and noise.grades[other]
     ]
-    return [
-        f"Nothing is guaranteed over {over}{share}."
-        if grade == "none"
-        else f"{promise} over {over} is {_STRENGTH[grade]}{share}.",
-        *[f"{promise} is {', and '.join(rest)}."] * bool(rest),
-    ]
+    first = f"Nothing is guaranteed over {over}{share}."
+    if grade != "none":
+        first = f"{promise} over {over} is {_STRENGTH[grade]}{share}."
+    return [first, f"{promise} is {', and '.join(rest)}."] if rest else [first]
 
 
 def shortfall(verdict: Verdict) -> str:
@@ -87,6 +84,8 @@ def shortfall(verdict: Verdict) -> str:
         cause = cause if verdict.statement.steps else "the run has no steps"
     elif noise.worst.bound.fault:
         cause = fault_text(noise.worst.bound)
+    elif noise.observer in noise.open_to:
+        cause = "one release can give the change away"
     else:
         cause = f"the leak to {noise.observer} is only measured"
     return f"no guarantee: {cause}"
@@ -94,7 +93,9 @@ def shortfall(verdict: Verdict) -> str:
 
 def remarks(verdict: Verdict) -> list[Remark]:
     found = noise_remarks(verdict, verdict.noise) if verdict.noise else []
-    return found + (cover_remarks(verdict.cover, verdict.everyone) if verdict.cover else [])
+    if verdict.cover:
+        found += cover_remarks(verdict.cover, verdict.everyone, verdict.statement.has_prices)
+    return found
 
 
 def cautions(verdict: Verdict) -> list[str]:
@@ -113,11 +114,15 @@ def cautions(verdict: Verdict) -> list[str]:
     if verdict.unproved:
         found.append(f"For {customers(verdict.unproved)}, {_UNPROVED}.")
     found += [f"For {customers(who, among)}, {text}." for text, who in verdict.caveats.items()]
+    if verdict.cover:
+        found += cover_cautions(verdict.cover)
     found += _one_reading(statement, among)
     if verdict.flags:
         found.append(f"The paper's assumptions fail: {_flags(verdict.flags, among)}.")
     found += statement.unchecked
-    return found + [capital(TYPED_SEED)] * statement.typed_seed
+    if statement.typed_seed:
+        found.append(capital(TYPED_SEED))
+    return found
 
 
 def _one_reading(statement: Statement, among: int) -> list[str]:

@@ -107,7 +107,7 @@ def cost_text(
 def length(seconds: float) -> str:
     """A time in the largest unit of which it holds two, or exactly one."""
     size, unit = next((t for t in _TIMES if seconds >= 2 * t[0] or seconds == t[0]), _TIMES[-1])
-    return f"{number(seconds / size, 3)} {unit}{'s' * (seconds != size)}"
+    return f"1 {unit}" if seconds == size else f"{number(seconds / size, 3)} {unit}s"
 
 
 def lasting(seconds: float) -> str:
@@ -164,7 +164,9 @@ def customers(names: Sequence[str], among: int | None = None, most: int = 4) -> 
     shown = [short(name, 40) for name in names[: most + 1]]
     if len(names) > len(shown):
         shown[-1] = f"{len(names) - most:,} more"
-    return f"customer{'s' * (len(names) > 1)} {joined(shown)}" if names else "no customer"
+    if len(names) > 1:
+        return f"customers {joined(shown)}"
+    return f"customer {shown[0]}" if names else "no customer"
 
 
 def joined(items: Sequence[str]) -> str:

@@ -30,7 +30,7 @@ def test_the_covered_share_counts_the_days_with_no_exposed_step(case):
         "On 87.5% of days, on average, the grid shows only the daily energy of 2 of the 30",
         "so a day away",
         "with battery losses",
-        "can hint at timing",
+        "moving an appliance",
         "outage in 3",
         "customer 2, with 75% of days covered",
         "no protection at all for customers 3, 4",
@@ -79,7 +79,7 @@ def test_a_joint_share_goes_by_time_and_another_run_never_lowers_what_is_shown(c
     assert privacy_statement(runs)["customers"]["2"]["covered_share"] == 7 / 8
     assert "of the time, on average" in stated(*runs)
     bare = simulate(homes("deterministic", time=later))
-    assert "the load itself in 51% of steps" in stated(case("scheduled"), bare)  # 387 of 768
+    assert "load itself in 51% of their steps" in stated(case("scheduled"), bare)  # 387 of 768
 
 
 def test_beta_is_never_rounded_up(simulate):
@@ -155,7 +155,8 @@ def test_the_extra_cost_of_batteries_is_their_losses(case):
 @pytest.mark.parametrize("kind", ["scheduled", "battery-noise"])
 def test_the_ledger_alone_gives_the_same_statement(simulate, kind):
     whole, lean = (simulate(homes(kind, run={"keep": keep})) for keep in ("all", "ledger"))
-    assert summarise(lean)["privacy"]["customers"] == summarise(whole)["privacy"]["customers"]
+    lean_entries, entries = (summarise(run)["privacy"]["customers"] for run in (lean, whole))
+    assert lean_entries == {n: one | {"covered_energy_share": None} for n, one in entries.items()}
     assert pd.isna(score_run(lean, "own-flow", None, None)["attack_rmse_mw"])
 
 

@@ -24,9 +24,9 @@ EXPECTED = {
     "mixed": ("caution", "mean anything for 1 of 14 customers. The guarantee is weak for 13 more"),
     "window": (
         "caution",
-        r"too weak to mean anything. Privacy is proved over any 4 steps \(1 hour\)",
+        r"too weak to mean anything. Privacy is proved over any hour \(4 steps\)",
     ),
-    "huge": ("bad", "^Nothing is guaranteed.*no protection from someone who watches"),
+    "huge": ("bad", "^The guarantee .* too weak to mean anything. There is no protection from"),
     "stopped": ("good", "^Privacy is proved"),
     "past": ("bad", "^Nothing is guaranteed over the whole run. A budget was not kept.$"),
     "outage": ("bad", "^Nothing is guaranteed over the whole run for 1 of 14 customers"),
@@ -65,7 +65,8 @@ def test_no_figure_is_stronger_than_the_privacy_statement(case, name):
                 shown = reported.figures(customer, window, observer)
                 assert shown.epsilon >= seen["epsilon"] * (1 - 1e-9)
                 assert shown.detection_rate >= entry["detection_rate"]
-                assert shown.guaranteed <= (entry["guaranteed"] and seen["protected"])
+                assert shown.guaranteed <= entry["guaranteed"]
+                assert seen["protected"] or shown.grade in ("empty", "none")
     if reported.run.kind.dispatch.perturbs_lines:
         judged = reported.verdict
         assert "proved" not in headline(judged)
@@ -102,7 +103,9 @@ def test_a_measured_leak_above_the_promise_worsens_the_figures(case):
     account = statement.customers["7"]
 
     def measured(excess):
-        covered = replace(account.covered, basis="measured", excess=excess)
+        covered = replace(
+            account.covered, leak=replace(account.covered.leak, basis="measured"), excess=excess
+        )
         return decide(replace(statement, customers={"7": replace(account, covered=covered)}))
 
     assert measured(3).noise.worst.bound.mu == pytest.approx(3 * account.ledger.mu)

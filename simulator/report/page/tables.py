@@ -54,9 +54,8 @@ def observers(reported: ReportedRun) -> CellTable | None:
         noise = decide(statement, spec).noise
         assert noise
         if count := noise.open_to.get(spec):
-            cells = [
-                Cell("no protection", "bad", f"for {count:,} of {total:,}" * (count < total))
-            ] * 2
+            whom = f"for {count:,} of {total:,}" if count < total else ""
+            cells = [Cell("no protection", "bad", whom)] * 2
         else:
             cells = [_spotted(worst.bound, noise.basis) for worst in (noise.step, noise.worst)]
         rows.append([Cell(short(spec, 60), note=SEES.get(spec, "")), *cells, Cell(noise.basis)])
