@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from simulator.arrays import Floats
 from simulator.batteries import stepwise
 from simulator.batteries.physics import Flow
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, Inputs, State
 
 _REFILLED, _DRAINED = 0.8, 0.5  # of the capacity
 _UNDER = 0.02  # of the discharging limit
@@ -25,15 +24,13 @@ def start(fleet: Fleet) -> State:
     return stepwise.start(fleet.batteries, fleet.batteries.nominal_load, zero + _STEADY, zero, zero)
 
 
-def advance(
-    fleet: Fleet, state: State, first: int, load: Floats, normals: Normals | None
-) -> tuple[Flow, State]:
-    return stepwise.advance(_rule, fleet.batteries, state, load)
+def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+    return stepwise.advance(_rule, fleet.batteries, state, inputs.load)
 
 
-def _rule(homes: stepwise.Homes) -> stepwise.Decide:
-    full, high, under = homes.full, homes.charge_power, _UNDER * homes.discharge_power
-    fill, drain, where, some = homes.fill, homes.drain, homes.where, homes.some
+def _rule(figures: stepwise.Figures) -> stepwise.Decide:
+    full, high, under = figures.full, figures.charge_power, _UNDER * figures.discharge_power
+    fill, drain, where, some = figures.fill, figures.drain, figures.where, figures.some
     refilled, drained = _REFILLED * full, _DRAINED * full
 
     def decide(load: Any, charge: Any, draw: Any, memory: Any) -> tuple[Any, Any]:
@@ -49,12 +46,13 @@ def _rule(homes: stepwise.Homes) -> stepwise.Decide:
             power = target - load
             empty, over = charge + power * drain < 0.0, charge + power * fill > full
             if some(empty | over):
-                mode = where(steady, empty * _FILLING + over * _DRAINING, mode)
+                mode = where(steady, where(empty, _FILLING, where(over, _DRAINING, _STEADY)), mode)
             if not some(mode):
                 return target, (target, mode, total, steps)
         recovering = mode != _STEADY
-        lower = where(load > under, load - under, load * (load < 0.0))  # adds no export
+        lower = where(load > under, load - under, where(load < 0.0, load, 0.0))  # adds no export
         planned = where(mode == _DRAINING, lower, where(recovering, high, target))
-        return planned, (target, mode, total + load * recovering, steps + recovering)
+        total, steps = where(recovering, total + load, total), where(recovering, steps + 1.0, steps)
+        return planned, (target, mode, total, steps)
 
     return decide

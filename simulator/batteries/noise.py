@@ -11,7 +11,7 @@ from simulator.arrays import Floats
 from simulator.batteries.noise_filter import noise_filter
 from simulator.batteries.noise_terms import DRAW_GRAIN
 from simulator.batteries.physics import FEW_HOMES, Flow, follow
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, Inputs, State
 
 
 def start(fleet: Fleet) -> State:
@@ -19,20 +19,18 @@ def start(fleet: Fleet) -> State:
     return {"filter": np.zeros((3, 2, homes)), "taken": np.zeros(homes)}
 
 
-def advance(
-    fleet: Fleet, state: State, first: int, load: Floats, normals: Normals | None
-) -> tuple[Flow, State]:
-    if fleet.noise is None or normals is None:
+def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+    if fleet.noise is None or inputs.normals is None:
         raise ValueError("correlated noise needs its terms and its normals")
     batteries, sigma = fleet.batteries, fleet.noise.sigma / fleet.batteries.step_hours
     sections = noise_filter(fleet.noise.steps).inverse_sections
-    shaped, memory = sosfilt(sections, normals(), axis=0, zi=state["filter"])
+    shaped, memory = sosfilt(sections, inputs.normals(), axis=0, zi=state["filter"])
     taken = np.multiply(shaped, sigma, order="C")
     _repay_losses(taken, state["taken"], batteries.efficiency)
     # The last bits of a sum tell how large its terms were, so they are rounded away.
     grain = np.ldexp(DRAW_GRAIN, np.frexp(sigma)[1] - 1)
-    planned = np.rint((load + taken) / grain) * grain + 0.0
-    flow = follow(batteries, state["charge"], planned, load)
+    planned = np.rint((inputs.load + taken) / grain) * grain + 0.0
+    flow = follow(batteries, state["charge"], planned, inputs.load)
     return flow, {"filter": memory, "taken": taken[-1].copy()}
 
 

@@ -25,6 +25,7 @@ class Cause(IntEnum):
     POWER = 3
     REACTIVE = 4
     OUTAGE = 5
+    NEGATIVE = 6  # a load below zero, which `stand-in` does not cover
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,10 @@ class Batteries:
         off: dict[str, Any] = {name: np.where(out, 0.0, getattr(self, name)) for name in names}
         return replace(self, **off)
 
+    @property
+    def step_seconds(self) -> int:
+        return round(self.step_hours * 3_600)
+
     @cached_property
     def fill(self) -> Floats:
         """MWh gained by charging at 1 MW for a step."""
@@ -75,16 +80,19 @@ class Batteries:
     @cached_property
     def half(self) -> Floats:
         """The charge before the first step."""
-        return self.capacity / 2 + self.grain_shift - self.grain_shift
+        return self.in_grains(self.capacity / 2)
 
     def limited(self, power: Floats) -> Floats:
         return np.minimum(np.maximum(power, -self.discharge_power), self.charge_power)
 
     def gain(self, power: Floats) -> Floats:
-        gain = np.minimum(power * self.fill, power * self.drain)
-        gain += self.grain_shift
-        gain -= self.grain_shift
-        return gain
+        """The MWh, in whole grains, by which this power changes the charge in a step."""
+        return self.in_grains(np.minimum(power * self.fill, power * self.drain))
+
+    def in_grains(self, energy: Floats) -> Floats:
+        rounded = energy + self.grain_shift
+        rounded -= self.grain_shift
+        return rounded
 
     def power_for(self, gain: Floats) -> Floats:
         """The power in MW that changes the charge by `gain` MWh in a step."""
@@ -99,12 +107,14 @@ class Flow:
     power: Floats  # MW into the battery
     charge: Floats  # MWh at the end of the step
     exposed: NDArray[np.int8]  # a Cause, or 0
+    spill: Floats | None = None  # MW thrown away, under a rule that does so
 
     @staticmethod
     def joined(parts: list["Flow"]) -> "Flow":
         if len(parts) == 1:
             return parts[0]
-        return Flow(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+        names = [name for name, values in vars(parts[0]).items() if values is not None]
+        return Flow(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
 
 
 def follow(batteries: Batteries, charge: Floats, planned: Floats, load: Floats) -> Flow:
@@ -115,7 +125,7 @@ def follow(batteries: Batteries, charge: Floats, planned: Floats, load: Floats) 
     wanted = planned - load
     power = batteries.limited(wanted)
     gain = batteries.gain(power)
-    levels = _walk(charge, gain, batteries.full)
+    levels = charge_levels(charge, gain, batteries.full)
     draw, exposed = np.empty_like(load), np.zeros(load.shape, dtype=np.int8)
     draw[:] = planned
     gain += levels[:-1]
@@ -133,7 +143,7 @@ def follow(batteries: Batteries, charge: Floats, planned: Floats, load: Floats) 
     return Flow(draw, power, levels[1:], exposed)
 
 
-def _walk(start: Floats, gain: Floats, full: Floats) -> Floats:
+def charge_levels(start: Floats, gain: Floats, full: Floats) -> Floats:
     """The charge before the first step and after each, kept between empty and full."""
     levels = np.empty((len(gain) + 1, len(start)))
     levels[0], levels[1:] = start, gain

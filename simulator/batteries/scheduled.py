@@ -10,7 +10,7 @@ import numpy as np
 
 from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Flow, follow
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, Inputs, State
 
 _WH, _MILLI_WH = 1e6, 1e9  # in a MWh
 
@@ -35,10 +35,9 @@ def start(fleet: Fleet) -> State:
     }
 
 
-def advance(
-    fleet: Fleet, state: State, first: int, load: Floats, normals: Normals | None
-) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
     batteries, period, parts = fleet.batteries, fleet.period or 1, []
+    first, load = inputs.first, inputs.load
     state = {name: array.copy() for name, array in state.items()}
     charge, step, stop = state.pop("charge"), first, first + len(load)
     while step < stop:
@@ -56,10 +55,11 @@ def advance(
     return Flow.joined(parts), state
 
 
-def covered_share(spoilt: Ints, latest: Ints, steps: int, period: int) -> Floats:
+def covered_share(uncovered: Ints, latest: Ints, steps: int, period: int) -> Floats:
     """The share of the steps in covered periods, from the count and the latest of the others."""
-    short = -steps % period * (latest == (steps - 1) // period)
-    return (steps - spoilt * period + short) / steps
+    last_uncovered = latest == (steps - 1) // period
+    past_the_end = np.where(last_uncovered, -steps % period, 0)
+    return (steps - uncovered * period + past_the_end) / steps
 
 
 def _replan(fleet: Fleet, state: State, ended: int, charge: Floats) -> None:

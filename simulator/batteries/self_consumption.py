@@ -6,23 +6,21 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.batteries.physics import Batteries, Flow, follow
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, Inputs, State
 
 
 def start(fleet: Fleet) -> State:
     return {}
 
 
-def advance(
-    fleet: Fleet, state: State, first: int, load: Floats, normals: Normals | None
-) -> tuple[Flow, State]:
-    return follow(fleet.batteries, state["charge"], np.zeros(load.shape[1]), load), {}
+def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+    return follow(fleet.batteries, state["charge"], np.zeros(1), inputs.load), {}
 
 
 def self_consumption_draws(batteries: Batteries, loads: Iterable[Floats]) -> Iterator[Floats]:
     """Each batch's draws, for its loads net of solar. Both are (step, home), in MW."""
     charge = batteries.half
     for load in loads:
-        flow = follow(batteries, charge, np.zeros(load.shape[1]), load)
+        flow = follow(batteries, charge, np.zeros(1), load)
         charge = flow.charge[-1]
         yield flow.draw

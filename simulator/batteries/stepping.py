@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from simulator.arrays import Floats
 from simulator.batteries import stepwise
 from simulator.batteries.physics import Flow
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, Inputs, State
 
 
 def start(fleet: Fleet) -> State:
@@ -20,16 +19,14 @@ def start(fleet: Fleet) -> State:
     return stepwise.start(fleet.batteries, np.zeros_like(stair), stair)
 
 
-def advance(
-    fleet: Fleet, state: State, first: int, load: Floats, normals: Normals | None
-) -> tuple[Flow, State]:
-    return stepwise.advance(_rule, fleet.batteries, state, load)
+def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+    return stepwise.advance(_rule, fleet.batteries, state, inputs.load)
 
 
-def _rule(homes: stepwise.Homes) -> stepwise.Decide:
-    full, low, high = homes.full, -homes.discharge_power, homes.charge_power
-    fill, drain, where, some = homes.fill, homes.drain, homes.where, homes.some
-    half, floor = full / 2, homes.floor
+def _rule(figures: stepwise.Figures) -> stepwise.Decide:
+    full, low, high = figures.full, -figures.discharge_power, figures.charge_power
+    fill, drain, where, some = figures.fill, figures.drain, figures.where, figures.some
+    half, floor = full / 2, figures.floor
 
     def decide(load: Any, charge: Any, draw: Any, memory: Any) -> tuple[Any, Any]:
         level, stair = memory
@@ -39,7 +36,7 @@ def _rule(homes: stepwise.Homes) -> stepwise.Decide:
         if not some(stuck):
             return level, memory
         stairs = floor(load / stair)
-        stairs += (charge < half) & (stairs * stair < load)
+        stairs = where((charge < half) & (stairs * stair < load), stairs + 1, stairs)
         level = where(stuck, stairs * stair + 0.0, level)
         return level, (level, stair)
 

@@ -1,7 +1,8 @@
 """Running a rule that decides each step from the charge that the last one left.
 
 Such a rule is written once, with operators and `where` alone. It runs on arrays of homes or, where
-homes are few, on each home's floats, with the same result to the bit.
+homes are few, on each home's floats, with the same result to the bit. For one home's year of
+minutes, floats are over ten times as fast.
 """
 
 import math
@@ -20,7 +21,7 @@ Decide = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
-class Homes:
+class Figures:
     """The figures of `Batteries`, as one home's floats or as arrays, and what works on either."""
 
     full: Any
@@ -28,9 +29,19 @@ class Homes:
     discharge_power: Any
     fill: Any
     drain: Any
+    grain_shift: Any
     where: Callable[[Any, Any, Any], Any] = np.where
     some: Callable[[Any], Any] = np.count_nonzero
     floor: Callable[[Any], Any] = np.floor
+
+    @staticmethod
+    def of(batteries: Batteries, home: int | None = None) -> "Figures":
+        names = ("full", "charge_power", "discharge_power", "fill", "drain", "grain_shift")
+        arrays = {name: getattr(batteries, name) for name in names}
+        if home is None:
+            return Figures(**arrays)
+        floats = {name: float(array[home]) for name, array in arrays.items()}
+        return Figures(**floats, where=_either, some=bool, floor=math.floor)
 
 
 def start(batteries: Batteries, *memory: Floats) -> State:
@@ -39,72 +50,45 @@ def start(batteries: Batteries, *memory: Floats) -> State:
 
 
 def advance(
-    rule: Callable[[Homes], Decide], batteries: Batteries, state: State, load: Floats
+    rule: Callable[[Figures], Decide], batteries: Batteries, state: State, load: Floats
 ) -> tuple[Flow, State]:
-    b, planned, memory = batteries, np.empty_like(load), state["memory"].copy()
-    figures = (b.full, b.charge_power, b.discharge_power, b.fill, b.drain)
+    planned, memory = np.empty_like(load), state["memory"].copy()
     if load.shape[1] > FEW_HOMES:
-        decide = rule(Homes(*figures))
-        memory[:] = np.reshape(_all_homes(decide, b, state, load, planned), memory.shape)
+        figures = Figures.of(batteries)
+        planned[:], kept = plan_steps(
+            rule(figures), figures, load, state["charge"], state["draw"], tuple(state["memory"])
+        )
+        memory[:] = np.reshape(kept, memory.shape)
     else:
-        for k in range(load.shape[1]):
-            own: list[Any] = [*(float(figure[k]) for figure in figures), _either, bool, math.floor]
-            home = Homes(*own)
-            begin = state["charge"][k], state["draw"][k], b.grain_shift[k]
-            planned[:, k], memory[:, k] = _one_home(
-                rule(home), home, load[:, k].tolist(), memory[:, k].tolist(), *map(float, begin)
-            )
+        for home in range(load.shape[1]):
+            figures = Figures.of(batteries, home)
+            own = (load, state["charge"], state["draw"], memory)
+            floats = (array[..., home].tolist() for array in own)
+            planned[:, home], memory[:, home] = plan_steps(rule(figures), figures, *floats)
     flow = follow(batteries, state["charge"], planned, load)
     return flow, {"draw": flow.draw[-1].copy(), "memory": memory}
 
 
-def _all_homes(decide: Decide, b: Batteries, state: State, load: Floats, planned: Floats) -> Any:
-    charge, draw, memory = state["charge"], state["draw"], tuple(state["memory"])
-    for step, now in enumerate(load):
-        planned[step], memory = decide(now, charge, draw, memory)
-        charge, draw = one_step(b, charge, planned[step], now)
-    return memory
-
-
-def one_step(b: Batteries, charge: Floats, planned: Floats, load: Floats) -> tuple[Floats, Floats]:
-    """The charge and the draw that `follow` gives for a single step, at less cost."""
-    wanted = planned - load
-    power = b.limited(wanted)
-    free = charge + b.gain(power)
-    after = np.minimum(np.maximum(free, 0.0), b.full)
-    missed = power != wanted
-    if len(at := (after != free).nonzero()[0]):
-        power[at] = (after[at] - charge[at]) / np.where(free[at] < 0, b.drain[at], b.fill[at])
-        missed[at] = True
-    return after, np.where(missed, load + power, planned)
-
-
-def _one_home(
-    decide: Decide,
-    home: Homes,
-    loads: list[float],
-    memory: Any,
-    charge: float,
-    draw: float,
-    shift: float,
-) -> tuple[list[float], Any]:
-    """`one_step` in floats."""
-    full, low, high = home.full, -home.discharge_power, home.charge_power
-    fill, drain, plans = home.fill, home.drain, []
+def plan_steps(
+    decide: Decide, figures: Figures, loads: Any, charge: Any, draw: Any, memory: Any
+) -> tuple[list[Any], Any]:
+    """Each step's planned draw, and the last memory. The rule sees what `follow` would give."""
+    full, low, high = figures.full, -figures.discharge_power, figures.charge_power
+    fill, drain, shift = figures.fill, figures.drain, figures.grain_shift
+    where, some, plans = figures.where, figures.some, []
     for load in loads:
         draw, memory = decide(load, charge, draw, memory)
         plans.append(draw)
         power = draw - load
-        if not low <= power <= high:
-            power = low if power < low else high
-            draw = load + power
-        free = charge + (power * (fill if power > 0.0 else drain) + shift - shift)
-        if free < 0.0:
-            draw, charge = load - charge / drain, 0.0
-        elif free > full:
-            draw, charge = load + (full - charge) / fill, full
-        else:
-            charge = free
+        if some(beyond := (power < low) | (power > high)):
+            power = where(beyond, where(power < low, low, high), power)
+            draw = where(beyond, load + power, draw)
+        after = charge + (power * where(power > 0.0, fill, drain) + shift - shift)
+        if some(empty := after < 0.0):
+            draw, after = where(empty, load - charge / drain, draw), where(empty, 0.0, after)
+        if some(over := after > full):
+            draw, after = where(over, load + (full - charge) / fill, draw), where(over, full, after)
+        charge = after
     return plans, memory
 
 

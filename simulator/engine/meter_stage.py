@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Batteries, Cause, Flow, hold_reactive
-from simulator.batteries.rule import Fleet, State
+from simulator.batteries.rule import Fleet, Normals, State
 from simulator.engine.ledger_stage import Permit, Spending
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.sampling import keyed_normals
@@ -65,11 +65,12 @@ class MeterStage:
         self._pending = _Pending(fleet, batch, state)
 
         draw_q = reactive_draw(study, study.owners, fleet.batteries, flow, batch.load_q)
-        flow.exposed[:, out] = Cause.OUTAGE
+        flow.exposed[:, out], draw_q[:, out] = Cause.OUTAGE, batch.load_q[:, study.owners[out]]
+        no_spill = np.broadcast_to(0.0, batch.load_p.shape)
         homes = Homes(
             charge=self._by_node(flow.charge, 0.0),
             battery_p=self._by_node(flow.power, 0.0),
-            spill_p=np.broadcast_to(0.0, batch.load_p.shape),
+            spill_p=no_spill if flow.spill is None else self._by_node(flow.spill, 0.0),
             exposed=flow.exposed,
             stored_energy=flow.charge.sum(axis=1),
         )
@@ -93,12 +94,10 @@ class MeterStage:
             )
 
     def _advance(self, fleet: Fleet, batch: Batch) -> tuple[Flow, State]:
-        seed, nodes = self.study.seed, len(self.study.feeder.nodes)
-
-        def normals() -> Floats:
-            return keyed_normals(seed, batch.first, batch.stop, nodes)(0)[:, self._homes]
-
-        return fleet.advance(self.state, batch.first, batch.load_p[:, self._homes], normals)
+        normals = rule_normals(self.study, batch, self._homes)
+        load, gross = batch.load_p[:, self._homes], batch.gross_p[:, self._homes]
+        away = None if batch.away is None else batch.away[:, self._homes]
+        return fleet.advance(self.state, batch.first, load, normals, gross=gross, away=away)
 
     def _by_node(self, homes: Floats, others: Floats | float) -> Floats:
         values = np.empty((len(homes), len(self.study.feeder.nodes)))
@@ -124,6 +123,12 @@ class MeterStage:
             beta=protection.beta[study.owners],
             sigma=protection.sigma[study.owners],
         )
+
+
+def rule_normals(study: Study, batch: Batch, nodes: Ints | slice) -> Normals:
+    """The noise of the rule at these nodes, which is sampled only if it is asked for."""
+    count = len(study.feeder.nodes)
+    return lambda: keyed_normals(study.seed, batch.first, batch.stop, count)(0)[:, nodes]
 
 
 def nominal_ratio(feeder: Feeder, nodes: Ints) -> Floats:

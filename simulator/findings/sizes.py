@@ -22,6 +22,15 @@ class Size:
 
 
 @dataclass(frozen=True)
+class TradeOff:
+    """What `stand-in` gives at one value of `mechanism.caution`, with the sizes found."""
+
+    caution: float
+    covered_share: float  # of periods, as a mean over the customers
+    kept: float  # of the saving on energy that these batteries would make with perfect foresight
+
+
+@dataclass(frozen=True)
 class Sizes:
     name: str
     mechanism: str
@@ -33,6 +42,7 @@ class Sizes:
     notes: tuple[str, ...] = ()
     power_keys: tuple[str, ...] = ("power_kw",)  # those of [batteries] that set the power
     table: str | None = None  # the file whose sizes outrank those keys
+    trade_offs: tuple[TradeOff, ...] = ()  # under stand-in, if a battery can save money
 
     @property
     def kind(self) -> Kind:

@@ -119,7 +119,7 @@ def _battery(module: str, guarantee: Guarantee | None = None) -> Kind:
     return Kind(Dispatch(NONPRIVATE), MeterRule(module, guarantee))
 
 
-NONPRIVATE, CUSTOM = "deterministic", "custom"
+NONPRIVATE, STAND_IN, CUSTOM = "deterministic", "stand-in", "custom"
 KINDS = {
     NONPRIVATE: Kind(Dispatch(NONPRIVATE)),
     "chance-constrained": _paper("chance_constrained"),
@@ -130,6 +130,7 @@ KINDS = {
     "masked": Kind(Dispatch("masked", _proved(EACH_STEP, "der_noise"), Perturbs.LOADS)),
     "scheduled": _battery("scheduled", _proved(TIMING, "rearranged")),
     "battery-noise": _battery("noise", _proved(ONE_CHANGE, "battery_noise")),
+    STAND_IN: _battery("stand_in", _proved(ALL_BUT_ENERGY, "rearranged")),
     "self-consumption": _battery("self_consumption"),
     "best-effort": _battery("best_effort"),
     "nill": _battery("nill"),

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from simulator.errors import suggest
-from simulator.mechanisms.kinds import CUSTOM, KINDS, NONPRIVATE, Kind, Perturbs, custom_kind
+from simulator.mechanisms.kinds import (
+    CUSTOM,
+    KINDS,
+    NONPRIVATE,
+    STAND_IN,
+    Kind,
+    Perturbs,
+    custom_kind,
+)
 from simulator.settings import Settings
 
 if TYPE_CHECKING:
@@ -52,9 +60,19 @@ class MechanismOptions(Settings):
     reuse: bool = True
     gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
     period: str = "1d"  # or a number of steps
+    caution: float = Field(default=1.0, ge=0.01, le=100)
+    sell_bought: bool = True
+    hide_absence: bool = False
     rule: Any = Field(default=None, exclude=True)  # a BatteryRule, from Python
     function: Any = Field(default=None, exclude=True)  # a dispatch mechanism, from Python
     mu: Annotated[float | Literal["privacy"] | None, BeforeValidator(_declared_mu)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _stand_in_has_shorter_periods(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.get("kind") == STAND_IN:
+            return {"period": "6h"} | keys
+        return keys
 
     @model_validator(mode="after")
     def _own_parts_go_with_their_kind(self) -> Self:

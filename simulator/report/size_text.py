@@ -32,7 +32,8 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
             keys = [f"batteries.capacity_kwh={served[0].capacity_kwh:g}"]
             most = max(own.power_kw for own in served)
             keys += [f"batteries.{key}={most:g}" for key in sizes.power_keys]
-            keys += [f"batteries.reactive_kvar={kvar:g}"] * bool(kvar)
+            if kvar:
+                keys.append(f"batteries.reactive_kvar={kvar:g}")
             step = "run", "Run it with the largest of these"
         settings = (part for key in keys for part in ("--set", key.replace('"', "")))
         following = [Next(step[1], words.command(step[0], *scenario, *settings))]
@@ -47,13 +48,16 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
     alike = len({(own.capacity_kwh, own.power_kw) for _, own in ranked}) == 1
     cut = len(ranked) > _MOST_ROWS
     title = f"The largest {_MOST_ROWS} of {len(ranked):,}; --details lists all" if cut else ""
+    tables = [] if alike else [_table(sizes, ranked[:_MOST_ROWS], title)]
+    if sizes.trade_offs:
+        tables.append(_trade_off_table(sizes))
     return Document(
         verdict,
         "caution" if warnings or not sizes.kind.meter else "plain",
         f"{sizes.name}: {sizes.mechanism}, {plural(sizes.steps, 'step')} of "
         f"{duration_text(sizes.step_seconds)}, {plural(len(ranked), 'customer')}",
         figures,
-        [] if alike else [_table(sizes, ranked[:_MOST_ROWS], title)],
+        tables,
         warnings,
         [_table(sizes, list(sizes.customers.items()), "Every customer")] if alike or cut else [],
         closing,
@@ -91,9 +95,20 @@ def _span(kilo: list[float], base: str) -> str:
 
 
 def _table(sizes: Sizes, customers: list[tuple[str, Size]], title: str) -> Table:
-    header = ["customer", "capacity, kWh", "power, kW", *["covered"] * sizes.kind.has_periods]
+    header = ["customer", "capacity, kWh", "power, kW"]
+    if sizes.kind.has_periods:
+        header.append("covered")
     rows = [
         [name, own.capacity_kwh, own.power_kw, words.percent(own.covered_share or 0)][: len(header)]
         for name, own in customers
     ]
     return Table(header, rows, title)
+
+
+def _trade_off_table(sizes: Sizes) -> Table:
+    rows = [
+        [f"{point.caution:g}", words.percent(point.covered_share), f"{100 * point.kept:.0f}%"]
+        for point in sizes.trade_offs
+    ]
+    header = ["mechanism.caution", "covered", "kept of perfect foresight's saving"]
+    return Table(header, rows, "Money against cover, with these sizes")

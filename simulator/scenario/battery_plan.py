@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,36 +13,67 @@ from simulator.batteries.rule import Fleet, Noise
 from simulator.errors import InputError, listing
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import MAX_STEPS, TimeAxis, span_steps
+from simulator.loads.sources import Loads
 from simulator.mechanisms.base import Reactive
-from simulator.mechanisms.kinds import ONE_CHANGE
+from simulator.mechanisms.kinds import ONE_CHANGE, STAND_IN
 from simulator.privacy.budget import Budget
 from simulator.privacy.calibration import Calibration, Promise
+from simulator.public_series import PublicSource
 from simulator.scenario.battery_sites import Sites
 from simulator.scenario.protection import Customers
 from simulator.scenario.schema import Scenario, Terms
+from simulator.scenario.stand_in_terms import stand_in_caveats, stand_in_terms
 from simulator.scenario.timeline import Change
+from simulator.tariffs.billing import Tariff
 
 _NO_EPSILON = Calibration(math.inf, 1, 0.0, math.inf, 0.0, ())
 
 
-def plan_fleet(
-    scenario: Scenario, feeder: Feeder, axis: TimeAxis, reactive: Reactive, sites: Sites
-) -> tuple[Fleet, Customers]:
-    options, count = scenario.mechanism, len(sites.nodes)
+@dataclass(frozen=True)
+class FleetPlan:
+    fleet: Fleet
+    notes: list[str]
+    caveats: list[tuple[str, Ints]]  # limits of the guarantee, each with its nodes
+
+
+def plan_rule(
+    scenario: Scenario,
+    feeder: Feeder,
+    loads: Loads,
+    reactive: Reactive,
+    public: PublicSource,
+    tariff: Tariff,
+    sites: Sites,
+) -> FleetPlan:
+    """The batteries under their rule. It needs no sizes, and so leaves out the terms of noise."""
+    options, axis, homes = scenario.mechanism, loads.axis, sites.nodes
     assert options.parts.meter
-    sites.require_sizes(feeder)
-    promises, terms = [Promise(Budget(math.inf, 0.0))] * count, [_NO_EPSILON] * count
-    noise = None
-    if options.parts.hides == ONE_CHANGE:
-        wishes = noise_wishes(scenario, feeder, sites.nodes)
-        noise, terms = _calibrated(wishes, sites, feeder, axis.steps)
-        promises = [Promise(promise, axis.steps) for _, promise in wishes]
     period = period_steps(scenario, axis) if options.parts.has_periods else None
+    rule = options.parts.meter.module
+    fleet = Fleet(sites.batteries, rule, period, custom=options.rule, public=public, nodes=homes)
+    caveats = period_caveats(axis, homes, period)
+    if options.kind != STAND_IN or period is None:
+        return FleetPlan(fleet, [], caveats)
+    seconds = period * axis.step_seconds
+    terms, notes = stand_in_terms(scenario, feeder, reactive, public, homes, seconds)
+    more_notes, more_caveats = stand_in_caveats(terms, feeder, loads, tariff, homes)
+    return FleetPlan(replace(fleet, stand_in=terms), notes + more_notes, caveats + more_caveats)
+
+
+def plan_owners(
+    scenario: Scenario, feeder: Feeder, reactive: Reactive, sites: Sites, fleet: Fleet, steps: int
+) -> tuple[Fleet, Customers]:
+    """The fleet with any noise that it makes, and its owners' places in the ledger."""
+    sites.require_sizes(feeder)
+    count = len(sites.nodes)
+    promises, terms = [Promise(Budget(math.inf, 0.0))] * count, [_NO_EPSILON] * count
+    if scenario.mechanism.parts.hides == ONE_CHANGE:
+        wishes = noise_wishes(scenario, feeder, sites.nodes)
+        noise, terms = _calibrated(wishes, sites, feeder, steps)
+        fleet = replace(fleet, noise=noise)
+        promises = [Promise(promise, steps) for _, promise in wishes]
     zero = np.zeros(count)
-    return (
-        Fleet(sites.batteries, options.parts.meter.module, period, noise, options.rule),
-        Customers(sites.nodes, zero, zero, tuple(promises), tuple(terms), zero, reactive),
-    )
+    return fleet, Customers(sites.nodes, zero, zero, tuple(promises), tuple(terms), zero, reactive)
 
 
 def period_steps(scenario: Scenario, axis: TimeAxis) -> int:

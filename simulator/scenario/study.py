@@ -24,7 +24,7 @@ from simulator.mechanisms.kinds import ONE_CHANGE, Kind
 from simulator.mechanisms.options import build_mechanism
 from simulator.public_series import PublicSource
 from simulator.scenario.batch import Batch
-from simulator.scenario.battery_plan import noise_caveats, period_caveats, plan_fleet
+from simulator.scenario.battery_plan import noise_caveats, plan_owners, plan_rule
 from simulator.scenario.battery_sites import Sites, place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.fingerprint import fingerprint
@@ -167,17 +167,25 @@ def build_study(document: Document, seed: int | None = None, log_warnings: bool 
     feeder = public.feeder
     sites = _sites(document, feeder, plan, problems)
     owners = sites.nodes if sites else np.zeros(0, dtype=int)
-    changes, fleet = plan_changes(scenario, feeder, axis, owners, problems), None
+    changes = plan_changes(scenario, feeder, axis, owners, problems)
+    fleet, caveats = None, [*plan.caveats]
+    notes = [*feeder.notes, *plan.notes, *public.notes]
     if sites:
         with problems.collect():
-            fleet, customers = plan_fleet(scenario, feeder, axis, plan.reactive, sites)
+            rule = plan_rule(
+                scenario, feeder, plan.loads, plan.reactive, public.series, public.tariff, sites
+            )
+            fleet, customers = plan_owners(
+                scenario, feeder, plan.reactive, sites, rule.fleet, axis.steps
+            )
+            notes += sites.notes + rule.notes
+            caveats += rule.caveats
         if scenario.mechanism.mu is not None:
             customers = plan_protection(scenario, feeder, axis, plan.reactive, problems, owners)
     else:
         customers = plan_protection(scenario, feeder, axis, plan.reactive, problems)
     problems.raise_any()
 
-    notes = [*feeder.notes, *plan.notes, *public.notes, *(sites.notes if sites else ())]
     notes += [
         f"ignored: the {change.kind} at {change.node} from step {change.at}, after the run's end"
         for change in changes
@@ -199,10 +207,8 @@ def build_study(document: Document, seed: int | None = None, log_warnings: bool 
         if log_warnings and note.startswith("warning: "):
             logging.getLogger("simulator").warning("%s", note.removeprefix("warning: "))
     files = (*feeder.files, *plan.files, *(sites.files if sites else ()), *public.files)
-    caveats = [*plan.caveats]
     if scenario.mechanism.parts.hides == ONE_CHANGE:
         caveats += noise_caveats(feeder, axis, owners, plan.reactive, changes)
-    caveats += period_caveats(axis, owners, fleet.period if fleet else None)
     return Study(
         document.name,
         document.origin,

@@ -9,11 +9,13 @@ import h5py
 import numpy as np
 
 from simulator._version import __version__
-from simulator.arrays import Bools, Floats
+from simulator.arrays import Bools, Floats, Ints
 from simulator.batteries.noise_filter import noise_filter
+from simulator.batteries.options import BatteryOptions
 from simulator.batteries.rule import Fleet
 from simulator.errors import function_name
 from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, POINT_ARRAYS
+from simulator.loads.sources import SeriesSource
 from simulator.scenario.study import Study
 from simulator.store.labels import add_array, add_scale, in_currency, label
 from simulator.store.layout import (
@@ -87,6 +89,8 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
             "claim_refuted": np.zeros(len(customers.nodes)) + measured.refuted,
         }.items():
             label(add_array(ledger, name, values), "1", [customer])
+        seconds = _reading_seconds(study)[customers.nodes]
+        label(add_array(ledger, "reading_seconds", seconds), "s", [customer])
 
         truth = file.create_group("truth")
         truth.attrs.update(
@@ -111,6 +115,15 @@ def header_image(study: Study, measured: Measured, scripted: bool) -> bytes:
     return image.getvalue()
 
 
+def _reading_seconds(study: Study) -> Ints:
+    """(node,): the interval between the readings behind each load, or 0 if it has none."""
+    seconds = np.zeros(len(study.feeder.nodes), dtype=int)
+    for source in study.loads.sources:
+        if isinstance(source, SeriesSource):
+            seconds[source.nodes] = source.axis.step_seconds
+    return seconds
+
+
 def _caveats(study: Study, measured: Measured, scripted: bool) -> dict[str, list[str]]:
     """Each limit of the ledger's figures, with the customers whom it concerns."""
     everyone, found = study.customers.nodes, []
@@ -129,6 +142,7 @@ def _public_settings(study: Study) -> dict[str, Any]:
     promises = zip(study.customer_names, study.customers.promises, strict=True)
     return {
         "mechanism": scenario.mechanism.model_dump(mode="json"),
+        "tariff": study.tariff.model_dump(mode="json"),
         "parts": study.kind.as_json(),
         "privacy": scenario.privacy and scenario.privacy.model_dump(mode="json"),
         "beta_mw": dict(zip(study.customer_names, study.customers.beta.tolist(), strict=True)),
@@ -154,5 +168,7 @@ def _battery_settings(study: Study, fleet: Fleet) -> dict[str, Any]:
         "sizes": {name: array.tolist() for name, array in fleet.batteries.arrays().items()},
         "period_steps": fleet.period,
         "noise": noise,
+        "stand_in": fleet.stand_in and fleet.stand_in.as_json(),
+        "wear_cost_per_kwh": (study.scenario.batteries or BatteryOptions()).wear_cost_per_kwh,
         "rule": None if fleet.custom is None else function_name(fleet.custom),
     }

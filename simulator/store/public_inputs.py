@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simulator.batteries.physics import Batteries
-from simulator.batteries.rule import Fleet, Noise
+from simulator.batteries.rule import Fleet, Noise, StandInTerms
 from simulator.mechanisms.base import Protection, Reactive
 from simulator.store.run_file import RunFile
 
@@ -33,11 +33,15 @@ def public_fleet(run: RunFile, rule: Any = None) -> Fleet | None:
     if not (stated := run.settings.get("batteries")) or not run.kind.meter:
         return None
     sizes: dict[str, Any] = {name: np.array(values) for name, values in stated["sizes"].items()}
-    noise = stated["noise"]
+    noise, terms = stated["noise"], stated.get("stand_in")
+    position = {name: node for node, name in enumerate(run.nodes)}
     return Fleet(
         Batteries(**sizes, step_hours=run.axis.step_hours),
         run.kind.meter.module,
         stated["period_steps"],
         noise and Noise(np.array(noise["beta"]), np.array(noise["sigma"]), noise["steps"]),
         rule,
+        terms and StandInTerms.from_json(terms),
+        run.public,
+        np.array([position[name] for name in run.customers]),
     )

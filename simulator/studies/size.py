@@ -12,10 +12,9 @@ from scipy.special import ndtri
 from simulator.arrays import Ints
 from simulator.batteries.noise_terms import NoisyBattery, least_epsilon, rounded, smallest
 from simulator.batteries.options import BatteryOptions
-from simulator.batteries.rule import Fleet
 from simulator.batteries.swing import energy_swing
 from simulator.engine.meter_stage import nominal_ratio
-from simulator.errors import InputError, listing
+from simulator.errors import InputError, Option, listing
 from simulator.findings.sizes import Size, Sizes
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
@@ -24,17 +23,17 @@ from simulator.report.words import customers
 from simulator.scenario.battery_plan import (
     noise_caveats,
     noise_wishes,
-    period_caveats,
-    period_steps,
+    plan_rule,
 )
 from simulator.scenario.battery_sites import place_batteries
 from simulator.scenario.document import Document, ScenarioSource, read_document
 from simulator.scenario.problems import Problems
 from simulator.scenario.study import Study, build_study
 from simulator.scenario.timeline import plan_changes
-from simulator.studies.size_search import covering_sizes
+from simulator.studies.size_search import covering_sizes, trade_offs
 
 DEFAULT_COVER = 0.99
+_COVER = Option("--cover", "`cover`")
 _CURVE = 2 ** np.linspace(-1, 2, 7)  # multiples of the capacity found
 
 
@@ -44,11 +43,28 @@ def size(
     cover: float | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Sizes:
-    """Each customer's capacity and power. The scenario's own sizes play no part.
+    """Find the battery that each customer needs. The scenario's own sizes play no part.
 
-    Under `scheduled` they cover the share `cover` of periods, by default 0.99, on the scenario's
+    Under `scheduled` and `stand-in` the sizes cover a share of the periods, on the scenario's
     loads. Under `battery-noise` they keep its promise for any active load. Where DERs carry the
     noise, they are the energy swing and the power that it would ask of a battery.
+
+    Parameters
+    ----------
+    scenario : str, path or mapping
+        A scenario file, a bundled scenario's name, or the same keys as a dictionary.
+    cover : float, optional
+        The share of periods to cover, above 0 and up to 1. The default is 0.99.
+    overrides : mapping, optional
+        Values that replace the scenario's, by dotted key, such as ``{"mechanism.period": "6h"}``.
+
+    Returns
+    -------
+    Sizes
+        Its `customers` maps each name to a `Size`, with `capacity_kwh`, `power_kw` and the
+        `covered_share` that they reach. Both sizes are infinite if no battery will do. Under
+        `stand-in`, `trade_offs` gives the cover and the share of money kept at several values of
+        ``mechanism.caution``.
     """
     document = read_document(scenario, overrides)
     options = document.scenario.mechanism
@@ -60,7 +76,7 @@ def size(
         )
     if cover is not None and not options.parts.has_periods:
         raise InputError(
-            f"{document.origin}: {options.kind} has no periods to cover. Omit --cover."
+            f"{document.origin}: {options.kind} has no periods to cover. Omit {_COVER}."
         )
     if cover is not None and not 0 < cover <= 1:
         raise InputError(f"the cover is {cover:g}; give a share above 0 and up to 1, such as 0.99.")
@@ -103,16 +119,20 @@ def _batteries(document: Document, cover: float) -> Sizes:
             limits = noise_caveats(feeder, axis, sites.nodes, study.customers.reactive, changes)
             return replace(answer, notes=_notes(study.caveats_for(sites.nodes, *limits)))
         assert kind.meter
-        fleet = Fleet(sites.batteries, kind.meter.module, period_steps(scenario, axis))
+        reactive = study.customers.reactive
+        plan = plan_rule(scenario, feeder, study.loads, reactive, study.public, study.tariff, sites)
+    fleet = plan.fleet
     found = covering_sizes(study, sites, fleet, cover)
-    limits = period_caveats(axis, sites.nodes, fleet.period)
-    notes = [*_notes(study.caveats_for(sites.nodes, *limits))]
+    notes = [*_notes(study.caveats_for(sites.nodes, *plan.caveats))]
     if any(change.kind == "battery-outage" and change.at < axis.steps for change in changes):
         notes.append("The scenario's battery outages are left out, and would lower the cover.")
     if scenario.seed is None and any(e.pattern and e.seed is None for e in scenario.loads):
         notes.append("The scenario has no seed, so random loads differ in each run.")
     answer = _answer(document, study, dict(zip(names, found, strict=True)))
-    return replace(answer, cover=cover, period_steps=fleet.period, notes=tuple(notes))
+    curve = trade_offs(study, sites, fleet, found)
+    return replace(
+        answer, cover=cover, period_steps=fleet.period, notes=tuple(notes), trade_offs=curve
+    )
 
 
 def _notes(caveats: dict[str, list[str]]) -> tuple[str, ...]:
@@ -123,9 +143,9 @@ def _with_reactive(study: Study, nodes: Ints, found: list[Size]) -> list[Size]:
     """Add what an inverter needs to cancel metered reactive load, at any power of the battery."""
     metered, ratio = study.customers.reactive.metered[nodes], nominal_ratio(study.feeder, nodes)
     most = np.zeros(len(nodes))
-    for span in study.batches() if metered.any() else ():
-        block = study.loads.block(*span)
-        apart = block.load_q[:, nodes] - ratio * block.load_p[:, nodes]
+    for steps in study.batches() if metered.any() else ():
+        batch = study.batch(*steps)
+        apart = batch.load_q[:, nodes] - ratio * batch.load_p[:, nodes]
         most = np.maximum(most, np.abs(apart).max(axis=0))
     need = 1e3 * most + np.abs(ratio) * [own.power_kw for own in found]
     return [

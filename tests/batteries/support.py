@@ -1,10 +1,13 @@
 """Fleets and scenarios of homes."""
 
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
-from simulator.batteries.physics import Batteries
-from simulator.batteries.rule import Fleet, Noise
+from simulator.batteries.physics import Batteries, Flow
+from simulator.batteries.rule import Fleet, Noise, StandInTerms
 from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
 from simulator.public_series import PublicSeries
 
@@ -29,9 +32,40 @@ def batteries(homes=1, kwh=4.0, charge=2.0, discharge=3.0, round_trip=0.81, hour
     return Batteries(*(np.full(homes, figure) for figure in figures), hours)
 
 
-def fleet(kind, homes=1, **sizes):
+@dataclass(frozen=True)
+class Source:
+    """The public series of a whole run, held in memory."""
+
+    series: PublicSeries
+
+    @property
+    def steps(self):
+        return len(self.series)
+
+    def batch(self, first, stop):
+        return self.series[first:stop]
+
+
+def sunny_days(steps, kwp=3, hours=0.5):
+    """A time-of-use tariff from a Monday's midnight, and one roof under changing clouds."""
+    clock = 4 * 86_400 + np.arange(steps) * round(3_600 * hours)
+    clear = np.maximum(-np.cos(2 * np.pi * clock / 86_400), 0)
+    clouds = np.random.default_rng(0).uniform(0.2, 1, steps)
+    return time_of_use(clock, (kwp / 1e3 * clear * clouds)[:, None])
+
+
+def fleet(kind, homes=1, public=None, terms=None, **sizes):
     noise = Noise(np.full(homes, 1e-4), np.full(homes, 4e-4), 500)
-    return Fleet(batteries(homes, **sizes), KINDS[kind].meter.module, 12, noise, smoothing)
+    chosen = Fleet(batteries(homes, **sizes), KINDS[kind].meter.module, 12, noise, smoothing)
+    if kind != "stand-in":
+        return chosen
+    unlimited = StandInTerms(6 * 3_600, *np.full((2, homes), np.inf))
+    return replace(
+        chosen,
+        stand_in=replace(unlimited, **terms or {}),
+        public=Source(sunny_days(600) if public is None else public),
+        nodes=np.zeros(homes, dtype=int),
+    )
 
 
 def loads(steps, homes, seed=0):
@@ -40,6 +74,35 @@ def loads(steps, homes, seed=0):
     spikes = (rng.random((steps, homes)) < 0.08) * rng.uniform(1, 5, (steps, homes))
     sun = 1.5 * (np.arange(steps) % 150 > 135)[:, None]
     return np.round(rng.uniform(0.1, 0.7, (steps, homes)) + spikes - sun, 3) / 1e3
+
+
+def use(steps, homes, seed=0):
+    """A home's load before solar, in MW: a base and a few appliances."""
+    rng = np.random.default_rng(seed)
+    spikes = (rng.random((steps, homes)) < 0.08) * rng.uniform(0.5, 2, (steps, homes))
+    return np.round(rng.uniform(0.1, 0.6, (steps, homes)) + spikes, 3) / 1e3
+
+
+def reshaped(load, period, seed=0):
+    """Other loads with each period's energy, which is a number of steps or each step's number."""
+    numbers = np.arange(len(load)) // period if np.isscalar(period) else period
+    shares = pd.DataFrame(np.random.default_rng(seed).uniform(0.2, 1, load.shape))
+    totals = (frame.groupby(numbers).transform("sum") for frame in (pd.DataFrame(load), shares))
+    return np.ascontiguousarray(shares * next(totals) / next(totals))
+
+
+def advance(chosen, load, cuts=(), noise=None, **more):
+    """The whole flow, from batches that are cut at these steps. No state may be changed."""
+    noise = np.random.default_rng(1).standard_normal(load.shape) if noise is None else noise
+    state, parts = chosen.start(), []
+    for a, b in pairwise(sorted({0, *cuts, len(load)})):
+        before = {name: array.tobytes() for name, array in state.items()}
+        rows = {name: values[a:b] for name, values in more.items() if values is not None}
+        flow, after = chosen.advance(state, a, load[a:b], lambda a=a, b=b: noise[a:b], **rows)
+        assert before == {name: array.tobytes() for name, array in state.items()}
+        state = after
+        parts.append(flow)
+    return Flow.joined(parts)
 
 
 def bills(draw, buy, sell, hours=0.5):

@@ -27,9 +27,9 @@ def test_energy_balances_and_the_baseline_has_no_batteries(simulate, tmp_path, k
     power, charge = (run.array(name, columns=["a", "b"]) for name in ("battery_p", "charge"))
     gain = 0.5 * np.where(power > 0, power * 0.9**0.5, power / 0.9**0.5)
     assert np.diff(charge, axis=0, prepend=4.5e-3) == pytest.approx(gain, abs=1e-16)
-    assert 0 <= charge.min() <= charge.max() <= 9e-3 and np.abs(power).max() <= 4.5e-3
+    assert 0 <= charge.min() <= charge.max() <= 9e-3 and np.abs(power).max() <= 4.5e-3 + 1e-16
     assert run.array("draw_p") == pytest.approx(
-        run.array("load_p") + run.array("battery_p"), abs=1e-17
+        run.array("load_p") + run.array("battery_p") + run.array("spill_p"), abs=1e-17
     )
     assert imbalance(run) < 1e-15
     assert not power[50:60, 1].any() and (run.array("exposed")[50:60, 1] == 5).all()
@@ -39,7 +39,7 @@ def test_energy_balances_and_the_baseline_has_no_batteries(simulate, tmp_path, k
 
     used, (gained, worth) = battery_accounts.usage(run), battery_accounts.leftover(run)
     assert gained == pytest.approx(charge[-1].sum() - 9e-3) and worth == pytest.approx(200 * gained)
-    bought = 500 * (run.array("draw_p") - run.array("load_p")).sum()
+    bought = 500 * (run.array("draw_p") - run.array("load_p") - run.array("spill_p")).sum()
     assert sum(own.lost_kwh + own.gained_kwh for own in used.values()) == pytest.approx(bought)
     assert used["a"].discharged_kwh_per_day == pytest.approx(
         -500 * power[:, 0].clip(max=0).sum() / 4
@@ -116,8 +116,11 @@ def test_cover_counts_periods_and_causes(simulate, tmp_path, monkeypatch):
     exposed, own = run.array("exposed")[:, 1], battery_accounts.cover(run)["b"]
     assert own.periods == 17
     assert 0 < own.covered_periods == sum(not exposed[k : k + 12].any() for k in range(0, 200, 12))
-    assert list(own.exposed_steps.values()) == np.bincount(exposed)[1:].tolist()
-    assert [cause for cause, count in own.exposed_steps.items() if not count] == ["reactive"]
+    assert list(own.exposed_steps.values()) == np.bincount(exposed, minlength=7)[1:].tolist()
+    assert [cause for cause, count in own.exposed_steps.items() if not count] == [
+        "reactive",
+        "negative",
+    ]
 
 
 def test_periods_keep_their_length_across_daylight_saving(simulate, tmp_path):
@@ -203,6 +206,7 @@ def test_the_swing_of_masking_noise_is_reported(simulate):
             "step 7: it returned NaN",
         ),
         (lambda step, memory: np.zeros(3), r"the shape \(3,\). Return 2 draws"),
+        (lambda step, memory: 0 / (step.number - 9), "step 9: it raised ZeroDivisionError"),
         (lambda step, memory: None, "it returned None"),
         (lambda step, memory: memory.setdefault("seen", {}) or 0, r"memory\['seen'\] cannot be"),
         ("mine.py", "Only Python can give"),
@@ -211,6 +215,20 @@ def test_the_swing_of_masking_noise_is_reported(simulate):
 def test_a_faulty_custom_rule_is_named(simulate, tmp_path, rule, message):
     with pytest.raises(InputError, match=message):
         simulate(homes(tmp_path, "custom", mechanism={"kind": "custom", "rule": rule}))
+
+
+def test_a_custom_rule_sees_each_steps_public_series(simulate, tmp_path):
+    def thrifty(step, memory):
+        assert step.public.clock == step.public.seconds == 1_616_198_400 + 1_800 * step.number
+        return np.where(step.public.buy < 200, 1e-3, 0) - step.public.solar_p
+
+    tariff = {"buy": [{"price": 0.3}, {"price": 0.1, "from": "00:00", "to": "12:00"}]}
+    solar = [{"pattern": "sun", "nodes": ["b"], "seed": 1}]
+    data = homes(tmp_path, "custom", np.abs(loads(48, 2)), 90, 9, tariff=tariff, solar=solar)
+    run = simulate(data | {"mechanism": {"kind": "custom", "rule": thrifty}})
+    supply = run.array("draw_p", columns=["a", "b"]) + run.array("solar_p", columns=["a", "b"])
+    assert run.array("solar_p").any()
+    assert supply == pytest.approx(np.repeat([[1e-3] * 2, [0] * 2], 24, axis=0))
 
 
 def test_a_custom_rule_cannot_cheat_the_physics(simulate, tmp_path):

@@ -13,7 +13,7 @@ from simulator.cli.main import main
 from simulator.report.size_text import size_text
 from simulator.report.terminal import plain_text
 from simulator.scenario.document import parse_overrides
-from tests.batteries.support import entry, homes, loads
+from tests.batteries.support import entry, homes, loads, use
 
 
 def fitted(own, capacity=1.0, power=1.0):
@@ -111,3 +111,17 @@ def test_a_part_period_weighs_by_its_length(simulate, tmp_path, steps, peak, sha
     own = simulator.privacy_statement(simulate(data))["customers"]["a"]
     assert own["covered_share"] == pytest.approx(share)
     assert any("shorter than one period" in text for text in own["caveats"]) == (steps < 48)
+
+
+def test_stand_in_is_sized_and_shows_money_against_cover(simulate, tmp_path):
+    tariff = {"buy": [{"price": 0.4}, {"price": 0.1, "from": "00:00", "to": "06:00"}]}
+    data = homes(tmp_path, "stand-in", use(288, 2), batteries={"nodes": ["b"]}, tariff=tariff)
+    sizes = simulator.size(data, cover=0.9)
+    own, (daring, *_, careful) = sizes.customers["b"], sizes.trade_offs
+    run = simulate(data, overrides=fitted(own))
+    usual = next(point for point in sizes.trade_offs if point.caution == 1)
+    assert cover(run)["b"].covered_share == own.covered_share == usual.covered_share >= 0.9
+    assert usual.kept == pytest.approx(simulator.bills(run)["kept"])
+    assert daring.kept > careful.kept and daring.covered_share < careful.covered_share
+    assert "Money against cover" in plain_text(size_text(sizes, ["lane.toml"]))
+    assert not simulator.size(data | {"tariff": {"buy": 0.3}}).trade_offs

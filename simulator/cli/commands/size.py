@@ -1,7 +1,8 @@
 """Find the battery that each customer needs.
 
-Under battery-noise the size keeps the scenario's ε for any load. Under scheduled it covers a share
-of periods on the scenario's own loads. Where DERs carry noise, it is the noise's energy swing.
+Under battery-noise the size keeps the scenario's ε for any load. Under scheduled and stand-in it
+covers a share of periods on the scenario's own loads, and stand-in also shows what cover costs in
+money. Where DERs carry noise, the size is the noise's energy swing.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -14,7 +15,7 @@ from simulator.cli.shared import add_scenario, overrides, show
 def configure(parser: ArgumentParser) -> None:
     add_scenario(parser)
     parser.add_argument(
-        "--cover", type=float, metavar="SHARE", help="of periods, under scheduled (default 0.99)"
+        "--cover", type=float, metavar="SHARE", help="of periods to cover (default 0.99)"
     )
     parser.add_argument(
         "-o",

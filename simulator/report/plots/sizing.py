@@ -9,14 +9,36 @@ from simulator.findings.sizes import Sizes
 from simulator.report import style
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 60
 
 
 def sizing(sizes: Sizes) -> "Figure":
-    """Cover, or else ε, against capacity. Of many customers, an even sample by size is drawn."""
-    figure, (axes,) = style.new_figure()
+    """Cover, or else ε, against capacity; and under `stand-in`, money kept against cover."""
+    columns = 2 if sizes.trade_offs else 1
+    figure, panels = style.new_figure(1, columns, (columns * style.SIZE[0], style.SIZE[1]))
+    _against_capacity(panels[0], sizes)
+    if sizes.trade_offs:
+        _money_against_cover(panels[1], sizes)
+    style.legend(figure, 2 * columns)
+    return figure
+
+
+def _money_against_cover(axes: "Axes", sizes: Sizes) -> None:
+    covered, kept = 100 * np.array([(p.covered_share, p.kept) for p in sizes.trade_offs]).T
+    axes.plot(covered, kept, "o-", color=style.GREEN, ms=4, lw=1.8)
+    for point, place in zip(sizes.trade_offs, zip(covered, kept, strict=True), strict=True):
+        label = f"{point.caution:g}"
+        axes.annotate(label, place, xytext=(5, 3), textcoords="offset points", size=8.5)
+    axes.margins(0.12)
+    axes.set(xlabel="periods covered, %", ylabel="kept of perfect foresight's saving, %")
+    style.title(axes, "Money against cover, at each mechanism.caution")
+
+
+def _against_capacity(axes: "Axes", sizes: Sizes) -> None:
+    """Of many customers, an even sample by size is drawn."""
     ranked = sorted(sizes.customers.items(), key=lambda item: -item[1].capacity_kwh)
     distinct = list({own: name for name, own in reversed(ranked)}.items())[::-1]
     scale = 1 if sizes.cover is None else 100
@@ -47,5 +69,3 @@ def sizing(sizes: Sizes) -> "Figure":
         axes.axhline(100 * sizes.cover, color=style.INK, ls="--", lw=0.8, label="asked for")
         axes.set(ylabel="periods covered, %", ylim=(0, 102))
         style.title(axes, "Cover against capacity, on this data")
-    style.legend(figure, 2)
-    return figure
