@@ -156,9 +156,15 @@ def test_an_ac_step_works_the_controls_and_depends_on_no_other_step(tmp_path, st
     assert not engine.ActiveCircuit.Capacitors.States.any()
     supplied = -engine.ActiveCircuit.TotalPower[1] / 1e3
     assert together.substation_q[0] == pytest.approx(supplied, abs=0.005)
-    for step in (1, 2, 4, 6, 7):
-        alone = ac_flow(read(tmp_path, text), *scaled(feeder, levels[step, None]))
-        assert (alone.voltage[0] == together.voltage[step]).all()
+    backwards = ac_flow(read(tmp_path, text), *scaled(feeder, levels[::-1]))
+    assert (backwards.voltage[::-1] == together.voltage).all()
+
+
+def test_an_ac_step_that_moves_no_tap_depends_on_no_other_step_either(tmp_path):
+    feeder, levels = read(tmp_path, VALLEY.format("")), np.array([0.3, 0.301, 0.8, 0.801, 0.302])
+    forwards = ac_flow(feeder, *scaled(feeder, levels))
+    backwards = ac_flow(feeder, *scaled(feeder, levels[::-1]))
+    assert (backwards.voltage[::-1] == forwards.voltage).all()
 
 
 def test_losses_are_never_negative(tmp_path):
@@ -179,3 +185,17 @@ def test_the_standard_feeders_follow_opendss_as_their_authors_run_them(shared, t
     state = grid_model(feeder).settled(*scaled(feeder, levels))
     assert np.abs(state.voltage[:, : expected.shape[1]] - expected).max() < 0.015
     assert state.flow_p[:, 0] == pytest.approx(supply, rel=0.02)
+
+
+def test_a_run_stores_settled_taps_and_costs_its_losses(tmp_path, simulate):
+    day = "New Loadshape.day npts=3 interval=8 mult=[0.2 1.5 0.6]\nBatchEdit Load..* daily=day"
+    text, levels = VALLEY.format(day), np.array([0.2, 1.5, 0.6])
+    (tmp_path / "master.dss").write_text(text)
+    source = {"source": str(tmp_path / "master.dss"), "v_min": 0.8, "rating_scale": 2}
+    run = simulate({"feeder": source, "mechanism": {"kind": "deterministic"}})
+    voltage, supply = as_written(text, run.feeder.points, levels)
+    assert run.array("taps_at_end").tolist() == [0, 1, 0] and not run.array("status").any()
+    assert run.array("voltage") == pytest.approx(voltage, abs=0.015)
+    assert run.array("generation_p")[:, 0] == pytest.approx(supply, rel=0.006)
+    for name in ("cost", "expected_cost", "nonprivate_cost"):
+        assert run.array(name) == pytest.approx(20 * supply, rel=0.006)

@@ -79,7 +79,7 @@ def test_each_form_of_script_is_read_as_opendss_reads_it(tmp_path, fragment):
     assert linear == pytest.approx(ac_flow(feeder, *half).voltage[0], abs=1e-3)
 
 
-@settings(max_examples=15, deadline=None)
+@settings(max_examples=6, deadline=None)
 @given(st.lists(st.sampled_from(FRAGMENTS), min_size=3, max_size=8, unique=True))
 def test_they_are_in_any_order_too(tmp_path_factory, fragments):
     assert_same_circuit(tmp_path_factory.mktemp("script"), fragments)

@@ -65,9 +65,10 @@ class _Replay:
     def _reset(self, taps: Floats) -> None:
         circuit = self.circuit
         for winding, tap in zip(self.windings, taps.tolist(), strict=True):
-            if (transformer := self._winding(*winding)).Tap != tap:
-                transformer.Tap = tap
+            self._winding(*winding).Tap = tap
         if self.windings or self.banks:
+            # Else the admittances would be those of the loads at the last step that moved a tap.
+            self.engine.YMatrix.SystemYChanged = True
             circuit.CtrlQueue.ClearQueue()
             self.engine.Text.Command = "reset controls"
         for name, states in self.banks.items():
