@@ -112,10 +112,12 @@ def test_observers_read_by_phase(run, tmp_path, observer, customer, sensors):
         assert values.to_numpy() == pytest.approx(run.array(quantity, columns=[place])[:, 0])
 
 
-def test_the_sources_phases_add_up_to_its_supply(run, tmp_path):
+def test_the_sources_phases_add_up_to_its_supply_less_second_order_losses(run, tmp_path):
     export(run, tmp_path / "seen.csv", "flow_p:vsource.source")
     seen = pd.read_csv(tmp_path / "seen.csv", index_col=0).to_numpy()[:, 0]
-    assert seen == pytest.approx(run.array("generation_p")[:, 0])
+    drawn = [run.array(f"load_{part}") - run.array(f"generation_{part}") for part in "pq"]
+    extra = grid_model(run.feeder).extra_supply(*drawn)
+    assert seen + extra == pytest.approx(run.array("generation_p")[:, 0])
     assert export(run, tmp_path / "all.csv", tables="voltage")["columns"] == 27
 
 
