@@ -22,6 +22,7 @@ from simulator.files.faults import RowError
 _THREADS = min(4, os.cpu_count() or 1)
 _SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
 _PARSE_BYTES = 1 << 25  # large enough to repay what pandas spends on setting up each column
+_CELL_BYTES = 32  # longer cells of text are read more slowly
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -45,14 +46,15 @@ def read_columns(
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
 
-        def parse(chunk: tuple[int, int, int]) -> dict[int, Any]:
+        def parse(chunk: tuple[int, int, int], size: int = _CELL_BYTES) -> dict[int, Any]:
             frame = pd.read_csv(
                 io.BytesIO(data[chunk[0] : chunk[1]]),
                 sep=table.delimiter,
                 header=None,
                 names=range(len(table.header)),
                 usecols=[*texts, *numbers],
-                dtype=dict.fromkeys(texts, object),  # "category" turns 007 into 7 in pandas 3.1
+                # Bytes are quicker than objects, and "category" turns 007 into 7 in pandas 3.1.
+                dtype=dict.fromkeys(texts, f"S{size}" if size else object),
                 decimal=mark or ".",
                 keep_default_na=False,
                 na_values=dict.fromkeys(numbers, blanks),
@@ -61,7 +63,13 @@ def read_columns(
                 low_memory=False,
             )
             cells = {at: column.to_numpy() for at, column in frame.items()}
-            return cells | {at: _categories(cells[at]) for at in texts}
+            for at in texts:
+                codes, found = _distinct(cells[at]) if size else pd.factorize(cells[at])
+                if size and max(map(len, found), default=0) == size:  # pandas cuts longer cells
+                    return parse(chunk, 0)
+                names = pd.Index([text.decode() for text in found] if size else found, dtype=object)
+                cells[at] = pd.Categorical.from_codes(codes, names, validate=False)
+            return cells
 
         with ThreadPoolExecutor(_THREADS) as pool:
             parts = list(pool.map(parse, _chunks(data, start, _PARSE_BYTES)))
@@ -97,9 +105,16 @@ def _end_of_line(data: bytes, line: int) -> int:
     return stream.tell()
 
 
-def _categories(cells: np.ndarray) -> pd.Categorical:
-    codes, texts = pd.factorize(cells)
-    return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
+def _distinct(cells: np.ndarray) -> tuple[Ints, list[bytes]]:
+    """`pandas.factorize` for bytes, which it would turn into objects. It takes eight at a time."""
+    cells = np.ascontiguousarray(cells, dtype=f"S{_CELL_BYTES}")
+    codes = np.zeros(len(cells), dtype=np.int64)
+    for word in cells.view(np.uint64).reshape(len(cells), -1).T:
+        if (word != word[0]).any():
+            own, found = pd.factorize(word)
+            codes = pd.factorize(codes * len(found) + own)[0] if codes.any() else own
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return codes, cells[firsts].tolist()
 
 
 def _even_rows(

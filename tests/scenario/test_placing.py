@@ -11,10 +11,12 @@ import simulator
 from simulator.errors import InputError
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.readers.sources import read_feeder
+from simulator.scenario.document import read_document
 from simulator.scenario.load_entry import LoadEntry
 from simulator.scenario.placing import place_entries
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import Time
+from simulator.scenario.study import build_study
 
 TIMES = pd.date_range("2025-01-31 20:00", periods=8, freq="h", name="time")
 WIDE = pd.DataFrame(np.arange(24.0).reshape(8, 3) % 7, TIMES, ["m1", "m2", "m3"])
@@ -79,7 +81,7 @@ def test_parallel_lists_are_warned_of_until_they_are_assigned(place):
         (
             {"m1": WIDE.m1, "m2": WIDE.m2},
             {"nodes": ["a"]},
-            "m2.csv, line 2 .*m1.csv.*each an entry",
+            "m2.csv, line 2 .*m1.csv.*narrow `file`",
         ),
         ({"m1": WIDE[:4], "m2": WIDE.m1[4:]}, {"assign": "in-order"}, "m2.csv holds 'm1', but"),
         (
@@ -104,11 +106,25 @@ def test_files_are_joined_in_time(place, file):
     assert sorted(path.name for path in readings.files) == ["m1.csv", "m2.csv"]
 
 
+def test_files_of_the_same_times_may_be_added_up(place):
+    found, _ = place({"m1": WIDE.m1, "m2": WIDE.m2}, nodes=["a"], duplicates="sum")
+    assert found["a"] == list(WIDE.m1 + WIDE.m2)
+
+
 def test_a_running_total_runs_on_from_file_to_file_in_any_unit(place):
     total = 500 + WIDE.m1.cumsum()
     frames = {"m1": total[:4].rename("MWh"), "m2": (total[4:] * 1e3).rename("kWh")}
     found, _ = place(frames, nodes=["a"], unit=None, cumulative=True)
     assert found["a"] == pytest.approx(list(WIDE.m1[1:]))
+
+
+def test_every_file_that_is_read_reaches_the_fingerprint(tmp_path):
+    WIDE[:4].to_csv(tmp_path / "m1.csv")
+    WIDE[4:].to_csv(tmp_path / "m2.csv")
+    (tmp_path / "sites.csv").write_text("meter,node\nm1,3\n")
+    entry = {"file": tmp_path / "m?.csv", "unit": "MW", "assign": str(tmp_path / "sites.csv")}
+    study = build_study(read_document({"feeder": {"source": "radial15"}, "loads": [entry]}))
+    assert all(name in " ".join(study.fingerprint) for name in ("m1.csv", "m2.csv", "sites.csv"))
 
 
 @pytest.mark.parametrize(("scale", "warned"), [(1, True), (-1, False)])

@@ -20,7 +20,7 @@ from simulator.loads.meters.layout import Layout, find_layout
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.readings import Readings
 from simulator.loads.meters.records import Records
-from simulator.loads.meters.rows import Rows, choose_rows
+from simulator.loads.meters.rows import NoRowsError, Rows, choose_rows
 from simulator.loads.meters.series import to_readings
 from simulator.loads.meters.source import Source, open_frame
 from simulator.loads.meters.stamps import read_stamps
@@ -50,7 +50,7 @@ _SERIES_NAME = re.compile(
     r"entity|sensor|channel|kanal|series|device|topic|measurement|statistic|variable|parameter|"
     r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country"
 )
-_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time")
+_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time|zeit")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def read_request(source: Any, data_label: str, request: Request) -> tuple[Readin
         parts = [_collect(open_frame(source, request, data_label), request)]
     elif isinstance(source, list | tuple) and source and isinstance(source[0], str | Path):
         files = tuple(map(Path, source))
-        parts = [_collect(open_file(path, request), request) for path in files]
+        parts = _collect_files(files, request)
     else:
         kind = type(source).__name__
         raise InputError(f"`data` is a {kind}. Give a pandas DataFrame or Series, with times.")
@@ -98,6 +98,19 @@ def read_request(source: Any, data_label: str, request: Request) -> tuple[Readin
     notes = sorted(dict.fromkeys(request.notes), key=lambda n: _KINDS.index(n.partition(":")[0]))
     found = replace(found, names=whole.names, selected=whole.selected, files=files)
     return replace(found, notes=(summary, *notes)), whole.currency
+
+
+def _collect_files(files: tuple[Path, ...], request: Request) -> list[_Collected]:
+    parts, faults = [], []
+    for path in files:
+        try:
+            parts.append(_collect(open_file(path, request), request))
+        except NoRowsError as error:
+            request.note(f"ignored: {path}, which has none of the wanted rows")
+            faults.append(error)
+    if not parts:
+        raise faults[0]
+    return parts
 
 
 def _collect(source: Source, request: Request) -> _Collected:
@@ -264,11 +277,14 @@ def _check_labels(
     named, worded = [], []
     for at in unused:
         name, cells = fold(source.header[at]), set(source.cells(at))
-        if _SERIES_NAME.search(name) and cells and not any(map(_is_measured, cells)):
+        if not cells or _FLAG_NAME.search(name):
+            continue
+        telling = uneven or len(cells) > 1 or any(map(is_gas, cells))
+        if _SERIES_NAME.search(name) and not any(map(_is_measured, cells)):
             named.append(at)
-        elif cells and not any(map(is_number, cells)) and not _FLAG_NAME.search(name):
-            worded += [at] if uneven or len(cells) > 1 or any(map(is_gas, cells)) else []
-    if request.duplicates == "sum" or not (found := _labels(source, named + worded, body)):
+        elif telling and not any(map(is_number, cells)):
+            worded.append(at)
+    if not (found := _labels(source, named + worded, body)):
         return
     order, same_series, same_time = _in_order(records, times)
     if request.duplicates == "refuse" and (same_series & same_time).any():
@@ -284,12 +300,12 @@ def _check_labels(
         switches = np.flatnonzero(same_series & (np.diff(labels.codes[order]) != 0))
         # Tariffs take turns on one grid for hours at a time. Sensors run side by side.
         side_by_side = uneven or 2 * len(switches) >= len(body)
-        if not side_by_side or len(switches) < 3 or 2 * len(labels.values) > len(body):
+        several = side_by_side and len(switches) > 2 and 2 * len(labels.values) <= len(body)
+        zones = request.prices and column in named and len(switches)
+        if request.duplicates == "sum" or not (several or zones):
             continue
         one, other = (labels[row] for row in order[switches[0] : switches[0] + 2])
-        opening = (
-            f"{source.label}: rows of several series would be blended into one. They differ in"
-        )
+        opening = f"{source.label}: several series would be blended into one. Their rows differ in"
         fault = _choose_rows(opening, name, labels, one, other)
         one_after_another = np.count_nonzero(np.diff(labels.codes)) < len(labels.values)
         if column in named or one_after_another:
@@ -320,7 +336,7 @@ def _joined(parts: list[_Collected], request: Request) -> _Collected:
     def told_apart(one: int, other: int, many: bool) -> FixableError | None:
         if file_of[one] == file_of[other]:
             return files[file_of[one]].told_apart(origin[one], origin[other], many)
-        advice = "If each file has a series of its own, give each an entry. Otherwise set"
+        advice = "If each file has a series of its own, narrow `file`. Otherwise set"
         return FixableError(f'{advice} duplicates = "first".', duplicates="first") if many else None
 
     customers, customer = _recoded([(own.customers or ("",), own.customer) for own in files])
@@ -341,14 +357,14 @@ def _joined(parts: list[_Collected], request: Request) -> _Collected:
         told_apart=told_apart,
     )
     times = joined_times([part.times for part in parts], request)
-    if request.hold:
-        order, same_series, same_time = _in_order(records, times)
-        switches = same_series & ~same_time & (np.diff(file_of[order]) != 0)
-        if switches.sum() > 2 * len(files) * len(np.unique(records.series)):
-            raise InputError(
-                f"{label}: the files cover the same period, so their series would be blended into "
-                "one. Give each an entry of its own."
-            )
+    order, same_series, same_time = _in_order(records, times)
+    switches = same_series & (np.diff(file_of[order]) != 0)
+    interleaved = np.count_nonzero(switches & ~same_time) - np.count_nonzero(switches & same_time)
+    if interleaved > len(files) * len(customers) * len(registers):
+        raise InputError(
+            f"{label}: the files cover the same period, so their series would be blended into "
+            "one. Give each an entry of its own."
+        )
     currency = common_currency(part.currency for part in parts)
     names = records.customers or first.names
     return replace(first, records=records, times=times, names=names, currency=currency)

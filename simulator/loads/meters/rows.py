@@ -19,6 +19,10 @@ from simulator.loads.meters.stamps import as_counts, cer_times, is_clock, is_sta
 _DIGIT = re.compile(r"\d")
 
 
+class NoRowsError(FixableError):
+    """A file has none of the wanted rows. Among several files, that is no fault."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """The rows that hold wanted readings."""
@@ -146,20 +150,19 @@ def _matching(
     kept = np.ones(len(body), dtype=bool)
     for name, patterns in filters.items():
         labels = body.labels(source.position(name))
-        hits = np.zeros(len(labels.values), dtype=bool)
-        for pattern in as_tuple(patterns):
-            form = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
-            own = [bool(form.fullmatch(fold(value))) for value in labels.values]
+        matches = {p: _matches(p, labels.values) for p in as_tuple(patterns)}
+        hits = np.any(list(matches.values()), axis=0)
+        for pattern, own in matches.items():
             if not any(own):
                 wider = f"{pattern.rstrip('*')}*"
                 opens = any(fold(value).startswith(fold(wider[:-1])) for value in labels.values)
-                raise InputError(
+                error = InputError if hits.any() or key != "where" else NoRowsError
+                raise error(
                     f"{source.label}: no row has {pattern!r} in column {name!r}, which holds "
                     f"{listing(map(repr, labels.values))}. In `{key}`, name a whole value"
                     + (f", or end with a star, as in {toml(wider)}." if opens else ".")
                     + suggest(pattern, labels.values)
                 )
-            hits |= own
         shown = listing(repr(value) for value, hit in zip(labels.values, hits, strict=True) if hit)
         verb = "taking" if key == "where" else "subtracting"
         request.note(f"read: {verb} the rows where {name!r} is {shown}")
@@ -167,6 +170,11 @@ def _matching(
     if not kept.any():
         raise InputError(f"{source.label}: no row meets every condition in `{key}`. Remove one.")
     return kept
+
+
+def _matches(pattern: str, values: list[str]) -> list[bool]:
+    form = re.compile(".*".join(map(re.escape, fold(pattern).split("*"))))
+    return [bool(form.fullmatch(fold(value))) for value in values]
 
 
 def _choose_customers(
@@ -181,12 +189,12 @@ def _choose_customers(
     if not found and len(have) == 1 and request.customer is None:
         return [0], ()
     if not found and request.customer is not None:
-        raise InputError(
+        raise NoRowsError(
             f"{place} has no customer {request.customer!r}. It holds {listing(map(repr, have))}."
             + suggest(request.customer, have)
         )
     if not found:
-        raise FixableError(
+        raise NoRowsError(
             f"{place}: none of the customers ({listing(map(repr, have))}) is named {request.naming}"
             f". Map them to nodes with `assign`, or pick one: customer = {toml(have[0])}.",
             customer=have[0],

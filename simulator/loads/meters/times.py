@@ -240,7 +240,7 @@ def _to_utc(
 def _second_pass(wall: Ints, series: Ints, *, newest_first: bool) -> Bools:
     """Which rows of a repeated hour come after the clocks went back. Rows are in file order.
 
-    A series that steps back once holds the hour as two blocks. Otherwise the hour is
+    A series that steps back once holds the hour as two passes. Otherwise the hour is
     interleaved, and the first row with each time is the earlier.
     """
     second = np.zeros(len(wall), dtype=bool)
@@ -301,11 +301,12 @@ def stated_lengths(
     )
     lengths, naive = np.where(early > 0, early, late), ends.naive[ends.codes]
     by_clock = ends.wall[ends.codes] - stamps.wall[stamps.codes]
-    # An end may be by the clock before it changed, a time of day alone, or the last minute.
+    if len(end) > 1:  # the end may be a time of day alone
+        lengths[lengths <= 0] += DAY
+        by_clock[by_clock <= 0] += DAY
+    # An end may be by the clock before it changed, or be the interval's last minute.
     usual = (np.abs(by_clock - times.step) <= 60) | ((by_clock > 0) & (by_clock <= 3_600))
     lengths = np.where(usual & naive, by_clock, lengths)
-    if len(end) > 1:
-        lengths[lengths <= 0] += DAY
     if times.step > 240:
         lengths += np.select([lengths % 60 == 59, lengths % 300 == 240], [1, 60])
     # A row across a change of clocks that the zone lacks shows a wrong zone, not a long reading.

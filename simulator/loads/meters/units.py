@@ -1,6 +1,7 @@
 """Units of power, energy and price, and where a file states them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -75,6 +76,7 @@ def is_unit(cell: str) -> bool:
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """A header without its unit, and the unit: "7 (kW)" and "7_kW" give ("7", "kW")."""
+    header = unicodedata.normalize("NFKC", header)  # full-width brackets and letters
     for brackets in BRACKETED.finditer(header):
         inner = _ALONE.fullmatch(brackets[0])
         if inner and inner[1].upper() != "A":  # more often a label or a phase than amperes

@@ -125,6 +125,8 @@ def _unnamed_columns(source: Source, layout: Layout, request: Request) -> Column
     named = [at for at in layout.spare if header[at]]
     numeric = [at for at in named if source.mostly(at, is_number)]
     empty = [at for at in named if not source.cells(at)]  # blank for as long as the sample
+    if not numeric + empty:  # perhaps numbers with a unit, which are refused by their place
+        numeric = [at for at in named if source.mostly(at, re.compile(r"\d[.,]\d").search)]
     possible = sorted(numeric + empty)
     if not possible:
         raise InputError(
@@ -136,9 +138,11 @@ def _unnamed_columns(source: Source, layout: Layout, request: Request) -> Column
         return Columns(tuple(possible), nodes=tuple(header[at] for at in possible))
     what, states = ("prices", _states_price) if request.prices else ("load", _states_load)
     with_unit = [at for at in possible if states(source, at)]
+    if request.prices:  # markets leave columns empty for what they do not trade
+        with_unit = [at for at in with_unit if at in numeric]
     candidates = with_unit or numeric or empty
     if len(candidates) > 1:
-        raise unmatched(source, possible, request)
+        raise unmatched(source, candidates if request.prices else possible, request)
     column = candidates[0]
     if not request.prices and is_gas(header[column]):
         raise InputError(

@@ -205,6 +205,13 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(read, layout, edits
         assert np.isfinite(readings.power).all()
 
 
+@pytest.mark.parametrize("stem", ["é", "x" * 7, "x" * 30, "x" * 31, "é" * 16, "x" * 90])
+def test_names_of_any_length_are_told_apart(read, stem):
+    rows = [f"{time},{stem}{at},{at}\n" for time in (T0, T1) for at in (2, 1)]
+    readings = read("time,customer,load\n" + "".join(rows), wanted=(f"{stem}1", f"{stem}2"))
+    assert readings.power.tolist() == [[1, 2]] * 2
+
+
 def test_names_stay_text_in_a_file_large_enough_to_be_read_in_parallel(read):
     times = pd.date_range("2024-01-15", periods=150_000, freq="min").astype(str)
     rows = [f"{time},{name},{value}\n" for name, value in (("007", 1), ("7", 2)) for time in times]
@@ -214,7 +221,6 @@ def test_names_stay_text_in_a_file_large_enough_to_be_read_in_parallel(read):
 
 @given(st.permutations("abc"), st.integers(0, 8), st.integers(0, 8), st.integers(0, 8))
 def test_the_order_of_rows_changes_nothing(read, names, blank, first, second):
-    """Whole series in order are arranged by a shortcut; the same rows reversed are not."""
     cells = [(name, time) for name in names for time in (T0, T1, T2)]
     rows = [f"{n},{t},{'' if i == blank else i},{i / 4}\n" for i, (n, t) in enumerate(cells)]
     swapped = list(rows)

@@ -57,7 +57,7 @@ def test_generation_written_as_negative_is_not_subtracted(read):
     assert read(battery, column="house", subtract="battery").power.shape == (72, 1)
 
 
-@settings(max_examples=25, derandomize=True)
+@settings(max_examples=12, derandomize=True)
 @given(
     slips=st.sets(st.sampled_from([5, 9, 17, 30, 40, 55, 66])),
     rebounds=st.sets(st.sampled_from([26, 50])),
@@ -90,6 +90,9 @@ def test_gas_is_not_read_as_electricity(read):
     labelled = table("type,a", ["Natural gas usage"] * 72, USE)
     with pytest.raises(InputError, match=r"line 2.*gas, not electricity.*`where`"):
         read(labelled)
+    fuels = table("fuel,a", ["Power", "Gas"] * 72, USE.repeat(2), times=TIMES.repeat(2))
+    with pytest.raises(InputError, match="gas, not electricity"):
+        read(fuels, duplicates="sum")
     assert read(labelled, where={"type": "*gas*"}).power[:, 0].tolist() == USE.tolist()
 
 

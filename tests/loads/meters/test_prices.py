@@ -146,6 +146,19 @@ def test_an_interval_that_changes(prices, header, form, files):
         prices(*(text.replace(finer, lacking) for text in texts))
 
 
+def test_a_pattern_may_match_the_files_of_other_zones(prices):
+    texts = ["zone,time,€/MWh\n" + rows(form) for form in ("S,{t},1", "N,{t},{v}")]
+    assert prices(*texts, where={"zone": "N"}).per_mwh.tolist() == PRICES.tolist()
+    with pytest.raises(InputError, match="no row has 'W'"):
+        prices(*texts, where={"zone": "W"})
+
+
+def test_an_end_at_midnight_on_the_day_that_clocks_change(prices):
+    times = pd.date_range("2024-03-31 18:00", periods=12, freq="h")
+    text = "date,from,to,€/MWh\n" + rows("{t:%F,%R},{end:%R},{v}", times=times)
+    assert prices(text, timezone="Europe/Berlin").per_mwh.tolist() == PRICES.tolist()
+
+
 def test_currencies_do_not_mix(prices):
     assert common_currency(["", "$", "AUD"]) == "AUD"
     later = rows("{t},{v}", times=HOURS + 12 * HOUR)

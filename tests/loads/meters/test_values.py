@@ -21,6 +21,7 @@ def test_a_unit_may_be_given_anywhere(read, unit, megawatts):
         (file(2, 2), unit),
         (file(2, 2, header=f"a ({unit})"), None),
         (file(2, 2, header=f"a_{unit}"), unit),
+        (file(2, 2, header=f"a（{unit}）"), None),
         (file(2, 2, header=f"a\n;[{unit}]"), None),
         (file(f"2;{unit}", f"2;{unit}", header="a;Unit"), None),
     ):
