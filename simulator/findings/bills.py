@@ -1,7 +1,7 @@
 """Each customer's bill for a run, beside what it would have been with no protection."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
@@ -11,6 +11,7 @@ from simulator.accounting.run import Run, RunSource, opened
 from simulator.arrays import Floats, Ints
 from simulator.batteries.foresight import foresight_draws
 from simulator.batteries.physics import Batteries
+from simulator.batteries.rule import Fleet
 from simulator.batteries.self_consumption import self_consumption_draws
 from simulator.errors import InputError, listing
 from simulator.findings.values import fields_of
@@ -20,6 +21,7 @@ from simulator.store.public_inputs import public_fleet
 from simulator.tariffs.billing import Account, Charges, Tariff
 
 _DER_OUTPUT, _PLAIN_DER_OUTPUT = "truth/generation_p", "truth/plan/nonprivate_output_p"
+_CURTAILED, _PLAIN_CURTAILED = "truth/curtailed_p", "truth/plan/nonprivate_curtailed_p"
 _LEAST_SAVING = 1e-9  # of the bills; a smaller saving is rounding
 
 
@@ -39,6 +41,7 @@ class Bill:
     spill_kwh: float | None
     spill_cost: float | None
     wear_cost: float
+    limits_cost: float | None
     curtailed_kwh: float
     unused_credit_kwh: float
     with_der: float | None
@@ -73,7 +76,7 @@ def bills(run: RunSource, *, foresight: bool = True) -> dict[str, Any]:
     run : Run or path
         A run that kept its loads, and its draws if it has batteries.
     foresight : bool
-        Whether to work out the bills under perfect foresight, which takes most of the time.
+        Whether to work out ``foresight``, ``kept`` and ``limits_cost``, which are slow.
 
     Returns
     -------
@@ -86,9 +89,11 @@ def bills(run: RunSource, *, foresight: bool = True) -> dict[str, Any]:
         - ``bill``, which is ``energy_charge`` + ``demand_charge`` + ``fixed_charge``.
         - ``no_battery``, ``self_consumption`` and ``foresight``: the bill with no battery, with an
           ordinary one, and with one that knows the future. All equal ``bill`` for a customer
-          without ``has_battery``. ``unprotected`` is ``self_consumption``.
+          without ``has_battery``.
+        - ``unprotected``: the bill with an ordinary battery, or with no noise on the DERs.
         - ``spill_kwh``, and its worth ``spill_cost``, for which the bill has already paid.
           They are None if the run did not keep ``truth/spill_p``.
+        - ``limits_cost``: what `stand-in`'s import and export limits add to the bill.
         - ``wear_cost``, ``curtailed_kwh`` and net metering's ``unused_credit_kwh``.
         - ``with_der`` and ``with_der_unprotected``: the bill if the customer's DER stood behind
           the meter, plus the DER's running cost, as it ran and as it would with no noise. They
@@ -102,12 +107,10 @@ def find_bills(run: Run, foresight: bool = True) -> Bills:
     """The typed form of `bills`."""
     if not run.steps:
         raise InputError(f"{run.path} has no steps, so there is nothing to bill.")
-    fleet, biller = public_fleet(run), _Biller(run)
+    fleet, biller = public_fleet(run), _Biller(run, _CURTAILED)
     run.require("truth/load_p")
     if fleet:
         run.require("truth/draw_p")
-    if run.feeder.curtailable:
-        run.require("truth/curtailed_p")
     everyone = np.arange(len(run.nodes))
     charges = biller.charges(everyone, biller.draws("truth/draw_p" if fleet else "truth/load_p"))
     columns: dict[str, Any] = {
@@ -120,14 +123,25 @@ def find_bills(run: Run, foresight: bool = True) -> Bills:
     for name in ("bill", "no_battery", "self_consumption", "foresight"):
         columns[name] = charges.total
     columns["unprotected"] = columns["self_consumption"]
-    columns |= _side_costs(biller) | _with_ders(biller, idle=fleet is not None)
+    for name in ("limits_cost", "with_der", "with_der_unprotected"):
+        columns[name] = np.full(len(everyone), np.nan)
+    columns |= _side_costs(biller)
 
     kept = None
-    if fleet:
+    if not fleet:
+        noiseless = _Biller(run, _PLAIN_CURTAILED)
+        if run.feeder.curtailable:
+            unprotected = noiseless.charges(everyone, noiseless.draws("truth/load_p"))
+            columns["unprotected"] = unprotected.total
+        columns["with_der"] = _with_ders(biller, _DER_OUTPUT)
+        columns["with_der_unprotected"] = _with_ders(noiseless, _PLAIN_DER_OUTPUT)
+    else:
         homes = np.array([run.feeder.index(name, "the run") for name in run.customers])
         columns["has_battery"][homes] = True
         for name, totals in _baselines(biller, homes, fleet.batteries, foresight).items():
             columns[name][homes] = totals
+        if foresight:
+            columns["limits_cost"][homes] = _limits_cost(biller, homes, fleet)
         plain, paid, least = (columns[n][homes].sum() for n in ("no_battery", "bill", "foresight"))
         if plain - least > _LEAST_SAVING * abs(plain):
             kept = float((plain - paid) / (plain - least))
@@ -148,16 +162,18 @@ def _value(cell: Any) -> Any:
 
 
 class _Biller:
-    """Bills any draws under a run's tariff, one batch at a time."""
+    """Bills any draws under a run's tariff, one batch at a time. `curtailment` names a series."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.batches = run, list(run.blocks())
+    def __init__(self, run: Run, curtailment: str) -> None:
+        if run.feeder.curtailable:
+            run.require(curtailment)
+        self.run, self.batches, self._curtailment = run, list(run.blocks()), curtailment
         self.tariff = Tariff.model_validate(run.settings.get("tariff") or {})
         self.sunny = np.zeros(len(run.nodes), dtype=bool)  # the nodes seen to have solar so far
 
     def curtailed(self, first: int, stop: int) -> Floats:
-        if "truth/curtailed_p" in self.run:
-            return self.run.array("truth/curtailed_p", first, stop)
+        if self._curtailment in self.run:
+            return self.run.array(self._curtailment, first, stop)
         return np.broadcast_to(0.0, (stop - first, len(self.run.nodes)))
 
     def draw(self, series: str, first: int, stop: int) -> Floats:
@@ -204,6 +220,24 @@ def _baselines(
     return totals
 
 
+def _limits_cost(biller: _Biller, homes: Ints, fleet: Fleet) -> Floats:
+    """Replay the rule with its limits and without. Neither replay has outages or days away."""
+    terms = fleet.stand_in
+    if terms is None or np.isinf([terms.import_limit, terms.export_limit]).all():
+        return np.zeros(len(homes))
+
+    def replay(chosen: Fleet) -> Iterator[Floats]:
+        state = chosen.start()
+        for first, stop in shown(biller.batches, "Pricing the batteries' limits"):
+            load = biller.run.array("truth/load_p", first, stop)[:, homes]
+            flow, state = chosen.advance(state, first, load)
+            yield flow.draw
+
+    unlimited = np.full(len(homes), np.inf)
+    free = replace(fleet, stand_in=replace(terms, import_limit=unlimited, export_limit=unlimited))
+    return biller.charges(homes, replay(fleet)).total - biller.charges(homes, replay(free)).total
+
+
 def _side_costs(biller: _Biller) -> dict[str, Floats]:
     """Spill, wear and curtailment, by node. Spill is NaN if the run did not keep it."""
     run = biller.run
@@ -216,9 +250,11 @@ def _side_costs(biller: _Biller) -> dict[str, Floats]:
     for batch in biller.batches:
         curtailed += biller.kwh(biller.curtailed(*batch))
         if "truth/spill_p" in run:
-            spilled = run.array("truth/spill_p", *batch)
+            spilled, public = run.array("truth/spill_p", *batch), run.public.batch(*batch)
+            importing = biller.draw("truth/draw_p", *batch) > 0
+            price = np.where(importing, public.buy[:, None], public.sell[:, None])
             spill += biller.kwh(spilled)
-            spill_cost += run.public.batch(*batch).buy @ spilled * run.axis.step_hours
+            spill_cost += biller.kwh(spilled * price) / 1e3
         if wear.any():
             discharged += biller.kwh(np.maximum(-run.array("truth/battery_p", *batch), 0))
     return {
@@ -237,31 +273,26 @@ def _wear_per_kwh(run: Run) -> Floats:
     return wear
 
 
-def _with_ders(biller: _Biller, idle: bool) -> dict[str, Floats]:
-    """What each DER's owner would pay with it behind the meter, its running cost included."""
+def _with_ders(biller: _Biller, series: str) -> Floats:
+    """What each DER's owner would pay with this output behind the meter, running cost included."""
     run, nodes = biller.run, np.flatnonzero(biller.run.feeder.has_der)
-
-    def cost(series: str) -> Floats:
-        totals, made_kwh = np.full(len(run.nodes), np.nan), np.zeros(len(nodes))
-        if idle or not len(nodes) or series not in run:
-            return totals
-
-        def net_draws() -> Iterator[Floats]:
-            loads = biller.draws("truth/load_p", nodes)
-            for batch, load in zip(biller.batches, loads, strict=True):
-                output = run.array(series, *batch)[:, nodes]
-                made_kwh[:] += biller.kwh(output)
-                yield load - output
-
-        totals[nodes] = biller.charges(nodes, net_draws()).total
-        totals[nodes] += made_kwh * run.feeder.cost[nodes] / 1e3
+    totals, made_kwh = np.full(len(run.nodes), np.nan), np.zeros(len(nodes))
+    if not len(nodes) or series not in run:
         return totals
 
-    return {"with_der": cost(_DER_OUTPUT), "with_der_unprotected": cost(_PLAIN_DER_OUTPUT)}
+    def net_draws() -> Iterator[Floats]:
+        for batch, load in zip(biller.batches, biller.draws("truth/load_p", nodes), strict=True):
+            output = run.array(series, *batch)[:, nodes]
+            made_kwh[:] += biller.kwh(output)
+            yield load - output
+
+    totals[nodes] = biller.charges(nodes, net_draws()).total
+    totals[nodes] += made_kwh * run.feeder.cost[nodes] / 1e3
+    return totals
 
 
 def _dispatch_cost(run: Run) -> float | None:
-    if not run.customers:
+    if not (run.customers and run.kind.dispatch.perturbs):
         return None
     extra = 0.0
     for batch in run.blocks():

@@ -18,7 +18,7 @@ _BATTERY_COLUMNS = {
 }
 _DER_COLUMNS = {"with_der": "with own DER", "with_der_unprotected": "the same, no noise"}
 _PART_COLUMNS = {"energy_charge": "energy", "demand_charge": "demand", "fixed_charge": "fixed"}
-_SIDE_COLUMNS = {"spill_cost": "spill", "wear_cost": "wear"}
+_SIDE_COLUMNS = {"spill_cost": "spill", "wear_cost": "wear", "limits_cost": "limits"}
 
 
 def bills_document(found: Bills, then: Iterable[Next] = ()) -> Document:
@@ -76,7 +76,7 @@ def _figures(found: Bills, batteries: bool) -> list[Figure]:
         change = "adds {} to" if found.dispatch_cost >= 0 else "takes {} off"
         dispatch = change.format(amount(abs(found.dispatch_cost)))
         figures.append(
-            ("Unprotected", f"the same bills, but the noise {dispatch} the feeder's own costs")
+            ("Unprotected", f"{against(total('unprotected'))}; noise {dispatch} the feeder's costs")
         )
         if total("with_der") and total("with_der_unprotected"):
             plain = against(total("with_der_unprotected"), total("with_der"))
@@ -84,12 +84,15 @@ def _figures(found: Bills, batteries: bool) -> list[Figure]:
             figures.append(("Own DERs", f"{text}, running costs included; with no noise {plain}"))
     if total("spill_kwh"):
         spilled = f"{energy(total('spill_kwh') / 1e3)}, worth {amount(total('spill_cost'))}"
-        figures.append(("Spill", f"{spilled} at the price to buy; the bills include it"))
+        figures.append(("Spill", f"{spilled} at the prices of the moment; the bills include it"))
+    if abs(limits := total("limits_cost")) >= _CENT:
+        effect = f"add {amount(limits)} to" if limits > 0 else f"take {amount(-limits)} off"
+        figures.append(("Limits", f"the batteries' import and export limits {effect} the bills"))
     if total("wear_cost"):
         figures.append(("Wear", f"{amount(total('wear_cost'))}, on top of the bills"))
     if total("curtailed_kwh"):
         lost = energy(total("curtailed_kwh") / 1e3)
-        figures.append(("Curtailed", f"{lost} of solar, which every one of these bills loses"))
+        figures.append(("Curtailed", f"{lost} of solar, which earns nothing"))
     if total("unused_credit_kwh"):
         figures.append(("Unused", f"{energy(total('unused_credit_kwh') / 1e3)} of export credits"))
     return figures

@@ -52,6 +52,7 @@ def plan_solar(
                 raise InputError("the substation's solar cannot be curtailed; remove `curtail`.")
             source: Source
             if entry.pattern == "sun":
+                plan.notes += _seed_warnings(entry.seed, item.place, scenario)
                 source = SunSource(nodes, float(entry.scale), entry.seed or 0)
             else:
                 source = entry_source(item, kept, feeder, axis, 0, "fixed")
@@ -93,6 +94,15 @@ def _refuse_a_load(solar: LoadEntry, loads: tuple[LoadEntry, ...]) -> None:
                 f"loads[{number}] already subtracts this column, so the solar would count twice. "
                 "Remove `subtract` there."
             )
+
+
+def _seed_warnings(seed: int | None, place: str, scenario: Scenario) -> list[str]:
+    if seed is None or seed not in (scenario.seed, *(load.seed for load in scenario.loads)):
+        return []
+    return [
+        f"warning: {place}.seed is also the seed of the noise or of the loads. The sun is public, "
+        "and its seed can be found from it, so choose another."
+    ]
 
 
 def _as_output(source: Source, item: Placed, feeder: Feeder, notes: list[str]) -> Source:

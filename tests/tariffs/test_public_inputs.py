@@ -180,6 +180,11 @@ def test_invented_sun_follows_no_secret_seed_and_no_step_length(tmp_path):
     assert minutes.reshape(48, 20, 3).mean(axis=1) == pytest.approx(hourly)
 
 
+def test_a_secret_seed_that_is_reused_for_the_sun_is_warned_of(tmp_path):
+    study = load_study(lane(tmp_path, seed=7, solar=[{"pattern": "sun", "seed": 7}]))
+    assert any(note.startswith("warning: solar[0].seed") for note in study.notes)
+
+
 def test_check_gives_each_series_range(tmp_path):
     found = simulator.check(lane(tmp_path, tariff={"buy": TIME_OF_USE}, solar=[sun(tmp_path)]))
     mean = (18 * 150 + 6 * 500 + 24 * 250) / 48

@@ -10,7 +10,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--no-foresight",
         action="store_true",
-        help="leave out the bills under perfect foresight, which take most of the time",
+        help="leave out perfect foresight and the cost of the batteries' limits, which are slow",
     )
     add_partial(parser)
 
