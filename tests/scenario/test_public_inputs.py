@@ -28,6 +28,7 @@ PROVED = {
         "mechanism": {"kind": "battery-noise"},
     },
     "scheduled": BATTERY | {"mechanism": {"kind": "scheduled", "period": "4h"}},
+    "stand-in": BATTERY | {"mechanism": {"kind": "stand-in", "period": "4h"}},
 }
 
 
