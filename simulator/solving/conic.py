@@ -12,7 +12,7 @@ from simulator.solving.cones import find_cones
 from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
 from simulator.solving.proof import Answer
-from simulator.solving.structured import Structured
+from simulator.solving.structured import Structured, WarmStart
 
 if TYPE_CHECKING:
     from simulator.solving.compiled import Compiled
@@ -43,14 +43,18 @@ class _Program:
 
         return Compiled(self.space, self.cones)
 
-    def solve(self, inputs: Floats, price: Floats, gap: float | None) -> list[Answer | None]:
+    def solve(
+        self, inputs: Floats, price: Floats, gap: float | None, warm: WarmStart | None
+    ) -> list[Answer | None]:
         """Clarabel takes what needs its precision and is small, and whatever is left unproved."""
         precise = gap is None or self.space.stiff
         answers: list[Answer | None] = [None] * len(inputs)
         if not self.space.published and (self.large or not precise):
-            size = max(_TOGETHER // self.size, 1)
+            size, gap = max(_TOGETHER // self.size, 1), gap or _PRECISE
             for some in (slice(first, first + size) for first in range(0, len(inputs), size)):
-                answers[some] = self.structured.solve(inputs[some], price[some], gap or _PRECISE)
+                answers[some] = self.structured.solve(inputs[some], price[some], gap, warm)
+            for step in (k for k, answer in enumerate(answers) if warm and not answer):
+                answers[step] = self.structured.solve(inputs[[step]], price[[step]], gap)[0]
         return [
             answer or self.compiled.solve(inputs[step], price[step])
             for step, answer in enumerate(answers)
@@ -93,10 +97,16 @@ class ConicSolver:
 
     def solve(self, inputs: Floats, price: float, rows: Ints, responding: Ints) -> Outcome:
         """Solve one step precisely, starting from these limits and responding DERs."""
-        return self.solve_many(inputs[None], np.array([price]), rows, responding, None)[0]
+        return self.solve_many(inputs[None], np.array([price]), rows, responding)[0]
 
     def solve_many(
-        self, inputs: Floats, price: Floats, rows: Ints, responding: Ints, gap: float | None
+        self,
+        inputs: Floats,
+        price: Floats,
+        rows: Ints,
+        responding: Ints,
+        gap: float | None = None,
+        warm: WarmStart | None = None,
     ) -> list[Outcome]:
         """Solve some steps within a gap, or precisely if it is None.
 
@@ -106,7 +116,7 @@ class ConicSolver:
         lacking: dict[int, tuple[Ints, Ints]] = {}
         steps = list(range(len(inputs)))
         while steps:
-            answers = self.program(rows, responding).solve(inputs[steps], price[steps], gap)
+            answers = self.program(rows, responding).solve(inputs[steps], price[steps], gap, warm)
             checked = self._check(answers, inputs[steps], rows, responding)
             for step, answer, (outcome, broken) in zip(steps, answers, checked, strict=True):
                 outcomes[step] = outcome
@@ -121,6 +131,8 @@ class ConicSolver:
                 for step, (broken, helpful) in sorted(lacking.items())
                 if set(broken).issubset(rows) and set(helpful).issubset(responding)
             ]
+        if warm:
+            warm.update()
         return [outcomes[step] for step in range(len(inputs))]
 
     def _check(

@@ -8,7 +8,7 @@ advance together, and the first axis of every array is the step.
 Nothing here is trusted: callers check each point, and prove their own bound from its duals.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from simulator.arrays import Bools, Floats, Ints
 
 _TO_BOUNDARY = 0.99
 _FROZEN = 1e30
+_VARIABLES = ("x", "response", "slack", "cone", "dual", "cone_dual", "noise_dual")
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,17 @@ class Point:
         for field in fields(self):
             getattr(self, field.name)[steps] = getattr(other, field.name)
 
-    @property
+    def mean(self) -> "Point":
+        """The mean of the steps' points, as that of one step."""
+        means = {name: getattr(self, name).mean(axis=0, keepdims=True) for name in _VARIABLES}
+        return replace(self, **means)
+
+    def towards(self, other: "Point", share: float) -> "Point":
+        """For the same programs, the points this share of the way to the other's."""
+        ends = {name: (getattr(self, name), getattr(other, name)) for name in _VARIABLES}
+        return replace(self, **{name: a + share * (b - a) for name, (a, b) in ends.items()})
+
+    @cached_property
     def gap(self) -> Floats:
         """Complementarity: about how far the objective is from the optimum. NaN after a failure."""
         return _dot(self.slack, self.dual) + np.einsum("sce,sce->s", self.cone, self.cone_dual)
@@ -128,14 +139,17 @@ def advance(shape: Shape, point: Point) -> Point:
     If a program is infeasible, its duals grow along a ray that proves it.
     """
     with np.errstate(all="ignore"):
-        system = _Newton(shape, point)
+        # A matrix that rounding leaves short of definite gets a larger nudge on its diagonal.
+        system = _Newton(shape, point, np.full(len(point.x), 1e-14))
+        if (failed := np.isnan(system.factors[:, -1, -1])).any():
+            system = _Newton(shape, point, np.where(failed, 1e-10, 1e-14))
         guess = system.move(0 * point.slack, None)
-        centre = (1 - 1 / np.maximum(guess.overshoot, 1)) ** 3 * point.gap
+        centre = (1 - 1 / np.maximum(guess.overshoot.max(axis=0), 1)) ** 3 * point.gap
         centre = centre[:, None] / (point.slack.shape[1] + point.cone.shape[1])
         aim = (centre - guess.slack * guess.dual) / point.slack
         move = system.move(aim, system.cone_aim(centre, guess))
 
-        share = (_TO_BOUNDARY / np.maximum(move.overshoot, _TO_BOUNDARY))[:, None]
+        share, dual_share = (_TO_BOUNDARY / np.maximum(move.overshoot, _TO_BOUNDARY))[..., None]
         return Point(
             point.cost,
             point.right,
@@ -144,9 +158,9 @@ def advance(shape: Shape, point: Point) -> Point:
             point.response + share[..., None] * (system.whiten @ move.response),
             point.slack + share * move.slack,
             point.cone + share[..., None] * move.cone,
-            point.dual + share * move.dual,
-            point.cone_dual + share[..., None] * move.cone_dual,
-            point.noise_dual + share * (move.held / system.length - point.noise_dual),
+            point.dual + dual_share * move.dual,
+            point.cone_dual + dual_share[..., None] * move.cone_dual,
+            point.noise_dual + dual_share * (move.held / system.length - point.noise_dual),
         )
 
 
@@ -160,13 +174,13 @@ class _Move:
     cone: Floats
     cone_dual: Floats
     scaled: tuple[Floats, Floats]  # the last two, under the scaling
-    overshoot: Floats  # one over the longest share of it that stays inside every cone
+    overshoot: Floats  # (primal or dual, step): one over the longest share that stays interior
 
 
 class _Newton:
     """The Newton system at a point, factored."""
 
-    def __init__(self, shape: Shape, point: Point) -> None:
+    def __init__(self, shape: Shape, point: Point, nudge: Floats) -> None:
         self.shape, self.point = shape, point
         self.residual = point.right - point.x @ shape.matrix.T - point.slack
         self.weight = point.dual / point.slack
@@ -181,7 +195,9 @@ class _Newton:
         self.centring = self.scaled * (shape.sign / self.scaled_size)
 
         # Eliminate the response, in coordinates where its matrix is the identity.
-        self.whiten = _inverse_factors(shape.directions.T @ (self.stiffness * shape.directions))
+        self.whiten = _inverse_factors(
+            shape.directions.T @ (self.stiffness * shape.directions), nudge
+        )
         self.cones, carry = shape.directions @ self.whiten, _t(self.whiten) @ shape.carry
         self.length = np.sqrt(np.einsum("sdn,sdn->sn", carry, carry))
         self.carry = carry / self.length[:, None]
@@ -190,14 +206,14 @@ class _Newton:
         coupling *= _gram(self.tail)
         coupling -= _gram(along)
         _diagonal(coupling)[:] += 0.5 / self.stiffness[..., 0]
-        self.uncouple = _inverse_factors(coupling)
+        self.uncouple = _inverse_factors(coupling, nudge)
 
         self.headed = self.uncouple * back[..., :1]
         newton = shape.normal_matrix(self.weight)
         newton[:, shape.norms, shape.norms] += _gram(self.headed)
         _diagonal(newton)[:, shape.norms] -= self.stiffness[..., 0]
         _diagonal(newton)[point.frozen] = _FROZEN
-        self.factors = _factors(newton)
+        self.factors = _factors(newton, nudge)
 
     def _respond(self, force: Floats) -> tuple[Floats, Floats]:
         pull = _t(self.cones) @ force
@@ -233,8 +249,10 @@ class _Newton:
             cone_dual = cone_aim - strain * self.back - point.cone_dual
             cone_dual += self.stiffness * shape.sign * cone
             second = _boost(self.axis, cone_dual) / self.root
-        reaches = -slack / point.slack, -dual / point.dual, self._reach(first), self._reach(second)
-        overshoot = np.concatenate(reaches, axis=1).max(axis=1)
+        sides = (-slack / point.slack, first), (-dual / point.dual, second)
+        overshoot = np.array(
+            [np.maximum(a.max(axis=1), self._reach(b).max(axis=1)) for a, b in sides]
+        )
         return _Move(x, response, held, slack, dual, cone, cone_dual, (first, second), overshoot)
 
     def cone_aim(self, centre: Floats, guess: _Move) -> Floats:
@@ -284,24 +302,20 @@ def _boost(axis: Floats, cones: Floats) -> Floats:
     return turned
 
 
-def _factors(matrices: Floats) -> Floats:
-    """Cholesky's upper factors. A matrix that rounding left short of definite gets a nudge."""
-    _diagonal(matrices)[:] *= 1 + 1e-14
-    factors = matrices.copy()
-    for step, factor in enumerate(_t(factors)):  # LAPACK works in place on a transpose
-        if lapack.dpotrf(factor, True, True, True)[1]:
-            factor[:] = matrices[step].T + np.diag(1e-10 * matrices[step].diagonal())
-            if lapack.dpotrf(factor, True, True, True)[1]:
-                factor[:] = np.nan
-    return factors
+def _factors(matrices: Floats, nudge: Floats) -> Floats:
+    """Cholesky's upper factors, in place. One that fails is NaN."""
+    _diagonal(matrices)[:] *= 1 + nudge[:, None]
+    for matrix in _t(matrices):  # LAPACK takes the transpose without a copy
+        if lapack.dpotrf(matrix, True, True, True)[1]:
+            matrix[:] = np.nan
+    return matrices
 
 
-def _inverse_factors(matrices: Floats) -> Floats:
-    """F, where F Fᵀ is each matrix's inverse."""
-    factors = _factors(matrices)
-    for factor in _t(factors):
+def _inverse_factors(matrices: Floats, nudge: Floats) -> Floats:
+    """F, where F Fᵀ is each matrix's inverse, in place."""
+    for factor in _t(_factors(matrices, nudge)):
         lapack.dtrtri(factor, True, False, True)
-    return factors
+    return matrices
 
 
 def _solve(factors: Floats, right: Floats) -> Floats:

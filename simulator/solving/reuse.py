@@ -22,6 +22,7 @@ from simulator.solving.highs import Simplex
 from simulator.solving.memory import Memory
 from simulator.solving.outcome import Cut, Outcome, PolicyPlans
 from simulator.solving.policy import Mixtures, Policy
+from simulator.solving.structured import WarmStart
 
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
 _RECENT = 64  # solves whose binding limits and responding DERs the program keeps
@@ -57,6 +58,7 @@ class _Reuse:
         self.open = self.twin == np.arange(steps)
         self.bounds = Bounds(inputs, price)
         self._learn(memory.bounds, memory.refusals)
+        self.warm = WarmStart()
         self.lp = _Mixing(self, memory)
         self.recent = deque([(memory.rows, memory.responding)], _RECENT)
         self.credit, self.pause, self.skips = float(_CREDIT), _PAUSES[0], 0
@@ -130,7 +132,7 @@ class _Reuse:
     def _solve(self, steps: Ints) -> None:
         memory, self.solves = self.memory, self.solves + len(steps)
         given = self.inputs[steps], self.price[steps], memory.rows, memory.responding
-        outcomes = self.solver.solve_many(*given, self.allowed)
+        outcomes = self.solver.solve_many(*given, self.allowed, self.warm)
         policies, bounds, refusals = [], [], []
         for step, outcome in zip(steps.tolist(), outcomes, strict=True):
             memory.add(outcome)

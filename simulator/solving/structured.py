@@ -1,8 +1,12 @@
 """Chance-constrained programs on the method of interior.py, with a proof of each answer."""
 
-import numpy as np
+from dataclasses import replace
+from typing import Any
 
-from simulator.arrays import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from simulator.arrays import Bools, Floats, Ints
 from simulator.solving import interior
 from simulator.solving.cones import Cones
 from simulator.solving.interior import Point, Shape
@@ -14,16 +18,41 @@ _AIM = 0.3  # of the allowed gap: a tight bound also settles other steps
 _ROUNDING = 3e-8  # of the objective: no solver proves more beside a large penalty
 _FEASIBLE = 5e-8
 _DIVERGED = 300  # times the dearest cost: duals this large may prove that there is no plan
+_COLD_SHARE = 0.02  # of a warm start, which keeps it clear of every boundary
+_REMEMBERED = 3  # the solves that the mean so far counts as, beside new ones
+
+
+class WarmStart:
+    """A running mean of optimal points. Starting near it halves the iterations."""
+
+    def __init__(self) -> None:
+        self._mean: tuple[Structured, Point] | None = None
+        self._new: list[tuple[Structured, Point]] = []
+
+    def on(self, program: "Structured") -> Point | None:
+        return program.translated(*self._mean) if self._mean else None
+
+    def add(self, program: "Structured", points: Point) -> None:
+        """They count from the next `update`, so that no step starts from a later one's point."""
+        self._new.append((program, points))
+
+    def update(self) -> None:
+        for program, points in self._new:
+            mean, before = points.mean(), self.on(program)
+            if before is not None:
+                mean = mean.towards(before, _REMEMBERED / (_REMEMBERED + len(points.x)))
+            self._mean = program, mean
+        self._new = []
 
 
 class Structured:
     """The variables are the DER outputs, each term's excess over what it is allowed, and norms."""
 
     def __init__(self, space: PolicySpace, cones: Cones) -> None:
-        self.space, self.cones = space, cones
+        self.space, self.cones, self.ders = space, cones, len(space.limits.ders)
         self.hinged = hinged = (cones.allowed > 0) & cones.terms.any(axis=1)
         output, over = cones.rows.output, -np.eye(hinged.sum())
-        none = np.zeros((len(over), output.shape[1]))
+        none = np.zeros((len(over), self.ders))
         matrix = np.block(
             [
                 [output, np.zeros((len(output), len(over))), cones.margins],
@@ -39,49 +68,43 @@ class Structured:
             cones.sigma / space.limits.unit,
         )
 
-    def solve(self, inputs: Floats, price: Floats, gap: float) -> list[Answer | None]:
+    def solve(
+        self, inputs: Floats, price: Floats, gap: float, warm: WarmStart | None = None
+    ) -> list[Answer | None]:
         """Each step's plan within `gap`, or within rounding, or its refusal, or else None."""
-        limits, ders = self.space.limits, len(self.space.limits.ders)
+        limits = self.space.limits
         dollars, base = limits.unit * limits.cost_scale, limits.base_cost(inputs, price)
         answers: list[Answer | None] = [None] * len(inputs)
-        point, steps = self._start(inputs, price), np.arange(len(inputs))
-        best, room = point[steps], np.zeros(len(inputs))  # $/h that a step's best may be out by
+        point, steps = self._start(inputs, price, warm and warm.on(self)), np.arange(len(inputs))
+        best, room = point[steps], np.zeros(len(inputs))  # $/h that each best may be out by, or 0
         for _ in range(_ITERATIONS):
             point = interior.advance(self.shape, point)
-            cost = point.cost * point.x * dollars
-            wanted = gap * limits.gap_scale(base[steps] + cost[:, :ders].sum(axis=1))
-            allowed, left = (
-                np.maximum(wanted, _ROUNDING * abs(cost.sum(axis=1))),
-                point.gap * dollars,
-            )
-            good = left < allowed
-            if good.any():
+            cost, left = point.cost * point.x * dollars, point.gap * dollars
+            wanted = gap * limits.gap_scale(base[steps] + cost[:, : self.ders].sum(axis=1))
+            allowed = np.maximum(wanted, _ROUNDING * np.abs(cost.sum(axis=1)))
+            if (good := left < allowed).any():
                 good &= (point.x @ self.shape.matrix.T - point.right).max(axis=1) < _FEASIBLE
                 best[steps[good]], room[steps[good]] = point[good], allowed[good]
             done = (good & (left < _AIM * wanted)) | ~(left > 0)
-            pressure = point.dual[:, 2 * ders :].max(axis=1, initial=0)
-            diverged = (
-                ~done & (room[steps] == 0) & (pressure > _DIVERGED * abs(point.cost).max(axis=1))
-            )
-            diverged |= ~done & (room[steps] == 0) & (point.dual.max(axis=1) > 1e3 * _DIVERGED)
-            if diverged.any():
-                some = steps[diverged]
-                for step, answer in zip(
-                    some, self._refusals(point[diverged], inputs[some], price[some]), strict=True
-                ):
-                    answers[step], done[steps == step] = answer, answer is not None
+            if len(at := np.flatnonzero(~done & (room[steps] == 0) & self._diverged(point))):
+                refusals = self._refusals(point[at], inputs[steps[at]], price[steps[at]])
+                for k, refusal in zip(at, refusals, strict=True):
+                    answers[steps[k]], done[k] = refusal, refusal is not None
             if done.all():
                 break
             if done.any():
                 point, steps = point[~done], steps[~done]
         if len(some := np.flatnonzero(room)):
-            plans = self._plans(best[some], inputs[some], price[some], room[some])
+            best = best[some]
+            plans = self._plans(best, inputs[some], price[some], room[some])
             for step, answer in zip(some, plans, strict=True):
                 answers[step] = answer
+            if warm:
+                warm.add(self, best)
         return answers
 
-    def _start(self, inputs: Floats, price: Floats) -> Point:
-        limits, steps = self.space.limits, len(inputs)
+    def _start(self, inputs: Floats, price: Floats, near: Point | None) -> Point:
+        limits = self.space.limits
         lower, upper = limits.lowest(inputs) / limits.unit, limits.upper / limits.unit
         right = self.cones.rows.right_side(inputs) / limits.unit
         # A DER with no range has no interior, so it is frozen and its own limits are moved off.
@@ -89,16 +112,60 @@ class Structured:
         fixed[:, self.cones.responding] = False
         right[:, limits.der_rows] += np.tile(fixed, 2)
         hinges = self.cones.allowed[self.hinged] / limits.unit
-        right = np.hstack([right, np.tile(np.r_[hinges, 0 * hinges], (steps, 1))])
-        cost = np.hstack(
-            [limits.premium(price) / limits.cost_scale, np.tile(self.penalties, (steps, 1))]
+        inside = np.clip(0, lower + 1, upper - 1)
+        output = np.where(upper - lower < 100, (lower + upper) / 2, inside)
+        cold = interior.cold_start(
+            self.shape,
+            _extended(limits.premium(price) / limits.cost_scale, self.penalties),
+            _extended(right, np.r_[hinges, 0 * hinges]),
+            _extended(fixed, np.zeros(len(self.penalties), dtype=bool)),
+            _extended(output, np.ones(len(hinges))),
         )
-        frozen = np.hstack([fixed, np.zeros((steps, len(self.penalties)), dtype=bool)])
-        output = np.where(
-            upper - lower < 100, (lower + upper) / 2, np.clip(0, lower + 1, upper - 1)
+        if near is None:
+            return cold
+        start = cold.towards(near, 1 - _COLD_SHARE)
+        return replace(start, x=np.where(cold.frozen, cold.x, start.x))
+
+    def translated(self, other: "Structured", point: Point) -> Point | None:
+        """One point of another program, as nearly as this one has it. What is new is slack."""
+        if other is self:
+            return point
+        if not np.array_equal(self.hinged, other.hinged):
+            return None
+        shape, new, old = self.shape, self.cones, other.cones
+        regroup = old.to_noise.T @ new.to_noise
+        response = np.zeros((self.ders, len(new.sigma)))
+        response[old.responding] = point.response[0] @ regroup
+        response = response[new.responding]
+        carried = (shape.carry * response).sum(axis=0)
+        response += shape.least_response * (1 - carried / shape.sigma)
+        moved = shape.directions @ response
+
+        # Rows are matched by their limit, and cones by the first row or term that uses them.
+        extra = len(old.rows.index) + np.arange(2 * self.hinged.sum())
+        row = _positions(new.rows.index, old.rows.index)
+        users = np.r_[row, len(old.rows.index) + np.arange(len(new.terms))]
+        user = users[np.vstack([new.margins, new.terms]).argmax(axis=0)]
+        uses = np.vstack([old.margins, old.terms])[user]
+        cone, known = uses.argmax(axis=1), ((user >= 0) & uses.any(axis=1))[:, None]
+        cone_dual = np.where(known, point.cone_dual[0, cone], 0)
+        norms = np.where(known[:, 0], point.cone[0, cone, 0], shape.sigma.mean())
+        norms = np.maximum(norms, np.linalg.norm(moved, axis=1))
+        x = np.r_[point.x[0, : other.shape.norms.start], norms]
+        row = np.r_[row, extra]
+        return replace(
+            point,
+            x=x[None],
+            response=response[None],
+            slack=np.where(row >= 0, point.slack[:, row], 1),
+            cone=np.column_stack([norms, moved])[None],
+            dual=np.where(row >= 0, point.dual[:, row], 0),
+            cone_dual=np.hstack([cone_dual[:, :1], cone_dual[:, 1:] @ regroup])[None],
+            noise_dual=point.noise_dual @ regroup,
         )
-        x = np.hstack([output, np.ones((steps, len(hinges)))])
-        return interior.cold_start(self.shape, cost, right, frozen, x)
+
+    def _diverged(self, point: Point) -> Bools:
+        return point.dual.max(axis=1) > _DIVERGED * np.abs(point.cost).max(axis=1)
 
     def _prove(self, point: Point, price: Floats | None) -> Proof:
         rows, terms = len(self.cones.rows.index), np.zeros((len(point.x), len(self.hinged)))
@@ -121,20 +188,29 @@ class Structured:
         self, point: Point, inputs: Floats, price: Floats, room: Floats
     ) -> list[Answer | None]:
         limits, cones = self.space.limits, self.cones
-        output = point.x[:, : len(limits.ders)] * limits.unit
-        output = output.clip(limits.lowest(inputs), limits.upper)
-        response = np.zeros((len(output), len(self.space.lines), output.shape[1]))
-        response[..., cones.responding] = (
-            cones.to_noise @ point.response.swapaxes(1, 2) * limits.unit
-        )
+        output = (point.x[:, : self.ders] * limits.unit).clip(limits.lowest(inputs), limits.upper)
+        response = np.zeros((len(output), len(self.space.lines), self.ders))
+        response[..., cones.responding] = cones.to_noise @ point.response.swapaxes(1, 2)
+        response *= limits.unit
         proof = self._prove(point, price)
-        excess = (point.cost * point.x).sum(axis=1) * limits.unit * limits.cost_scale
-        excess -= proof.at(inputs)
-        helpful = (proof.shortfall > 0) & (excess > room)[:, None]
-        found = (excess <= room) | helpful.any(axis=1)
+        objective = (point.cost * point.x).sum(axis=1) * limits.unit * limits.cost_scale
+        proved = objective - proof.at(inputs) <= room
+        helpful = (proof.shortfall > 0) & ~proved[:, None]
+        found = proved | helpful.any(axis=1)
         return [
             Answer(proof.cut(k, price[k]), np.flatnonzero(helpful[k]), output[k], response[k])
             if found[k]
             else None
             for k in range(len(found))
         ]
+
+
+def _extended(each: NDArray[Any], shared: NDArray[Any]) -> NDArray[Any]:
+    """Each step's entries, and then those that all steps share."""
+    return np.hstack([each, np.tile(shared, (len(each), 1))])
+
+
+def _positions(wanted: Ints, among: Ints) -> Ints:
+    """Where each of some numbers stands in a sorted list, or -1."""
+    at = np.searchsorted(among, wanted).clip(max=len(among) - 1)
+    return np.where(among[at] == wanted, at, -1)
