@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 _LARGE = 600  # cones times noises, from where Clarabel is the slower even for one step
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
 _KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
-_TOGETHER = 40_000  # steps times cones and noises, beyond which arrays fall out of the cache
 _PRECISE = 1e-7
 
 
@@ -30,8 +29,8 @@ class _Program:
     def __init__(self, space: PolicySpace, rows: Ints, responding: Ints) -> None:
         self.space = space
         self.cones = cones = find_cones(space, space.limits.rows(rows), responding)
-        self.size = len(cones.directions) * len(cones.sigma)
-        self.large = self.size >= max(_LARGE, _PER_DER * len(space.limits.ders))
+        size = len(cones.directions) * len(cones.sigma)
+        self.large = size >= max(_LARGE, _PER_DER * len(space.limits.ders))
 
     @cached_property
     def structured(self) -> Structured:
@@ -50,9 +49,8 @@ class _Program:
         precise = gap is None or self.space.stiff
         answers: list[Answer | None] = [None] * len(inputs)
         if not self.space.published and (self.large or not precise):
-            size, gap = max(_TOGETHER // self.size, 1), gap or _PRECISE
-            for some in (slice(first, first + size) for first in range(0, len(inputs), size)):
-                answers[some] = self.structured.solve(inputs[some], price[some], gap, warm)
+            gap = gap or _PRECISE
+            answers = self.structured.solve(inputs, price, gap, warm)
             for step in (k for k, answer in enumerate(answers) if warm and not answer):
                 answers[step] = self.structured.solve(inputs[[step]], price[[step]], gap)[0]
         return [

@@ -28,6 +28,7 @@ _POLICIES = 160  # more of them slow the LP more than they save in conic solves
 _RECENT = 64  # solves whose binding limits and responding DERs the program keeps
 _NEARLY_BINDING = 0.01  # of a mean load
 _WAVE = 4_000  # steps times cones and noises, that make a solve worth its overhead
+_LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
 _CREDIT = 24  # LPs that may be wasted before steps go straight to the solver for a while
 _PAUSES = 32, 512  # the shortest and the longest such while, in steps
 
@@ -70,7 +71,7 @@ class _Reuse:
             if not self._reuse(step):
                 self.open[step] = False
                 wave.append(step)
-            if wave and not self.skips and len(wave) >= self._wave_size():
+            if wave and len(wave) >= self._wave_size():
                 self._solve(np.array(wave))
                 wave = []
             reached(step)
@@ -88,15 +89,15 @@ class _Reuse:
     def _wave_size(self) -> int:
         """Steps that are solved together learn nothing from each other, so the first go alone."""
         known = len(self.memory.bounds) + len(self.memory.refusals)
-        return min(1 + known // 8, max(_WAVE // self.size, 1))
+        size = self._program_size()
+        if self.skips:
+            return max(_LONG_WAVE // size, 1)
+        return min(1 + known // 8, max(_WAVE // size, 1))
 
-    @property
-    def size(self) -> int:
-        return (
-            len(self.memory.responding)
-            * (len(self.memory.rows) - len(self.limits.der_rows) + len(self.memory.responding))
-            or 1
-        )
+    def _program_size(self) -> int:
+        """About the cones times the noises of the next solve."""
+        responding = len(self.memory.responding)
+        return responding * (responding + len(self.memory.rows) - len(self.limits.der_rows))
 
     def _reuse(self, step: int) -> bool:
         """Settle this step, and any later ones that its basis serves, with the known policies."""
@@ -106,7 +107,7 @@ class _Reuse:
         if not self.lp.policies or np.isinf(self.bounds.value[step]):
             return False
         settled = self.lp.settle(step)
-        worth = 1.2 if self.size < 1_000 and not self.solver.space.stiff else 3.0
+        worth = 1.2 if self._program_size() < 1_000 and not self.solver.space.stiff else 3.0
         self.credit = min(self.credit + worth * settled - 1, 4 * _CREDIT)
         if self.credit < 0:
             self.credit, self.skips = _CREDIT / 2, self.pause

@@ -75,7 +75,8 @@ class Structured:
         limits = self.space.limits
         dollars, base = limits.unit * limits.cost_scale, limits.base_cost(inputs, price)
         answers: list[Answer | None] = [None] * len(inputs)
-        point, steps = self._start(inputs, price, warm and warm.on(self)), np.arange(len(inputs))
+        point = self._start(inputs, price, warm.on(self) if warm else None)
+        steps = np.arange(len(inputs))
         best, room = point[steps], np.zeros(len(inputs))  # $/h that each best may be out by, or 0
         for _ in range(_ITERATIONS):
             point = interior.advance(self.shape, point)
