@@ -1,15 +1,15 @@
 import re
-import shlex
 from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
-from simulator.cli import main
 from simulator.scenario import schema
+from tests.tutorials import TUTORIALS, follow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 def text(page):
@@ -41,23 +41,16 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert list(tmp_path.glob("outputs/*.h5"))
 
 
-def test_the_worked_study_prints_what_its_page_quotes(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_prints_and_draws_what_its_page_shows(page, tmp_path, monkeypatch):
+    """Figures may move a little, since any plan within the gap may be chosen."""
     monkeypatch.chdir(tmp_path)
-    printed, commands = "", 0
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text(ROOT / "docs/study.md"), re.S):
-        if language == "python":
-            exec(block, {})
-        elif language == "text":
-            for part in block.split("...\n"):
-                assert " ".join(part.split()) in printed
-        else:
-            for name, body in re.findall(r"cat > (\S+) <<'END'\n(.*?)END", block, re.S):
-                Path(name).write_text(body, encoding="utf-8")
-            for line in re.findall(r"^dpopf (.*)", block.replace("\\\n", ""), re.M):
-                assert main(shlex.split(line)) == 0
-                commands += 1
-            printed = " ".join(capsys.readouterr().out.split())
-    assert commands > 4 and Path("outputs/large.html").exists()
+    for _, printed, quoted in follow(page, tmp_path):
+        assert NUMBER.sub("", printed).split() == NUMBER.sub("", quoted).split()
+        found, expected = ([*map(float, NUMBER.findall(one))] for one in (printed, quoted))
+        assert found == pytest.approx(expected, rel=0.02, abs=0.011)
+    drawn = sorted(path.name for path in tmp_path.glob("*.png"))
+    assert drawn and drawn == re.findall(r"^!\[.*\]\((.*)\)", text(page), re.MULTILINE)
 
 
 def test_ci_runs_the_readmes_test_command():

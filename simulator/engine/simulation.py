@@ -5,9 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import simpy
 
 from simulator.engine.conditions import Conditions
@@ -16,6 +15,9 @@ from simulator.mechanisms.base import Status
 from simulator.scenario.study import Study
 from simulator.scenario.timeline import Change, check_target
 from simulator.store.layout import SERIES
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass
@@ -27,10 +29,17 @@ class Controls:
 
 
 class Simulation:
-    """A running simulation. SimPy's time `env.now` counts steps.
+    """A running simulation, which each process is given and each `Step` refers to.
 
     A change holds from the next step to be released: the current one if a process makes it, the
     following one if a callback does.
+
+    Attributes
+    ----------
+    env : simpy.Environment
+        Its time, ``env.now``, counts steps.
+    feeder : Feeder
+        The feeder as it was before any change.
     """
 
     def __init__(self, study: Study, controls: Controls) -> None:
@@ -39,19 +48,43 @@ class Simulation:
         self._study, self._controls = study, controls
 
     def set_der(self, node: str, available: bool) -> None:
-        """Take the DER at a node out of service, or put it back."""
+        """Take the DER at a node out of service, or put it back.
+
+        Parameters
+        ----------
+        node : str
+            The name of a node that has a DER.
+        available : bool
+            False takes it out, and True puts it back.
+        """
         at = {self._target("outage", node, "set_der")}
         outages = self._controls.conditions.outages
         self._change(outages=outages - at if available else outages | at)
 
     def set_battery(self, node: str, available: bool) -> None:
-        """Take the battery at a node out of service, or put it back. It keeps its charge."""
+        """Take the battery at a node out of service, or put it back. It keeps its charge.
+
+        Parameters
+        ----------
+        node : str
+            The name of a node that has a battery.
+        available : bool
+            False takes it out, and True puts it back.
+        """
         at = {self._target("battery-outage", node, "set_battery")}
         outages = self._controls.conditions.battery_outages
         self._change(battery_outages=outages - at if available else outages | at)
 
     def set_rating(self, line: str, factor: float) -> None:
-        """Rate a line at this multiple of the feeder's figure."""
+        """Change a line's rating.
+
+        Parameters
+        ----------
+        line : str
+            The line's name, which on a balanced feeder is that of the node it feeds.
+        factor : float
+            The new rating, as a multiple of the feeder's own. 1 restores it.
+        """
         self._target("derating", line, "set_rating")
         flows = self.feeder.flow_indices(str(line), "set_rating")
         others = {pair for pair in self._controls.conditions.deratings if pair[0] not in flows}
@@ -59,7 +92,15 @@ class Simulation:
         self._change(deratings=frozenset(others | own))
 
     def set_beta(self, customer: str, beta_mw: float) -> None:
-        """Give a customer a new β. Zero leaves them unprotected."""
+        """Give a customer a new β.
+
+        Parameters
+        ----------
+        customer : str
+            A customer who is in the ledger.
+        beta_mw : float
+            The change of load to hide, in MW. Zero leaves them unprotected.
+        """
         names = self._study.customer_names
         if str(customer) not in names:
             raise InputError(
@@ -72,7 +113,13 @@ class Simulation:
         self._change(beta=tuple(beta))
 
     def stop(self, reason: str = "a process or callback stopped it") -> None:
-        """End the run cleanly. The file holds the steps released so far."""
+        """End the run cleanly. The file holds the steps released so far.
+
+        Parameters
+        ----------
+        reason : str
+            What `Run.stopped` will say.
+        """
         self._controls.stopped = reason or "stopped"
 
     def _target(self, kind: str, name: str, place: str) -> int:
@@ -84,7 +131,15 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Step:
-    """One release, as a callback sees it."""
+    """One step, as `on_release` sees it. ``step[name]`` reads its row of any series.
+
+    Attributes
+    ----------
+    simulation : Simulation
+        The run, for changing what comes next.
+    number : int
+        The step's number, from 0.
+    """
 
     simulation: Simulation
     number: int
@@ -92,16 +147,33 @@ class Step:
     _row: int
 
     @property
-    def time(self) -> pd.Timestamp:
+    def time(self) -> "pd.Timestamp":
+        """When the step starts, in UTC."""
+        import pandas as pd
+
         seconds = self.simulation._study.axis.seconds(self.number, self.number + 1)[0]
         return pd.Timestamp(seconds, unit="s", tz="UTC")
 
     @property
     def status(self) -> Status:
+        """What became of the step."""
         return Status(self["status"])
 
     def __getitem__(self, name: str) -> Any:
-        """This step's row of a run file's series, such as "flow_p", "cost" or "ledger/draws"."""
+        """This step's row of a series of the run file.
+
+        Parameters
+        ----------
+        name : str
+            A path or its end, such as "flow_p", "cost" or "ledger/draws".
+
+        Returns
+        -------
+        pandas.Series or number
+            By node, line or customer, in the run file's units; a number if it has no columns.
+        """
+        import pandas as pd
+
         paths = [
             path for path in SERIES if f"/{path}".endswith(f"/{name}") and path in self._series
         ]
