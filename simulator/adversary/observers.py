@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simulator.adversary.places import neighbour_point
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, Option, suggest
 from simulator.grid.feeder import Feeder
+from simulator.grid.subtrees import depths, subtree_operator
 
 QUANTITIES = ("flow_p", "flow_q", "voltage")  # what sensors on the grid measure
 PRICE = "price"
@@ -28,6 +28,11 @@ OBSERVERS = {
 NEIGHBOURS = {"neighbour-voltage": True, "other-phase-voltage": False}
 PRICES = "prices"  # the observer who sees every node's published price, and nothing of the grid
 _NAMES = (*OBSERVERS, *NEIGHBOURS, PRICES)
+
+# Voltages whose angles have a cosine above this, either way round, are of one phase. It allows
+# for a delta winding's 30°, and for the 180° of a split-phase service.
+_IN_PHASE = 0.75
+_MOST_SENSORS = 120  # that a built-in attack reads
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,13 @@ class Observer:
 
     def pick(self, columns: Ints) -> "Observer":
         return replace(self, sensors=tuple(self.sensors[k] for k in columns))
+
+    def nearest(self, feeder: Feeder, node: int, most: int = _MOST_SENSORS) -> Ints:
+        """The columns of the sensors nearest to a node, with all that its balance needs."""
+        to_flow, to_point = sensor_distances(feeder, node)
+        distance = np.array([(to_point if q == "voltage" else to_flow)[k] for q, k in self.sensors])
+        count = max(most, int((distance <= 1).sum()))
+        return np.sort(np.argsort(distance, kind="stable")[:count])
 
     def places(self, feeder: Feeder) -> list[str]:
         flows, others = feeder.flows, {"voltage": feeder.points, PRICE: feeder.nodes}
@@ -141,5 +153,53 @@ def _named(name: str, feeder: Feeder, customer: str | None) -> list[tuple[str, i
         flows = [node := feeder.index(str(customer), "customer")]
         points = feeder.own_points(node)
         if name in NEIGHBOURS:
-            points = [neighbour_point(feeder, node, NEIGHBOURS[name])]
+            points = [_neighbour_point(feeder, node, NEIGHBOURS[name])]
     return [(q, int(place)) for q in quantities for place in (points if q == "voltage" else flows)]
+
+
+def sensor_distances(feeder: Feeder, node: int) -> tuple[Ints, Ints]:
+    """The number of lines between `node` and each flow, and each point."""
+    if (network := feeder.network) is None:
+        return (_hops(feeder.parent, node),) * 2
+    to_bus = _hops(network.bus_parent, network.node_bus[node]) + 1  # with its own connection
+    to_point = to_bus[network.point_bus]
+    to_flow = np.r_[to_bus[network.node_bus] + 1, to_point[network.branch_wire]]
+    to_flow[node] = 0
+    return to_flow, to_point
+
+
+def _neighbour_point(feeder: Feeder, node: int, same_phase: bool) -> int:
+    """A voltage at the nearest other customer who has one on this node's phase, or off it."""
+    own = _angles(feeder, node)[1]
+    # On a feeder whose loads all come from meter files, any node may be a customer.
+    loaded = feeder.load_p > 0 if feeder.load_p.any() else np.ones(len(feeder.nodes), dtype=bool)
+    loaded[[0, node]] = False
+    order = np.argsort(sensor_distances(feeder, node)[0][: len(loaded)], kind="stable")
+    for other in order[loaded[order]].tolist():
+        for point, angle in zip(*_angles(feeder, other), strict=True):
+            if (np.abs(np.cos(own - angle)) > _IN_PHASE).any() == same_phase:
+                return int(point)
+    phase = " on the same phase" if same_phase else " on another phase"
+    if same_phase and not feeder.network:
+        phase = ""
+    raise InputError(
+        f"customer {feeder.nodes[node]!r} of feeder {feeder.name} has no neighbour{phase}. Choose "
+        f"another customer, or name a sensor, as in voltage:{feeder.points[-1]}."
+    )
+
+
+def _angles(feeder: Feeder, node: int) -> tuple[Ints, Floats]:
+    """The voltages that a node's meter reads, which are line to line where nothing is grounded."""
+    points, network = feeder.own_points(node), feeder.network
+    if network is None:
+        return points, np.zeros(1)
+    if network.limited[points].any():
+        points = points[network.limited[points]]
+    ends = np.r_[network.voltage, 0][network.point_ends[points]]
+    return points, np.angle(ends[:, 0] - ends[:, 1])
+
+
+def _hops(parent: Ints, start: int) -> Ints:
+    subtree, depth = subtree_operator(parent), depths(parent)
+    shared = subtree.T @ (subtree @ np.eye(1, len(parent), start)[0]) - 1
+    return np.asarray(depth + depth[start] - 2 * np.rint(shared).astype(int))

@@ -1,4 +1,4 @@
-"""The real mechanism, run on loads of the attacker's or the auditor's own choosing."""
+"""A run's mechanism, rebuilt by an attacker to try on loads of their own choosing."""
 
 from dataclasses import dataclass
 
@@ -8,17 +8,31 @@ from simulator.adversary.observers import Observer
 from simulator.adversary.sensing import read_state
 from simulator.adversary.view import View
 from simulator.arrays import Floats
-from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Normals, Protection, Release
 from simulator.mechanisms.deterministic import Deterministic
-from simulator.mechanisms.kinds import Perturbs
+from simulator.mechanisms.kinds import CUSTOM, KINDS, NONPRIVATE, Perturbs
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
+from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits
+
+
+def can_replay(view: View) -> bool:
+    """A run file does not hold a user's function, nor the code of a newer release's mechanism."""
+    stored = view.settings["mechanism"]
+    if stored["kind"] == CUSTOM:
+        return stored.get("function") is not None
+    return stored["kind"] in KINDS and KINDS[stored["kind"]].dispatch == view.kind.dispatch
+
+
+def affordable(options: MechanismOptions, releases: int) -> int:
+    """Fewer under output perturbation, where each sample is an LP and most are refused."""
+    if options.parts.dispatch.perturbs is Perturbs.OUTPUT:
+        return max(releases // (3 * options.draw_limit), 100)
+    return releases
 
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    feeder: Feeder
     protection: Protection
     options: MechanismOptions
     mechanism: Mechanism
@@ -26,29 +40,23 @@ class Replica:
 
     @classmethod
     def of(cls, view: View) -> "Replica":
-        """Rebuilt from what is public."""
-        options = MechanismOptions(**view.settings["mechanism"] | {"reuse": True})
+        """From what is public. Non-private dispatch serves for one that cannot be replayed."""
+        stored = view.settings["mechanism"]
+        keys = {key: stored[key] for key in MechanismOptions.model_fields if key in stored}
+        if not can_replay(view):
+            keys |= {"kind": NONPRIVATE, "mu": None}
+        options = MechanismOptions(**keys | {"reuse": True})
         mechanism = build_mechanism(view.feeder, view.protection, options)
-        nonprivate = Deterministic(Limits(view.feeder), options)
-        return cls(view.feeder, view.protection, options, mechanism, nonprivate)
+        return cls(view.protection, options, mechanism, Deterministic(Limits(view.feeder), options))
 
-    def affordable(self, releases: int) -> int:
-        """Fewer under output perturbation, where each draw is an LP and most are refused."""
-        kind = self.options.parts
-        if (
-            kind.dispatch.perturbs is Perturbs.POLICY
-            or not kind.dispatch.perturbs_lines
-            or not self.protection.protected.any()
-        ):
-            return releases
-        return max(releases // (3 * self.options.draw_limit), 100)
-
-    def release(self, load_p: Floats, load_q: Floats, normals: Normals) -> Release:
-        """With re-sampling, and with the non-private fallback drawn where a run would draw it."""
+    def release(
+        self, load_p: Floats, load_q: Floats, normals: Normals, public: PublicSeries
+    ) -> Release:
+        """With re-sampling, and with the non-private fallback where a run would take it."""
         limit = np.full(len(load_p), self.options.draw_limit)
-        release = self.mechanism.release(load_p, load_q, normals, limit)
+        release = self.mechanism.release(load_p, load_q, normals, limit, public)
         if release.failed.any():
-            release.fall_back(self.nonprivate.dispatch(load_p, load_q))
+            release.fall_back(self.nonprivate.dispatch(load_p, load_q, public))
         return release
 
     def read(self, observer: Observer, release: Release, rng: np.random.Generator) -> Floats:
@@ -64,8 +72,8 @@ def fresh_normals(rng: np.random.Generator, steps: int, nodes: int, repeat: int 
     """Noise for `steps * repeat` steps, in which each `repeat` steps in a row share theirs."""
     key = int(rng.integers(2**63))
 
-    def normals(draw: int) -> Floats:
-        values = np.random.default_rng([key, draw]).standard_normal((steps, nodes))
-        return np.repeat(values, repeat, axis=0) if repeat > 1 else values
+    def normals(sample: int) -> Floats:
+        values = np.random.default_rng([key, sample]).standard_normal((steps, nodes))
+        return np.repeat(values, repeat, axis=0)
 
     return normals

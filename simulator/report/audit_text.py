@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from simulator.loads.axis import duration_text
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY, DECLARED
 from simulator.report.document import Document, Figure, Figures, Next, Tone
 from simulator.report.words import command, energy, number, percent, power
 
 if TYPE_CHECKING:
-    from simulator.adversary.audits.result import Audit, Comparison, Counts, Evidence
+    from simulator.adversary.audits.result import Audit, Counts, Evidence, TwinHistories
 
 # The words of the command that was run: those of "scenario", and those of each flag by its name.
 Arguments = Mapping[str, Sequence[str]]
@@ -18,37 +19,39 @@ def audit_document(audit: "Audit", arguments: Arguments) -> Document:
     request = audit.request
     heading = (
         f"{request.study.name}: {request.study.scenario.mechanism.kind}, customer "
-        f"{request.customer} against {request.observer.name}, {_span(audit)}"
+        f"{request.customer} against {request.observer.name}, {_watched(audit)}"
     )
-    tone: Tone = "bad" if audit.broken else "caution" if audit.inconclusive else "good"
+    declared = request.guarantee.basis == DECLARED
+    tone: Tone = "plain" if declared else "good"
+    if audit.broken or audit.inconclusive:
+        tone = "bad" if audit.broken else "caution"
     warnings = [f"For customer {request.customer}, {text}." for text in request.caveats]
     if audit.comparison:
         verdict, figures = _compared(audit, audit.comparison)
         return Document(
             verdict, tone, heading, figures, warnings=warnings, next=_next(audit, arguments)
         )
-    outside = "The paper makes this claim for the customer's own active flow only."
+    if not audit.claim.covers_observer:
+        warnings.append("The paper makes this claim for the customer's own active flow only.")
+    if declared and not audit.broken:
+        warnings.append("This claim is declared, not proved, and no audit can prove it.")
     return Document(
         _verdict(audit),
         tone,
         heading,
         _figures(audit),
-        warnings=warnings + [outside] * (not audit.claim.covers_observer),
+        warnings=warnings,
         details=[Figures(_details(audit))],
         next=_next(audit, arguments),
     )
 
 
-def _span(audit: "Audit") -> str:
+def _watched(audit: "Audit") -> str:
     step, seconds = audit.request.step, audit.steps * audit.request.study.axis.step_seconds
-    span = "one step" if audit.steps == 1 else f"{audit.steps:,} steps ({duration_text(seconds)})"
-    if step is not None:
-        return f"{span} from step {step:,}"
-    return (
-        f"{span} at nominal load"
-        if audit.request.study.scenario.mechanism.parts.dispatch.perturbs
-        else span
-    )
+    steps = "one step" if audit.steps == 1 else f"{audit.steps:,} steps ({duration_text(seconds)})"
+    if audit.request.study.fleet:
+        return steps
+    return f"{steps} at nominal load" if step is None else f"{steps} from step {step:,}"
 
 
 def _verdict(audit: "Audit") -> str:
@@ -80,7 +83,7 @@ _OBSTACLES = {
 def _figures(audit: "Audit") -> list[Figure]:
     claim, found = audit.claim, audit.outcome
     if audit.beta_kwh is None:
-        change = power(audit.beta_mw) + " at every step" * (audit.steps > 1)
+        change = power(audit.beta_mw) + (" at every step" if audit.steps > 1 else "")
     else:
         change = f"{energy(audit.beta_kwh / 1e3)}, once in the run"
     confidence = percent(audit.request.confidence)
@@ -139,28 +142,38 @@ def _bound(symbol: str, evidence: "Evidence") -> str:
     )
 
 
-def _compared(audit: "Audit", found: "Comparison") -> tuple[str, list[Figure]]:
+def _compared(audit: "Audit", found: "TwinHistories") -> tuple[str, list[Figure]]:
+    claim, done, doing = "reordering the load", "reordered", "reordering"
+    if audit.request.guarantee.hides == ALL_BUT_ENERGY:
+        claim, done, doing = "reshaping the load at equal energy", "reshaped", "reshaping"
     figures = [
-        ("Claimed", "rearranging the load within covered periods changes no reading"),
+        ("Claimed", f"{claim} within covered periods changes no reading"),
         ("Covered", f"{found.covered:,} of {found.periods:,} whole periods of their own load"),
     ]
     if audit.inconclusive:
-        why = "the battery covers no other order" if found.covered else "none is covered"
+        why = "no change of the load stays covered" if found.covered else "none is covered"
         why = why if found.periods else "the run is shorter than one"
-        return f"Inconclusive. No period could be rearranged, since {why}.", figures
-    tried = f"{audit.outcome.samples:,} rearranged periods, in {found.pairs:,} pairs of histories"
-    figures += [("Tried", tried)]
+        return f"Inconclusive. No period could be {done}, since {why}.", figures
+    tried = f"{audit.outcome.samples:,} {done} periods, in {found.pairs:,} pairs of histories"
+    figures.append(("Tried", tried))
     if audit.broken:
-        first = f"first {found.first_sensor} at step {found.first_step:,}"
-        figures += [
-            ("Found", f"{found.differing:,} of {found.readings:,} readings differ, {first}")
-        ]
+        differ = f"{found.differing:,} of {found.readings:,} readings differ"
+        figures.append(
+            ("Found", f"{differ}, first {found.first_sensor} at step {found.first_step:,}")
+        )
         return "BROKEN. The observer tells apart histories that must look the same.", figures
     figures += [
         ("Found", f"all {found.readings:,} readings are equal, bit for bit"),
         ("Scope", "each period's energy still shows, and so does the load in exposed steps"),
     ]
-    return "Not broken. No rearrangement changed any reading.", figures
+    verdict = f"Not broken. No {doing} changed any reading."
+    if audit.reshaping and not audit.reshaping.hidden:
+        verdict += " A moved appliance does show, which this claim does not cover."
+        shows = (
+            f"moving an appliance at equal energy shows from step {audit.reshaping.first_step:,}"
+        )
+        figures.append(("Not hidden", shows))
+    return verdict, figures
 
 
 def _next(audit: "Audit", arguments: Arguments) -> list[Next]:
@@ -173,13 +186,10 @@ def _next(audit: "Audit", arguments: Arguments) -> list[Next]:
     request, scenario = audit.request, [*arguments["scenario"], *arguments.get("--set", [])]
     if audit.broken:
         seed = int(arguments.get("--seed", ["", "0"])[1]) + 1
-        return again("Confirm it on new draws", "--seed", seed)
+        return again("Confirm it on new trials", "--seed", seed)
     if audit.inconclusive and audit.comparison:
-        return (
-            []
-            if audit.comparison.covered
-            else [Next("Size the battery", command("size", *scenario))]
-        )
+        sizing = Next("Size the battery", command("size", *scenario))
+        return [] if audit.comparison.covered else [sizing]
     if audit.inconclusive and (needed := audit.outcome.samples_needed):
         return again("Take enough samples", "--samples", needed)
     if audit.inconclusive and audit.outcome.obstacle == "floor":

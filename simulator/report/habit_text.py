@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.adversary.attacks.detection import Detection
-from simulator.mechanisms.kinds import Kind
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY, TIMING
 from simulator.report.document import Tone
 from simulator.report.words import joined, short
 
@@ -48,27 +48,30 @@ def habit_verdict(found: list[Habit], who: str) -> tuple[str, Tone] | None:
     )
     if not (most or some or nothing):
         return None
-    clauses = [f"can tell {_when(most)}"] * bool(most)
-    clauses += [f"can guess better than the clock {_when(some)}"] * bool(some)
-    text = f"{who} {', and '.join(clauses)}. " if clauses else ""
+    clauses = []
+    if most:
+        clauses.append(f"can tell {_when(most)}")
+    if some:
+        clauses.append(f"can guess better than the clock {_when(some)}")
+    sentences = [f"{who} {', and '.join(clauses)}."] if clauses else []
     if nothing:
-        attacker = "This attack does" if clauses else f"{who} does"
-        text += f"{attacker} no better than the clock at telling {_when(nothing)}."
-    stopped = not any(one.score and one.score.fails_anyway for one in nothing)
-    return text.strip(), "bad" if most else "caution" if some else "good" if stopped else "plain"
+        attacker = "This attack" if clauses else f"With this attack, {who[0].lower()}{who[1:]}"
+        sentences.append(f"{attacker} does no better than the clock at telling {_when(nothing)}.")
+    # An attack that fails is no evidence of protection, so no outcome is "good".
+    return " ".join(sentences), "bad" if most else "caution" if some else "plain"
 
 
-def habit_warnings(found: list[Habit], kind: Kind) -> list[str]:
-    """What a reader could take the scores to say, and they do not."""
+def habit_warnings(found: list[Habit], hides: str) -> list[str]:
+    """What a reader could take the scores to say, and they do not. `hides` is the guarantee's."""
     scored = [(one.label, one.score) for one in found if one.score]
     texts = []
     if any(score.finding != "nothing" for _, score in scored):
-        if kind.has_periods:
+        if hides in (TIMING, ALL_BUT_ENERGY):
             texts.append(
-                "This mechanism hides only the timing within covered periods. Each period's "
-                "energy shows, and so does the load in exposed steps."
+                f"This mechanism hides {hides}. Each period's energy shows, and so does the load "
+                "in exposed steps."
             )
-        elif kind.has_epsilon:
+        elif hides:
             texts.append("The noise covers a change of β, not a larger one or a habit.")
     if blind := [label for label, s in scored if s.finding == "nothing" and s.fails_anyway]:
         texts.append(
@@ -82,8 +85,9 @@ def habit_warnings(found: list[Habit], kind: Kind) -> list[str]:
 
 def _when(found: list[Habit]) -> str:
     names = [one.label for one in found if one.appliance is not None]
-    away = ["on which days nobody is home"] * (len(names) < len(found))
+    parts = ["on which days nobody is home"] if len(names) < len(found) else []
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more appliances"]
-    runs = [f"when the {joined(names)} run{'s' * (len(names) == 1)}"] * bool(names)
-    return ", and ".join(runs + away) if len(names) > 1 else " and ".join(runs + away)
+    if names:
+        parts.insert(0, f"when the {joined(names)} {'run' if len(names) > 1 else 'runs'}")
+    return (", and " if len(names) > 1 else " and ").join(parts)

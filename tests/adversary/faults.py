@@ -1,6 +1,6 @@
 """Faults to plant, for the audits to find."""
 
-from simulator.engine import meter_stage
+from simulator.engine import dispatch_stage, meter_stage
 from simulator.mechanisms import sampling
 
 
@@ -12,5 +12,5 @@ def spoil_noise(monkeypatch, fault):
         normals = real(*arguments)
         return lambda draw: fault(normals(draw))
 
-    for module in (sampling, meter_stage):
+    for module in (sampling, dispatch_stage, meter_stage):
         monkeypatch.setattr(module, "keyed_normals", faulty)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,8 @@ from scipy.stats import binomtest, norm
 import simulator
 from simulator.adversary import audit
 from simulator.adversary.audits.bounds import greatest_rate, least_rate
+from simulator.engine.dispatch_stage import DispatchStage
+from simulator.engine.ledger_stage import LedgerStage
 from simulator.mechanisms.masked import Masked
 from tests.adversary.faults import spoil_noise
 from tests.engine.test_neighbours import at_the_edge
@@ -55,6 +59,29 @@ def test_noise_that_has_been_halved_is_caught(monkeypatch, scenario):
     result = audit(scenario, samples=600)
     assert result["broken"]
     assert result["claim"]["mu"] < result["mu_lower_bound"] < 2 * result["claim"]["mu"]
+
+
+def test_a_dispatch_stage_that_shows_the_wrong_state_is_caught(monkeypatch):
+    real = DispatchStage.ahead
+
+    def faulty(stage, planners, *rest):
+        found = real(stage, planners, *rest)
+        plain, grid = found.nonprivate, planners.nonprivate.limits.grid
+        return replace(found, state=grid.state(plain.drawn_p, plain.drawn_q))
+
+    monkeypatch.setattr(DispatchStage, "ahead", faulty)
+    assert audit("masked", samples=100)["broken"]
+
+
+def test_a_ledger_that_charges_too_little_is_caught(monkeypatch):
+    real = LedgerStage.entries
+
+    def faulty(stage, *arguments):
+        entries = real(stage, *arguments)
+        return replace(entries, mu_squared=entries.mu_squared / 4)
+
+    monkeypatch.setattr(LedgerStage, "entries", faulty)
+    assert audit("masked", samples=1500)["broken"]
 
 
 def test_resampling_shows_the_floor():
@@ -135,7 +162,8 @@ def test_the_papers_flow_does_not_carry_the_last_bits_of_the_load():
         "privacy.beta_fraction": 0.003,
     }
     result = audit("daily-budget", customer="7", overrides=settings, step=0, window=24, samples=200)
-    assert (result["broken"], result["inconclusive"]) == (False, False)
+    assert 0 < result["mu_lower_bound"] < result["claim"]["mu"]
+    assert result["evidence"]["mu"]["statistic"] != "rounding"
 
 
 def test_masking_on_three_phases_is_audited_as_closely(shared, monkeypatch):
@@ -199,6 +227,7 @@ def test_an_empty_claim_is_not_called_sound(command):
         (["--customer", "3"], "no β"),
         (["--customer", "x"], "no node 'x'"),
         (["--observer", "nobody"], "not an observer"),
+        (["--observer", "prices"], "not prices"),
         (["--samples", "5"], "samples is 5"),
         (["--confidence", "95"], "confidence is 95"),
         (["--delta", "nan"], "δ is nan"),

@@ -5,9 +5,8 @@ import pytest
 
 import simulator
 from simulator.adversary import audit
-from simulator.batteries import noise, scheduled
+from simulator.batteries import noise, scheduled, stand_in
 from simulator.batteries.noise_terms import NoisyBattery
-from simulator.batteries.physics import Flow
 from simulator.batteries.rule import Fleet
 from simulator.engine.meter_stage import MeterStage
 from simulator.scenario import battery_plan
@@ -34,9 +33,9 @@ NOISE, SCHEDULED = street("battery-noise", 300), street("scheduled", 300, 13.5, 
 def carry_rounding(monkeypatch):
     real = Fleet.advance
 
-    def faulty(fleet, state, first, load, normals=None):
-        flow, state = real(fleet, state, first, load, normals)
-        return Flow(load + (flow.draw - load), flow.power, flow.charge, flow.exposed), state
+    def faulty(fleet, state, first, load, normals=None, **more):
+        flow, state = real(fleet, state, first, load, normals, **more)
+        return replace(flow, draw=load + (flow.draw - load)), state
 
     monkeypatch.setattr(Fleet, "advance", faulty)
 
@@ -133,6 +132,44 @@ def test_a_scheduled_draw_that_carries_rounding_is_caught(monkeypatch):
     result = audit(SCHEDULED, "own-flow", "7", samples=20)
     assert result["broken"]
     assert result["comparison"]["first_sensor"] == "flow_p:7"
+
+
+def sunny(kind, **overrides):
+    """Six days with solar, a tariff and a change of the clocks."""
+    time = {"time.start": "2016-03-24T03:00:00", "time.timezone": "Europe/London"}
+    settings = time | {"time.steps": 288, "mechanism.kind": kind, "run.checkpoint_steps": 128}
+    return {"scenario": "street-solar", "overrides": settings | overrides, "samples": 1}
+
+
+@pytest.mark.parametrize(
+    "overrides", [{}, {"mechanism.hide_absence": True, "batteries.capacity_kwh": 4}]
+)
+def test_stand_in_hides_every_shape_of_a_covered_period(overrides):
+    result = audit(**sunny("stand-in", **overrides))
+    assert (result["broken"], result["inconclusive"]) == (False, False)
+    found = result["comparison"]
+    assert result["samples"] > 0.7 * found["pairs"] * found["covered"]
+    assert (result["reshaping"]["claimed"], result["reshaping"]["hidden"]) == (True, True)
+
+
+def test_scheduled_keeps_its_claim_and_is_shown_not_to_hide_a_reshaped_load(command):
+    result = audit(**sunny("scheduled"))
+    assert (result["broken"], result["inconclusive"]) == (False, False)
+    assert (result["reshaping"]["claimed"], result["reshaping"]["hidden"]) == (False, False)
+    code, text, _ = command("audit", "street", "--set", "time.steps=192", "--samples", 1)
+    assert code == 0
+    assert "A moved appliance does show" in " ".join(text.split())
+
+
+def test_a_stand_in_whose_losses_follow_the_shape_is_caught(monkeypatch):
+    real = stand_in._hold
+
+    def faulty(*arguments):
+        flow = real(*arguments)
+        return replace(flow, charge=flow.charge + 0.01 * flow.spill.cumsum(axis=0))
+
+    monkeypatch.setattr(stand_in, "_hold", faulty)
+    assert audit(**sunny("stand-in"))["broken"]
 
 
 def test_a_constant_load_is_given_an_appliance_to_move():

@@ -166,7 +166,7 @@ def test_a_failure_part_way_leaves_the_old_file(path, target, monkeypatch):
         yield np.zeros((10, 2))
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(exporting, "read_blocks", failing)
+    monkeypatch.setattr(exporting, "read_batches", failing)
     target.write_text("mine")
     with pytest.raises(simulator.InputError, match="No space left"):
         export(path, target, "substation", force=True)

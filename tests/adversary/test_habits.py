@@ -10,12 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simulator
-from simulator.adversary import attack, observe
+from simulator.adversary import Guess, attack, observe
 from simulator.adversary.attacks import learning
 from simulator.adversary.attacks.appliances import running_level
 from simulator.adversary.attacks.detection import Curve, Detector, scored
-from simulator.adversary.attacks.evidence import signals
-from simulator.adversary.attacks.signals import Signals, local_seconds
+from simulator.adversary.attacks.signals import Signals, local_seconds, signals
 from simulator.loads.axis import TimeAxis
 from simulator.report.attack_text import attack_document
 from tests.support import scenario
@@ -95,6 +94,42 @@ def test_scheduled_hides_the_oven_but_not_the_days_away(street):
     assert scores["absence"]["average_precision"] > 0.9
 
 
+def test_an_own_attack_learns_from_the_first_half_and_is_scored_on_the_second(street):
+    given = []
+
+    def mine(view, training):
+        given.append(training)
+        flow = view.readings[:, 0]
+        offset = np.mean(training.load - flow[: training.steps])
+        return Guess(load=flow + offset, appliances={"oven": flow}, away=-flow)
+
+    path = street(BARE, days=111)
+    result = attack(path, "own-flow", HOME, mine)
+    with simulator.open_run(path) as run:
+        flow = run.array("flow_p", columns=[HOME])[:, 0]
+        power = run.array("appliance_p", columns=[f"{HOME}/oven"])[:, 0]
+        away = run.array("away", columns=[HOME]).reshape(-1, 48).mean(axis=1) > 0.5
+    half, found, training = len(flow) // 2, result.scores["own"]["mine"], given[0]
+    on = power > found["appliances"]["oven"]["running_above_mw"]
+    assert training.steps == 55 * 48 < half  # the middle day is tested, so none of it is given
+    assert np.array_equal(training.appliances["oven"], on[: training.steps])
+    assert np.array_equal(training.away[::48], away[:55])
+    expected = metrics.average_precision_score(on[half:], flow[half:])
+    assert found["appliances"]["oven"]["average_precision"] == pytest.approx(expected)
+    expected = metrics.average_precision_score(away[55:], -flow.reshape(-1, 48).sum(axis=1)[55:])
+    assert found["absence"]["average_precision"] == pytest.approx(expected)
+    assert result.scores["reconstruction"]["scored_from_step"] == half
+
+
+def test_stand_in_gives_away_no_more_than_each_periods_energy(run_file, command):
+    path = run_file("street-solar", {"time.steps": 48 * 56})
+    scores = oven(path, baseline=False).scores
+    found = scores["appliances"]["oven"]["covered"]
+    assert 0 < found["tested"] <= 48 * 28
+    assert found["average_precision"] <= found["energy_only"] + found["margin"]
+    assert attack_document(scores).body[1].rows[0][0] == "oven"
+
+
 def test_the_second_halfs_truth_changes_no_alarm(street, tmp_path):
     forged = shutil.copy(street(), tmp_path / "forged.h5")
     with h5py.File(forged, "r+") as file:
@@ -159,7 +194,10 @@ def test_they_join_only_with_their_truth_and_their_library(street, run_file, mon
     with pytest.raises(simulator.InputError, match=r"no appliance 'ovens'\. Did you mean 'oven'"):
         attack(path, "own-flow", HOME, appliances="ovens")
     monkeypatch.setitem(sys.modules, "sklearn.ensemble", None)
-    assert not {"appliances", "absence"} & set(attack(path, "own-flow", HOME).scores)
+    scores = attack(path, "own-flow", HOME).scores
+    skipped = [text for label, text in attack_document(scores).body[-1].rows if label == "Skipped"]
+    for name in ("appliances", "absence"):
+        assert any(text.startswith(name) and "'attacks' extra" in text for text in skipped)
     with pytest.raises(simulator.InputError, match="'attacks' extra"):
         attack(path, "own-flow", HOME, "absence")
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 from simulator.adversary import attack
-from simulator.adversary.attacks.spectrum import spectrum
+from simulator.adversary.attacks.periodicity import spectrum
 
 SIGMA, AMPLITUDE = 2.3926 * 0.07, 0.025 * 2.35
 

@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simulator
-from simulator.adversary import attack
+from simulator.adversary import Guess, attack
 from simulator.adversary.attacks.smoothing import smooth
 from simulator.adversary.observers import OBSERVERS
 from simulator.grid.synthetic import random_feeder
-from simulator.mechanisms.options import KINDS
+from simulator.mechanisms.kinds import KINDS
+from simulator.report.attack_text import attack_document
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scenarios" / "analysis"
 WEEK = {"time.steps": 672}
@@ -50,6 +51,25 @@ def test_the_own_flow_leaves_the_noise_and_smoothing_removes_much_of_it(run_file
     assert found["linear"] == pytest.approx(sigma, rel=0.15)
     assert 0.1 * sigma < found["linear-smoothed"] < 0.6 * sigma
     assert found["nonprivate_rmse_mw"] < 0.01 * sigma
+
+
+def test_what_is_learnt_from_the_first_half_beats_a_straight_line_on_the_second(run_file):
+    """The DER behind this flow often follows the load, which misleads the untrained estimates."""
+    path = run_file("year", {"time.steps": 2_688})
+    with simulator.open_run(path) as run:
+        flow, load = (run.array(name, columns=["7"])[:, 0] for name in ("flow_p", "load_p"))
+    line = np.polyval(np.polyfit(flow[:1_344], load[:1_344], 1), flow[1_344:])
+    found = errors(path, "own-flow")
+    assert (found["best"], found["scored_from_step"]) == ("fitted", 1_344)
+    assert found["rmse_mw"] < np.sqrt(np.mean((line - load[1_344:]) ** 2))
+    assert found["blind_rmse_mw"] == pytest.approx(np.sqrt(np.mean((load[1_344:] - 2.35) ** 2)))
+
+
+def test_an_attack_that_fails_does_not_reassure(run_file):
+    scores = attack(run_file("periodic-load"), "voltage:0", "7", "reconstruction").scores
+    document = attack_document(scores)
+    assert "does not show that the load is hidden" in document.verdict
+    assert "says nothing of the mechanism" in document.warnings[0]
 
 
 def test_many_voltages_cancel_the_noise_that_one_does_not(run_file):
@@ -135,7 +155,8 @@ def test_an_own_attack_is_scored_on_both_dispatches(run_file):
     expected = [np.sqrt(np.mean(output**2)) for output in missed]
     method = result.scores["reconstruction"]["methods"]
     assert list(method) == ["flow"]
-    assert list(method["flow"].values()) == pytest.approx(expected, abs=1e-12)
+    found = [method["flow"][key] for key in ("rmse_mw", "nonprivate_rmse_mw")]
+    assert found == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +169,13 @@ def test_an_own_attack_is_scored_on_both_dispatches(run_file):
         ({"attacks": []}, "not an attack"),
         ({"attacks": lambda view: view.readings}, r"shape \(500, 1\)"),
         ({"attacks": lambda view: {}}, "gave a dict"),
-        ({"attacks": lambda view: np.full(500, np.nan)}, "NaN"),
+        ({"attacks": lambda view: np.r_[np.zeros(499), np.nan]}, "NaN .* at step 499"),
+        ({"attacks": lambda view: 1 / 0}, "<lambda> raised ZeroDivisionError"),
+        ({"attacks": lambda view: None}, "gave nothing"),
+        ({"attacks": lambda view: Guess(appliances={"oven": 1})}, "not an appliance"),
+        ({"attacks": lambda view: Guess(away=np.zeros(500))}, "does not say when"),
+        ({"observer": "prices"}, "run.prices = true"),
+        ({"function": print}, "must be the mechanism.function"),
         ({"ac": True}, "run.ac = true"),
         ({"seed": -1}, "seed"),
         ({"power_noise": float("nan")}, "sensor noise"),

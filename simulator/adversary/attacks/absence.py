@@ -1,5 +1,6 @@
 """Absence: on which days nobody is home."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from simulator.adversary.attacks.detection import Curve, Detector, scored, skipped, too_few
-from simulator.adversary.attacks.evidence import signals
-from simulator.adversary.attacks.signals import DAY, Signals, weekday
+from simulator.adversary.attacks.signals import DAY, Signals, local_seconds, signals, weekday
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats, Ints
@@ -25,27 +25,55 @@ def obstacle(view: View, truth: Truth) -> str:
             f"the run does not say when customer {view.customer} is away; name a column with "
             '`away_column` in [[loads]], or use pattern = "home"'
         )
-    return "it needs steps of a day or less" * (view.axis.step_seconds > DAY)
+    return "it needs steps of a day or less" if view.axis.step_seconds > DAY else ""
 
 
 def infer(view: View) -> Signals:
     return signals(view)
 
 
-def score(found: Signals, nonprivate: Signals | None, truth: Truth) -> Scored:
-    """A day away is a whole local day on which nobody is home for more than half of the time."""
-    away = pd.Series(truth.away).groupby(found.clock // DAY).agg(["mean", "count"])
+def days_of(truth: Truth) -> tuple[Ints, Bools]:
+    """The whole local days, and those on which nobody is home for more than half of the time."""
+    away = pd.Series(truth.away).groupby(local_seconds(truth.axis) // DAY).agg(["mean", "count"])
     away = away[away["count"] * truth.axis.step_seconds >= _WHOLE_DAY]
-    days, labels, half = away.index.to_numpy(), away["mean"].to_numpy() > 0.5, len(away) // 2
+    return away.index.to_numpy(), away["mean"].to_numpy() > 0.5
+
+
+def score(found: Signals, nonprivate: Signals | None, truth: Truth) -> Scored:
+    plain = None if nonprivate is None else _daily(nonprivate)
+    scores, arrays = _scored(_daily(found), plain, _detector, truth)
+    if arrays:
+        energy = pd.Series(found.use).groupby(found.clock // DAY).sum() * truth.axis.step_hours
+        arrays["energy"] = energy.loc[arrays["day"].astype(int)].to_numpy()
+    return scores, arrays
+
+
+def score_guesses(found: Floats, nonprivate: Floats | None, truth: Truth) -> Scored:
+    """A user's own scores for each step, which are averaged over each day."""
+    day = local_seconds(truth.axis) // DAY
+    plain = None if nonprivate is None else pd.DataFrame(nonprivate).groupby(day).mean()
+
+    def detector(days: pd.DataFrame, labels: Bools) -> Detector:
+        return Detector.of(days[0].to_numpy(), labels)
+
+    return _scored(pd.DataFrame(found).groupby(day).mean(), plain, detector, truth)
+
+
+def _scored(
+    found: pd.DataFrame,
+    nonprivate: pd.DataFrame | None,
+    learn: Callable[[pd.DataFrame, Bools], Detector],
+    truth: Truth,
+) -> Scored:
+    days, labels = days_of(truth)
+    half = len(days) // 2
     if reason := too_few(labels, half, _FEWEST_DAYS, "days away", "days at home"):
         return skipped(reason), {}
-    attack = _detector(_daily(found).loc[days], labels[:half])
-    plain = _detector(_daily(nonprivate).loc[days], labels[:half]) if nonprivate else None
-    clock = _calendar_detector(days, labels[:half])
-    detection, arrays = scored(labels[half:], attack, clock, plain)
-    energy = pd.Series(found.use).groupby(found.clock // DAY).sum() * truth.axis.step_hours
-    arrays |= {"day": days[half:] * 1.0, "energy": energy.loc[days[half:]].to_numpy()}
-    return detection.as_dict(), arrays
+    known = labels[:half]
+    plain = None if nonprivate is None else learn(nonprivate.loc[days], known)
+    attack, calendar = learn(found.loc[days], known), _calendar_detector(days, known)
+    detection, arrays = scored(labels[half:], attack, calendar, plain)
+    return detection.as_dict(), arrays | {"day": days[half:].astype(float)}
 
 
 def _daily(found: Signals) -> pd.DataFrame:
@@ -59,7 +87,8 @@ def _daily(found: Signals) -> pd.DataFrame:
     usual = energy.rolling(_USUAL_DAYS, center=True, min_periods=1).quantile(0.6)
     beside = [energy[[0, 1]].shift(lag) for lag in (-2, -1, 1)]
     table = pd.concat([table, energy - usual, *beside], axis=1, ignore_index=True)
-    return table.fillna(table.median()).fillna(0).assign(weekend=weekday(table.index) >= 5) * 1.0
+    table = table.fillna(table.median()).fillna(0)
+    return table.assign(weekend=weekday(table.index) >= 5).astype(float)
 
 
 def _detector(days: pd.DataFrame, labels: Bools) -> Detector:
@@ -98,6 +127,5 @@ def _detector(days: pd.DataFrame, labels: Bools) -> Detector:
 def _calendar_detector(days: Ints, labels: Bools) -> Detector:
     """The share of days away on each day of the week."""
     known, day = len(labels), weekday(days)
-    away, seen = (np.bincount(day[:known], counted, 7) for counted in (labels * 1.0, None))
-    rate = ((away + labels.mean()) / (seen + 1))[day]
-    return Detector(rate[known:], Curve.of(rate[:known], labels).best_threshold)
+    away, seen = (np.bincount(day[:known], counted, 7) for counted in (labels, None))
+    return Detector.of(((away + labels.mean()) / (seen + 1))[day], labels)

@@ -10,7 +10,7 @@ from simulator.arrays import Bools, Floats
 Finding = Literal["most", "some", "nothing"]
 
 _MOST, _SOME, _LEAST = 0.5, 0.1, 0.005  # shares of the way from the clock alone to certainty
-_STRETCHES = 12
+_PARTS = 12  # of the tested half, for the jackknife
 _MOST_POINTS = 200
 _KEYS = ("average_precision", "clock_only", "nonprivate", "f1", "clock_only_f1", "nonprivate_f1")
 
@@ -21,6 +21,12 @@ class Detector:
 
     scores: Floats  # for the second half; high where a positive is likely
     threshold: float  # an alarm is a score of this or more
+
+    @classmethod
+    def of(cls, scores: Floats, labels: Bools) -> "Detector":
+        """From scores for both halves, and the first half's labels."""
+        known = len(labels)
+        return cls(scores[known:], Curve.of(scores[:known], labels).best_threshold)
 
     def f1(self, labels: Bools) -> float:
         alarms = self.scores >= self.threshold
@@ -113,26 +119,26 @@ def scored(
         attack.f1(labels),
         clock.f1(labels),
         nonprivate.f1(labels) if nonprivate else None,
-        _margin(labels, attack.scores, clock.scores),
+        margin(labels, attack.scores, clock.scores),
         len(labels),
         int(labels.sum()),
         int((alarms & labels).sum()),
         int((alarms & ~labels).sum()),
     )
     arrays = {f"{key}curve": curve.thinned() for key, curve in curves.items()}
-    return detection, arrays | {"label": labels * 1.0, "alarm": alarms * 1.0}
+    return detection, arrays | {"label": labels.astype(float), "alarm": alarms.astype(float)}
 
 
-def _margin(labels: Bools, attack: Floats, clock: Floats) -> float:
-    """By the jackknife, leaving out one stretch of time after another."""
-    stretch = np.arange(len(labels)) * _STRETCHES // len(labels)
-    kept = [k for k in np.unique(stretch) if labels[stretch != k].any()]
-    if len(kept) < len(np.unique(stretch)):  # one stretch holds every positive
+def margin(labels: Bools, attack: Floats, rival: Floats) -> float:
+    """Two standard errors of the attack's lead, from leaving out each part of the time in turn."""
+    part = np.arange(len(labels)) * _PARTS // len(labels)
+    kept = [k for k in np.unique(part) if labels[part != k].any()]
+    if len(kept) < len(np.unique(part)):  # one part holds every positive
         return 1.0
     leads = np.zeros(len(kept))
-    for sign, scores in ((1, attack), (-1, clock)):
+    for sign, scores in ((1, attack), (-1, rival)):
         order = np.argsort(-scores)  # sorting once makes each curve quick
-        rests = (order[stretch[order] != k] for k in kept)
+        rests = (order[part[order] != k] for k in kept)
         leads += [sign * Curve.of(scores[rest], labels[rest]).average_precision for rest in rests]
     return min(2 * float(np.sqrt((len(kept) - 1) * leads.var())), 1.0)
 
@@ -142,8 +148,10 @@ def too_few(labels: Bools, half: int, least: int, yes: str, no: str) -> str:
     for part, name, needed in ((labels[:half], "first", least), (labels[half:], "second", 1)):
         for count, what in ((int(part.sum()), yes), (int((~part).sum()), no)):
             if count < needed:
-                have = f"only {count} of the {needed} {what} that it needs" if count else ""
-                return f"the {name} half of the run has {have or f'no {what}'}"
+                have = f"only {count}" if count else "no"
+                return (
+                    f"the {name} half of the run has {have} {what}, and the attack needs {needed}"
+                )
     return ""
 
 

@@ -6,67 +6,101 @@ every other load, and needs the observer's sensors but none of the run's reading
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from simulator.adversary.attacks.truth import Scored, Truth
-from simulator.adversary.likelihood import SHIFTS, Experiment
-from simulator.adversary.replica import Replica
+from simulator.adversary.likelihood import SHIFTS, Distinguisher
+from simulator.adversary.replica import Replica, affordable, can_replay, fresh_normals
 from simulator.adversary.roc import area, detection_at, roc, thinned
-from simulator.adversary.view import View
+from simulator.adversary.view import View, through
 from simulator.arrays import Floats
-from simulator.mechanisms.kinds import ONE_CHANGE
+from simulator.mechanisms.kinds import CUSTOM
 from simulator.privacy.gaussian import detection_rate
 
 _FALSE_ALARMS = 0.01
 _MOST_RELEASES, _FEWEST_RELEASES, _ENTRIES = 5_000, 300, 100_000
+_BATCH_ENTRIES = 400_000
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class Game:
     """The chosen statistic, on fresh releases at each of the two loads."""
 
     own: Floats
     neighbour: Floats
     shift: int
-    mu: float  # of one draw, as promised
+    mu: float  # of one sample, as promised
     floor: float
 
 
 def obstacle(view: View, truth: Truth) -> str:
-    if view.battery and view.kind.hides == ONE_CHANGE:
-        return "a battery's promise is for a whole history, not one step; `dpopf audit` tests it"
+    if view.battery and view.kind.has_epsilon:
+        return "a battery's steps depend on each other; `dpopf audit` tests its whole histories"
     if view.battery:
-        return "this battery rule adds no noise, and makes no promise about a change of β"
-    if view.protection.protected[view.node]:
+        return "this battery rule makes no promise about a change of β"
+    if not view.protection.protected[view.node]:
+        return "the customer starts with no β, so no load is adjacent to theirs"
+    if view.kind.meter or can_replay(view):
         return ""
-    return "the customer starts with no β, so no load is adjacent to theirs"
+    if view.settings["mechanism"]["kind"] == CUSTOM:
+        return "it runs the mechanism afresh, so give your function to `attack` as `function`"
+    return "it runs the mechanism afresh, and this version of dpopf does not have its code"
 
 
-def infer(view: View) -> Found:
+def infer(view: View) -> Game:
+    view = through(view, np.flatnonzero(~view.observer.is_price))
     protection, node = view.protection, view.node
     replica, rng = Replica.of(view), np.random.default_rng(0)
-    experiment = Experiment(replica, view.observer, node, *replica.feeder.nominal_loads)
+    tests = Distinguisher(replica.nonprivate.limits.grid, protection, view.observer, node)
     count = int(np.clip(_ENTRIES // len(view.feeder.nodes), _FEWEST_RELEASES, _MOST_RELEASES))
-    count = replica.affordable(count)
-    fit = experiment.sample(count // 2, rng, paired=True)
-    choice, test = experiment.sample(count // 2, rng, paired=True), experiment.sample(count, rng)
+    count = affordable(replica.options, count)
+    sample = partial(_releases, view, replica, tests, rng)
+    (fit, _), (choice, _) = sample(count // 2, paired=True), sample(count // 2, paired=True)
+    fresh, floor = sample(count, paired=False)
     side, statistic = max(
-        ((k, one) for k in (1, 2) for one in experiment.statistics(fit, k).values()),
-        key=lambda one: area(roc(one[1](choice.readings[one[0]]), one[1](choice.readings[0]))),
+        ((k, one) for k in (1, 2) for one in tests.statistics(fit, k).values()),
+        key=lambda one: area(roc(one[1](choice[one[0]]), one[1](choice[0]))),
     )
-    mu = protection.beta[node] / protection.sigma[node]
-    mu *= math.sqrt(2) if protection.sigma_q[node] else 1
-    return Found(
-        statistic(test.readings[0]),
-        statistic(test.readings[side]),
-        SHIFTS[side],
-        float(mu) if view.kind.dispatch.perturbs else math.inf,
-        test.floor,
-    )
+    mu = math.inf
+    if view.kind.has_epsilon:
+        channels = 2 if protection.sigma_q[node] else 1
+        mu = math.sqrt(channels) * float(protection.beta[node] / protection.sigma[node])
+    return Game(statistic(fresh[0]), statistic(fresh[side]), SHIFTS[side], mu, floor)
 
 
-def score(found: Found, nonprivate: Found, truth: Truth) -> Scored:
+def _releases(
+    view: View,
+    replica: Replica,
+    tests: Distinguisher,
+    rng: np.random.Generator,
+    count: int,
+    paired: bool,
+) -> tuple[Floats, float]:
+    """Scaled readings, (shift, release, sensor), and the mechanism's bound on the δ floor.
+
+    Each release has the first step's prices and sun. If `paired`, the loads share their noise. They
+    take turns within a batch, so that what a batch reuses is common to all three.
+    """
+    feeder, nodes = view.feeder, len(view.feeder.nodes)
+    load_p = feeder.net_load_p - view.public.solar_p[0] + np.outer(SHIFTS, tests.change[0])
+    load_q = feeder.load_q + np.outer(SHIFTS, tests.change[1])
+    parts, floor, batch = [], 0.0, max(_BATCH_ENTRIES // (3 * nodes), 1)
+    for first in range(0, count, batch):
+        size, repeat = min(batch, count - first), 3 if paired else 1
+        release = replica.release(
+            np.tile(load_p, (size, 1)),
+            np.tile(load_q, (size, 1)),
+            fresh_normals(rng, 3 * size // repeat, nodes, repeat),
+            view.public[np.zeros(3 * size, dtype=int)],
+        )
+        parts.append(tests.scaled(replica.read(tests.observer, release, rng)))
+        floor = max(floor, float(release.floor[::3, view.node].max()))
+    return np.concatenate(parts).reshape(count, 3, -1).swapaxes(0, 1), floor
+
+
+def score(found: Game, nonprivate: Game, truth: Truth) -> Scored:
     # Where the mechanism has no bound of its own, the ledger charges that of the calibration.
     floor = found.floor if found.floor < 1 else truth.floor
     scores = {

@@ -23,7 +23,8 @@ def infer(view: View) -> dict[str, Floats]:
     level = uniform_filter1d(load, 2 * (_EV_SECONDS // axis.step_seconds // 2) + 1, mode="nearest")
     # With a week of readings or more, the usual level at each time of day can be taken out.
     slot = axis.seconds(0, len(load)) % _DAY // max(axis.step_seconds, 900)
-    slot = slot * (len(load) * axis.step_seconds >= 7 * _DAY)
+    if len(load) * axis.step_seconds < 7 * _DAY:
+        slot[:] = 0
     usual = pd.Series(level).groupby(slot).transform("median").to_numpy()
     padded = np.pad(load, 1, mode="edge")
     return {"ev": level - usual, "appliance": np.abs(padded[2:] - padded[:-2])}

@@ -14,7 +14,7 @@ from simulator.adversary.attacks.signals import DAY, Signals, weekday
 from simulator.arrays import Bools, Floats, Ints
 from simulator.progress import shown
 
-_BLOCK = 2**16  # steps whose features are held at once
+_BATCH = 2**16  # steps whose features are held at once
 _POSITIVES, _NEGATIVES = 6_000, 20_000  # about the most that are trained on
 _NEGATIVE_WEIGHT = 40  # of all negatives, over that of all positives
 _FOLDS, _FEWEST = 3, 9  # the second is of positives, and of negatives, for trees of their own
@@ -34,8 +34,7 @@ _SLOT, _BLUR = 300, 1_500  # seconds: the clock's grain, and the std of its smoo
 
 
 def clock_detector(clock: Ints, labels: Bools) -> Detector:
-    odds, known = _clock_odds(clock, labels), len(labels)
-    return Detector(odds[known:], Curve.of(odds[:known], labels).best_threshold)
+    return Detector.of(_clock_odds(clock, labels), labels)
 
 
 def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector]:
@@ -43,7 +42,7 @@ def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector
     known, steps, moving = len(labels[0]), len(signals.draw), signals.moving
     samples = [_sample(one, np.abs(signals.matched[:known]), moving[:known]) for one in labels]
     rows = np.unique(np.concatenate([picked for picked, _ in samples]))
-    table = _coarse(np.concatenate([signals.table(block) for block in _blocks(rows)]))
+    table = _coarse(np.concatenate([signals.table(batch) for batch in _batches(rows)]))
     scores = np.array([_clock_odds(signals.clock, one) for one in labels])
     experts, thresholds = [], []
     for number, one in enumerate(shown(labels, f"learning {what}")):
@@ -56,11 +55,11 @@ def detectors(signals: Signals, labels: list[Bools], what: str) -> list[Detector
             experts.append((number, group, expert))
             odds[own] += held_out
         thresholds.append(Curve.of(odds, on, weights).best_threshold)
-    for block in shown(list(_blocks(np.arange(known, steps))), f"finding {what}"):
-        table = signals.table(block)
+    for batch in shown(list(_batches(np.arange(known, steps))), f"finding {what}"):
+        table = signals.table(batch)
         for number, group, expert in experts:
-            if (own := group[block]).any():
-                scores[number, block[own]] += expert.odds(table[own])
+            if (own := group[batch]).any():
+                scores[number, batch[own]] += expert.odds(table[own])
     return [Detector(*one) for one in zip(scores[:, known:], thresholds, strict=True)]
 
 
@@ -114,7 +113,8 @@ def _fit(
     # Trees that have fitted noise are pulled back towards knowing nothing.
     blank, sign = -np.log(_NEGATIVE_WEIGHT), np.where(labels, -1, 1)
     loss = [weights @ np.logaddexp(0, sign * (blank + t * (odds - blank))) for t in _TRUST]
-    trust = _TRUST[int(np.argmin(loss))] * bool(loss[0] - min(loss) > _LEAST_GAIN * labels.sum())
+    gains = loss[0] - min(loss) > _LEAST_GAIN * labels.sum()
+    trust = _TRUST[int(np.argmin(loss))] if gains else 0.0
     # The mean of the folds' trees is less noisy than each alone (Spearman and Brown).
     together = _FOLDS * trust / (1 + (_FOLDS - 1) * trust)
     level = float(np.log(scale) + blank)
@@ -122,7 +122,7 @@ def _fit(
 
 
 def _folds(labels: Bools) -> Ints:
-    """Long stretches of time, as steps that are close tell of each other's labels.
+    """Long batches of steps, as steps that are close tell of each other's labels.
 
     Each has as many positives. Negatives are dealt out apart only if a fold would have none.
     """
@@ -155,21 +155,21 @@ def _coarse(table: NDArray[Any]) -> NDArray[Any]:
     return table
 
 
-def _blocks(steps: Ints) -> Iterator[Ints]:
-    yield from np.split(steps, np.flatnonzero(np.diff(steps // _BLOCK)) + 1)
+def _batches(steps: Ints) -> Iterator[Ints]:
+    yield from np.split(steps, np.flatnonzero(np.diff(steps // _BATCH)) + 1)
 
 
 def _clock_odds(clock: Ints, labels: Bools) -> Floats:
     """Log odds for every step, from the time of day on weekdays and at weekends."""
     slots = DAY // _SLOT
-    cell = clock % DAY // _SLOT + slots * (weekday(clock // DAY) >= 5)
+    cell = clock % DAY // _SLOT + np.where(weekday(clock // DAY) >= 5, slots, 0)
     on, seen = (
         gaussian_filter1d(
             np.bincount(cell[: len(labels)], counted, 2 * slots).reshape(2, slots),
             _BLUR / _SLOT,
             mode="wrap",
         )
-        for counted in (labels * 1.0, np.ones(len(labels)))
+        for counted in (labels.astype(float), np.ones(len(labels)))
     )
     # Each kind of day borrows from the other, and a time that has had no use from the whole day.
     on, seen = on + 0.3 * on[::-1], seen + 0.3 * seen[::-1]

@@ -5,6 +5,7 @@ Nothing here is given a label or a true load.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from numpy.typing import NDArray
 from scipy.fft import dct, idct
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
+from simulator.adversary.attacks.estimates import estimates, nearby_readings
 from simulator.adversary.attacks.smoothing import band_power
 from simulator.adversary.attacks.unmasking import Unmasked, changes_of
+from simulator.adversary.view import View, through
 from simulator.arrays import Bools, Floats, Ints
 from simulator.loads.axis import TimeAxis
 
@@ -21,13 +24,13 @@ DAY = 86_400
 _LAGS = (1, 2, 3, 4, 8, 16)
 _WIDTHS = (3, 7, 15, 41, 121)
 _MARGIN = 2 * _WIDTHS[-1]
+_MOST_OTHERS, _FEW_SENSORS = 3, 4
+_NEW = 1e-6  # a series is of use if this share of its spread is not in those already kept
 
 
 def local_seconds(axis: TimeAxis) -> Ints:
     """The middle of each step on the local clock, in seconds since 1970."""
-    middle = axis.seconds(0, axis.steps) + axis.step_seconds // 2
-    times = pd.DatetimeIndex(middle.astype("datetime64[s]"), tz="UTC").tz_convert(axis.timezone)
-    return np.asarray(times.tz_localize(None).to_numpy("datetime64[s]").astype(np.int64))
+    return axis.local_clock(0, axis.steps) + axis.step_seconds // 2
 
 
 def weekday(days: Ints) -> Ints:
@@ -45,7 +48,7 @@ class Signals:
     matched: Floats
     changes: Ints  # the steps at which the draw changes, from 0 to the number of steps
     others: tuple[Floats, ...]  # series that say something which the draw does not
-    clues: tuple[Floats, ...]  # what a battery's rule gives away
+    clues: tuple[Floats, ...]  # what a battery's rule gives away, and the public series that move
 
     @classmethod
     def of(
@@ -55,11 +58,13 @@ class Signals:
         noise: float = 0.0,
         unmasked: Unmasked | None = None,
         others: tuple[Floats, ...] = (),
+        public: tuple[Floats, ...] = (),
     ) -> "Signals":
         """`noise` is the std of the error that is fresh at each step of the draw."""
         clock, behind = local_seconds(axis), unmasked or Unmasked(draw)
         changes = changes_of(draw, noise)
-        return cls(clock, draw, behind.use, _matched(draw, clock), changes, others, behind.clues)
+        clues = (*behind.clues, *public)
+        return cls(clock, draw, behind.use, _matched(draw, clock), changes, others, clues)
 
     @property
     def moving(self) -> Bools:
@@ -76,7 +81,7 @@ class Signals:
         )
 
     def table(self, steps: Ints) -> NDArray[np.float32]:
-        """(step, feature) for these steps, which are sorted. Memory follows their span."""
+        """(step, feature) for these steps, which are sorted. Memory grows with their range."""
         first = max(int(steps[0]) - _MARGIN, 0)
         around, at = slice(first, int(steps[-1]) + 1 + _MARGIN), steps - first
         columns = [
@@ -91,7 +96,7 @@ class Signals:
         return np.array(columns, dtype=np.float32).T
 
     def _holds(self, steps: Ints) -> Iterator[Floats | Ints]:
-        """The stretches of constant draw around each step.
+        """The holds, or runs of constant draw, around each step.
 
         A battery gives up a draw when it is empty, full or at its power limit. So the step of a
         change shows the load, and the length of a hold shows the mean load during it.
@@ -105,6 +110,48 @@ class Signals:
             yield changes[other + 1] - changes[other]
             if offset:
                 yield self.draw[changes[other]] - self.draw[steps]
+
+
+_MADE: WeakKeyDictionary[View, Signals] = WeakKeyDictionary()
+
+
+def signals(view: View) -> Signals:
+    if view in _MADE:
+        return _MADE[view]
+    found = estimates(view)
+    others: list[Floats] = []
+    draw = found.unsmoothed
+    if found.unmasked and found.solar.any():  # a rule may hold the draw, or what the sun adds to it
+        draw, others = draw - found.solar, [draw]
+    if view.observer.sees_prices:
+        prices = through(view, np.flatnonzero(view.observer.is_price))
+        others += list(nearby_readings(prices, _FEW_SENSORS).T)
+    if not found.chosen.isolated:
+        others += [one.load for one in found.by_method.values()]
+    if len(view.observer.sensors) <= _FEW_SENSORS:
+        others += list(nearby_readings(view, _FEW_SENSORS).T)
+    public = [found.solar, view.public.buy, view.public.sell] if view.battery else []
+    moving = tuple(series for series in public if np.ptp(series))
+    _MADE[view] = Signals.of(
+        view.axis, draw, found.noise, found.unmasked, _novel(draw, others), moving
+    )
+    return _MADE[view]
+
+
+def _novel(draw: Floats, candidates: list[Floats]) -> tuple[Floats, ...]:
+    """Those that are not linear in the draw and each other, at a spread of 1."""
+    basis: list[Floats] = []
+    kept = []
+    for series in (draw, *candidates):
+        rest = centred = series - series.mean()
+        for unit in basis:
+            rest = rest - (rest @ unit) * unit
+        size = float(np.linalg.norm(rest))
+        if size > _NEW * np.linalg.norm(centred) + 1e-12 * np.linalg.norm(series):
+            basis.append(rest / size)
+            if series is not draw:
+                kept.append(centred / centred.std())
+    return tuple(kept[:_MOST_OTHERS])
 
 
 def _shifted(series: Floats, lag: int) -> Floats:

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from simulator.accounting.run import Run
-from simulator.adversary.sensing import States
-from simulator.arrays import Floats
+from simulator.adversary.sensing import States, measured
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.physics import grid_model
 from simulator.loads.patterns import PAPER_COMPONENTS, Component, periodic
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY
 from simulator.store.layout import APPLIANCE
+from simulator.store.public_inputs import public_fleet
 
 # An attack's scores as plain values, and the arrays behind them.
 Scored = tuple[dict[str, Any], dict[str, Floats]]
+_CURTAILED = "truth/plan/nonprivate_curtailed_p"
 
 
 class Truth:
@@ -30,18 +33,37 @@ class Truth:
             )
         self._run, self._customer, self.axis = run, customer, run.axis
         self._node = run.nodes.index(customer)
-        # MW: the guess of an attacker with no readings
+        self.shows_only_energy = run.kind.hides == ALL_BUT_ENERGY and customer in run.customers
+        self.half = run.steps // 2  # an attack that learns is scored from this step on
+        # MW before solar is taken off: the guess of an attacker with no readings
         self.nominal = float(run.feeder.net_load_p[self._node])
 
     @cached_property
     def load(self) -> Floats:
-        """(step,), MW."""
+        """(step,), MW net of solar."""
         return self._own("truth/load_p")
+
+    @cached_property
+    def solar(self) -> Floats:
+        known = "truth/solar_p" in self._run
+        return self._own("truth/solar_p") if known else np.zeros(self.axis.steps)
+
+    @cached_property
+    def gross_load(self) -> Floats:
+        return self.load + self.solar
+
+    def periods(self) -> tuple[Ints, Bools]:
+        """Behind a battery: each step's period, counted from 0, and whether that is covered."""
+        fleet = public_fleet(self._run)
+        assert fleet is not None
+        numbers = np.concatenate([fleet.period_numbers(*batch) for batch in self._run.blocks()])
+        period = np.r_[0, np.cumsum(np.diff(numbers) != 0)]
+        return period, ~np.isin(period, period[self._own("ledger/exposed") > 0])
 
     @cached_property
     def pattern(self) -> tuple[tuple[Component, ...], float]:
         """The terms of k(t), if the load is periodic, and the MW that it multiplies."""
-        return _pattern(self._run, self._customer)
+        return _pattern(self._run, self._node, self.gross_load[:256])
 
     @cached_property
     def events(self) -> pd.DataFrame:
@@ -96,21 +118,21 @@ def nonprivate_states(run: Run, ac: bool) -> States:
             output = run.array("truth/plan/nonprivate_output_p", first, stop)
         drawn_p = run.array("truth/load_p", first, stop) - output
         drawn_q = run.array("truth/load_q", first, stop) - output * feeder.tan_phi
+        if _CURTAILED in run:
+            drawn_p += run.array(_CURTAILED, first, stop)
         if ac:
             from simulator.grid.ac import ac_flow
 
             flow = ac_flow(feeder, drawn_p, drawn_q)
             return flow.flow_p, flow.flow_q, flow.voltage
-        state = grid.state(drawn_p, drawn_q)
-        return state.flow_p[:, 1:], state.flow_q[:, 1:], state.voltage
+        return measured(grid.settled(drawn_p, drawn_q))
 
     return states
 
 
-def _pattern(run: Run, customer: str) -> tuple[tuple[Component, ...], float]:
+def _pattern(run: Run, node: int, first_loads: Floats) -> tuple[tuple[Component, ...], float]:
     """The periodic entry that gave the customer's load: the one that its first steps follow."""
-    node = run.nodes.index(customer)
-    start = run.array("truth/load_p", 0, 256, [customer])[:, 0] + run.feeder.solar_p[node]
+    start = first_loads + run.feeder.solar_p[node]
     for entry in json.loads(run.hdf5["truth"].attrs["scenario"]).get("loads", []):
         if entry.get("pattern") == "periodic":
             parts = tuple(Component(**part) for part in entry.get("components") or ())

@@ -32,7 +32,11 @@ def unmask(battery: Fleet, draw: Floats, noise: float) -> Unmasked:
     if battery.noise:
         return _filtered(battery, battery.noise, draw, noise)
     changes = changes_of(draw, noise)
-    if battery.period and len(draw) <= _MOST_PERIODS * battery.period:
+    if (
+        battery.rule == "scheduled"
+        and battery.period
+        and len(draw) <= _MOST_PERIODS * battery.period
+    ):
         return _replayed(battery, battery.period, draw, changes)
     return _tracked(battery, draw, changes)
 
@@ -102,6 +106,6 @@ def _tracked(battery: Fleet, draw: Floats, changes: Ints) -> Unmasked:
     gained = np.diff(ends, append=ends[-1]) * size.capacity
     taken = np.maximum(gained / size.fill, gained / size.drain) / lengths
     # A hold too short to have crossed the battery was ended by something else.
-    taken *= (taken <= size.charge_power) & (-taken <= size.discharge_power)
+    taken[(taken > size.charge_power) | (-taken > size.discharge_power)] = 0
     use = np.repeat(np.maximum(level - taken, min(level.min(), 0)), lengths)
     return Unmasked(use, (use,))

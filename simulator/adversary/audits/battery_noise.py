@@ -5,20 +5,30 @@ histories run many copies of the one home side by side, for speed. Short ones ru
 battery stage with every home, so that a fault there shows too.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import sosfilt
 
 from simulator.adversary.audits.bounds import least_rate
-from simulator.adversary.audits.game import Probe, Scores, default_samples, judge, progress, risk_of
-from simulator.adversary.audits.result import Audit, Claim, LimitsMet, Request
-from simulator.adversary.audits.trials import new_seeds, rounding, spectral_weights, trial_normals
+from simulator.adversary.audits.game import (
+    Done,
+    Probe,
+    TrialScores,
+    counting,
+    default_samples,
+    judge,
+    new_seeds,
+    risk_of,
+)
+from simulator.adversary.audits.result import Audit, AuditRequest, Claim, LimitsMet
+from simulator.adversary.likelihood import rounding, spectral_weights
 from simulator.arrays import Bools, Floats
 from simulator.batteries.noise_filter import noise_filter
 from simulator.engine.ledger_stage import LedgerStage
 from simulator.engine.meter_stage import MeterStage
+from simulator.mechanisms import sampling
 from simulator.privacy.gaussian import epsilon_at
 
 _WHOLE = "higher"  # the neighbour whose histories are whole
@@ -33,10 +43,10 @@ _STATISTICS = ("likelihood", "spectral", "rounding")
 class _Pairs:
     draws: Floats  # (2, trial, step): at the load, then at its neighbour
     next_door: Floats  # (trial, step): another home's innovations, or zeros
-    met_limit: Bools  # (trial,), at the load
+    met_limit: Bools  # (trial,), at the load, in whole histories
 
 
-def run(request: Request) -> Audit:
+def run(request: AuditRequest) -> Audit:
     study, histories = request.study, _Histories(request)
     terms, steps = study.customers.calibrations[histories.home], len(histories.load)
     delta = terms.delta if request.delta is None else request.delta
@@ -54,23 +64,26 @@ def run(request: Request) -> Audit:
 
 
 class _Histories:
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: AuditRequest) -> None:
         study, steps = request.study, request.window or request.study.axis.steps
         assert study.fleet is not None
         assert study.fleet.noise is not None
         self.request, self.fleet, self.noise = request, study.fleet, study.fleet.noise
-        self.home = study.customer_names.index(request.customer)
+        self.home = request.column
         self.beta_mw = float(self.noise.beta[self.home]) / study.axis.step_hours
-        self.spans = [(first, min(stop, steps)) for first, stop in study.batches() if first < steps]
+        self.batches = [
+            (first, min(stop, steps)) for first, stop in study.batches() if first < steps
+        ]
         self.load = np.concatenate(
-            [study.loads.block(*span).load_p[:, request.node].copy() for span in self.spans]
+            [study.batch(*steps).load_p[:, request.node].copy() for steps in self.batches]
         )
         short = min(steps, _SHORT_STEPS)
         self.opening = study.batch(0, short)
         # The first step's change is the longest watched. A spread one moves every step's last bits.
+        at_once = np.r_[self.beta_mw, np.zeros(steps - 1)]
         self.changes = {
-            _WHOLE: self.beta_mw * (np.arange(steps) == 0),
-            "early": self.beta_mw * (np.arange(short) == 0),
+            _WHOLE: at_once,
+            "early": at_once[:short],
             "spread": self.beta_mw * request.rng.dirichlet(np.ones(short)),
         }
         self.filters: dict[str, tuple[float, Floats]] = {}
@@ -78,21 +91,19 @@ class _Histories:
     def fit(self) -> int:
         """Fit each neighbour's matched filter. Returns the whole histories that met a limit."""
         met = 0
-        with progress("fitting weights", _FIT_TRIALS * len(self.changes)) as bar:
+        with counting("fitting weights", _FIT_TRIALS * len(self.changes)) as done:
             for name in self.changes:
-                parts = list(self._trials(name, _FIT_TRIALS, bar.update))
+                parts = list(self._trials(name, _FIT_TRIALS, done))
                 draws = np.concatenate([part.draws for part in parts], axis=1)
                 next_door = np.concatenate([part.next_door for part in parts])
                 own, other = self._innovations(self.home, draws, self.load[: draws.shape[2]])
                 shared = float(np.vdot(own, next_door) / max(np.vdot(next_door, next_door), 1))
                 weights = spectral_weights(own - shared * next_door, other - shared * next_door)
                 self.filters[name] = shared, weights
-                met += sum(int(part.met_limit.sum()) for part in parts if name == _WHOLE)
+                met += sum(int(part.met_limit.sum()) for part in parts)
         return met
 
-    def play(
-        self, count: int, probes: Collection[Probe] | None, done: Callable[[int], object]
-    ) -> Scores:
+    def play(self, count: int, probes: Collection[Probe] | None, done: Done) -> TrialScores:
         probes = probes or [Probe(name, one) for name in self.changes for one in _STATISTICS]
         names = sorted({probe.neighbour for probe in probes})
         parts: dict[Probe, list[Floats]] = {probe: [] for probe in probes}
@@ -129,7 +140,7 @@ class _Histories:
         sections[0, :3] *= batteries.step_hours / self.noise.sigma[home]
         return np.asarray(sosfilt(sections, taken))
 
-    def _trials(self, name: str, count: int, done: Callable[[int], object]) -> Iterator[_Pairs]:
+    def _trials(self, name: str, count: int, done: Done) -> Iterator[_Pairs]:
         change, pairs = self.changes[name], self._copies if name == _WHOLE else self._engine
         size = int(np.clip(_BATCH_ENTRIES // len(change), 1, 250))
         for start in range(0, count, size):
@@ -138,12 +149,13 @@ class _Histories:
             done(len(seeds))
 
     def _copies(self, seeds: list[int], change: Floats) -> _Pairs:
-        """Each copy has its own seed, and carries its state across stretches as a run does."""
+        """Each copy has its own seed, and carries its state across batches as a run does."""
         count, loads = len(seeds), np.column_stack([self.load, self.load + change])
         fleet = self.fleet.pick(np.full(2 * count, self.home))
         state, draws, met = fleet.start(), np.empty((2 * count, len(change))), np.zeros(count, bool)
-        for first, stop in self.spans:
-            normals = np.tile(trial_normals(seeds, first, stop, 1)(0)[:, :, 0], (2, 1)).T
+        for first, stop in self.batches:
+            each = [sampling.keyed_normals(seed, first, stop, 1)(0) for seed in seeds]
+            normals = np.hstack(each + each)
             load = loads[first:stop].repeat(count, axis=1)
             flow, state = fleet.advance(state, first, load, normals.view)
             draws[:, first:stop] = flow.draw.T
@@ -151,21 +163,22 @@ class _Histories:
         return _Pairs(draws.reshape(2, count, -1), np.broadcast_to(0.0, draws[:count].shape), met)
 
     def _engine(self, seeds: list[int], change: Floats) -> _Pairs:
-        study, node, block = self.request.study, self.request.node, self.opening
+        study, node, batch = self.request.study, self.request.node, self.opening
         home = (self.home + 1) % len(study.owners)
-        watched, changed = [node, study.owners[home]], block.gross_p.copy()
+        watched, changed = [node, study.owners[home]], batch.gross_p.copy()
         changed[:, node] += change
 
         permit = LedgerStage(study).permit(tuple(study.customers.beta))
 
         def draws(seed: int, load_p: Floats) -> Floats:
             stage = MeterStage(replace(study, seed=seed))
-            return stage.ahead(frozenset(), replace(block, gross_p=load_p), permit).draw_p.T[
-                watched
-            ]
+            metered = stage.ahead(frozenset(), replace(batch, gross_p=load_p), permit)
+            return metered.draw_p.T[watched]
 
         seen = np.array(
-            [[draws(seed, load) for seed in seeds] for load in (block.gross_p, changed)]
+            [[draws(seed, load) for seed in seeds] for load in (batch.gross_p, changed)]
         )
-        next_door = self._innovations(home, seen[0, :, 1], block.load_p[:, watched[1]])
-        return _Pairs(seen[:, :, 0], next_door * (home != self.home), np.zeros(len(seeds), bool))
+        next_door = np.zeros_like(seen[0, :, 1])
+        if home != self.home:
+            next_door = self._innovations(home, seen[0, :, 1], batch.load_p[:, watched[1]])
+        return _Pairs(seen[:, :, 0], next_door, np.zeros(len(seeds), bool))

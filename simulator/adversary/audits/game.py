@@ -5,18 +5,19 @@ seed. So trials are independent whatever the mechanism does with its noise, and 
 the bounds assume. Sharing noise within a trial changes neither load's distribution.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from simulator.adversary.audits import bounds
-from simulator.adversary.audits.result import Claim, Counts, Evidence, Obstacle, Outcome
+from simulator.adversary.audits.result import AuditOutcome, Claim, Counts, Evidence, Obstacle
 from simulator.adversary.roc import exceeding
 from simulator.arrays import Floats
+from simulator.progress import bar
 
 # Two each for ε, for μ in a tail and for μ at the centre, and one for a battery's δ floor.
 _INTERVALS = 7
@@ -32,9 +33,10 @@ class Probe(NamedTuple):
 
 
 # (2, trial) for each probe: its statistic at the load, then at the neighbour, where it is higher.
-Scores = dict[Probe, Floats]
-# So many new trials, scored by these probes or else by all. It reports those done as it goes.
-Play = Callable[[int, Collection[Probe] | None, Callable[[int], object]], Scores]
+TrialScores = dict[Probe, Floats]
+Done = Callable[[int], object]  # is told how many more trials have ended
+# So many new trials, scored by these probes or else by all.
+Play = Callable[[int, Collection[Probe] | None, Done], TrialScores]
 Bound = Callable[[Floats, Floats], Floats]
 
 
@@ -45,7 +47,7 @@ class _Test:
     threshold: float = 0.0
     promise: float = 0.0  # what it was chosen by
 
-    def oriented(self, scores: Scores) -> Floats:
+    def oriented(self, scores: TrialScores) -> Floats:
         """(2, trial): at the load that the test favours, then at the other."""
         values = scores[self.probe]
         return -values if self.likelier_at == "load" else values[::-1]
@@ -53,11 +55,11 @@ class _Test:
     def at(self, threshold: float, promise: float) -> "_Test":
         return _Test(self.probe, self.likelier_at, float(threshold), float(promise))
 
-    def counts(self, scores: Scores) -> Counts:
+    def counts(self, scores: TrialScores) -> Counts:
         hits, other = (self.oriented(scores) > self.threshold).sum(axis=1).tolist()
         return Counts(self.probe.neighbour, self.likelier_at, self.probe.statistic, hits, other)
 
-    def disagreements(self, scores: Scores) -> tuple[int, int]:
+    def disagreements(self, scores: TrialScores) -> tuple[int, int]:
         """Trials in which only the favoured load passed, and those in which only the other did."""
         often, seldom = self.oriented(scores) > self.threshold
         return int((often & ~seldom).sum()), int((seldom & ~often).sum())
@@ -76,19 +78,31 @@ def default_samples(mu: float, confidence: float, fewest: int, most: int) -> int
     return max(min(max(wanted, fewest), most), bounds.FEWEST_SAMPLES)
 
 
-def progress(doing: str, total: int, unit: str = "trial") -> "tqdm[None]":
-    """A bar that shows on a terminal, once the wait is noticeable."""
-    return tqdm(desc=doing, total=total, unit=unit, disable=None, leave=False, delay=1)
+@contextmanager
+def counting(what: str, total: int) -> Iterator[Done]:
+    """A progress bar that is told of each further lot of work."""
+    with bar(what, total) as advance:
+        lots: list[int] = []
+
+        def done(count: int) -> None:
+            lots.append(count)
+            advance(sum(lots))
+
+        yield done
 
 
-def judge(play: Play, claim: Claim, samples: int, steps: int, confidence: float) -> Outcome:
+def new_seeds(rng: np.random.Generator, count: int) -> list[int]:
+    return [int(seed) for seed in rng.integers(2**63, size=count)]
+
+
+def judge(play: Play, claim: Claim, samples: int, steps: int, confidence: float) -> AuditOutcome:
     risk, floor = risk_of(confidence), claim.allowed
     on_epsilon = partial(bounds.epsilon_bound, delta=claim.delta + floor)
     on_mu = partial(bounds.mu_bound, floor=floor)
 
     trials = min(samples, max(samples // 8, _CHOICE_STEPS // steps, _FEWEST_CHOICES))
-    with progress("choosing tests", trials) as bar:
-        choice = play(trials, None, bar.update)
+    with counting("choosing tests", trials) as done:
+        choice = play(trials, None, done)
     central, tail = _central(choice), _in_a_tail(choice, on_mu, risk)
     if steps > 1:  # each further neighbour would cost as much again
         gap = bounds.least_gap(*central.disagreements(choice), trials, risk)
@@ -97,8 +111,8 @@ def judge(play: Play, claim: Claim, samples: int, steps: int, confidence: float)
         central, tail = _central(choice), _in_a_tail(choice, on_mu, risk)
     for_epsilon, beyond = _in_a_tail(choice, on_epsilon, risk), _beyond(choice)
 
-    with progress("counting", samples) as bar:
-        fresh = play(samples, {t.probe for t in (central, tail, for_epsilon, beyond)}, bar.update)
+    with counting("counting", samples) as done:
+        fresh = play(samples, {t.probe for t in (central, tail, for_epsilon, beyond)}, done)
 
     def evidence(test: _Test, bound: Bound) -> Evidence:
         counts = test.counts(fresh)
@@ -112,7 +126,9 @@ def judge(play: Play, claim: Claim, samples: int, steps: int, confidence: float)
     falls_short = -bounds.least_gap(behind, ahead, samples, risk) < bounds.gap_at(claim.mu)
     seen = bounds.mu_of_gap((ahead - behind) / samples, 0.0) if falls_short else claim.mu
     power = _power(claim, seen, behind / samples, risk)
-    return Outcome(samples, evidence(for_epsilon, on_epsilon), mu, beyond.counts(fresh), *power)
+    return AuditOutcome(
+        samples, evidence(for_epsilon, on_epsilon), mu, beyond.counts(fresh), *power
+    )
 
 
 def _power(
@@ -133,11 +149,11 @@ def _power(
     return None, "observer" if needed(claim.mu, claim.allowed) else "floor"
 
 
-def _both_ways(scores: Scores) -> list[_Test]:
+def _both_ways(scores: TrialScores) -> list[_Test]:
     return [_Test(probe, side) for probe in scores for side in ("neighbour", "load")]
 
 
-def _central(scores: Scores) -> _Test:
+def _central(scores: TrialScores) -> _Test:
     """The statistic that best ranks the two loads, cut at its median. Nothing is steadier."""
 
     def cut(test: _Test) -> _Test:
@@ -148,7 +164,7 @@ def _central(scores: Scores) -> _Test:
     return max(map(cut, _both_ways(scores)), key=lambda test: test.promise)
 
 
-def _in_a_tail(scores: Scores, bound: Bound, risk: float) -> _Test:
+def _in_a_tail(scores: TrialScores, bound: Bound, risk: float) -> _Test:
     """The statistic and threshold with the highest bound from its two rates."""
 
     def cut(test: _Test) -> _Test:
@@ -168,7 +184,7 @@ def _in_a_tail(scores: Scores, bound: Bound, risk: float) -> _Test:
     return max(map(cut, _both_ways(scores)), key=lambda test: test.promise)
 
 
-def _beyond(scores: Scores) -> _Test:
+def _beyond(scores: TrialScores) -> _Test:
     """The δ floor as it shows: trials at one load that lie beyond all those at the other."""
 
     def cut(test: _Test) -> _Test:

@@ -1,184 +1,255 @@
-"""Audit `scheduled` with pairs of histories that no observer may tell apart.
+"""Audit a guarantee for covered periods, with twin histories that must look the same.
 
-The second of a pair has the customer's load in another order within periods that both cover. The
-charge at each boundary is then the same, and so must every bit of every reading be. Both histories
-go through the engine's dispatcher, batteries and optimal power flow included.
+The twin has the customer's load changed within periods that both histories cover: put in another
+order, or given another shape at equal energy. Both go through the pipeline, batteries and optimal
+power flow included, and every bit of every reading is compared.
 
 Half of the pairs add one use of an appliance to each period, since a smooth load can hide a fault:
 load + (draw − load) rounds only where the two are far apart.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from simulator.adversary.audits.game import progress
+from simulator.adversary.audits.game import Done, counting
 from simulator.adversary.audits.result import (
     Audit,
+    AuditOutcome,
+    AuditRequest,
     Claim,
-    Comparison,
     Counts,
     Evidence,
-    Outcome,
-    Request,
+    Reshaping,
+    TwinHistories,
 )
-from simulator.adversary.observers import QUANTITIES
-from simulator.arrays import Floats, Ints
-from simulator.batteries.physics import Batteries, follow
+from simulator.adversary.sensing import measured
+from simulator.arrays import Bools, Floats, Ints
+from simulator.batteries.physics import follow
 from simulator.batteries.rule import Fleet
 from simulator.engine.conditions import Conditions
-from simulator.engine.pipeline import Pipeline
-from simulator.engine.recording import Arrays, series_of
+from simulator.engine.pipeline import Pipeline, Results
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY
 from simulator.scenario.batch import Batch
 
 _SAMPLES, _MOST_PAIRS = 1_000, 30  # by default
+_MARGIN = 1e-9  # of the capacity: a twin keeps this far from a limit, for rounding's sake
+_GRAIN = 2.0**-40  # MW; sums and differences of its multiples are exact
 
-# From loads, (period, step), to a new order for each period's steps.
-Reorder = Callable[[Floats, np.random.Generator], Ints]
-
-
-def _shuffle(load: Floats, rng: np.random.Generator) -> Ints:
-    return rng.random(load.shape).argsort(axis=1)
+# From loads, (period, step), to their twins.
+Change = Callable[[Floats, np.random.Generator], Floats]
 
 
-def _delay(load: Floats, rng: np.random.Generator) -> Ints:
+def _shuffle(load: Floats, rng: np.random.Generator) -> Floats:
+    return np.take_along_axis(load, rng.random(load.shape).argsort(axis=1), 1)
+
+
+def _delay(load: Floats, rng: np.random.Generator) -> Floats:
     periods, steps = load.shape
-    return (np.arange(steps) - rng.integers(1, steps, (periods, 1))) % steps
+    order = (np.arange(steps) - rng.integers(1, steps, (periods, 1))) % steps
+    return np.take_along_axis(load, order, 1)
 
 
-def _move_peak(load: Floats, rng: np.random.Generator) -> Ints:
-    order, rows = np.indices(load.shape)[1], np.arange(len(load))
-    peak, place = load.argmax(axis=1), _delay(load, rng)[rows, load.argmax(axis=1)]
-    order[rows, peak], order[rows, place] = place, peak
-    return np.asarray(order)
+def _peak_and_other(load: Floats, rng: np.random.Generator) -> tuple[tuple[Ints, Ints], ...]:
+    (periods, steps), peak = load.shape, load.argmax(axis=1)
+    other = (peak - rng.integers(1, steps, periods)) % steps
+    return (np.arange(periods), peak), (np.arange(periods), other)
 
 
-_REORDERS: tuple[Reorder, ...] = (_shuffle, _delay, _move_peak)
+def _swap_peak(load: Floats, rng: np.random.Generator) -> Floats:
+    twin, (peak, other) = load.copy(), _peak_and_other(load, rng)
+    twin[peak], twin[other] = load[other], load[peak]
+    return twin
+
+
+def _move_appliance(load: Floats, rng: np.random.Generator) -> Floats:
+    """Half or more of the peak is added to another step, and all the rest stays in place."""
+    twin, (peak, other) = load.copy(), _peak_and_other(load, rng)
+    moved = load[peak] * rng.uniform(0.5, 1, len(load))
+    twin[peak] -= moved
+    twin[other] += moved
+    return twin
+
+
+def _scatter(load: Floats, rng: np.random.Generator) -> Floats:
+    return rng.dirichlet(np.ones(load.shape[1]), len(load)) * load.sum(axis=1, keepdims=True)
+
+
+def _flatten(load: Floats, rng: np.random.Generator) -> Floats:
+    return np.broadcast_to(load.mean(axis=1, keepdims=True), load.shape)
+
+
+def _soften(load: Floats, rng: np.random.Generator) -> Floats:
+    return 0.9 * load + 0.1 * _flatten(load, rng)
+
+
+@dataclass(frozen=True)
+class _Changes:
+    each_pair: Sequence[Change]  # the pairs take these in turn
+    gentle: Change  # for a period that would not stay covered
+
+
+_REORDERS = _Changes((_shuffle, _delay, _swap_peak), _swap_peak)
+_RESHAPES = _Changes((_move_appliance, _scatter, _flatten), _soften)
 
 
 @dataclass
 class _Tally:
     covered: int = 0
-    rearranged: int = 0
-    told_apart: int = 0  # rearranged periods in which a reading differs
+    changed: int = 0
+    told_apart: int = 0  # changed periods in which a reading differs
     differing: int = 0
     firsts: list[tuple[int, int]] = field(default_factory=list)  # (step, sensor)
 
 
-def run(request: Request) -> Audit:
-    study = request.study
-    assert study.fleet is not None
-    period = study.fleet.period or 1
-    steps = min(math.ceil((request.window or study.axis.steps) / period) * period, study.axis.steps)
-    periods = steps // period
+def run(request: AuditRequest) -> Audit:
+    twins = _Twins(request)
+    steps, periods = twins.steps, twins.periods
     wanted = request.samples or min(_SAMPLES, _MOST_PAIRS * periods)
-    pairs = max(math.ceil(wanted / (2 * periods)), len(_REORDERS)) if periods else 0
-    with progress("comparing", 2 * (pairs + 1) * steps, "step") as bar:
-        own, peaky = (
-            _compare(request, study.fleet, steps, pairs, appliance, bar.update)
-            for appliance in (False, True)
-        )
+    claimed = _RESHAPES if twins.by_energy else _REORDERS
+    pairs = max(math.ceil(wanted / (2 * periods)), len(claimed.each_pair)) if periods else 0
+    histories = 2 * (pairs + 1) + (0 if twins.by_energy else 2)
+    with counting("comparing", histories * steps) as done:
+        own = twins.compare(claimed, pairs, False, done)
+        peaky = twins.compare(claimed, pairs, True, done)
+        # A rule that hides only the order is reshaped too, to show what its claim leaves out.
+        reshaped = [own, peaky] if twins.by_energy else [twins.compare(_RESHAPES, 1, True, done)]
 
-    sensors, firsts = request.observer.labels(study.feeder), own.firsts + peaky.firsts
+    sensors, firsts = request.observer.labels(request.study.feeder), own.firsts + peaky.firsts
     where = (min(firsts)[0], sensors[min(firsts)[1]]) if firsts else (None, None)
     readings, differing = 2 * pairs * steps * len(sensors), own.differing + peaky.differing
-    found = Comparison(2 * pairs, periods, own.covered, len(sensors), readings, differing, *where)
+    found = TwinHistories(
+        2 * pairs, periods, own.covered, len(sensors), readings, differing, *where
+    )
     # With no noise, one reading that differs tells the histories apart for certain.
     counts = Counts("rearranged", "neighbour", "equality", own.told_apart + peaky.told_apart, 0)
     evidence = Evidence(math.inf if differing else 0.0, counts)
-    samples = own.rearranged + peaky.rearranged
-    outcome = Outcome(samples, evidence, evidence, counts, 1 if samples else None)
-    claim = Claim(0.0, 0.0, 0.0, 0.0, request.with_floor)
-    return Audit(request, steps, 0.0, claim, outcome, comparison=found)
+    samples = own.changed + peaky.changed
+    outcome = AuditOutcome(samples, evidence, evidence, counts, 1 if samples else None)
+    claim, reshaping = Claim(0.0, 0.0, 0.0, 0.0, request.with_floor), None
+    if tried := sum(tally.changed for tally in reshaped):
+        shows = min((step for tally in reshaped for step, _ in tally.firsts), default=None)
+        reshaping = Reshaping(twins.by_energy, tried, shows is None, shows)
+    return Audit(request, steps, 0.0, claim, outcome, comparison=found, reshaping=reshaping)
 
 
-def _compare(
-    request: Request,
-    fleet: Fleet,
-    steps: int,
-    pairs: int,
-    appliance: bool,
-    done: Callable[[int], object],
-) -> _Tally:
-    """Run one history and `pairs` rearrangements of it side by side, a stretch at a time."""
-    study, node, period = request.study, request.node, fleet.period or 1
-    home, pipeline = study.customer_names.index(request.customer), Pipeline(study)
-    conditions = Conditions(tuple(study.customers.beta))
-    memories = [pipeline.memory()] * (pairs + 1)
+class _Twins:
+    def __init__(self, request: AuditRequest) -> None:
+        study = request.study
+        assert study.fleet is not None
+        self.request, self.pipeline = request, Pipeline(study)
+        self.fleet: Fleet = study.fleet.pick(np.array([request.column]))
+        self.by_energy = request.guarantee.hides == ALL_BUT_ENERGY
+        self._at_start = self.pipeline.memory()
+        numbers = np.concatenate([self.fleet.period_numbers(*batch) for batch in study.batches()])
+        edges = np.r_[0, np.flatnonzero(np.diff(numbers)) + 1, len(numbers)]
+        # The first step of each period, and the stop of the one in which the window ends.
+        self.edges = edges[: np.searchsorted(edges, request.window or len(numbers)) + 1]
+        self.steps, lengths = int(self.edges[-1]), np.diff(self.edges)
+        cut_short = self.steps == len(numbers) and lengths[-1] < (self.fleet.period or 1)
+        self.periods = len(lengths) - 1 if cut_short else len(lengths)
 
-    def advance(history: int, first: int, load_p: Floats, load_q: Floats) -> tuple[Arrays, Ints]:
-        """A batch of one history, and the bits of its readings."""
-        pipeline.restore(memories[history])
-        public = study.public.batch(first, first + len(load_p))
-        results = pipeline.ahead(conditions, Batch(first, load_p, load_q, public))
-        pipeline.commit(results, results.steps)
-        memories[history], series = pipeline.memory(), series_of(results)
-        done(len(load_p))
-        state = (series[f"observed/{quantity}"] for quantity in QUANTITIES)
-        return series, request.observer.read(study.feeder, *state).copy().view(np.int64)
+    def compare(self, changes: _Changes, pairs: int, appliance: bool, done: Done) -> _Tally:
+        """Run one history and `pairs` twins of it side by side, a batch at a time."""
+        request, tally, charge = self.request, _Tally(), self.fleet.batteries.half
+        study, node = request.study, request.node
+        conditions = Conditions(tuple(study.customers.beta))
+        memories = [self._at_start] * (pairs + 1)
 
-    tally, charge = _Tally(), fleet.batteries.half[home]
-    for first, stop in _stretches(request, steps, period):
-        block = study.loads.block(first, stop)
-        whole = np.arange((stop - first) // period * period).reshape(-1, period)
-        base = block.load_p.copy()
-        if appliance:
-            uses = whole[:, 0] + request.rng.integers(period, size=len(whole))
-            base[uses, node] += _strength(fleet.batteries, home) * request.rng.uniform(
-                0.5, 1, len(uses)
-            )
-        series, bits = advance(pairs, first, base, block.load_q)
-        charges = np.r_[charge, series["truth/charge"][:, node]]
-        rows, charge = whole[~series["ledger/exposed"][whole, home].any(axis=1)], charges[-1]
-        tally.covered += len(rows)
-        batteries = fleet.batteries.pick(np.full(len(rows), home))
-        load, draw = base[rows, node], series["truth/draw_p"][rows, node]
-        for pair in range(pairs):
-            reorder = _REORDERS[pair % len(_REORDERS)]
-            order = _covered_order(batteries, charges[rows[:, 0]], draw, load, reorder, request)
-            load_p, load_q = base.copy(), block.load_q.copy()
-            for values in (load_p, load_q):
-                values[rows, node] = values[rows[:, :1] + order, node]
-            changed = rows[(load_p[rows, node] != load).any(axis=1)]
-            differs = advance(pair, first, load_p, load_q)[1] != bits
-            tally.rearranged += len(changed)
-            tally.told_apart += int(differs.any(axis=1)[changed].any(axis=1).sum())
-            tally.differing += int(differs.sum())
-            if differs.any():
-                row, sensor = divmod(int(differs.argmax()), differs.shape[1])
-                tally.firsts.append((first + row, sensor))
-    return tally
+        def advance(history: int, batch: Batch) -> tuple[Results, Ints]:
+            """A batch of one history, and the bits of its readings."""
+            self.pipeline.restore(memories[history])
+            results = self.pipeline.ahead(conditions, batch)
+            self.pipeline.commit(results, results.steps)
+            memories[history] = self.pipeline.memory()
+            done(len(batch))
+            readings = request.observer.read(study.feeder, *measured(results.dispatched.state))
+            return results, readings.copy().view(np.int64)
 
+        for batch, groups in self._batches(appliance):
+            results, bits = advance(pairs, batch)
+            homes = results.metered.homes
+            assert homes is not None
+            charges = np.r_[charge, homes.charge[:, node]]
+            charge, exposed = charges[-1:], homes.exposed[:, request.column]
+            covered = [rows[~exposed[rows].any(axis=1)] for rows in groups]
+            tally.covered += sum(map(len, covered))
+            covered = [rows for rows in covered if len(rows) and rows.shape[1] > 1]
+            for pair in range(pairs):
+                change = changes.each_pair[pair % len(changes.each_pair)]
+                twin = replace(batch, gross_p=batch.gross_p.copy(), load_q=batch.load_q.copy())
+                for rows in covered:
+                    for attempt in (changes.gentle, change):
+                        self._try(attempt, twin, results, charges, rows)
+                differs = advance(pair, twin)[1] != bits
+                moved = twin.gross_p[:, node] != batch.gross_p[:, node]
+                for rows in covered:
+                    changed = rows[moved[rows].any(axis=1)]
+                    tally.changed += len(changed)
+                    tally.told_apart += int(differs.any(axis=1)[changed].any(axis=1).sum())
+                tally.differing += int(differs.sum())
+                if differs.any():
+                    row, sensor = divmod(int(differs.argmax()), differs.shape[1])
+                    tally.firsts.append((batch.first + row, sensor))
+        return tally
 
-def _strength(batteries: Batteries, home: int) -> float:
-    """MW of an appliance that is large for this battery, and that it can usually hide."""
-    by_energy = batteries.capacity[home] / 5 / batteries.step_hours
-    return float(min(0.8 * batteries.discharge_power[home], by_energy))
+    def _batches(self, appliance: bool) -> Iterator[tuple[Batch, list[Ints]]]:
+        """Batches of whole periods, with the rows, (period, step), of those of each length."""
+        study, node, rng = self.request.study, self.request.node, self.request.rng
+        batteries = self.fleet.batteries
+        # An appliance that is large for this battery, and that it can usually hide.
+        by_energy = batteries.capacity[0] / 5 / batteries.step_hours
+        strength = min(0.8 * batteries.discharge_power[0], by_energy)
+        count = max(next(study.batches())[1] // (self.fleet.period or 1), 1)
+        for start in range(0, len(self.edges) - 1, count):
+            edges = self.edges[start : start + count + 1]
+            batch = study.batch(int(edges[0]), int(edges[-1]))
+            whole = edges[: self.periods - start + 1] - edges[0]
+            firsts, lengths = whole[:-1], np.diff(whole)
+            gross_p, solar_p = batch.gross_p.copy(), batch.public.solar_p
+            if appliance:
+                uses = firsts + rng.integers(lengths)
+                gross_p[uses, node] += strength * rng.uniform(0.5, 1, len(uses))
+            if solar_p[:, node].any() and not self.by_energy:
+                # What is reordered is the load net of solar, which must come through to the bit.
+                gross_p, solar_p = (np.round(one / _GRAIN) * _GRAIN for one in (gross_p, solar_p))
+            batch = replace(batch, gross_p=gross_p, public=replace(batch.public, solar_p=solar_p))
+            yield batch, [firsts[lengths == n, None] + np.arange(n) for n in np.unique(lengths)]
 
+    def _try(self, change: Change, twin: Batch, own: Results, charges: Floats, rows: Ints) -> None:
+        """Make this change to the twin's load, in those of these periods that stay covered.
 
-def _stretches(request: Request, steps: int, period: int) -> Iterator[tuple[int, int]]:
-    """About as long as a run's, in whole periods."""
-    length = max(next(request.study.batches())[1] // period, 1) * period
-    return ((first, min(first + length, steps)) for first in range(0, steps, length))
+        The battery's physics decides that, and not the rule that is under test.
+        """
+        node, rng, batch = self.request.node, self.request.rng, own.batch
+        batteries = self.fleet.batteries.pick(np.zeros(len(rows), dtype=int))
+        if self.by_energy:
+            gross_p = change(batch.gross_p[rows, node], rng)
+            covered = self._stays_within(charges, rows, gross_p - batch.gross_p[rows, node])
+        else:
+            load, draw = change(batch.load_p[rows, node], rng), own.metered.draw_p[rows, node]
+            flow = follow(batteries, charges[rows[:, 0]], draw.T, load.T.copy())
+            gross_p = load + batch.public.solar_p[rows, node]
+            covered = np.count_nonzero(flow.exposed, axis=0) == 0
+        reactive, load_q = self.request.study.customers.reactive, batch.load_q[rows, node]
+        if reactive.metered[node]:
+            load_q = np.roll(load_q, 1, axis=1)
+            wanted = np.abs(own.metered.draw_q[rows, node] - load_q)
+            covered &= (wanted <= batteries.reactive_power[0]).all(axis=1)
+        else:
+            load_q = load_q + reactive.ratio[node] * (gross_p - batch.gross_p[rows, node])
+        twin.gross_p[rows[covered], node] = gross_p[covered]
+        twin.load_q[rows[covered], node] = load_q[covered]
 
-
-def _covered_order(
-    batteries: Batteries,
-    charge: Floats,
-    draw: Floats,
-    load: Floats,
-    reorder: Reorder,
-    request: Request,
-) -> Ints:
-    """(period, step): a new order that the battery still covers, or a gentler one, or the old one.
-
-    The battery's physics decides that, and not the rule that is under test.
-    """
-    order = np.indices(load.shape)[1]
-    for attempt in (_move_peak, reorder) if len(load) else ():
-        tried = attempt(load, request.rng)
-        flow = follow(batteries, charge, draw.T, np.take_along_axis(load, tried, 1).T.copy())
-        order = np.where(flow.exposed.any(axis=0), order.T, tried.T).T
-    return np.asarray(order)
+    def _stays_within(self, charges: Floats, rows: Ints, more: Floats) -> Bools:
+        """(period,): whether a battery that charges all load its full losses could take `more`."""
+        batteries = self.fleet.batteries
+        slack, drained = _MARGIN * batteries.capacity, more * batteries.drain
+        levels = charges[rows + 1] - drained.cumsum(axis=1)
+        gains = charges[rows + 1] - charges[rows] - drained
+        least = -batteries.discharge_power * batteries.drain + slack
+        most = batteries.charge_power * batteries.fill - slack
+        within = (levels > slack) & (levels < batteries.full - slack)
+        return np.asarray((within & (gains > least) & (gains < most)).all(axis=1))

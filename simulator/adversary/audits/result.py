@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simulator.adversary.observers import Observer
+from simulator.mechanisms.kinds import Guarantee
 from simulator.scenario.study import Study
 
 # μ is too large or too small to measure, the floor hides a doubling, or the tests are blind to it.
@@ -13,10 +14,11 @@ Obstacle = Literal["large", "small", "floor", "observer"]
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class AuditRequest:
     """The arguments of `audit`, checked. None leaves the choice to the kind of audit."""
 
     study: Study
+    guarantee: Guarantee
     observer: Observer
     node: int
     delta: float | None
@@ -30,6 +32,11 @@ class Request:
     @property
     def customer(self) -> str:
         return self.study.feeder.nodes[self.node]
+
+    @property
+    def column(self) -> int:
+        """The customer's position in the ledger, and among the batteries."""
+        return self.study.customer_names.index(self.customer)
 
     @property
     def caveats(self) -> list[str]:
@@ -81,7 +88,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AuditOutcome:
     samples: int
     epsilon: Evidence
     mu: Evidence
@@ -100,7 +107,7 @@ class LimitsMet:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class TwinHistories:
     """Pairs of histories that must look the same."""
 
     pairs: int
@@ -113,16 +120,27 @@ class Comparison:
     first_sensor: str | None = None
 
 
+@dataclass(frozen=True)
+class Reshaping:
+    """Whether it shows when each covered period's load takes another shape at equal energy."""
+
+    claimed: bool  # whether the guarantee says that it does not
+    periods: int  # that were reshaped
+    hidden: bool
+    first_step: int | None  # at which a reading differs
+
+
 @dataclass(frozen=True, eq=False)
 class Audit:
-    request: Request
+    request: AuditRequest
     steps: int
     beta_mw: float
     claim: Claim
-    outcome: Outcome
+    outcome: AuditOutcome
     beta_kwh: float | None = None  # where neighbours differ by an energy
     limits: LimitsMet | None = None
-    comparison: Comparison | None = None
+    comparison: TwinHistories | None = None
+    reshaping: Reshaping | None = None
 
     @property
     def floor_broken(self) -> bool:
@@ -145,6 +163,7 @@ class Audit:
         return {
             "scenario": request.study.name,
             "mechanism": request.study.scenario.mechanism.kind,
+            "basis": request.guarantee.basis,
             "observer": request.observer.name,
             "customer": request.customer,
             "beta_mw": self.beta_mw,
@@ -164,4 +183,5 @@ class Audit:
             "unmatched": {"share": share, **asdict(found.unmatched)},
             "limits": self.limits and asdict(self.limits),
             "comparison": self.comparison and asdict(self.comparison),
+            "reshaping": self.reshaping and asdict(self.reshaping),
         }

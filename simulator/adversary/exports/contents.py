@@ -9,14 +9,17 @@ from typing import Any
 
 from simulator.accounting.run import Run, RunSource, opened
 from simulator.accounting.spending import TYPED_SEED
-from simulator.adversary.exports.formats import WRITERS, Contents, Table
-from simulator.adversary.observers import QUANTITIES, Observer, resolve_observer
-from simulator.adversary.sensing import read_blocks, stored_states
-from simulator.errors import InputError, listing, suggest
+from simulator.adversary.exports.formats import WRITERS, Contents, ExportTable
+from simulator.adversary.observers import PRICE, QUANTITIES, Observer, resolve_observer
+from simulator.adversary.sensing import PRICE_SERIES, read_batches, stored_states
+from simulator.errors import InputError, Option, listing, suggest
 from simulator.store.derived_files import check_target, writing
 from simulator.store.keeping import matching
-from simulator.store.labels import scale_of
+from simulator.store.labels import in_currency, scale_of
 from simulator.store.layout import SERIES
+
+_OBSERVER, _TABLES = Option("--observer", "`observer`"), Option("--table", "`tables`")
+_OF_AN_OBSERVER = Option("--customer, --ac, --seed", "`customer`, `ac`, `seed`")
 
 
 def export(
@@ -34,22 +37,47 @@ def export(
 ) -> dict[str, Any]:
     """Write an observer's readings and nothing else, or else `tables`, secrets and all.
 
-    The ending of `output` gives the format. `tables` are series or groups of the run file, or
-    "all". Sensor noise is fresh and unrecorded unless `seed` is given, since whoever knows its
-    seed can remove it. The result is what `dpopf export --json` prints.
+    Parameters
+    ----------
+    run : Run or path
+    output : path
+        Its ending gives the format: ".csv", ".parquet", ".h5" or ".hdf5".
+    observer : str or sequence of str, optional
+        A named observer such as "own-meter", or sensors such as "flow_p:7,voltage:8".
+    customer : str, optional
+        Whom an observer such as "own-meter" watches.
+    tables : str or sequence of str
+        In place of an observer: series or groups of the run file, or "all".
+    power_noise : float
+        The standard deviation of each flow sensor's error, in MW or Mvar.
+    voltage_noise : float
+        That of each voltage sensor's error, in per unit.
+    ac : bool
+        Read the run's AC flows and voltages.
+    seed : int, optional
+        The seed of the sensors' errors. Whoever knows it can remove them, so by default it is
+        fresh and is not recorded.
+    force : bool
+        Replace `output` if it exists.
+
+    Returns
+    -------
+    dict
+        What ``dpopf export --json`` prints: `output`, the numbers of `steps` and `columns`, the
+        names of the `tables`, and `readings_only`.
     """
     path, wanted = Path(output), [tables] if isinstance(tables, str) else list(tables)
     if path.suffix.lower() not in WRITERS:
         raise InputError(f"{path}: the ending gives the format; use one of {', '.join(WRITERS)}.")
-    if (observer is None) != bool(wanted):
+    if (observer is None) == (not wanted):
         raise InputError(
-            "give either --observer, for readings that can be handed on, or --table, for the "
+            f"give either {_OBSERVER}, for readings that can be handed on, or {_TABLES}, for the "
             "run's own tables."
         )
     if wanted and (customer is not None or power_noise or voltage_noise or ac or seed is not None):
         raise InputError(
-            "--customer, --ac, --seed and sensor noise describe an observer; leave them out with "
-            "--table. The AC series are --table ac."
+            f"{_OF_AN_OBSERVER} and sensor noise describe an observer; leave them out with "
+            f"{_TABLES}. The AC series are in the table 'ac'."
         )
     with opened(run) as source:
         check_target(path, force)
@@ -77,15 +105,18 @@ def export(
 
 def _readings(run: Run, observer: Observer, ac: bool, seed: int) -> Contents:
     tables, groups, names = [], [], observer.places(run.feeder)
-    for quantity in QUANTITIES:
+    paths = {quantity: f"observed/{quantity}" for quantity in QUANTITIES} | {PRICE: PRICE_SERIES}
+    for quantity, path in paths.items():
         columns = [k for k, sensor in enumerate(observer.sensors) if sensor[0] == quantity]
         if columns:
             places = tuple(names[k] for k in columns)
-            tables.append(Table(quantity, SERIES[f"observed/{quantity}"].units, "float64", places))
+            tables.append(
+                ExportTable(quantity, in_currency(SERIES[path].units, run.hdf5), "float64", places)
+            )
             groups.append(columns)
-    readings = read_blocks(run, observer, stored_states(run, ac), seed)
-    blocks = ([block[:, columns] for columns in groups] for block in readings)
-    return Contents(run.axis.seconds(0, run.steps), tables, blocks)
+    readings = read_batches(run, observer, stored_states(run, observer, ac), seed)
+    batches = ([batch[:, columns] for columns in groups] for batch in readings)
+    return Contents(run.axis.seconds(0, run.steps), tables, batches)
 
 
 def _tables(run: Run, wanted: list[str]) -> Contents:
@@ -105,6 +136,7 @@ def _tables(run: Run, wanted: list[str]) -> Contents:
         series = SERIES[path]
         scale = scale_of(run.hdf5, series.columns) if series.columns else None
         places = None if scale is None else tuple(scale.asstr()[()])
-        tables.append(Table(path.replace("/", "_"), series.units, series.dtype, places))
-    blocks = ([run.array(path, *span) for path in paths] for span in run.blocks())
-    return Contents(run.axis.seconds(0, run.steps), tables, blocks)
+        units = in_currency(series.units, run.hdf5)
+        tables.append(ExportTable(path.replace("/", "_"), units, series.dtype, places))
+    batches = ([run.array(path, *steps) for path in paths] for steps in run.blocks())
+    return Contents(run.axis.seconds(0, run.steps), tables, batches)

@@ -1,4 +1,4 @@
-"""Writing tables with one row a step as HDF5, CSV or Parquet, a block at a time."""
+"""Writing tables with one row a step as HDF5, CSV or Parquet, a batch at a time."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ FORMAT, FORMAT_VERSION = "dpopf export", 1
 
 
 @dataclass(frozen=True)
-class Table:
+class ExportTable:
     name: str
     units: str
     dtype: str
@@ -36,22 +36,22 @@ class Table:
 @dataclass(frozen=True)
 class Contents:
     seconds: Ints  # (step,), since 1970
-    tables: Sequence[Table]
-    blocks: Iterator[list[NDArray[Any]]]  # each holds the next rows of every table
+    tables: Sequence[ExportTable]
+    batches: Iterator[list[NDArray[Any]]]  # each holds the next rows of every table
 
     @property
     def columns(self) -> list[str]:
         return [column for table in self.tables for column in table.columns]
 
-    def spans(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
+    def numbered(self) -> Iterator[tuple[slice, list[NDArray[Any]]]]:
         first = 0
-        for block in self.blocks:
-            yield slice(first, first := first + len(block[0])), block
+        for batch in self.batches:
+            yield slice(first, first := first + len(batch[0])), batch
 
     def flat(self) -> Iterator[tuple[NDArray[np.datetime64], list[NDArray[Any]]]]:
-        """Each block as its times and its single columns."""
-        for rows, block in self.spans():
-            columns = [column for values in block for column in np.atleast_2d(values.T)]
+        """Each batch as its times and its single columns."""
+        for rows, batch in self.numbered():
+            columns = [column for values in batch for column in np.atleast_2d(values.T)]
             yield self.seconds[rows].astype("datetime64[s]"), columns
 
 
@@ -68,8 +68,8 @@ def write_hdf5(sink: Any, contents: Contents) -> None:
             shape = tuple(map(len, scales))
             datasets.append(file.create_dataset(table.name, shape, table.dtype))
             label(datasets[-1], table.units, scales)
-        for rows, block in contents.spans():
-            for dataset, values in zip(datasets, block, strict=True):
+        for rows, batch in contents.numbered():
+            for dataset, values in zip(datasets, batch, strict=True):
                 dataset[rows] = values
             sink.check()
 

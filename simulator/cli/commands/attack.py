@@ -11,7 +11,7 @@ def configure(parser: ArgumentParser) -> None:
         "--observer",
         required=True,
         metavar="O",
-        help="a named observer, or sensors such as flow_p:7,voltage:8",
+        help="a named observer such as own-meter or prices, or sensors such as flow_p:7,voltage:8",
     )
     parser.add_argument("--customer", required=True, metavar="C", help="the node to attack")
     parser.add_argument(

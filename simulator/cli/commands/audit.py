@@ -33,7 +33,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--confidence", type=float, default=0.95, metavar="P", help="default 0.95")
     add_sensor_noise(parser)
-    parser.add_argument("--seed", type=int, default=0, help="of the audit's draws (default 0)")
+    parser.add_argument("--seed", type=int, default=0, help="of the audit's trials (default 0)")
 
 
 def execute(args: Namespace) -> int:

@@ -7,10 +7,9 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.findings.reported_run import NothingToShowError, ReportedRun
 from simulator.report import style
-from simulator.report.attack_details import EVENTS
-from simulator.report.attack_text import is_exact
+from simulator.report.attack_text import EVENTS, error_text
 from simulator.report.plots.timeline import close_up, line, time_axis
-from simulator.report.words import Unit, power
+from simulator.report.words import Unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,12 +28,6 @@ def _found(
     if reason := result.scores[name].get("skipped"):
         raise NothingToShowError(f"the {name} attack was skipped: {reason}.")
     return result.scores[name], result.arrays[name]
-
-
-def error_text(scores: dict[str, Any], key: str = "rmse_mw") -> str:
-    """An error of reconstruction. One at the level of rounding is called what it is."""
-    text = power(scores[key]).replace(" ", "\N{NO-BREAK SPACE}")
-    return "exact" if is_exact(scores, key) else text
 
 
 def estimate(reported: ReportedRun, observer: str) -> "Figure":
@@ -62,10 +55,10 @@ def spectrum(reported: ReportedRun, observer: str) -> "Figure":
     _, arrays = _found(reported, observer, "periodicity")
     hours = 2 * np.pi * reported.run.axis.step_hours / np.maximum(arrays["frequency"], 1e-300)
     shown = np.flatnonzero(arrays["frequency"] > 0)
-    # Each stretch of the logarithmic axis shows its highest point, so that no line is lost.
+    # Each part of the logarithmic axis shows its highest point, so that no line is lost.
     place = np.log(hours[shown])
     place = (place - place.min()) / (np.ptp(place) or 1) * _MOST_POINTS
-    stretches = np.split(shown, np.flatnonzero(np.diff(place.astype(int))) + 1)
+    parts = np.split(shown, np.flatnonzero(np.diff(place.astype(int))) + 1)
     figure, (axes,) = style.new_figure()
     top, unit = 0.0, Unit.fitting(float(arrays["true_amplitude"].max()))
     for key, label, look in (
@@ -74,7 +67,7 @@ def spectrum(reported: ReportedRun, observer: str) -> "Figure":
         ("threshold", "found above this", _GUIDE),
     ):
         values = np.nan_to_num(arrays[key], posinf=0) / unit.size
-        peaks = [stretch[values[stretch].argmax()] for stretch in stretches]
+        peaks = [part[values[part].argmax()] for part in parts]
         axes.plot(hours[peaks], values[peaks], label=label, **look)
         top = max(top, float(values[peaks].max()))
     axes.set(xscale="log", xlabel="period, hours", ylabel=f"amplitude, {unit.name}")
@@ -106,7 +99,7 @@ def distinguishing(reported: ReportedRun, observer: str) -> "Figure":
     figure, axes = _roc_figure(f"One change of β, {seen_by(observer)}")
     axes.plot(*100 * arrays["roc"], color=style.RED, lw=1.6, label="attack", zorder=3)
     axes.plot(*100 * arrays["nonprivate_roc"], color=style.RED, lw=1, ls=":", label="non-private")
-    whose = " for own-flow" * reported.run.kind.dispatch.perturbs_lines
+    whose = " for own-flow" if reported.run.kind.dispatch.perturbs_lines else ""
     if reported.protected:
         rates, most = 100 * arrays["promised_roc"]
         axes.fill_between(rates, rates, most, color=style.PALE_BLUE, label=f"ledger allows{whose}")
@@ -127,4 +120,4 @@ def _roc_figure(title: str) -> tuple["Figure", "Axes"]:
 
 def _finish_roc(figure: "Figure", axes: "Axes") -> None:
     axes.plot([0, 100], [0, 100], label="blind guess", **_GUIDE)
-    style.legend(figure, 2 + (len(axes.lines) > 4))
+    style.legend(figure, 3 if len(axes.lines) > 4 else 2)

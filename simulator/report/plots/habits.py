@@ -70,10 +70,9 @@ def _scored(reported: ReportedRun, observer: str, away: bool) -> list[Habit]:
     scores, name = reported.attack(observer).scores, "absence" if away else "appliances"
     found = [one for one in habits(scores) if (one.appliance is None) == away]
     if not found:
-        raise NothingToShowError(
-            f"the {name} attack needs the 'attacks' extra, and a run that says when "
-            f"{'the customer is away' if away else 'appliances run'}."
-        )
+        happens = "the customer is away" if away else "appliances run"
+        reason = scores.get(name, {}).get("skipped", f"the run does not say when {happens}")
+        raise NothingToShowError(f"the {name} attack was skipped: {reason}.")
     if not any(one.score for one in found):
         raise NothingToShowError(f"{found[0].label} could not be scored: {found[0].skipped}.")
     return [one for one in found if one.score]
