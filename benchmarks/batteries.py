@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import simulator
-from benchmarks.harness import YEAR, timed_command
-from simulator.accounting.batteries import cover
-from simulator.mechanisms.kinds import KINDS, ONE_CHANGE
+from benchmarks.harness import YEAR, at_most, timed_command
+from simulator.accounting.cover import cover
+from simulator.mechanisms.kinds import CUSTOM, KINDS, ONE_CHANGE, STAND_IN
 
-RULES = [name for name, kind in KINDS.items() if kind.meter and name != "custom"]
+RULES = [name for name, kind in KINDS.items() if kind.meter and name not in (CUSTOM, STAND_IN)]
 MEMORY_TARGET = 1.2
 METERS = Path(__file__).resolve().parents[2] / "shared" / "meters"
 DATA: dict[str, dict[str, Any]] = {
@@ -30,14 +31,28 @@ COVER_TARGETS = {
     ("sgsc_2013_kwh.csv.gz", 5, 5): (80.7, 40.0),
     ("sgsc_2013_kwh.csv.gz", 13.5, 5): (97.3, 80.3),
 }
+SGSC = {"file": str(METERS / "sgsc_2013_kwh.csv.gz"), **DATA["sgsc_2013_kwh.csv.gz"]}
+SUN = {"file": str(METERS / "sun_2013.csv.gz"), "column": "kw_per_kwp", "unit": "kW", "scale": 4}
+TARIFF = {
+    "buy": [
+        {"price": 0.25},
+        {"price": 0.15, "from": "22:00", "to": "07:00"},
+        {"price": 0.50, "from": "14:00", "to": "20:00", "days": "weekdays"},
+    ],
+    "sell": 0.06,
+}
+STAND_IN_TARGETS = {False: (63, 86), True: (55, 85)}  # with solar or not: % kept, and % of days
 
 
 def main() -> None:
     speed(1, "1min", 15 * YEAR, target=2, repeats=5)
     speed(1_000, "15min", YEAR, target=1.5, repeats=1)
     memory()
+    stand_in_speed(1_000, target=10)
     if METERS.is_dir():
+        stand_in_speed(None, target=4)
         shares()
+        stand_in_figures()
 
 
 def write_street(path: Path, names: list[str], load_kw: float = 0.7) -> str:
@@ -52,9 +67,8 @@ def write_street(path: Path, names: list[str], load_kw: float = 0.7) -> str:
 
 
 def scenario(feeder: str, kind: str, **sections: Any) -> dict[str, Any]:
-    traits = KINDS[kind]
     data = {"seed": 7, "feeder": {"source": feeder}, "mechanism": {"kind": kind}}
-    if traits.meter:
+    if KINDS[kind].meter:
         data["batteries"] = {"capacity_kwh": 13.5, "power_kw": 5}
     return data | sections
 
@@ -92,7 +106,7 @@ def memory() -> None:
             f"feeder.source = '{feeder}'\nloads = [{{ pattern = 'household' }}]\n"
             "batteries = { capacity_kwh = 13.5, power_kw = 5 }\n"
         )
-        for kind in RULES:
+        for kind in (*RULES, STAND_IN):
             keys = [f"--set=mechanism.kind={kind}"]
             if KINDS[kind].hides == ONE_CHANGE:
                 keys.append("--set=privacy={epsilon = 4, delta = 1e-5, beta_kwh = 0.05}")
@@ -124,6 +138,78 @@ def shares(nominal_kw: float = 0.7) -> None:
                 f"{_verdict(round(share, 1) >= target, target, '%')}",
                 flush=True,
             )
+
+
+def stand_in_speed(homes: int | None, target: float, repeats: int = 3) -> None:
+    """CPU time against `scheduled`, for a year with solar and a tariff. None is for SGSC's homes."""
+    best = {"scheduled": np.inf, STAND_IN: np.inf}
+    with tempfile.TemporaryDirectory() as folder:
+        data = (
+            _sgsc_scenario(Path(folder), solar=True)
+            if homes is None
+            else _town(Path(folder), homes)
+        )
+        for _ in range(repeats if homes is None else 1):
+            for kind in best:
+                keys = {"mechanism.kind": kind, "mechanism.period": "6h"}
+                start = time.process_time()
+                path = Path(folder, "run.h5")
+                simulator.run(data, path, overrides=keys, progress=False, force=True).close()
+                best[kind] = min(best[kind], time.process_time() - start)
+    case = f"stand-in against scheduled, a year of {homes or 29:,} homes"
+    at_most(case, best[STAND_IN], best["scheduled"], target)
+
+
+def stand_in_figures(cautions: tuple[float, ...] = (0.5, 1, 3)) -> None:
+    """Money kept and cover on SGSC. The rule was tuned on every other home, from the first."""
+    names = _sgsc_homes()
+    groups = {"all homes": names, "tuned on": names[::2], "held out": names[1::2]}
+    for solar, caution in product((False, True), cautions):
+        with tempfile.TemporaryDirectory() as folder:
+            data, keys = _sgsc_scenario(Path(folder), solar), {"mechanism.caution": caution}
+            with simulator.run(data, Path(folder, "run.h5"), overrides=keys) as run:
+                bills = pd.DataFrame(simulator.bills(run)["customers"]).T
+                covers = pd.DataFrame({name: vars(own) for name, own in cover(run).items()}).T
+                used = run.array("load_p", columns=names) + run.array("solar_p", columns=names)
+        energy = pd.Series(used.sum(axis=0), names)
+        for group, homes in groups.items():
+            money, own = bills.loc[homes].sum(), covers.loc[homes]
+            kept = 100 * (money.no_battery - money.bill) / (money.no_battery - money.foresight)
+            days = 100 * own.covered_days_share.mean()
+            covered = 100 * np.average(own.covered_energy_share, weights=energy[homes])
+            least_kept, least_days = STAND_IN_TARGETS[solar]
+            if caution == 1:
+                kept_verdict = " " + _verdict(kept >= least_kept, least_kept, "%")
+                days_verdict = " " + _verdict(days >= least_days, least_days, "%")
+            else:
+                kept_verdict = days_verdict = ""
+            print(
+                f"stand-in, SGSC, {'4 kWp' if solar else 'no solar'}, caution {caution:g}, "
+                f"{group}: {kept:.1f}% kept{kept_verdict}, {days:.1f}% of days{days_verdict}, "
+                f"{covered:.1f}% of energy",
+                flush=True,
+            )
+
+
+def _sgsc_homes() -> list[str]:
+    return list(pd.read_csv(SGSC["file"], nrows=0, index_col=0))
+
+
+def _sgsc_scenario(folder: Path, solar: bool) -> dict[str, Any]:
+    names = _sgsc_homes()
+    feeder = write_street(folder / "street.csv", names)
+    sun = [SUN | {"nodes": names}] if solar else []
+    return scenario(feeder, STAND_IN, loads=[SGSC], tariff=TARIFF, solar=sun)
+
+
+def _town(folder: Path, homes: int) -> dict[str, Any]:
+    feeder = write_street(folder / "street.csv", [f"h{k}" for k in range(homes)])
+    sections = {
+        "time": {"step": "30min", "steps": YEAR // 2},
+        "loads": [{"pattern": "household"}],
+        "solar": [{"pattern": "sun", "scale": 4}],
+    }
+    return scenario(feeder, STAND_IN, tariff=TARIFF, **sections)
 
 
 def _verdict(met: bool, target: float, unit: str = "×") -> str:

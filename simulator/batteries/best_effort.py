@@ -2,16 +2,16 @@
 
 from simulator.batteries import stepwise
 from simulator.batteries.physics import Flow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 
 def start(fleet: Fleet) -> State:
     return stepwise.start(fleet.batteries)
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     return stepwise.advance(_rule, fleet.batteries, state, inputs.load)
 
 
-def _rule(figures: stepwise.Figures) -> stepwise.Decide:
+def _rule(figures: stepwise.BatteryFigures) -> stepwise.Decide:
     return lambda load, charge, draw, memory: (draw, memory)

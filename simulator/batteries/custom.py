@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from simulator.arrays import Floats
 from simulator.batteries.physics import Batteries, Flow, follow
-from simulator.batteries.rule import Fleet, Inputs, State
-from simulator.batteries.stepwise import Figures, plan_steps
+from simulator.batteries.rule import Fleet, RuleInputs, State
+from simulator.batteries.stepwise import BatteryFigures, plan_steps
 from simulator.errors import InputError, function_name
 from simulator.public_series import PublicSeries
 
@@ -75,7 +75,7 @@ def start(fleet: Fleet) -> State:
     return {"draw": fleet.batteries.nominal_load}
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     if fleet.custom is None or inputs.normals is None:
         raise InputError("a custom rule is not kept in a run file. Give the rule again.")
     batteries, first, normals = fleet.batteries, inputs.first, inputs.normals()
@@ -95,7 +95,7 @@ def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
             raise _refusal(fleet, step.number, cause) from error
         return _checked(fleet, step.number, answer), row + 1
 
-    figures, charge = Figures.of(batteries), state["charge"]
+    figures, charge = BatteryFigures.of(batteries), state["charge"]
     planned, steps = plan_steps(decide, figures, inputs.load, charge, state["draw"], 0)
     kept = {f"{_OWN}{k}": _kept(fleet, first + steps - 1, k, v) for k, v in memory.items()}
     flow = follow(batteries, charge, np.array(planned), inputs.load)

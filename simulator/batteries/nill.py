@@ -11,7 +11,7 @@ import numpy as np
 
 from simulator.batteries import stepwise
 from simulator.batteries.physics import Flow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 _REFILLED, _DRAINED = 0.8, 0.5  # of the capacity
 _UNDER = 0.02  # of the discharging limit
@@ -24,11 +24,11 @@ def start(fleet: Fleet) -> State:
     return stepwise.start(fleet.batteries, fleet.batteries.nominal_load, zero + _STEADY, zero, zero)
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     return stepwise.advance(_rule, fleet.batteries, state, inputs.load)
 
 
-def _rule(figures: stepwise.Figures) -> stepwise.Decide:
+def _rule(figures: stepwise.BatteryFigures) -> stepwise.Decide:
     full, high, under = figures.full, figures.charge_power, _UNDER * figures.discharge_power
     fill, drain, where, some = figures.fill, figures.drain, figures.where, figures.some
     refilled, drained = _REFILLED * full, _DRAINED * full

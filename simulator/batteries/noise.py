@@ -11,7 +11,7 @@ from simulator.arrays import Floats
 from simulator.batteries.noise_filter import noise_filter
 from simulator.batteries.noise_terms import DRAW_GRAIN
 from simulator.batteries.physics import FEW_HOMES, Flow, follow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 
 def start(fleet: Fleet) -> State:
@@ -19,7 +19,7 @@ def start(fleet: Fleet) -> State:
     return {"filter": np.zeros((3, 2, homes)), "taken": np.zeros(homes)}
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     if fleet.noise is None or inputs.normals is None:
         raise ValueError("correlated noise needs its terms and its normals")
     batteries, sigma = fleet.batteries, fleet.noise.sigma / fleet.batteries.step_hours

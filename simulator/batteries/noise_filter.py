@@ -13,19 +13,19 @@ from simulator.arrays import Floats, Ints
 
 _SECTIONS = 6
 _SLOWEST, _FASTEST = 0.25, 1.35  # decay rates of the roots: over the whole run, and over one step
-_BLOCKS = 64
+_BATCHES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseFilter:
-    """Spreads are for innovations of σ = 1. They grow with time, and are those at a block's end."""
+    """Spreads are for innovations of σ = 1. They grow with time, and are those at a batch's end."""
 
     poles: Floats
     zeros: Floats
     sensitivity: float  # ‖c‖₂ over the run, where c is the impulse response of C
-    block_steps: Ints  # (block,), adding up to the run
-    step_std: Floats  # (block,), of one step's noise
-    sum_std: Floats  # (block,), of the noise's running sum
+    batch_steps: Ints  # (batch,), adding up to the run
+    step_std: Floats  # (batch,), of one step's noise
+    sum_std: Floats  # (batch,), of the noise's running sum
 
     @property
     def inverse_sections(self) -> Floats:
@@ -38,7 +38,7 @@ class NoiseFilter:
 def noise_filter(steps: int) -> NoiseFilter:
     roots = np.exp(-np.geomspace(_SLOWEST / max(steps, 200), _FASTEST, 2 * _SECTIONS))
     poles, zeros = roots[::2], roots[1::2]
-    ends = np.unique(np.ceil(steps * np.linspace(0, 1, _BLOCKS + 1) ** 2).astype(np.int64))
+    ends = np.unique(np.ceil(steps * np.linspace(0, 1, _BATCHES + 1) ** 2).astype(np.int64))
     return NoiseFilter(
         poles,
         zeros,

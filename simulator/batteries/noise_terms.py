@@ -60,7 +60,7 @@ class NoisyBattery:
         chance = 2 * ndtr(-peak / (sigma * shape.step_std))
         chance += ndtr(((1 / eta - 1) * peak - room) / (sigma * shape.sum_std))
         chance += ndtr(-room / (sigma * shape.sum_std))
-        return float((chance @ shape.block_steps).min())
+        return float((chance @ shape.batch_steps).min())
 
 
 @lru_cache(maxsize=4096)

@@ -9,7 +9,7 @@ from simulator.settings import Settings, as_list
 SMALLEST, LARGEST = 1e-3, 1e9  # kWh and kW
 LEAST_ROUND_TRIP = 0.3
 
-Size = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
+Rating = Annotated[float, Field(ge=SMALLEST, le=LARGEST)]
 DrawLimit = Annotated[float, Field(ge=0, allow_inf_nan=True)]  # inf for none
 
 
@@ -18,10 +18,10 @@ class BatteryOptions(Settings):
 
     model_config = ConfigDict(ser_json_inf_nan="strings")  # a saved scenario keeps "no limit"
 
-    capacity_kwh: Size | None = None
-    power_kw: Size | None = None
-    charge_kw: Size | None = None
-    discharge_kw: Size | None = None
+    capacity_kwh: Rating | None = None
+    power_kw: Rating | None = None
+    charge_kw: Rating | None = None
+    discharge_kw: Rating | None = None
     reactive_kvar: float | None = Field(default=None, ge=0, le=LARGEST)
     round_trip: float = Field(default=0.9, ge=LEAST_ROUND_TRIP, le=1)
     wear_cost_per_kwh: float = Field(default=0.0, ge=0, le=LARGEST)  # of each kWh discharged

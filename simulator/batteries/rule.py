@@ -15,7 +15,7 @@ from simulator.batteries.physics import Batteries, Flow
 from simulator.public_series import PublicSeries, PublicSource
 
 State = dict[str, NDArray[Any]]  # all that a rule carries from step to step, "charge" among it
-Normals = Callable[[], Floats]  # standard normals for the same steps, (step, home)
+RuleNormals = Callable[[], Floats]  # standard normals for the same steps, (step, home)
 _LIMITS = ("import_limit", "export_limit")
 
 
@@ -56,12 +56,12 @@ class StandInTerms:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class RuleInputs:
     """What a rule is given of the steps from `first`. Arrays are (step, home)."""
 
     first: int
     load: Floats  # MW, net of solar
-    normals: Normals | None = None
+    normals: RuleNormals | None = None
     gross: Floats | None = None  # MW, before solar is taken off
     away: Floats | None = None  # the share of the step with nobody home, or NaN if unknown
 
@@ -117,17 +117,19 @@ class Fleet:
         state: State,
         first: int,
         load: Floats,
-        normals: Normals | None = None,
+        normals: RuleNormals | None = None,
         *,
         gross: Floats | None = None,
         away: Floats | None = None,
     ) -> tuple[Flow, State]:
-        """The steps from `first`, and the state after them. `Inputs` describes the arguments.
+        """The steps from `first`, and the state after them. `RuleInputs` describes the arguments.
 
         `state` is left as it is, and no bit depends on how the steps are split between calls.
         With no `gross` load, a rule that needs one adds the public solar to `load`.
         """
-        flow, memory = self._module.advance(self, state, Inputs(first, load, normals, gross, away))
+        flow, memory = self._module.advance(
+            self, state, RuleInputs(first, load, normals, gross, away)
+        )
         return flow, memory | {"charge": flow.charge[-1].copy()}
 
     @property
@@ -140,4 +142,4 @@ class _Rule(Protocol):
 
     def start(self, fleet: Fleet) -> State: ...
 
-    def advance(self, fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]: ...
+    def advance(self, fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]: ...

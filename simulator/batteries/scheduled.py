@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Floats
 from simulator.batteries.physics import Flow, follow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 _WH, _MILLI_WH = 1e6, 1e9  # in a MWh
 
@@ -35,7 +35,7 @@ def start(fleet: Fleet) -> State:
     }
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     batteries, period, parts = fleet.batteries, fleet.period or 1, []
     first, load = inputs.first, inputs.load
     state = {name: array.copy() for name, array in state.items()}
@@ -53,13 +53,6 @@ def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
         if step % period == 0:
             _replan(fleet, state, step // period - 1, _read(charge))
     return Flow.joined(parts), state
-
-
-def covered_share(uncovered: Ints, latest: Ints, steps: int, period: int) -> Floats:
-    """The share of the steps in covered periods, from the count and the latest of the others."""
-    last_uncovered = latest == (steps - 1) // period
-    past_the_end = np.where(last_uncovered, -steps % period, 0)
-    return (steps - uncovered * period + past_the_end) / steps
 
 
 def _replan(fleet: Fleet, state: State, ended: int, charge: Floats) -> None:

@@ -6,14 +6,14 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.batteries.physics import Batteries, Flow, follow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 
 def start(fleet: Fleet) -> State:
     return {}
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     return follow(fleet.batteries, state["charge"], np.zeros(1), inputs.load), {}
 
 

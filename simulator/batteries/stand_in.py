@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simulator.arrays import Bools, Floats, Ints
+from simulator.arrays import Bools, Floats
 from simulator.batteries.periods import DAY, HOUR, last_steps, period_numbers
 from simulator.batteries.physics import Batteries, Cause, Flow, charge_levels
-from simulator.batteries.rule import Fleet, Inputs, StandInTerms, State
+from simulator.batteries.rule import Fleet, RuleInputs, StandInTerms, State
 from simulator.batteries.stand_in_forecast import Forecast
 from simulator.batteries.stand_in_plan import Outlook, overload_rarity, plan_supply
 from simulator.public_series import PublicSeries
@@ -27,9 +27,11 @@ _READING_OFFSET = math.sqrt(2) - 1
 
 @dataclass
 class _Progress:
-    """Where the rule is in its period and its plan. Arrays end in (home,), but for `marks`."""
+    """Where the rule is in its period and its plan. Arrays end in (home,)."""
 
-    marks: Ints  # the first step of the period, and the first step and the stop of the plan
+    period_first: int  # step
+    plan_first: int
+    plan_stop: int
     rated: Floats  # (2,): the MW of charging and discharging, which an outage hides
     supplied: Floats  # MWh of charge that this period would have gained with no load
     gained: Floats  # the same with its load, had the battery no limits
@@ -37,14 +39,27 @@ class _Progress:
     absent: Floats  # steps of this period with nobody home
     expected: Floats  # MWh: the stand-in's charge at the end of the plan
     supply: Floats  # (step of the plan,), MW
-    overloaded: Bools  # (step of the plan,): the load was more than the inverter could hide
+    overloaded: Bools  # (step of the plan,): the step was exposed by the discharge limit
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Consecutive steps of one plan. Arrays are (step, home)."""
+
+    first: int
+    load: Floats  # MW, before solar
+    solar: Floats
+    away: Floats | None  # the share of each step in which to pretend that somebody is home
+    end_period: bool
 
 
 def start(fleet: Fleet) -> State:
     batteries = fleet.batteries
     zero = np.zeros_like(batteries.capacity)
     progress = _Progress(
-        marks=np.zeros(3, dtype=np.int64),
+        period_first=0,
+        plan_first=0,
+        plan_stop=0,
         rated=np.array([batteries.charge_power, batteries.discharge_power]),
         supplied=zero,
         gained=zero,
@@ -54,57 +69,50 @@ def start(fleet: Fleet) -> State:
         supply=zero[None],
         overloaded=zero[None] > 0,
     )
-    return vars(progress) | vars(Forecast.first(batteries, _terms(fleet).period_seconds))
+    return _saved(progress, Forecast.first(batteries, _terms(fleet).period_seconds))
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     terms, batteries, first = _terms(fleet), fleet.batteries, inputs.first
     progress, forecast = _restored(_Progress, state), _restored(Forecast, state)
     rated = replace(batteries, charge_power=progress.rated[0], discharge_power=progress.rated[1])
-    steps, horizon = len(inputs.load), max(DAY // batteries.step_seconds, 1)
-    series = fleet.series(first, first + steps + horizon)
+    count, horizon = len(inputs.load), max(DAY // batteries.step_seconds, 1)
+    series = fleet.series(first, first + count + horizon)
     numbers = period_numbers(series.clock, terms.period_seconds)
     ends_period = ends_plan = last_steps(numbers)
     if terms.period_seconds > _LONGEST_PLAN:
         ends_plan = ends_period | last_steps(period_numbers(series.clock, _LONGEST_PLAN))
-    gross = inputs.load + series.solar_p[:steps] if inputs.gross is None else inputs.gross
+    gross = inputs.load + series.solar_p[:count] if inputs.gross is None else inputs.gross
     away = normals = None
     if terms.hide_absence and inputs.away is not None and inputs.normals is not None:
         away, normals = np.nan_to_num(inputs.away), inputs.normals()
 
-    charge, row, parts = state["charge"], 0, []
-    while row < steps:
-        if first + row == progress.marks[0]:
+    charge, step, parts = state["charge"], first, []
+    while step < first + count:
+        row = step - first
+        number = int(numbers[row])
+        if step == progress.period_first:
             progress.expected = charge
             if normals is not None:
-                number = numbers[row]
                 progress.pretended = forecast.pretended(number, terms.period_seconds, normals[row])
-        if first + row == progress.marks[2]:
-            length = int(ends_plan[row : row + horizon].argmax()) + 1
-            progress.marks[1:] = first + row, first + row + length
-            ends_run = row + horizon >= len(series)
-            _plan(rated, terms, progress, forecast, series[row : row + horizon], ends_run)
-        rows = slice(row, min(progress.marks[2] - first, steps))
-        last = rows.stop - 1
-        flow = _hold(
-            batteries,
-            terms,
-            progress,
-            charge,
-            first + row,
-            gross[rows],
-            series.solar_p[rows],
-            None if away is None else away[rows],
-            ends_period[last],
-        )
-        parts.append(flow)
-        charge, row = flow.charge[-1], rows.stop
-        if first + row == progress.marks[2]:
-            rarity = progress.overloaded * overload_rarity(rated, progress.supply)
+        if step == progress.plan_stop:
+            ahead = slice(row, row + horizon)
+            progress.plan_first = step
+            progress.plan_stop = step + int(ends_plan[ahead].argmax()) + 1
+            _plan(rated, terms, progress, forecast, series[ahead], ahead.stop >= len(series))
+
+        rows = slice(row, min(progress.plan_stop - first, count))
+        absent = None if away is None else away[rows]
+        steps = _Steps(step, gross[rows], series.solar_p[rows], absent, ends_period[rows.stop - 1])
+        parts.append(_hold(batteries, terms, progress, charge, steps))
+        charge, step = parts[-1].charge[-1], first + rows.stop
+
+        if step == progress.plan_stop:
+            rarity = np.where(progress.overloaded, overload_rarity(rated, progress.supply), 0.0)
             forecast.learn_overloads(rarity, len(rarity) * batteries.step_hours)
-        if ends_period[last]:
-            _end_period(batteries, terms, progress, forecast, numbers[last], first + row)
-    return Flow.joined(parts), vars(progress) | vars(forecast)
+        if steps.end_period:
+            _end_period(batteries, terms, progress, forecast, number, step)
+    return Flow.joined(parts), _saved(progress, forecast)
 
 
 def _plan(
@@ -116,37 +124,27 @@ def _plan(
     ends_run: bool,
 ) -> None:
     """Set the supply for the steps of a new plan, given the public series up to its horizon."""
-    first, stop = progress.marks[1:].tolist()
-    places = ahead.seconds % DAY // batteries.step_seconds
-    outlook = Outlook.of(
-        ahead, forecast.sun[places], stop - first, batteries.step_seconds, ends_run
-    )
-    solar = ahead.solar_p[: stop - first]
+    count, step_seconds = progress.plan_stop - progress.plan_first, batteries.step_seconds
+    places, solar = ahead.seconds % DAY // step_seconds, ahead.solar_p[:count]
+    outlook = Outlook.of(ahead, forecast.sun[places], count, step_seconds, ends_run)
     supply, progress.expected = plan_supply(
         batteries, terms, forecast, outlook, progress.expected, solar
     )
-    # Rounding must not take the supply past a limit, nor leave a trace where it means 0.
-    supply = np.where(
-        np.abs(supply) < 1e-12 * batteries.capacity / batteries.step_hours, 0.0, supply
-    )
+    # Rounding must not leave a trace where the plan means none, nor pass the charging limit.
+    trace = 1e-12 * batteries.capacity / batteries.step_hours
+    supply = np.where(np.abs(supply) < trace, 0.0, supply)
+    supply = np.where(np.abs(supply - solar) < trace, solar, supply)
     progress.supply = np.minimum(supply, batteries.charge_power)
     progress.overloaded = np.zeros(supply.shape, dtype=bool)
-    forecast.learn_sun(places[: len(solar)], solar, first * batteries.step_seconds // DAY)
+    forecast.learn_sun(places[:count], solar, progress.plan_first * step_seconds // DAY)
 
 
 def _hold(
-    batteries: Batteries,
-    terms: StandInTerms,
-    progress: _Progress,
-    charge: Floats,
-    first: int,
-    load: Floats,
-    solar: Floats,
-    away: Floats | None,
-    ends_period: bool,
+    batteries: Batteries, terms: StandInTerms, progress: _Progress, charge: Floats, steps: _Steps
 ) -> Flow:
-    """Hold the planned draws through some steps of one plan, as far as the batteries can."""
-    in_plan = slice(first - progress.marks[1], first - progress.marks[1] + len(load))
+    """Hold the planned draws as far as the batteries can, starting from `charge`."""
+    load, solar, away, row = steps.load, steps.solar, steps.away, steps.first - progress.plan_first
+    in_plan = slice(row, row + len(load))
     supply = progress.supply[in_plan]
     planned = (supply - solar).clip(-terms.export_limit, terms.import_limit) + 0.0
 
@@ -157,7 +155,7 @@ def _hold(
     wanted = supplied - batteries.in_grains(np.maximum(load, 0) * batteries.drain)
     progress.supplied = _added(progress.supplied, supplied)
     progress.gained = _added(progress.gained, wanted)
-    if ends_period:  # spill the part of a Wh by which the reading exceeds the energy
+    if steps.end_period:  # spill the part of a Wh by which the reading exceeds the energy
         as_read = progress.supplied - _reading(batteries, progress) / batteries.efficiency
         wanted[-1] -= batteries.in_grains(progress.gained - batteries.in_grains(as_read))
     least, most = batteries.gain(np.array([-batteries.discharge_power, batteries.charge_power]))
@@ -188,16 +186,16 @@ def _end_period(
     terms: StandInTerms,
     progress: _Progress,
     forecast: Forecast,
-    number: Ints,
+    number: int,
     stop: int,
 ) -> None:
-    steps = stop - progress.marks[0]
+    steps = stop - progress.period_first
     power = _reading(batteries, progress) / (steps * batteries.step_hours)
     absent = progress.absent / steps
     if terms.hide_absence:
         forecast.learn_presence(number, terms.period_seconds, power, absent == 0, absent == 1)
     forecast.learn_load(number, terms.period_seconds, power + absent * progress.pretended)
-    progress.marks[0] = stop
+    progress.period_first = stop
     progress.supplied, progress.gained, progress.absent = np.zeros((3, len(power)))
 
 
@@ -212,9 +210,13 @@ def _terms(fleet: Fleet) -> StandInTerms:
     return fleet.stand_in
 
 
+def _saved(progress: _Progress, forecast: Forecast) -> State:
+    return {name: np.asarray(value) for name, value in (vars(progress) | vars(forecast)).items()}
+
+
 _Part = TypeVar("_Part", _Progress, Forecast)
 
 
 def _restored(part: type[_Part], state: State) -> _Part:
-    arrays: dict[str, Any] = {field.name: state[field.name].copy() for field in fields(part)}
+    arrays: dict[str, Any] = {field.name: state[field.name].copy()[()] for field in fields(part)}
     return part(**arrays)

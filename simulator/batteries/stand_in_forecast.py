@@ -6,6 +6,7 @@ alike for light and heavy loads, and about as large upwards as downwards.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,24 +57,19 @@ class Forecast:
             standby=root**2,
         )
 
-    def root(self, numbers: Ints, period_seconds: int) -> Floats:
-        """The likeliest root of these periods' mean power, (period, home)."""
+    def load(self, numbers: Ints, period_seconds: int, capacity: Floats) -> tuple[Floats, Floats]:
+        """The root of these periods' likeliest mean power, and its error, each (period, home)."""
         weekday, slot = self._calendar(numbers, period_seconds)
-        root = self.usual[slot] + self.day_type[weekday // 5, slot] + _RECENT_WEIGHT * self.recent
-        return np.maximum(root, 0.0)
-
-    def error(self, numbers: Ints, period_seconds: int, capacity: Floats) -> Floats:
-        """The likely size of the error of `root`."""
-        _, slot = self._calendar(numbers, period_seconds)
         lately = 1 + _RECENT_SPREAD_WEIGHT * (self.recent_spread - 1)
-        return self.spread[slot] * lately + _LEAST_SPREAD * np.sqrt(capacity / 24)
+        error = self.spread[slot] * lately + _LEAST_SPREAD * np.sqrt(capacity / 24)
+        return self._root(weekday, slot), error
 
-    def learn_load(self, number: Ints, period_seconds: int, power: Floats) -> None:
+    def learn_load(self, number: int, period_seconds: int, power: Floats) -> None:
         """Take in the mean power of a period that has ended."""
         weekday, slot = self._calendar(number, period_seconds)
         seen, pace = int(self.seen[slot]), min(math.sqrt(period_seconds / (6 * HOUR)), 2)
         root = np.sqrt(power)
-        error, unusual = np.abs(root - self.root(number, period_seconds)), root - self.usual[slot]
+        error, unusual = np.abs(root - self._root(weekday, slot)), root - self.usual[slot]
 
         types = self.day_type[:, slot]
         left = unusual - _RECENT_WEIGHT * self.recent - types[weekday // 5]
@@ -102,21 +98,25 @@ class Forecast:
         """Take in the solar output at these steps of the day, after `days` whole days."""
         self.sun[places] += max(_SUN, 1 / (days + 1)) * (solar - self.sun[places])
 
-    def pretended(self, number: Ints, period_seconds: int, normals: Floats) -> Floats:
+    def pretended(self, number: int, period_seconds: int, normals: Floats) -> Floats:
         """The MW that an empty home must spill to repeat this weekday's last period at home."""
-        last = self.at_home[self._calendar(number, period_seconds)]
-        last = np.where(np.isnan(last), self.root(number, period_seconds) ** 2, last)
+        place = self._calendar(number, period_seconds)
+        last = np.where(np.isnan(self.at_home[place]), self._root(*place) ** 2, self.at_home[place])
         return np.maximum(last * (1 + _JITTER * normals) - self.standby, 0.0)
 
     def learn_presence(
-        self, number: Ints, period_seconds: int, power: Floats, home: Bools, away: Bools
+        self, number: int, period_seconds: int, power: Floats, home: Bools, away: Bools
     ) -> None:
         """Take in a period's real mean power, and who was at home or away throughout."""
         place = self._calendar(number, period_seconds)
         self.at_home[place] = np.where(home, power, self.at_home[place])
         self.standby = np.where(away, power, np.minimum(self.standby, power))
 
-    def _calendar(self, numbers: Ints, period_seconds: int) -> tuple[Ints, Ints]:
+    def _root(self, weekday: Any, slot: Any) -> Floats:
+        root = self.usual[slot] + self.day_type[weekday // 5, slot] + _RECENT_WEIGHT * self.recent
+        return np.maximum(root, 0.0)
+
+    def _calendar(self, numbers: Ints | int, period_seconds: int) -> tuple[Any, Any]:
         """The day of the week, from 0 for Monday, and the slot of these periods' middles."""
         middle = numbers * period_seconds + period_seconds // 2
         return middle // DAY % 7, middle % DAY * len(self.seen) // DAY

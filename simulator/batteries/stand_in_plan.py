@@ -6,6 +6,7 @@ all that flows towards the battery and the load. It is the staircase method, wit
 so each θ has its own reserves, and they are large where stored energy is cheap.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,22 +24,29 @@ from simulator.batteries.staircase import (
 from simulator.batteries.stand_in_forecast import Forecast
 from simulator.public_series import PublicSeries
 
-# Buying rises from nothing to full power over this share of the typical price. That spreads it
-# over steps of equal price, at the powers of `_EVENLY`, if there are only a few prices.
-_RAMP, _EVENLY, _FEW_PRICES, _MOST_PRICES = 0.02, (0, 0.12, 0.25, 0.5, 1), 3, 12
-# The reserve against running empty, in errors of the forecast: its size where a covered period is
-# worth ten times the reserve's cost, and what each factor of e adds. Then the same against
-# running full, at a caution of 1.
+# The figures below were tuned on every other home of the SGSC data, from the first.
+# Buying rises from nothing to full power as θ passes the price by this share of the typical price.
+# Where there are few prices, a θ at each of `_EVENLY` spreads it over the steps of equal price.
+_RAMP, _EVENLY = 0.02, (0, 0.12, 0.25, 0.5, 1)
+_FEW_PRICES, _MOST_PRICES = 3, 12
+_DEPTHS = (30, 2)  # typical prices by which two more θ lie below all, for a battery near full
+_TRADING = 1.2  # the weight of the margin between selling and buying in a covered period's worth
+
+# Reserves are counted in errors of the forecast. That against running empty is `_EMPTY` where a
+# covered period is worth ten times the reserve's cost, and that against running full is `_FULL` at
+# a caution of 1. Each factor of e in the worth adds their growth.
 _EMPTY, _EMPTY_GROWTH, _FULL, _FULL_GROWTH = 1.65, 1.45, 2.6, 0.3
 _EMPTY_ONSET, _FULL_ONSET = 0.29, 0.6  # each grows with this power of the time into the period
-_ROOM = 0.15  # of the capacity, that stays free between the two reserves
-_LEAST_COST, _LEAST_HELP_COST = 0.08, 0.25  # of a reserve and of help, over the typical price
+_MOST_EMPTY, _MOST_FULL = 0.65, 0.7  # of the charge that is left, and of the capacity
+_LEAST_RESERVE_COST = 0.08  # of the typical price
+
 _HEAVY = 0.9  # errors that are added to the forecast of later periods
-_DULL, _BRIGHT = 0.4, 1.4  # multiples of the sun's forecast, at the prices to sell and to buy
-_EXPORT = 0.6  # of the discharge limit: the rest is left for appliances
-_PEAK_TAIL = 0.15  # of the discharge limit: each such rise of the supply divides overloads by e
-_OVERLOAD_WEIGHT = 1.5
-_TRADING = 1.2  # the weight of the margin between selling and buying in a covered period's worth
+_DULL, _BRIGHT = 0.4, 1.4  # multiples of the sun's forecast, for a θ at the price to sell, and buy
+
+# An overload is a load that passes the supply by more than the discharge limit.
+_MOST_EXPORT = 0.6  # of the discharge limit: the rest is left for appliances
+_OVERLOAD_SCALE = 0.15  # of the discharge limit: so much more supply divides overloads by e
+_OVERLOAD_WEIGHT, _LEAST_SUPPLY_COST = 1.5, 0.25  # the cost is a share of the typical price
 
 
 @dataclass(frozen=True)
@@ -85,34 +93,35 @@ def plan_supply(
     market = _Market(batteries, terms, outlook, steps, forecast.overloads)
     numbers = period_numbers(outlook.clock, terms.period_seconds)
     periods = np.arange(numbers.min(), numbers.max() + 1)
-    root = forecast.root(periods, terms.period_seconds)
-    error = forecast.error(periods, terms.period_seconds, batteries.capacity)
+    root, error = forecast.load(periods, terms.period_seconds, batteries.capacity)
     mean, period = root**2 + error**2, numbers - periods[0]
-
-    low, high = _bounds(batteries, terms, outlook, market, root, error, period)
     load = np.where(periods[:, None] > numbers[0], mean + _HEAVY * 2 * root * error, mean)[period]
     drain = (load * batteries.drain)[:, None]
-    gains = market.gains(outlook.sun[:, None] * market.sunniness, load)
+
+    low, high = _bounds(market, root, error, period)
+    gains = market.gains(outlook.sun[:, None] * market.sunniness(), load)
     gains -= drain
-    gains *= outlook.steps[:, None, None]
+    gains[steps:] *= outlook.steps[steps:, None, None]
     last = np.maximum(np.minimum(market.last_levels(), high[-1]), low[-1])
-    targets = levels_before(last, gains, low[:-1], high[:-1])[1 : steps + 1]
+    targets = levels_before(last, gains[1:], low[:-1], high[:-1])[:steps]
     targets[:, 0] = np.inf
 
-    stairs = market.gains(solar[:, None], load[:steps]) - drain[:steps]
-    path = steer(charge, stairs, targets)
-    supply = batteries.power_for(np.diff(path, axis=0) + drain[:steps, 0])
-    return supply, path[-1]
+    path = steer(charge, market.gains(solar[:, None], load[:steps]) - drain[:steps], targets)
+    return batteries.power_for(path[1:] - path[:-1] + drain[:steps, 0]), path[-1]
 
 
 def overload_rarity(batteries: Batteries, supply: Floats) -> Floats:
     """By what factor this supply is taken to make overloads rarer than no supply does."""
-    exponent = batteries.efficiency**2 * supply / (_PEAK_TAIL * batteries.discharge_power)
+    exponent = batteries.efficiency**2 * supply / (_OVERLOAD_SCALE * batteries.discharge_power)
     return np.exp(np.minimum(exponent, 10))
 
 
 class _Market:
-    """The values of θ for one plan, (θ, home), and the supply that each makes worth its price."""
+    """The values of θ for one plan, and the supply that each of them makes worth its price.
+
+    Arrays end in (θ, home). Those that follow from prices alone have one column for all homes if
+    their batteries are equally efficient.
+    """
 
     def __init__(
         self,
@@ -123,118 +132,116 @@ class _Market:
         overloads: Floats,
     ) -> None:
         self.batteries, self.terms, self.outlook = batteries, terms, outlook
-        efficiency = batteries.efficiency
-        if (efficiency == efficiency[0]).all():  # prices are then compared once for all homes
-            efficiency = efficiency[:1]
-        buy, sell = outlook.buy, outlook.sell
-        mean_buy, mean_sell, *sizes = outlook.mean(np.array([buy, sell, abs(buy), abs(sell)]).T)
-        self.efficiency, self.mean_sell, self.typical = efficiency, mean_sell, max(sizes) or 1.0
+        buy, sell, efficiency = outlook.buy, outlook.sell, batteries.efficiency
+        self.efficiency = efficiency[:1] if (efficiency == efficiency[0]).all() else efficiency
+        means = outlook.mean(np.array([buy, sell, abs(buy), abs(sell)]).T).tolist()
+        self.mean_buy, self.mean_sell, self.typical = means[0], means[1], max(means[2:]) or 1.0
+        self.cheapest, self.ramp = float(buy.min()), _RAMP * self.typical
+
+        # Where selling pays more than buying costs, the battery sells as if at the buying price.
+        selling = np.minimum(buy, sell) - terms.wear
         # A battery that can trade earns more from each risk, and would take many more of them.
-        margin = max(np.minimum(buy, sell).max() - terms.wear - buy.min(), 0)
-        if not terms.sell_bought:
-            margin = 0.0
+        margin = max(selling.max() - self.cheapest, 0) if terms.sell_bought else 0
         self.cover_worth = terms.caution * batteries.capacity * (self.typical + _TRADING * margin)
-        ramp = _RAMP * self.typical
 
-        # The θ at which it pays to stop exporting, to store solar, and to buy.
-        exporting = worth_of_discharging(np.minimum(buy, sell)[:, None] - terms.wear, efficiency)
-        storing = worth_of_charging(sell[:, None], efficiency)
-        buying = worth_of_charging(buy[:, None], efficiency)
-        saved_wear = terms.wear * efficiency  # by a supply that goes straight to the load
-        purchases = _some(buying[:steps])
-        shares = np.array(_EVENLY if len(purchases) <= _FEW_PRICES else (1,))[:, None, None]
-        values = [_some(exporting[:steps]) + ramp, _some(storing[:steps]) + ramp]
-        values += [*(purchases + ramp * shares)]
-        if terms.wear:
-            values += [values[1] - saved_wear, purchases - saved_wear + ramp]
-        self.values = theta = np.concatenate([values[0][:1] - 2 * ramp, *values])
+        # The θ at which it pays to stop exporting, to store solar, and to buy: each (row, home).
+        self.exporting = worth_of_discharging(selling[:, None], self.efficiency)
+        self.storing = worth_of_charging(sell[:, None], self.efficiency)
+        self.buying = worth_of_charging(buy[:, None], self.efficiency)
+        self.saved_wear = terms.wear * self.efficiency  # by supply that goes straight to the load
+        self.theta = self._choose_theta(steps)
 
-        self.keeps = theta > exporting[:, None]
-        self.stores = theta > storing[:, None]
-        self.buys = ((theta - buying[:, None]) / ramp).clip(0, 1)
-        if terms.wear:
-            self.uses_solar = theta > (storing - saved_wear)[:, None]
-            self.uses_grid = theta > (buying - saved_wear)[:, None]
+        self.stores = self.theta > self.storing[:, None]
+        self.buys = ((self.theta - self.buying[:, None]) / self.ramp).clip(0, 1)
+        self.least_supply = self._least_supply(overloads)
 
-        between = (theta * efficiency - mean_sell) / max(mean_buy - mean_sell, ramp)
-        self.sunniness = _DULL + (_BRIGHT - _DULL) * np.sqrt(between.clip(0, 1))
+    def _choose_theta(self, steps: int) -> Floats:
+        """Just above each price of the steps to plan. The first is below all of them."""
+        exports = _some(self.exporting[:steps]) + self.ramp
+        stores = _some(self.storing[:steps]) + self.ramp
+        purchases = _some(self.buying[:steps])
+        shares = _EVENLY if len(purchases) <= _FEW_PRICES else (1,)
+        values = [exports[:1] - depth * self.typical for depth in _DEPTHS]
+        values += [exports, stores, *(purchases + share * self.ramp for share in shares)]
+        if self.terms.wear:
+            values += [stores - self.saved_wear, purchases + self.ramp - self.saved_wear]
+        return np.concatenate(values)
 
-        # A supply helps the inverter with peaks. It is kept where that is worth its extra cost.
-        tail = _PEAK_TAIL * batteries.discharge_power
-        risk = np.log(_OVERLOAD_WEIGHT * self.cover_worth * overloads / tail + 1e-300)
-        cost = np.maximum(buy[:, None, None] - theta * efficiency, 0)
-        lowest = -_EXPORT * batteries.discharge_power if terms.sell_bought else 0.0
-        self.least = tail * (risk - np.log(cost + _LEAST_HELP_COST * self.typical))
-        np.maximum(self.least, np.where(self.keeps, 0.0, lowest), out=self.least)
-        np.minimum(self.least[:, 0], 0, out=self.least[:, 0])
+    def _least_supply(self, overloads: Floats) -> Floats:
+        """The most that may be exported, or the supply that is worth keeping against overloads."""
+        rating = self.batteries.discharge_power
+        scale = _OVERLOAD_SCALE * rating
+        risk = np.log(_OVERLOAD_WEIGHT * self.cover_worth * overloads / scale + 1e-300)
+        cost = np.maximum(self.outlook.buy[:, None, None] - self.theta * self.efficiency, 0)
+        least = scale * (risk - np.log(cost + _LEAST_SUPPLY_COST * self.typical))
+        exports = (self.theta <= self.exporting[:, None]) & self.terms.sell_bought
+        return np.maximum(least, np.where(exports, -_MOST_EXPORT * rating, 0.0), out=least)
+
+    def sunniness(self) -> Floats:
+        """What to multiply the sun's forecast by.
+
+        Stored energy is worth little only if even a dull day would fill the battery.
+        """
+        spread = max(self.mean_buy - self.mean_sell, self.ramp)
+        between = (self.theta * self.efficiency - self.mean_sell) / spread
+        return _DULL + (_BRIGHT - _DULL) * np.sqrt(between.clip(0, 1))
 
     def gains(self, solar: Floats, load: Floats) -> Floats:
-        """The charge that the best supply adds in the first steps, (step, θ, home), in MWh.
+        """The MWh that the best supply adds to the charge in a step of each of the first rows.
 
-        `solar` is (step, θ or 1, home) and `load` is (step, home), in MW.
+        `solar` is (row, θ or 1, home) and `load` is (row, home), in MW.
         """
-        batteries, terms, now = self.batteries, self.terms, slice(len(solar))
-        stores, buys = self.stores[now], self.buys[now]
-        exported = np.where(stores, 0.0, terms.export_limit)
-        supply = np.maximum(self.least[now], solar - exported)
-        # The lowest θ turns solar down, so that the battery can always keep clear of full.
-        np.minimum(supply[:, 0], 0, out=supply[:, 0])
+        batteries, terms, rows = self.batteries, self.terms, slice(len(solar))
+        stores, buys = self.stores[rows], self.buys[rows]
+        supply = solar - np.where(stores, 0.0, terms.export_limit)
+        np.maximum(supply, self.least_supply[rows], out=supply)
         if terms.wear:
             direct = (load / batteries.efficiency**2)[:, None]
-            uses = self.uses_grid[now] | (self.uses_solar[now] & (solar > 0))
-            wanted = np.where(self.uses_grid[now], direct, np.minimum(solar, direct))
-            supply = np.where(uses, np.maximum(supply, wanted), supply)
-        if (self.outlook.sell[now] > self.outlook.buy[now]).any():
+            for worth, wanted in ((self.storing, np.minimum(solar, direct)), (self.buying, direct)):
+                pays = (self.theta > (worth[rows] - self.saved_wear)[:, None]) & (wanted > 0)
+                supply = np.where(pays, np.maximum(supply, wanted), supply)
+        if (self.outlook.sell[rows] > self.outlook.buy[rows]).any():
             buys = np.where(stores | (solar <= 0), buys, 0.0)  # buying would give up that export
         most = np.minimum(batteries.charge_power, solar + terms.import_limit)
         np.minimum(supply, most, out=supply)
         supply += buys * (most - supply)
+        # The lowest θ turns solar down, so that the battery can always keep clear of full.
+        np.minimum(supply[:, 0], 0, out=supply[:, 0])
         return np.minimum(supply * batteries.fill, supply * batteries.drain)
 
     def last_levels(self) -> Floats:
         """A run ends half full. Any other horizon does too, but for energy that comes cheap."""
-        batteries = self.batteries
-        cheap = max((self.mean_sell + self.outlook.buy.min()) / 2, 0)
-        worth_keeping = (self.values * self.efficiency < cheap) & (not self.outlook.ends_run)
-        return np.where(worth_keeping, batteries.full, batteries.half)
+        cheap = -np.inf if self.outlook.ends_run else max((self.mean_sell + self.cheapest) / 2, 0)
+        worth_keeping = self.theta * self.efficiency < cheap
+        return np.where(worth_keeping, self.batteries.full, self.batteries.half)
 
 
-def _bounds(
-    batteries: Batteries,
-    terms: StandInTerms,
-    outlook: Outlook,
-    market: _Market,
-    root: Floats,
-    error: Floats,
-    period: Ints,
-) -> tuple[Floats, Floats]:
-    """The stand-in's lowest charge, (step + 1, θ, home), and its highest, (step + 1, 1, home).
+def _bounds(market: _Market, root: Floats, error: Floats, period: Ints) -> tuple[Floats, Floats]:
+    """The stand-in's lowest charge after each row, (row, θ, home), and its highest, in MWh.
 
-    `root` and `error` are the forecast, (period, home), and `period` is each step's row in them.
+    `root` and `error` are the forecast, (period, home), and `period` is each row's place in them.
     """
+    batteries, terms, outlook = market.batteries, market.terms, market.outlook
     hours, mean = terms.period_seconds / HOUR, root**2 + error**2
     drained = hours / batteries.efficiency  # MWh of charge, by 1 MW through a whole period
-    elapsed = since_monday(outlook.clock) % terms.period_seconds + batteries.step_seconds
-    elapsed = np.minimum(elapsed / terms.period_seconds, 1)[:, None]
+    seconds = since_monday(outlook.clock) % terms.period_seconds + batteries.step_seconds
+    elapsed = np.minimum(seconds / terms.period_seconds, 1)[:, None]
 
-    light = np.maximum(root - (_FULL + _FULL_GROWTH * np.log(terms.caution)) * error, 0) ** 2
+    light = np.maximum(root - (_FULL + _FULL_GROWTH * math.log(terms.caution)) * error, 0) ** 2
     unused = np.minimum((mean - light)[period] * elapsed**_FULL_ONSET, mean[period] * elapsed)
-    highest = np.maximum(0.999 * batteries.full - unused * drained, 2 * _ROOM * batteries.full)
+    highest = 0.999 * batteries.full - np.minimum(unused * drained, _MOST_FULL * batteries.full)
 
     # Energy left in reserve could have been used, and then replaced by the cheapest to come.
-    cheapest = outlook.buy.min()
     sunny = np.minimum(outlook.mean(outlook.sun) / outlook.mean(mean[period]), 1)
-    replacement = cheapest - sunny * max(cheapest - market.mean_sell, 0)
-    cost = np.maximum(market.values - replacement / market.efficiency, 0)
-    cost = (cost + _LEAST_COST * market.typical) * (2 * (root + error) * error * hours)[:, None]
+    replacement = market.cheapest - sunny * max(market.cheapest - market.mean_sell, 0)
+    forgone = np.maximum(market.theta - replacement / market.efficiency, 0)
+    one_error = 2 * (root + error) * error * hours  # MWh
+    cost = (forgone + _LEAST_RESERVE_COST * market.typical) * one_error[:, None]
     errors = np.maximum(_EMPTY + _EMPTY_GROWTH * np.log(market.cover_worth / (10 * cost)), 0)
     heavy = (root[:, None] + errors * error[:, None]) ** 2
     reserve = np.maximum(heavy - mean[:, None], 0) * drained
-
-    low = np.zeros((len(period) + 1, *reserve.shape[1:]))
-    np.multiply(reserve[period], elapsed[:, None] ** _EMPTY_ONSET, out=low[1:])
-    np.minimum(low[1:], (highest - _ROOM * batteries.full)[:, None], out=low[1:])
-    return low, np.concatenate([batteries.full[None], highest])[:, None]
+    lowest = reserve[period] * elapsed[:, None] ** _EMPTY_ONSET
+    return np.minimum(lowest, _MOST_EMPTY * highest[:, None], out=lowest), highest[:, None]
 
 
 def _some(values: Floats) -> Floats:

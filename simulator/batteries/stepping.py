@@ -10,7 +10,7 @@ import numpy as np
 
 from simulator.batteries import stepwise
 from simulator.batteries.physics import Flow
-from simulator.batteries.rule import Fleet, Inputs, State
+from simulator.batteries.rule import Fleet, RuleInputs, State
 
 
 def start(fleet: Fleet) -> State:
@@ -19,11 +19,11 @@ def start(fleet: Fleet) -> State:
     return stepwise.start(fleet.batteries, np.zeros_like(stair), stair)
 
 
-def advance(fleet: Fleet, state: State, inputs: Inputs) -> tuple[Flow, State]:
+def advance(fleet: Fleet, state: State, inputs: RuleInputs) -> tuple[Flow, State]:
     return stepwise.advance(_rule, fleet.batteries, state, inputs.load)
 
 
-def _rule(figures: stepwise.Figures) -> stepwise.Decide:
+def _rule(figures: stepwise.BatteryFigures) -> stepwise.Decide:
     full, low, high = figures.full, -figures.discharge_power, figures.charge_power
     fill, drain, where, some = figures.fill, figures.drain, figures.where, figures.some
     half, floor = full / 2, figures.floor

@@ -21,7 +21,7 @@ Decide = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
-class Figures:
+class BatteryFigures:
     """The figures of `Batteries`, as one home's floats or as arrays, and what works on either."""
 
     full: Any
@@ -35,13 +35,13 @@ class Figures:
     floor: Callable[[Any], Any] = np.floor
 
     @staticmethod
-    def of(batteries: Batteries, home: int | None = None) -> "Figures":
+    def of(batteries: Batteries, home: int | None = None) -> "BatteryFigures":
         names = ("full", "charge_power", "discharge_power", "fill", "drain", "grain_shift")
         arrays = {name: getattr(batteries, name) for name in names}
         if home is None:
-            return Figures(**arrays)
+            return BatteryFigures(**arrays)
         floats = {name: float(array[home]) for name, array in arrays.items()}
-        return Figures(**floats, where=_either, some=bool, floor=math.floor)
+        return BatteryFigures(**floats, where=_either, some=bool, floor=math.floor)
 
 
 def start(batteries: Batteries, *memory: Floats) -> State:
@@ -50,18 +50,18 @@ def start(batteries: Batteries, *memory: Floats) -> State:
 
 
 def advance(
-    rule: Callable[[Figures], Decide], batteries: Batteries, state: State, load: Floats
+    rule: Callable[[BatteryFigures], Decide], batteries: Batteries, state: State, load: Floats
 ) -> tuple[Flow, State]:
     planned, memory = np.empty_like(load), state["memory"].copy()
     if load.shape[1] > FEW_HOMES:
-        figures = Figures.of(batteries)
+        figures = BatteryFigures.of(batteries)
         planned[:], kept = plan_steps(
             rule(figures), figures, load, state["charge"], state["draw"], tuple(state["memory"])
         )
         memory[:] = np.reshape(kept, memory.shape)
     else:
         for home in range(load.shape[1]):
-            figures = Figures.of(batteries, home)
+            figures = BatteryFigures.of(batteries, home)
             own = (load, state["charge"], state["draw"], memory)
             floats = (array[..., home].tolist() for array in own)
             planned[:, home], memory[:, home] = plan_steps(rule(figures), figures, *floats)
@@ -70,7 +70,7 @@ def advance(
 
 
 def plan_steps(
-    decide: Decide, figures: Figures, loads: Any, charge: Any, draw: Any, memory: Any
+    decide: Decide, figures: BatteryFigures, loads: Any, charge: Any, draw: Any, memory: Any
 ) -> tuple[list[Any], Any]:
     """Each step's planned draw, and the last memory. The rule sees what `follow` would give."""
     full, low, high = figures.full, -figures.discharge_power, figures.charge_power

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from simulator.arrays import Floats, Ints
 from simulator.batteries.physics import Batteries, Cause, Flow, hold_reactive
-from simulator.batteries.rule import Fleet, Normals, State
+from simulator.batteries.rule import Fleet, RuleNormals, State
 from simulator.engine.ledger_stage import Permit, Spending
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.sampling import keyed_normals
@@ -125,7 +125,7 @@ class MeterStage:
         )
 
 
-def rule_normals(study: Study, batch: Batch, nodes: Ints | slice) -> Normals:
+def rule_normals(study: Study, batch: Batch, nodes: Ints | slice) -> RuleNormals:
     """The noise of the rule at these nodes, which is sampled only if it is asked for."""
     count = len(study.feeder.nodes)
     return lambda: keyed_normals(study.seed, batch.first, batch.stop, count)(0)[:, nodes]

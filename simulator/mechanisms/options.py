@@ -60,7 +60,7 @@ class MechanismOptions(Settings):
     reuse: bool = True
     gap: float = Field(default=1e-4, ge=1e-8, le=1e-2)
     period: str = "1d"  # or a number of steps
-    caution: float = Field(default=1.0, ge=0.01, le=100)
+    caution: float = Field(default=1.0, ge=0.01, le=10)
     sell_bought: bool = True
     hide_absence: bool = False
     rule: Any = Field(default=None, exclude=True)  # a BatteryRule, from Python

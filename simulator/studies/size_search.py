@@ -24,13 +24,13 @@ from simulator.scenario.study import Study
 
 _RUNGS = 14
 _WIDEST = np.geomspace(1 / 100, 8, _RUNGS)  # multiples of the most energy that one period has
-_CAUTIONS = (1 / 16, 1 / 4, 1 / 2, 1, 2, 4)  # multiples of the scenario's
+_CAUTIONS = (0.1, 0.25, 0.5, 1.0, 2.0, 5.0)
 _AMPLE = 2.5  # times the peak load: stand-in's exports then leave room for any load
 _ENTRIES = 500_000
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _Performance:
     """What some batteries do over the run. Each array has an entry for each battery."""
 
     share: Floats  # of the steps, in covered periods
@@ -112,7 +112,7 @@ def trade_offs(study: Study, sites: Sites, fleet: Fleet, sizes: list[Size]) -> t
     if no_battery - foresight <= 1e-6 * abs(no_battery):
         return ()
     found = []
-    for caution in (fleet.stand_in.caution * times for times in _CAUTIONS):
+    for caution in sorted({*_CAUTIONS, fleet.stand_in.caution}):
         outcome = _run(
             study, sites, replace(fleet, stand_in=replace(fleet.stand_in, caution=caution)), homes
         )
@@ -187,7 +187,7 @@ def _sized(sites: Sites, fleet: Fleet, homes: Ints, capacity: Floats, power: Flo
     return replace(fleet, batteries=batteries)
 
 
-def _run(study: Study, sites: Sites, fleet: Fleet, homes: Ints) -> _Outcome:
+def _run(study: Study, sites: Sites, fleet: Fleet, homes: Ints) -> _Performance:
     nodes, state = sites.nodes[homes], fleet.start()
     metered = study.customers.reactive.metered[nodes]
     peak, bill, covered = np.zeros((3, len(homes)))
@@ -213,7 +213,7 @@ def _run(study: Study, sites: Sites, fleet: Fleet, homes: Ints) -> _Outcome:
             totals.add(fleet.period_numbers(batch.first, batch.stop), counted)
         )
     covered += _covered_steps(totals.open[None])
-    return _Outcome(covered / study.axis.steps, 1e3 * peak, bill)
+    return _Performance(covered / study.axis.steps, 1e3 * peak, bill)
 
 
 def _covered_steps(totals: Floats) -> Floats:

@@ -41,7 +41,7 @@ def innovations(draw, load, eta):
 @pytest.mark.parametrize("steps", [1, 2, 50, 35_040, 1_000_000])
 def test_the_filters_norms_are_those_of_its_impulse_responses(steps):
     shape, pulse = noise_filter(steps), np.eye(1, steps)[0]
-    inverse, ends = filtered(pulse, shape.poles, shape.zeros), np.cumsum(shape.block_steps) - 1
+    inverse, ends = filtered(pulse, shape.poles, shape.zeros), np.cumsum(shape.batch_steps) - 1
     assert ends[-1] == steps - 1
     assert shape.sensitivity == pytest.approx(
         np.linalg.norm(filtered(pulse, shape.zeros, shape.poles)), rel=1e-9

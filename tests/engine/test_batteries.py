@@ -10,6 +10,7 @@ import simulator
 from simulator import InputError, Status
 from simulator.accounting import batteries as battery_accounts
 from simulator.accounting import spending as accounts
+from simulator.accounting.cover import cover
 from simulator.privacy.gaussian import delta_at
 from simulator.store.public_inputs import public_fleet
 from tests.batteries.support import PRIVACY, RULES, entry, homes, loads
@@ -104,7 +105,7 @@ def test_a_run_that_stops_at_once_is_whole(simulate, tmp_path, kind):
 
     run = simulate(homes(tmp_path, kind), processes=[stop])
     assert run.array("charge").shape == (0, 4) and battery_accounts.leftover(run) == (0, 0)
-    assert battery_accounts.cover(run)["a"].covered_share is None
+    assert cover(run)["a"].covered_share is None
 
 
 def test_cover_counts_periods_and_causes(simulate, tmp_path, monkeypatch):
@@ -113,7 +114,7 @@ def test_cover_counts_periods_and_causes(simulate, tmp_path, monkeypatch):
     )
     run = simulate(data, overrides={"mechanism.period": "6h"})
     monkeypatch.setattr(run, "blocks", lambda: ((k, min(k + 7, 200)) for k in range(0, 200, 7)))
-    exposed, own = run.array("exposed")[:, 1], battery_accounts.cover(run)["b"]
+    exposed, own = run.array("exposed")[:, 1], cover(run)["b"]
     assert own.periods == 17
     assert 0 < own.covered_periods == sum(not exposed[k : k + 12].any() for k in range(0, 200, 12))
     assert list(own.exposed_steps.values()) == np.bincount(exposed, minlength=7)[1:].tolist()

@@ -8,7 +8,7 @@ import pytest
 
 import simulator
 from simulator import InputError
-from simulator.accounting.batteries import cover
+from simulator.accounting.cover import cover
 from simulator.cli.main import main
 from simulator.report.size_text import size_text
 from simulator.report.terminal import plain_text
