@@ -141,7 +141,7 @@ def shares(nominal_kw: float = 0.7) -> None:
 
 
 def stand_in_speed(homes: int | None, target: float, repeats: int = 3) -> None:
-    """CPU time against `scheduled`, for a year with solar and a tariff. None is for SGSC's homes."""
+    """CPU time against `scheduled`, for a year with solar and a tariff. None means SGSC."""
     best = {"scheduled": np.inf, STAND_IN: np.inf}
     with tempfile.TemporaryDirectory() as folder:
         data = (
@@ -164,31 +164,37 @@ def stand_in_figures(cautions: tuple[float, ...] = (0.5, 1, 3)) -> None:
     """Money kept and cover on SGSC. The rule was tuned on every other home, from the first."""
     names = _sgsc_homes()
     groups = {"all homes": names, "tuned on": names[::2], "held out": names[1::2]}
-    for solar, caution in product((False, True), cautions):
-        with tempfile.TemporaryDirectory() as folder:
-            data, keys = _sgsc_scenario(Path(folder), solar), {"mechanism.caution": caution}
-            with simulator.run(data, Path(folder, "run.h5"), overrides=keys) as run:
-                bills = pd.DataFrame(simulator.bills(run)["customers"]).T
-                covers = pd.DataFrame({name: vars(own) for name, own in cover(run).items()}).T
-                used = run.array("load_p", columns=names) + run.array("solar_p", columns=names)
-        energy = pd.Series(used.sum(axis=0), names)
-        for group, homes in groups.items():
-            money, own = bills.loc[homes].sum(), covers.loc[homes]
-            kept = 100 * (money.no_battery - money.bill) / (money.no_battery - money.foresight)
-            days = 100 * own.covered_days_share.mean()
-            covered = 100 * np.average(own.covered_energy_share, weights=energy[homes])
-            least_kept, least_days = STAND_IN_TARGETS[solar]
-            if caution == 1:
-                kept_verdict = " " + _verdict(kept >= least_kept, least_kept, "%")
-                days_verdict = " " + _verdict(days >= least_days, least_days, "%")
-            else:
-                kept_verdict = days_verdict = ""
-            print(
-                f"stand-in, SGSC, {'4 kWp' if solar else 'no solar'}, caution {caution:g}, "
-                f"{group}: {kept:.1f}% kept{kept_verdict}, {days:.1f}% of days{days_verdict}, "
-                f"{covered:.1f}% of energy",
-                flush=True,
+    mechanisms = [{"kind": STAND_IN, "caution": caution} for caution in cautions]
+    mechanisms += [{"kind": STAND_IN, "period": "1d"}, {"kind": "scheduled", "period": "1d"}]
+    for solar, mechanism in product((False, True), mechanisms):
+        homes = _money_and_cover(solar, mechanism)
+        is_default = mechanism.get("caution") == 1
+        for group in groups if is_default else ["all homes"]:
+            total = homes.loc[groups[group]].sum()
+            kept = 100 * (total.no_battery - total.bill) / (total.no_battery - total.foresight)
+            days = 100 * total.days / len(groups[group])
+            line = (
+                f"{mechanism}, {'4 kWp' if solar else 'no solar'}, {group}: {kept:.1f}% kept, "
+                f"{days:.1f}% of days and {100 * total.covered / total.energy:.1f}% of energy "
+                f"covered, {total.spill_kwh / total.energy:.1%} spilled"
             )
+            if is_default:
+                for share, target in zip((kept, days), STAND_IN_TARGETS[solar], strict=True):
+                    line += " " + _verdict(share >= target, target, "%")
+            print(line, flush=True)
+
+
+def _money_and_cover(solar: bool, mechanism: dict[str, Any]) -> pd.DataFrame:
+    """Each SGSC home's bills, its share of days covered, and its kWh in all and when covered."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = _sgsc_scenario(Path(folder), solar) | {"mechanism": mechanism}
+        with simulator.run(data, Path(folder, "run.h5"), progress=False) as run:
+            homes = pd.DataFrame(simulator.bills(run)["customers"]).T
+            covers = pd.DataFrame({name: vars(own) for name, own in cover(run).items()}).T
+            energy = 1e3 * run.axis.step_hours * (run.frame("load_p") + run.frame("solar_p")).sum()
+    return homes[["bill", "no_battery", "foresight", "spill_kwh"]].assign(
+        days=covers.covered_days_share, energy=energy, covered=energy * covers.covered_energy_share
+    )
 
 
 def _sgsc_homes() -> list[str]:

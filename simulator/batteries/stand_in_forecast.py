@@ -18,8 +18,7 @@ from simulator.batteries.physics import Batteries
 # periods of six hours.
 _USUAL, _DAY_TYPE, _RECENT, _SPREAD, _RECENT_SPREAD, _SUN = 0.09, 0.03, 0.11, 0.045, 0.17, 0.2
 _RECENT_WEIGHT, _RECENT_SPREAD_WEIGHT = 0.7, 0.33
-_FIRST_SPREAD = 0.3  # of the first root
-_LEAST_SPREAD = 0.04  # of the root of the power that uses the capacity in a day
+_FIRST_SPREAD, _ADDED_SPREAD = 0.3, 0.036  # of the nominal load's root
 _OVERLOAD_DAYS = 55  # how long an overload is remembered
 _MOST_OVERLOADS = 6  # that one overload can stand for
 _JITTER = 0.1  # of the energy that a day away repeats
@@ -33,6 +32,7 @@ class Forecast:
     day_type: Floats  # (2, slot): what a weekday and a day of the weekend add to it
     recent: Floats  # what the last few periods have added to it
     spread: Floats  # (slot,): the mean size of an error
+    added_spread: Floats  # so that a steady past is not taken for a certain future
     recent_spread: Floats  # the last few errors, over their spread
     seen: Ints  # (slot,): how many periods have been learnt from
     overloads: Floats  # an hour: how often the load would pass the discharge limit, unaided
@@ -43,12 +43,14 @@ class Forecast:
     @staticmethod
     def first(batteries: Batteries, period_seconds: int) -> "Forecast":
         homes, slots = len(batteries.capacity), max(round(DAY / period_seconds), 1)
-        root = np.sqrt(np.maximum(batteries.nominal_load, batteries.capacity / 48))
+        nominal = batteries.nominal_load
+        root = np.sqrt(np.where(nominal > 0, nominal, batteries.capacity / 48))
         return Forecast(
             usual=np.tile(root, (slots, 1)),
             day_type=np.zeros((2, slots, homes)),
             recent=np.zeros(homes),
             spread=np.tile(_FIRST_SPREAD * root, (slots, 1)),
+            added_spread=_ADDED_SPREAD * root,
             recent_spread=np.ones(homes),
             seen=np.zeros(slots, dtype=np.int64),
             overloads=np.zeros(homes),
@@ -57,12 +59,11 @@ class Forecast:
             standby=root**2,
         )
 
-    def load(self, numbers: Ints, period_seconds: int, capacity: Floats) -> tuple[Floats, Floats]:
+    def load(self, numbers: Ints, period_seconds: int) -> tuple[Floats, Floats]:
         """The root of these periods' likeliest mean power, and its error, each (period, home)."""
         weekday, slot = self._calendar(numbers, period_seconds)
         lately = 1 + _RECENT_SPREAD_WEIGHT * (self.recent_spread - 1)
-        error = self.spread[slot] * lately + _LEAST_SPREAD * np.sqrt(capacity / 24)
-        return self._root(weekday, slot), error
+        return self._root(weekday, slot), self.spread[slot] * lately + self.added_spread
 
     def learn_load(self, number: int, period_seconds: int, power: Floats) -> None:
         """Take in the mean power of a period that has ended."""

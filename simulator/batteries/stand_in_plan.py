@@ -93,7 +93,7 @@ def plan_supply(
     market = _Market(batteries, terms, outlook, steps, forecast.overloads)
     numbers = period_numbers(outlook.clock, terms.period_seconds)
     periods = np.arange(numbers.min(), numbers.max() + 1)
-    root, error = forecast.load(periods, terms.period_seconds, batteries.capacity)
+    root, error = forecast.load(periods, terms.period_seconds)
     mean, period = root**2 + error**2, numbers - periods[0]
     load = np.where(periods[:, None] > numbers[0], mean + _HEAVY * 2 * root * error, mean)[period]
     drain = (load * batteries.drain)[:, None]

@@ -20,8 +20,8 @@ _NEGATIVE = (
     "does. Give the load before solar under [[loads]], and the solar apart under [[solar]]"
 )
 _UNPROVED = (
-    "hide_absence has no proof, and an attacker may still find the days away. The guarantee "
-    "compares histories in which people are away at the same times"
+    "hide_absence has no proof, and an attacker may still find the days away. With it, a covered "
+    "period can show when nobody was home, besides its energy"
 )
 
 

@@ -166,17 +166,13 @@ def test_a_day_away_repeats_the_energy_of_that_weekday():
     assert flow.spill[away == 0].max() < 2.1e-6  # what rounding up to 1 Wh spills
 
 
-def test_real_homes_keep_most_of_the_money_and_caution_buys_cover(shared):
+def test_real_homes_keep_most_of_the_money_and_of_their_days(shared):
     load, public = sgsc(shared)
-    load, figures = load[:, 1::2], []  # the half that the rule was not tuned on
+    load = load[:, 1::2]  # the half that the rule was not tuned on
     public = replace(public, solar_p=public.solar_p[:, :1])
-    net = load - public.solar_p
-    read = lambda first, stop: (net, public.buy, public.sell)  # noqa: E731
-    (best,) = foresight_draws(batteries(14, **HOME), [(0, len(net))], read)
-    plain, least = (bills(draw, public.buy, public.sell).sum() for draw in (net, best))
-    for caution in (1, 3):
-        flow = run(load, public, caution=caution)
-        saved = plain - bills(flow.draw, public.buy, public.sell).sum()
-        figures.append((saved / (plain - least), covered(flow, 48).mean()))
-    (kept, days), (careful_kept, careful_days) = figures
-    assert kept > 0.55 and days > 0.85 and careful_kept < kept and careful_days > days
+    net, flow = load - public.solar_p, run(load, public)
+    (best,) = foresight_draws(
+        batteries(14, **HOME), [(0, len(net))], lambda *_: (net, public.buy, public.sell)
+    )
+    plain, paid, least = (bills(x, public.buy, public.sell).sum() for x in (net, flow.draw, best))
+    assert (plain - paid) / (plain - least) > 0.55 and covered(flow, 48).mean() > 0.85

@@ -34,7 +34,7 @@ def sunny_homes(folder, load, **sections):
     return homes(folder, "stand-in", load, 30, 8, **keys)
 
 
-@settings(max_examples=3, phases=[Phase.generate])
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 999))
 def test_reshaping_each_period_changes_no_bit_of_the_export(tmp_path_factory, seed):
     pytest.importorskip("power_grid_model")

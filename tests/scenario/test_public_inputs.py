@@ -29,6 +29,7 @@ PROVED = {
     },
     "scheduled": BATTERY | {"mechanism": {"kind": "scheduled", "period": "4h"}},
     "stand-in": BATTERY | {"mechanism": {"kind": "stand-in", "period": "4h"}},
+    "stand-in": BATTERY | {"mechanism": {"kind": "stand-in", "period": "4h"}},
 }
 
 
