@@ -14,15 +14,8 @@ from simulator.files.table import Table
 
 _KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
 _WHOLE = re.compile(r"^(\d+)[.,]0+$")  # pandas writes 7 as 7.0 once its column has a blank
-_NAMING = ("node", "parent", "index", "node_f", "node_t")
-_UNITS = {
-    "kv",
-    "kwh",
-    "ohm",
-    "pu",
-    "per mwh",
-    *(unit[1:] for pair in _KILO.items() for unit in pair),
-}
+_NAME_COLUMNS = ("node", "parent", "index", "node_f", "node_t")
+_UNITS = {"kv", "kwh", "ohm", "pu", "per mwh", "mw", "kw", "mvar", "kvar", "mva", "kva"}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _REMARK = re.compile(r"#.*|(note|comment|remark|description)s?")
 
@@ -51,14 +44,15 @@ def without_units(table: Table) -> Table:
     stated = {
         column: _unit(cell)
         for column, cell in first.items()
-        if _plain(column) not in _NAMING and not _REMARK.fullmatch(column)
+        if _plain(column) not in _NAME_COLUMNS and not _REMARK.fullmatch(column)
     }
-    unnamed = bool(first) and not any(first.get(column) for column in _NAMING)
-    if any(map(_NUMBER.fullmatch, first.values())) or not (unnamed or _UNITS & {*stated.values()}):
+    has_number = any(map(_NUMBER.fullmatch, first.values()))
+    has_name = any(first.get(column) for column in _NAME_COLUMNS)
+    if not first or has_number or (has_name and _UNITS.isdisjoint(stated.values())):
         return table
     for column, unit in stated.items():
-        named = _plain(column).rpartition("_")[2]
-        expected = "per mwh" if "cost" in column else named if named in _UNITS else "pu"
+        named = "per mwh" if "cost" in column else _plain(column).rpartition("_")[2]
+        expected = named if named in _UNITS else "pu"
         if unit not in ("", expected):
             raise InputError(
                 f"{table.place(0)}: the row of units has {first[column]!r} under {column}, which "

@@ -5,7 +5,6 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 
@@ -40,56 +39,74 @@ class Dispatchable:
     set_point: complex = 0j  # MVA; gives the power factor
     price: CostCurve | None = None
 
+    @property
+    def has_range(self) -> bool:
+        return bool(self.p_min or self.p_max)
+
+
+@dataclass(frozen=True)
+class _Der:
+    """A unit as a feeder holds it: with one price, and with q = `tan_phi`·p + `fixed_q`."""
+
+    unit: Dispatchable
+    price: float
+    tan_phi: float
+    fixed_q: float  # Mvar, which a shunt gives
+
 
 def with_units(
-    network: RawFeeder, units: Sequence[Dispatchable], substation_cost: float | None
+    raw: RawFeeder, units: Sequence[Dispatchable], substation_cost: float | None
 ) -> RawFeeder:
     """The network with its substation and DERs. The first unit at the source is the supply.
 
     Units at one node add up if they share a price and a power factor. Any other gets a node of
     its own, behind a line with no impedance, since a node has one price.
     """
-    root, where, given = network.sources[0], network.where, network.values
+    root, where, given = raw.sources[0], raw.where, raw.values
     demand = complex(
         (given["load_p"] + given["shunt_p"] - given["solar_p"]).sum(),
         (given["load_q"] + given["shunt_q"]).sum(),
     )
-    units = [_summed([unit]) for unit in units]
-    supply, ders = _split_off_supply(units, root, demand.real)
-    price = _marginal_cost(supply, demand.real)
-    if math.isnan(price) and substation_cost is None:
-        raise InputError(
-            f"{where}: the cost of {supply.label} is piecewise, and the substation has one price. "
-            f"Choose one, such as feeder.substation_cost = {_step_at(supply, demand.real):g}."
-        )
-    active = [unit for unit in ders if unit.p_min or unit.p_max]
-    reactive = {unit.label: _reactive_rule(unit) for unit in ders}
-    terms = [(_der_price(unit, where), reactive[unit.label][0]) for unit in active]
-    homes, network = _place_units(network, active, terms)
+    supply, others = _split_off_supply([_summed([unit]) for unit in units], root, demand.real)
+    if math.isnan(price := _marginal_cost(supply, demand.real)):
+        if substation_cost is None:
+            assert supply.price is not None
+            example = supply.price.steps[bisect_right(supply.price.breaks, demand.real)]
+            raise InputError(
+                f"{where}: the cost of {supply.label} is piecewise, and the substation has one "
+                f"price. Choose one, such as feeder.substation_cost = {example:g}."
+            )
+        price = substation_cost
+    ders = [
+        _Der(unit, _der_price(unit, where), *_reactive_rule(unit))
+        for unit in others
+        if unit.has_range
+    ]
+    nodes, raw = _place(raw, ders)
 
-    values = dict(network.values)
-    values |= {key: np.zeros(len(network.nodes)) for key in (*_LIMITS, "tan_phi", "cost")}
-    for unit, node, term in [(supply, root, (price, 0.0)), *zip(active, homes, terms, strict=True)]:
-        values["cost"][node], values["tan_phi"][node] = term
-        fixed = reactive.get(unit.label, (0.0, 0.0))[1]
-        for key in _LIMITS:
-            values[key][node] += getattr(unit, key) - (fixed if key[0] == "q" else 0.0)
-    for unit in ders:
-        values["shunt_q"][unit.node] -= reactive[unit.label][1]
-    if math.isnan(price):
-        values["cost"][root] = substation_cost
-    notes = [*_notes(supply, ders, reactive), *_free_substation(values, root, demand)]
-    return replace(network, values=values, notes=[*network.notes, *notes])
+    values = dict(raw.values)
+    values |= {key: np.zeros(len(raw.nodes)) for key in (*_LIMITS, "tan_phi", "cost")}
+    for der, node in zip([_Der(supply, price, 0.0, 0.0), *ders], [root, *nodes], strict=True):
+        values["cost"][node], values["tan_phi"][node] = der.price, der.tan_phi
+        values["p_min"][node] += der.unit.p_min
+        values["p_max"][node] += der.unit.p_max
+        values["q_min"][node] += der.unit.q_min - der.fixed_q
+        values["q_max"][node] += der.unit.q_max - der.fixed_q
+    for unit in others:
+        values["shunt_q"][unit.node] -= _reactive_rule(unit)[1]
+    notes = [*_notes(supply, ders, others), *_free_substation(values, root, demand)]
+    return replace(raw, values=values, notes=[*raw.notes, *notes])
 
 
 def _limit(value: float, key: str) -> float:
-    unlimited = -math.inf if key.endswith("min") else math.inf
-    huge = value * math.copysign(1, unlimited) >= _NO_LIMIT
-    return unlimited if math.isnan(value) or huge else float(value)
+    """A limit that is absent or huge becomes an infinite one."""
+    if key.endswith("min"):
+        return float(value) if value > -_NO_LIMIT else -math.inf
+    return float(value) if value < _NO_LIMIT else math.inf
 
 
 def _summed(units: Sequence[Dispatchable]) -> Dispatchable:
-    """The first unit with the limits of them all, in which no limit is an infinite one."""
+    """The first unit, with the limits of them all added up."""
     p_min, p_max, q_min, q_max = (
         sum(_limit(getattr(unit, key), key) for unit in units) for key in _LIMITS
     )
@@ -103,17 +120,15 @@ def _split_off_supply(
     """The units at the source that share the first one's price, as one, and all the others."""
     first = next(unit for unit in units if unit.node == root)
     price = _marginal_cost(first, demand)
-    alike = [
-        unit is first or (unit.node == root and math.isclose(_marginal_cost(unit, demand), price))
-        for unit in units
-    ]
-    others = [unit for unit, joins in zip(units, alike, strict=True) if not joins]
-    return _summed(list(compress(units, alike))), others
-
-
-def _step_at(unit: Dispatchable, output: float) -> float:
-    assert unit.price is not None
-    return unit.price.steps[bisect_right(unit.price.breaks, output)]
+    supply, others = [], []
+    for unit in units:
+        if unit is first or (
+            unit.node == root and math.isclose(_marginal_cost(unit, demand), price)
+        ):
+            supply.append(unit)
+        else:
+            others.append(unit)
+    return _summed(supply), others
 
 
 def _marginal_cost(unit: Dispatchable, output: float) -> float:
@@ -163,58 +178,57 @@ def _reactive_rule(unit: Dispatchable) -> tuple[float, float]:
     return 0.0, min(max(unit.set_point.imag, unit.q_min), unit.q_max)
 
 
-def _place_units(
-    network: RawFeeder, units: Sequence[Dispatchable], terms: Sequence[tuple[float, float]]
-) -> tuple[list[int], RawFeeder]:
-    """The node of each unit, and the network with the nodes that had to be added."""
-    nodes, branches, taken = list(network.nodes), list(network.branches), set(network.nodes)
-    homes: dict[tuple[object, ...], int] = {}
-    kinds = Counter(network.sources)
-    found, buses, moved = [], list(range(len(nodes))), []
-    for unit, term in zip(units, terms, strict=True):
-        key = (unit.node, *(f"{value + 0.0:.9g}" for value in term))
-        if key not in homes:
-            kinds[unit.node] += 1
-            homes[key] = unit.node if kinds[unit.node] == 1 else len(nodes)
-        if homes[key] == len(nodes):
-            while (name := f"{nodes[unit.node]}#{kinds[unit.node]}") in taken:
-                kinds[unit.node] += 1
-            branches.append(Branch(unit.label, unit.node, len(nodes), 0j))
+def _place(raw: RawFeeder, ders: Sequence[_Der]) -> tuple[list[int], RawFeeder]:
+    """The node of each DER, and the network with the nodes that had to be added."""
+    nodes, branches = list(raw.nodes), list(raw.branches)
+    buses = list(range(len(nodes)))  # the file's own node, for each of these
+    prices_at = Counter(raw.sources)
+    node_of: dict[tuple[int, str], int] = {}  # by bus, and by price and tan φ
+    found, moved = [], []
+    for der in ders:
+        bus, label = der.unit.node, der.unit.label
+        key = (bus, f"{der.price + 0.0:.9g} {der.tan_phi + 0.0:.9g}")
+        if key not in node_of:
+            prices_at[bus] += 1
+            node_of[key] = bus if prices_at[bus] == 1 else len(nodes)
+        if (node := node_of[key]) == len(nodes):
+            while (name := f"{nodes[bus]}#{prices_at[bus]}") in raw.nodes:
+                prices_at[bus] += 1
+            branches.append(Branch(label, bus, node, 0j))
             nodes.append(name)
-            buses.append(unit.node)
-        if homes[key] != unit.node:
-            moved.append(f"{unit.label} at node {nodes[homes[key]]}")
-        found.append(homes[key])
+            buses.append(bus)
+        if node != bus:
+            moved.append(f"{label} at node {nodes[node]}")
+        found.append(node)
 
-    added = np.arange(len(nodes)) >= len(network.nodes)
-    values = {key: np.where(added, 0.0, array[buses]) for key, array in network.values.items()}
+    added = np.arange(len(nodes)) >= len(raw.nodes)
+    values = {key: np.where(added, 0.0, array[buses]) for key, array in raw.values.items()}
     # An added node has the voltage of its bus, and the substation's is not a matter of limits.
-    at_source = added & np.isin(buses, network.sources)
-    for key_name in ("v_min", "v_max"):
-        values[key_name] = np.where(at_source, np.nan, network.values[key_name][buses])
+    at_source = added & np.isin(buses, raw.sources)
+    for limit in ("v_min", "v_max"):
+        values[limit] = np.where(at_source, np.nan, raw.values[limit][buses])
     note = f"read: {listing(moved)}, behind a line of no impedance, to keep its price and limits"
-    notes = [*network.notes, note] if moved else network.notes
-    return found, replace(network, nodes=nodes, branches=branches, values=values, notes=notes)
+    notes = [*raw.notes, note] if moved else raw.notes
+    return found, replace(raw, nodes=nodes, branches=branches, values=values, notes=notes)
 
 
-def _notes(
-    supply: Dispatchable, ders: list[Dispatchable], reactive: dict[str, tuple[float, float]]
-) -> list[str]:
-    active = [unit for unit in ders if unit.p_min or unit.p_max]
+def _notes(supply: Dispatchable, ders: list[_Der], others: list[Dispatchable]) -> list[str]:
+    """`others` are all units but the supply, with those that have no active range."""
+    active = [der.unit for der in ders]
     priced = [supply, *active]
-    subjects = {
-        "assumed: {} can be dispatched as a DER, from whose set-point only the power factor is "
-        "kept (1 if it has none), and holds no voltage": [unit.label for unit in active],
+    names_by_note = {
+        "assumed: {} can be dispatched as a DER and holds no voltage; of its set-point, only the "
+        "power factor is kept (1 if it has none)": [unit.label for unit in active],
         "assumed: so that its reactive limits allow its whole active range, {}": [
-            f"{unit.label} has tan φ {tan_phi:.4g}"
-            for unit in active
-            if (tan_phi := reactive[unit.label][0]) != _wanted_tan_phi(unit)
+            f"{der.unit.label} has tan φ {der.tan_phi:.4g}"
+            for der in ders
+            if der.tan_phi != _wanted_tan_phi(der.unit)
         ],
         "assumed: as its reactive limits exclude 0, {} from a fixed shunt": [
-            f"{label} gives {fixed:.4g} Mvar" for label, (_, fixed) in reactive.items() if fixed
+            f"{unit.label} gives {q:.4g} Mvar" for unit in others if (q := _reactive_rule(unit)[1])
         ],
         "ignored: the set-point and reactive range of {}, whose active limits are both 0": [
-            unit.label for unit in ders if not (unit.p_min or unit.p_max)
+            unit.label for unit in others if not unit.has_range
         ],
         f"assumed: power from {{}} costs ${DEFAULT_COST:g}/MWh": [
             unit.label for unit in priced if unit.price is None
@@ -224,7 +238,7 @@ def _notes(
             unit.label for unit in priced if unit.price and any(unit.price.terms[1:])
         ],
     }
-    return [note.format(listing(names)) for note, names in subjects.items() if names]
+    return [note.format(listing(names)) for note, names in names_by_note.items() if names]
 
 
 def _free_substation(values: dict[str, Floats], root: int, demand: complex) -> list[str]:

@@ -30,10 +30,8 @@ _PLAIN_ROW = re.compile(r"[\d\s.,eE+-]*", re.ASCII)
 _SPACED_OPERATOR = re.compile(r" ?(\.?[*/^]) ?| ?([+-]) |(\() | (\))")
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
-    **{"sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log},
-    **{"sin": np.sin, "cos": np.cos, "tan": np.tan},
-    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
-}
+    name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan")
+} | {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _FILLS = {"zeros": 0.0, "ones": 1.0}
 # Of a matrix built from others, which a short file could otherwise double until memory ends.
 _MOST_CELLS = 500_000
@@ -60,10 +58,15 @@ INDEX = {
 }
 
 
+class _NotUnderstoodError(Exception):
+    """The message completes "cannot read this statement: …"."""
+
+
 def assignments(text: str, where: str) -> Iterator[tuple[str, Floats | str, bool]]:
     """Each assignment to a field of the case: its name, its new value, and whether it is an edit.
 
-    Numbers are two-dimensional arrays. Strings and cell arrays stay text.
+    Numbers are two-dimensional arrays. Strings and cell arrays stay text. Arithmetic that
+    overflows gives infinities, so the caller should silence NumPy's warnings and check the values.
     """
     variables: dict[str, Floats] = {}
     case = "mpc"
@@ -102,7 +105,9 @@ def _apply(statement: str, variables: dict[str, Floats]) -> tuple[str, Floats | 
     if index is not None:
         if not edit:
             raise _NotUnderstoodError(f"{name} has no value yet")
-        whole, cells = variables[name].copy(), _subscripts(index, variables[name], variables)
+        whole, parser = variables[name].copy(), _Parser(index, variables)
+        cells = parser.subscripts(whole)
+        parser.expect("")
         if value.size != 1 and value.shape != whole[cells].shape:
             raise _NotUnderstoodError("the two sides differ in size")
         whole[cells] = value
@@ -127,7 +132,7 @@ def _define_columns(statement: str, variables: dict[str, Floats]) -> bool:
 
 def _statements(text: str, where: str) -> Iterator[tuple[int, str]]:
     """Each statement, with no comments, and the line on which it starts."""
-    code = _without_blocks(text.replace(_CONTINUED, " ")) + "\n"
+    code = _without_block_comments(text.replace(_CONTINUED, " ")) + "\n"
     code = _COMMENT.sub(lambda match: match[1] or (_CONTINUED if match[2] else ""), code) + "\n"
     depth, start, line = 0, 0, 1
     for mark in _PUNCTUATION.finditer(code):
@@ -144,7 +149,7 @@ def _statements(text: str, where: str) -> Iterator[tuple[int, str]]:
         )
 
 
-def _without_blocks(text: str) -> str:
+def _without_block_comments(text: str) -> str:
     """Blank the block comments, which run from a line `%{` to a line `%}` and may nest."""
     pieces, depth, start = [], 0, 0
     for mark in _BLOCK_MARK.finditer(text):
@@ -154,26 +159,12 @@ def _without_blocks(text: str) -> str:
     return "".join(pieces) + ("" if depth else text[start:])
 
 
-class _NotUnderstoodError(Exception):
-    """The message completes "cannot read this statement: …"."""
-
-
 def evaluate(source: str, variables: Mapping[str, Floats]) -> Floats:
     """The value of an expression, as a two-dimensional array."""
     parser = _Parser(source, variables)
-    with np.errstate(all="ignore"):
-        value = parser.sum()
+    value = parser.sum()
     parser.expect("")
     return value
-
-
-def _subscripts(source: str, array: Floats, variables: Mapping[str, Floats]) -> tuple[Ints, ...]:
-    """The NumPy index for "(rows, columns)" of `array`."""
-    parser = _Parser(source, variables)
-    with np.errstate(all="ignore"):
-        cells = parser.subscripts(array)
-    parser.expect("")
-    return cells
 
 
 class _Parser:
@@ -209,7 +200,7 @@ class _Parser:
 
     def signed(self, operand: Callable[[], Floats]) -> Floats:
         if sign := self.take("+", "-"):
-            return self.signed(operand) * (-1 if sign == "-" else 1)
+            return -self.signed(operand) if sign == "-" else self.signed(operand)
         return operand()
 
     def power(self) -> Floats:
@@ -268,7 +259,8 @@ class _Parser:
         array, *axis = self.arguments()
         if [value.tolist() for value in axis] not in ([], [[[1]]], [[[2]]]):
             raise _NotUnderstoodError("size takes a matrix, and then 1 or 2")
-        return np.array([[array.shape[int(axis[0].item()) - 1]] if axis else array.shape], float)
+        sizes = [array.shape[int(axis[0].item()) - 1]] if axis else array.shape
+        return np.array([sizes], float)
 
     def subscripts(self, array: Floats) -> tuple[Ints, ...]:
         self.expect("(")
@@ -316,8 +308,9 @@ def _matrix(body: str, variables: Mapping[str, Floats]) -> Floats:
     rows: list[list[float]] = []
     for number, text in enumerate(filter(str.strip, re.split(r"[;\n]", body)), start=1):
         try:
-            rows += (block := _rows(text, variables))
-            if len(block) > 1 or (block and len(block[0]) > len(text)):
+            part = _rows(text, variables)
+            rows += part
+            if len(part) > 1 or (part and len(part[0]) > len(text)):
                 _check_cells(len(rows) * len(rows[-1]))
         except _NotUnderstoodError as error:
             raise _NotUnderstoodError(f"in row {number}, {error}") from None
@@ -336,14 +329,15 @@ def _rows(text: str, variables: Mapping[str, Floats]) -> list[list[float]]:
     if _PLAIN_ROW.fullmatch(text):
         with suppress(ValueError):  # arithmetic such as 1-2, which the general route reads
             return [[float(cell) for cell in text.replace(",", " ").split()]]
-    blocks, size = [], 0
+    parts, size = [], 0
     for cell in _cells(text):
-        if (block := evaluate(cell, variables)).size:
-            blocks.append(block)
-            _check_cells(size := size + block.size)
-    if len({len(block) for block in blocks}) > 1:
+        if (part := evaluate(cell, variables)).size:
+            parts.append(part)
+            size += part.size
+            _check_cells(size)
+    if len({len(part) for part in parts}) > 1:
         raise _NotUnderstoodError("the parts that stand side by side differ in height")
-    return np.hstack(blocks).tolist() if blocks else []
+    return np.hstack(parts).tolist() if parts else []
 
 
 def _cells(text: str) -> list[str]:

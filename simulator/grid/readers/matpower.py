@@ -7,6 +7,7 @@ labels, starting values and results. An ignored one is named in a note wherever 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,12 @@ from simulator.grid.readers.frozen import VoltageHolder, freeze
 from simulator.grid.readers.generators import CostCurve, Dispatchable, with_units
 from simulator.grid.readers.matlab import INDEX, assignments
 from simulator.grid.readers.options import FeederOptions
-from simulator.grid.readers.supply import supplied_part
-from simulator.grid.tree import Branch, RawFeeder, build_feeder, merge_parallel
+from simulator.grid.readers.supply import kept_positions, merged_part
+from simulator.grid.tree import Branch, RawFeeder, build_feeder
 
-_HELD, _REFERENCE, _ISOLATED = 2, 3, 4
-_Matrix = dict[str, Floats]
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4  # types of bus
+_PIECEWISE, _POLYNOMIAL = 1, 2  # models of cost
+_NamedColumns = dict[str, Floats]
 
 USED = {
     "bus": "BUS_I BUS_TYPE PD QD GS BS VMAX VMIN",
@@ -72,24 +74,21 @@ def read_matpower(path: Path, options: FeederOptions) -> Feeder:
     numbers = _bus_numbers(bus, where)
     live = bus["BUS_TYPE"] != _ISOLATED
     # Isolated buses, and whatever is attached to them, get the position -1.
-    position = dict(zip(numbers, _positions(live).tolist(), strict=False))
+    position = dict(zip(numbers, kept_positions(live).tolist(), strict=False))
     if isolated := [number for number in numbers if position[number] < 0]:
         notes.append(f"ignored: bus {listing(isolated)}, marked as isolated")
     bus = {name: column[live] for name, column in bus.items()}
     nodes = [str(number) for number in numbers if position[number] >= 0]
     at = np.where(gen["GEN_STATUS"] > 0, _look_up(gen["GEN_BUS"], position, "gen", where), -1)
-    if (at < 0).any():
-        notes.append(
-            f"ignored: out of service, {listing(np.array(_generator_labels(gen))[at < 0])}"
-        )
+    if names := listing(compress(_generator_labels(gen), at < 0)):
+        notes.append(f"ignored: out of service, {names}")
     sources = _sources(bus, at, where)
     branches, charging, branch_notes = _branches(branch, position, base, where)
     notes += [*branch_notes, *_ignored_columns(gen, "gen", at >= 0)]
     notes += _ignored_columns(branch, "branch", branch["BR_STATUS"] > 0)
 
     pinned = (bus["VMIN"] == bus["VMAX"]) & ~np.isin(np.arange(len(nodes)), sources)
-    if pinned.any():
-        names = listing(np.array(nodes)[pinned])
+    if names := listing(compress(nodes, pinned)):
         notes.append(f"ignored: the voltage limits of bus {names}, where Vmin equals Vmax")
     values = {
         "load_p": bus["PD"],
@@ -103,23 +102,18 @@ def read_matpower(path: Path, options: FeederOptions) -> Feeder:
     whole = RawFeeder(
         path.stem, where, nodes, sources, branches, values, notes=notes, files=(path,)
     )
-    network, kept = supplied_part(whole, options)
-    branches, notes = merge_parallel(network.nodes, network.sources, network.branches, where)
-    root = network.sources[0]
-    if network.values["v_min"][root] < network.values["v_max"][root]:
-        notes.append("assumed: the substation holds its Vg, which MATPOWER's OPF would vary")
-    network = replace(network, branches=branches, notes=[*network.notes, *notes])
-    held = bus["BUS_TYPE"][at] == _HELD
-    costs = fields.get("gencost")
-    return build_feeder(_with_generators(network, gen, _positions(kept)[at], held, costs, options))
+    raw, kept = merged_part(whole, options)
+    root = raw.sources[0]
+    if raw.values["v_min"][root] < raw.values["v_max"][root]:
+        note = "assumed: the substation holds its Vg, which MATPOWER's OPF would vary"
+        raw = replace(raw, notes=[*raw.notes, note])
+    at_pv_bus = bus["BUS_TYPE"][at] == _PV
+    costs = fields.get("gencost", np.empty((0, 0)))
+    raw = _with_generators(raw, gen, kept_positions(kept)[at], at_pv_bus, costs, options)
+    return build_feeder(raw)
 
 
-def _positions(kept: Bools) -> Ints:
-    """Where each entry stands among those kept, or -1. A last entry maps -1 to itself."""
-    return np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
-
-
-def _sources(bus: _Matrix, generators_at: Ints, where: str) -> list[int]:
+def _sources(bus: _NamedColumns, generators_at: Ints, where: str) -> list[int]:
     """As in MATPOWER, a reference bus with no generator in service is an ordinary one."""
     references = np.flatnonzero(bus["BUS_TYPE"] == _REFERENCE)
     if not len(references):
@@ -153,7 +147,7 @@ def _base_mva(fields: dict[str, Floats | str], where: str) -> float:
     return base.item()
 
 
-def _bus_numbers(bus: _Matrix, where: str) -> list[int]:
+def _bus_numbers(bus: _NamedColumns, where: str) -> list[int]:
     if (wrong := (bus["BUS_I"] % 1 != 0) | ~np.isin(bus["BUS_TYPE"], (1, 2, 3, 4))).any():
         raise InputError(
             f"{where}: row {wrong.argmax() + 1} of mpc.bus must start with a whole bus number "
@@ -175,7 +169,7 @@ def _look_up(buses: Floats, position: dict[int, int], field: str, where: str) ->
 
 
 def _branches(
-    branch: _Matrix, position: dict[int, int], base: float, where: str
+    branch: _NamedColumns, position: dict[int, int], base: float, where: str
 ) -> tuple[list[Branch], Floats, list[str]]:
     """The branches in service, the Mvar that their charging draws at each node, and notes."""
     start, end = (_look_up(branch[key], position, "branch", where) for key in ("F_BUS", "T_BUS"))
@@ -198,8 +192,8 @@ def _branches(
     np.subtract.at(charging, end[live], half)
     if unrated := int(np.isinf(rating[live]).sum()):
         notes.append(f"read: {unrated:,} branches with a rating of 0, which means no limit")
-    if not live.all():
-        notes.append(f"ignored: out of service, {listing(np.array(labels)[~live])}")
+    if names := listing(compress(labels, ~live)):
+        notes.append(f"ignored: out of service, {names}")
     return branches, charging, notes
 
 
@@ -219,7 +213,7 @@ def _check_fields(fields: Mapping[str, Floats | str], where: str) -> list[str]:
     return [f"ignored: {listing(f'mpc.{name}' for name in unused)}"] if unused else []
 
 
-def _read_columns(fields: Mapping[str, Floats | str], field: str, where: str) -> _Matrix:
+def _read_columns(fields: Mapping[str, Floats | str], field: str, where: str) -> _NamedColumns:
     """The columns of mpc.bus, mpc.gen or mpc.branch that are used or ignored, by name."""
     function, needed = _LAYOUT[field]
     numbered = {name: at for name, at in INDEX[function].items() if name not in _BUS_TYPES}
@@ -241,7 +235,7 @@ def _read_columns(fields: Mapping[str, Floats | str], field: str, where: str) ->
     return {name: column for name, column in columns.items() if name not in INERT[field].split()}
 
 
-def _ignored_columns(columns: _Matrix, field: str, in_service: Bools) -> list[str]:
+def _ignored_columns(columns: _NamedColumns, field: str, in_service: Bools) -> list[str]:
     """Notes on the ignored columns that are set in any of these rows."""
 
     def is_set(name: str) -> bool:
@@ -256,22 +250,22 @@ def _ignored_columns(columns: _Matrix, field: str, in_service: Bools) -> list[st
 
 
 def _with_generators(
-    network: RawFeeder,
-    gen: _Matrix,
+    raw: RawFeeder,
+    gen: _NamedColumns,
     at: Ints,
     at_pv_bus: Bools,
-    costs: Floats | str | None,
+    costs: Floats | str,
     options: FeederOptions,
 ) -> RawFeeder:
     """`at` is each generator's node, or -1 if it is out of service or not on this feeder."""
-    where, root = network.where, network.sources[0]
-    costs = np.empty((0, 0)) if costs is None else costs
+    where, root = raw.where, raw.sources[0]
     if isinstance(costs, str) or len(costs) not in (0, len(at), 2 * len(at)):
         raise InputError(f"{where}: mpc.gencost must be a matrix with a row for each generator.")
     labels = _generator_labels(gen)
     power = gen["PG"] + 1j * gen["QG"]
     consumes = (gen["PMIN"] < 0) & (gen["PMAX"] == 0)
-    holds = (at >= 0) & at_pv_bus & ~consumes & options.freeze_generators
+    could_hold = (at >= 0) & at_pv_bus & ~consumes
+    holds = could_hold & options.freeze_generators
     # A power flow never reads the limits, so its files leave them at 0.
     fixed = (at >= 0) & (at != root) & (gen["PMIN"] == 0) & (gen["PMAX"] == 0) & ~holds
     rows = np.flatnonzero((at >= 0) & ~holds & ~fixed)
@@ -289,25 +283,23 @@ def _with_generators(
         )
 
     notes = _cost_notes(costs, rows, len(at))
-    for chosen, note in (
-        (fixed, "read: {} at a fixed Pg and Qg, as Pmin and Pmax are both 0"),
-        (
-            (at >= 0) & at_pv_bus & ~consumes & ~holds,
-            "ignored: the Vg of {}; feeder.freeze_generators = true fixes the output that gives it",
-        ),
-    ):
-        if chosen.any():
-            notes.append(note.format(listing(labels[row] for row in np.flatnonzero(chosen))))
-    count, steady = len(network.nodes), fixed | holds
-    network = replace(
-        network,
+    if names := listing(compress(labels, fixed)):
+        notes.append(f"read: {names} at a fixed Pg and Qg, as Pmin and Pmax are both 0")
+    if names := listing(compress(labels, could_hold & ~holds)):
+        notes.append(
+            f"ignored: the Vg of {names}; feeder.freeze_generators = true fixes the output that "
+            "gives it"
+        )
+    count, undispatched = len(raw.nodes), fixed | holds
+    raw = replace(
+        raw,
         values={
-            **network.values,
-            "solar_p": np.bincount(at[steady], gen["PG"][steady], count).astype(float),
-            "load_q": network.values["load_q"] - np.bincount(at[fixed], gen["QG"][fixed], count),
+            **raw.values,
+            "solar_p": np.bincount(at[undispatched], gen["PG"][undispatched], count).astype(float),
+            "load_q": raw.values["load_q"] - np.bincount(at[fixed], gen["QG"][fixed], count),
         },
         root_voltage=float(gen["VG"][at == root][-1]),
-        notes=[*network.notes, *notes],
+        notes=[*raw.notes, *notes],
     )
     if holds.any():
         holders = [
@@ -318,26 +310,27 @@ def _with_generators(
         ]
         stated = {label: complex(value) for label, value in zip(labels, power, strict=True)}
         as_stated = [replace(unit, set_point=stated[unit.label]) for unit in units]
-        network, _ = freeze(network, as_stated, holders, None)
-    return with_units(network, units, options.substation_cost)
+        raw, _ = freeze(raw, as_stated, holders, None)
+    return with_units(raw, units, options.substation_cost)
 
 
-def _generator_labels(gen: _Matrix) -> list[str]:
+def _generator_labels(gen: _NamedColumns) -> list[str]:
     return [f"generator {row} (bus {bus:.0f})" for row, bus in enumerate(gen["GEN_BUS"], start=1)]
 
 
-def _price(row: Floats, subject: str) -> CostCurve:
+def _price(row: Floats, what: str) -> CostCurve:
+    """A row of mpc.gencost: MODEL, STARTUP, SHUTDOWN, NCOST, and then points or coefficients."""
     model, terms = (row[0], row[3]) if len(row) > 4 else (0, 0)
-    width = terms * (2 if model == 1 else 1)
+    width = 2 * terms if model == _PIECEWISE else terms
     fits = terms % 1 == 0 and width in range(1, len(row) - 3)
-    if model not in (1, 2) or not fits or not np.isfinite(row).all():
-        raise InputError(f"{subject} must be model 1 or 2, with as many numbers as NCOST says.")
+    if model not in (_PIECEWISE, _POLYNOMIAL) or not fits or not np.isfinite(row).all():
+        raise InputError(f"{what} must be model 1 or 2, with as many numbers as NCOST says.")
     data = row[4 : 4 + int(width)]
-    if model == 2:
+    if model == _POLYNOMIAL:
         return CostCurve(terms=data[::-1][1:].tolist() or [0.0])
     output, cost = data[::2], data[1::2]
     if len(output) < 2 or (np.diff(output) <= 0).any():
-        raise InputError(f"{subject} is piecewise. Give two points or more, at rising outputs.")
+        raise InputError(f"{what} is piecewise. Give two points or more, at rising outputs.")
     return CostCurve(steps=(np.diff(cost) / np.diff(output)).tolist(), breaks=output[1:-1].tolist())
 
 
@@ -346,15 +339,15 @@ def _cost_notes(costs: Floats, rows: Ints, generators: int) -> list[str]:
     if not len(costs):
         return []
 
-    def at_no_output(row: Floats) -> bool:
-        if row[0] == 2:
+    def has_constant_term(row: Floats) -> bool:
+        if row[0] == _POLYNOMIAL:
             return bool(row[3 + int(row[3])])
         output, cost, next_output, next_cost = row[4:8]
         return not np.isclose(cost * next_output, next_cost * output)
 
     left_out = {
         "STARTUP and SHUTDOWN": costs[rows, 1:3].any(),
-        "the constant terms": any(map(at_no_output, costs[rows])),
+        "the constant terms": any(map(has_constant_term, costs[rows])),
         "the costs of reactive power": len(costs) > generators,
     }
     found = [name for name, present in left_out.items() if present]

@@ -66,8 +66,8 @@ def read_node_table(path: Path, options: FeederOptions) -> Feeder:
         notes=[f"read: {path.name}, a table of {len(nodes):,} nodes", *ignored],
         files=(path,),
     )
-    network, kept = supplied_part(whole, options)
-    root, notes = np.flatnonzero(kept)[network.sources[0]], list(network.notes)
+    raw, kept = supplied_part(whole, options)
+    root, notes = np.flatnonzero(kept)[raw.sources[0]], list(raw.notes)
     if np.isnan(root_voltage := set_point[root]):
         root_voltage = 1.0
         notes.append("assumed: the substation holds 1 pu")
@@ -75,7 +75,7 @@ def read_node_table(path: Path, options: FeederOptions) -> Feeder:
         notes.append("assumed: loads draw no reactive power")
     if np.isnan(quantity(table, "p_min_mw")[root]):
         notes.append("assumed: the substation can export")
-    return build_feeder(replace(network, root_voltage=root_voltage, notes=notes))
+    return build_feeder(replace(raw, root_voltage=root_voltage, notes=notes))
 
 
 def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools) -> list[Branch]:
@@ -117,10 +117,10 @@ def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools
 def _generators(table: Table, is_root: Bools) -> dict[str, Floats]:
     p_min, p_max, cost = (quantity(table, key) for key in ("p_min_mw", "p_max_mw", "cost_per_mwh"))
     q_min, q_max = quantity(table, "q_min_mvar"), quantity(table, "q_max_mvar")
-    described = (np.abs([p_min, q_min, q_max, cost]) > 0).any(axis=0)
+    has_der_cells = (np.abs([p_min, q_min, q_max, cost]) > 0).any(axis=0)
     refuse_rows(
         table,
-        ~is_root & described & np.isnan(p_max),
+        ~is_root & has_der_cells & np.isnan(p_max),
         "the row describes a DER but has no p_max_mw. Give its size, or clear its other cells.",
     )
     has_der = ~is_root & ((np.abs(p_min) > 0) | (np.abs(p_max) > 0))

@@ -43,10 +43,11 @@ def apply_options(feeder: Feeder, options: FeederOptions) -> Feeder:
         np.array(array, dtype=float)
         for array in (feeder.v_min, feeder.v_max, feeder.cost, feeder.p_min, feeder.p_max)
     )
+    limited = feeder.limited if feeder.network else slice(None)
     if options.v_min is not None:
-        v_min[feeder.limited if feeder.network else ...] = options.v_min
+        v_min[limited] = options.v_min
     if options.v_max is not None:
-        v_max[feeder.limited if feeder.network else ...] = options.v_max
+        v_max[limited] = options.v_max
     v_min[0], v_max[0] = min(v_min[0], root_voltage), max(v_max[0], root_voltage)
     if options.substation_cost is not None:
         cost[0] = options.substation_cost

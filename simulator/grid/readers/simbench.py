@@ -26,7 +26,7 @@ _SUBNETS = {
     "MV": {"rural": "MV1.101", "semiurb": "MV2.101", "urban": "MV3.101", "comm": "MV4.101"},
 }
 _PARTS = re.compile(r"1-(LV|MV|MVLV)-(\w+)-(\d\.\d{3}|)-([012])-(sw|no_sw)")
-# pandapower's table: SimBench's file, the file of its profiles and their key, and its columns.
+# For each of pandapower's tables: SimBench's file, the key of its profiles, and its columns.
 _INJECTIONS = {
     "load": ("Load", "load", {"pLoad": "p_mw", "qLoad": "q_mvar"}),
     "sgen": ("RES", "renewables", {"pRES": "p_mw", "qRES": "q_mvar"}),
@@ -70,7 +70,8 @@ def _parse_code(code: str) -> tuple[list[str], str, bool]:
     if parts := _PARTS.fullmatch(code):
         levels, kind, attached, scenario, switches = parts.groups()
         if (subnet := _SUBNETS[levels[:2]].get(kind)) and bool(attached) == (levels == "MVLV"):
-            return [subnet, f"LV{attached}"] if attached else [subnet], scenario, switches == "sw"
+            subnets = [subnet, f"LV{attached}"] if attached else [subnet]
+            return subnets, scenario, switches == "sw"
     known = [
         f"1-{level}-{kind}--{scenario}-sw"
         for level, kinds in _SUBNETS.items()
@@ -100,8 +101,8 @@ def _data_folder(scenario: str) -> Path:
 def _check_attached(folder: Path, subnets: Sequence[str], code: str) -> None:
     if len(subnets) == 1:
         return
-    stand_ins = _rows(folder, "Load", subnets[:1])["subnet"]
-    attached = sorted(set(stand_ins.str.extract(r"_LV([\d.]+)_eq")[0].dropna()))
+    equivalents = _rows(folder, "Load", subnets[:1])["subnet"]
+    attached = sorted(set(equivalents.str.extract(r"_LV([\d.]+)_eq")[0].dropna()))
     if subnets[1].removeprefix("LV") not in attached:
         raise InputError(
             f"feeder.source: {code!r} names an LV grid that this MV grid does not supply. "

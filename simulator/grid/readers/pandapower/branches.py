@@ -12,7 +12,8 @@ import pandas as pd
 from simulator.arrays import Bools, Floats
 from simulator.errors import listing
 from simulator.grid.network import Phasors
-from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.buses import Buses
+from simulator.grid.readers.pandapower.elements import Elements, Net, switches_of
 from simulator.grid.readers.pandapower.settings import NetSettings
 from simulator.grid.tree import Branch
 
@@ -34,7 +35,7 @@ _SHARED = (
 
 @dataclass(frozen=True)
 class _Sections:
-    """An ideal tap, a shunt admittance, an impedance and another shunt admittance, in a row."""
+    """π sections: an ideal tap, the admittance `near`, the impedance, and the admittance `far`."""
 
     impedance: Phasors | Floats
     near: Phasors | Floats
@@ -75,14 +76,6 @@ def read_branches(
     return branches, np.conj(admittance)
 
 
-def switches_of(net: Net, element_type: str, where: str) -> Elements:
-    """The switches to a bus ("b"), a line ("l") or a transformer ("t")."""
-    switches = Elements.of(net, "switch", where)
-    types = np.array(switches.text("et"), dtype=str)
-    switches.refuse(~np.isin(types, ("b", "l", "t", "t3")), "et must be b, l, t or t3.")
-    return switches.only(types == element_type)
-
-
 def _sections(
     net: Net, buses: Buses, windings: list[Elements], settings: NetSettings, notes: list[str]
 ) -> Iterator[tuple[Elements, _Sections]]:
@@ -90,10 +83,7 @@ def _sections(
         kind = elements.kind
         ends = np.array([buses.nodes_of(elements, column) >= 0 for column in _ENDS[kind]])
         # As in pandapower, a line to a bus out of service is a line with an open end.
-        on = elements.flag("in_service", True) & (ends.any(0) if kind == "line" else ends.all(0))
-        if not on.all():
-            notes.append(f"ignored: out of service, {elements.names(~on)}")
-        return elements.only(on)
+        return elements.in_service(notes, ends.any(0) if kind == "line" else ends.all(0))
 
     lines, trafos, impedances = (
         in_service(Elements.of(net, kind, buses.table.where))
@@ -183,7 +173,7 @@ def _tapped_voltages(
         steps = _tap_steps(trafos, tap, tuple(kv), notes)
         change = steps * trafos.number(f"{tap}_step_percent", 0.0) / 100
         degrees = trafos.number(f"{tap}_step_degree", 0.0)
-        kind = np.array(trafos.text(f"{tap}_changer_type"), dtype=str)
+        kind = trafos.words(f"{tap}_changer_type")
         ideal = (kind == "Ideal") | trafos.flag(f"{tap}_phase_shifter")
         old_style = settings.before_version_3 or f"{tap}_phase_shifter" in trafos.frame
         untyped_applies = settings.all_taps or (
@@ -196,26 +186,26 @@ def _tapped_voltages(
                 f"it has no {tap}_changer_type that sets a ratio; feeder.all_taps = true applies it"
             )
         factor = 1 + np.where(applied, change, 0) * np.exp(1j * np.radians(degrees))
-        ideal_turn = np.where(degrees != 0, steps * degrees, np.degrees(change))
-        turn = np.where(ideal, ideal_turn, np.angle(factor, deg=True))
-        side = np.array(trafos.text(f"{tap}_side"), dtype=str)
+        ideal_shift = np.where(degrees != 0, steps * degrees, np.degrees(change))
+        tap_shift = np.where(ideal, ideal_shift, np.angle(factor, deg=True))
+        side = trafos.words(f"{tap}_side")
         for winding, direction in (("hv", 1), ("lv", -1)):
             kv[winding] = kv[winding] * np.where(side == winding, np.abs(factor), 1)
-            shift = shift + np.where(side == winding, direction * turn, 0)
+            shift = shift + np.where(side == winding, direction * tap_shift, 0)
     return kv["hv"], kv["lv"], shift
 
 
 def _tap_steps(trafos: Elements, tap: str, sides: tuple[str, ...], notes: list[str]) -> Floats:
     """How far "tap" or "tap2" stands from neutral, or 0 where that has no defined effect."""
     position, neutral = (trafos.number(f"{tap}_{key}", np.nan) for key in ("pos", "neutral"))
-    sized = trafos.flag(f"{tap}_step_percent") | trafos.flag(f"{tap}_step_degree")
-    side = np.array(trafos.text(f"{tap}_side"), dtype=str)
-    defined = sized & ~np.isnan(neutral) & np.isin(side, sides)
+    has_step = trafos.flag(f"{tap}_step_percent") | trafos.flag(f"{tap}_step_degree")
+    side = trafos.words(f"{tap}_side")
+    defined = has_step & ~np.isnan(neutral) & np.isin(side, sides)
     steps = np.nan_to_num(position - np.nan_to_num(neutral))
-    if (vague := (steps != 0) & ~defined).any():
+    if (undefined := (steps != 0) & ~defined).any():
         notes.append(
-            f"ignored: the {tap}_pos of {trafos.names(vague)}, as in pandapower, since it lacks a "
-            f"{tap}_side, {tap}_neutral or {tap}_step_percent"
+            f"ignored: the {tap}_pos of {trafos.names(undefined)}, as in pandapower, since it "
+            f"lacks a {tap}_side, {tap}_neutral or {tap}_step_percent"
         )
     return np.where(defined, steps, 0)
 
@@ -248,9 +238,7 @@ def star_points(
 ) -> tuple[Elements, list[Elements]]:
     """net.bus with a row added for each star point, and the windings on each of the three sides."""
     buses, trafos = Elements.of(net, "bus", where), Elements.of(net, "trafo3w", where)
-    if not (on := trafos.flag("in_service", True)).all():
-        notes.append(f"ignored: out of service, {trafos.names(~on)}")
-    if not len(trafos := trafos.only(on)):
+    if not len(trafos := trafos.in_service(notes)):
         return buses, []
     notes.append(f"read: {listing(trafos.labels)} as three lines that meet at an added node")
     ends = np.array([trafos.rows_in(f"{side}_bus", buses) for side in _SIDES])
@@ -322,7 +310,7 @@ def _tap(trafos: Elements, side: str, all_taps: bool, notes: list[str]) -> dict[
     steps, angle = np.where(skipped, 0, steps), np.radians(np.nan_to_num(degrees))
     change = steps * trafos.number("tap_step_percent", 0.0) / 100 * np.exp(1j * angle)
     change = np.where(inner, 1 / (1 + change) - 1, change)
-    own = np.array(trafos.text("tap_side"), dtype=str) == side
+    own = trafos.words("tap_side") == side
     return {
         "tap_side": np.where(inner == (side == "hv"), "lv", "hv"),
         "tap_pos": np.where(own & (np.abs(change) > 0), 1.0, 0.0),

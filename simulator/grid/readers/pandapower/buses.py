@@ -1,16 +1,45 @@
 """The nodes of a pandapower net: which buses share one, their names, and their voltage limits."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import listing
-from simulator.grid.readers.pandapower.branches import switches_of
-from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.elements import Elements, Net, switches_of
+from simulator.grid.readers.supply import joined_groups, kept_positions
+
+
+@dataclass(frozen=True)
+class Buses:
+    """How the buses of a net map to the nodes of a feeder."""
+
+    table: Elements
+    node: Ints  # (bus,), -1 for a bus out of service or left out
+    count: int  # of nodes
+
+    def only(self, kept: Bools) -> "Buses":
+        """The same buses, with only these nodes."""
+        return Buses(self.table, kept_positions(kept)[self.node], int(kept.sum()))
+
+    def nodes_of(self, elements: Elements, column: str = "bus") -> Ints:
+        return self.node[elements.rows_in(column, self.table)]
+
+    def kv_of(self, elements: Elements, column: str = "bus") -> Floats:
+        return self.table.positive("vn_kv")[elements.rows_in(column, self.table)]
+
+    def live(self, net: Net, kind: str, notes: list[str]) -> Elements:
+        """The elements that are in service at a node. Those out of service are noted."""
+        elements = Elements.of(net, kind, self.table.where)
+        at_live_bus = self.table.flag("in_service", True)[elements.rows_in("bus", self.table)]
+        elements = elements.in_service(notes, at_live_bus)
+        return elements.only(self.nodes_of(elements) >= 0)
+
+    def total(self, elements: Elements, values: Floats) -> Floats:
+        """The sum of `values` at each node."""
+        return np.bincount(self.nodes_of(elements), values, minlength=self.count).astype(float)
 
 
 def fuse_buses(net: Net, table: Elements) -> Buses:
@@ -24,8 +53,7 @@ def fuse_buses(net: Net, table: Elements) -> Buses:
         fusing & ~np.isclose(kv[one], kv[other]),
         "it joins buses of different vn_kv. Open it, or correct the buses.",
     )
-    links = sparse.coo_array((np.ones(fusing.sum()), (one[fusing], other[fusing])), (len(kv),) * 2)
-    _, group = connected_components(links, directed=False)
+    group = joined_groups(len(table), one[fusing], other[fusing])
     node = np.full(len(table), -1)
     node[live], groups = pd.factorize(group[live])
     return Buses(table, node, len(groups))

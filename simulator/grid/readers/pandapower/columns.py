@@ -149,15 +149,14 @@ def account_for_tables(net: Net, where: str) -> list[str]:
         if str(kind).startswith(("res_", "_")) or "geodata" in str(kind):
             continue
         # A table of a later pandapower, or the user's own, is an element if it has a bus.
-        wired = "in_service" in frame and any(re.search("(^|_)bus", str(name)) for name in frame)
+        has_bus = "in_service" in frame and any(re.search("(^|_)bus", str(name)) for name in frame)
         if kind not in MODELLED:
-            if kind in REFUSED or (wired and kind not in IGNORED):
+            if kind in REFUSED or (has_bus and kind not in IGNORED):
                 table, cause = Elements.of(net, kind, where), REFUSED.get(kind, _NO_MODEL)
                 table.refuse(table.flag("in_service", True), f"{cause}, or take it out of service.")
             unused.append(f"net.{kind}")
             continue
-        table, columns = Elements.of(net, kind, where), MODELLED[kind]
-        table = table.only(table.flag("in_service", True))
+        table, columns = Elements.of(net, kind, where).in_service(notes=[]), MODELLED[kind]
         for names, reason in columns.ignored.items():
             if found := [name for name in names.split() if table.holds_numbers(name)]:
                 notes.append(f"ignored: {listing(found)} of net.{kind}, as {reason}")

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
@@ -39,6 +40,13 @@ class Elements:
 
     def only(self, rows: Bools) -> "Elements":
         return Elements(self.kind, self.frame.loc[rows], self.where)
+
+    def in_service(self, notes: list[str], connected: Bools | np.bool_ | bool = True) -> "Elements":
+        """The rows that are in service and `connected`. The others are noted."""
+        on = self.flag("in_service", True) & connected
+        if not on.all():
+            notes.append(f"ignored: out of service, {self.names(~on)}")
+        return self.only(on)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -76,6 +84,10 @@ class Elements:
             for cell, missing in zip(cells, cells.isna(), strict=True)
         ]
 
+    def words(self, column: str) -> NDArray[np.str_]:
+        """`text` as an array, to compare."""
+        return np.array(self.text(column), dtype=str)
+
     def number(self, column: str, default: float | Floats | None = None) -> Floats:
         """A column's values. Without a default, each must be there and be finite."""
         values = np.full(len(self), np.nan)
@@ -107,34 +119,9 @@ def _is_whole(cell: object) -> bool:
     return isinstance(cell, float) and cell.is_integer()
 
 
-@dataclass(frozen=True)
-class Buses:
-    """How the buses of a net map to the nodes of a feeder."""
-
-    table: Elements
-    node: Ints  # (bus,), -1 for a bus out of service or left out
-    count: int  # of nodes
-
-    def only(self, kept: Bools) -> "Buses":
-        """The same buses, with only these nodes."""
-        position = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
-        return Buses(self.table, position[self.node], int(kept.sum()))
-
-    def nodes_of(self, elements: Elements, column: str = "bus") -> Ints:
-        return self.node[elements.rows_in(column, self.table)]
-
-    def kv_of(self, elements: Elements, column: str = "bus") -> Floats:
-        return self.table.positive("vn_kv")[elements.rows_in(column, self.table)]
-
-    def live(self, net: Net, kind: str, notes: list[str]) -> Elements:
-        """The elements that are in service at a node. Those out of service are noted."""
-        elements = Elements.of(net, kind, self.table.where)
-        on = self.table.flag("in_service", True)[elements.rows_in("bus", self.table)]
-        on &= elements.flag("in_service", True)
-        if not on.all():
-            notes.append(f"ignored: out of service, {elements.names(~on)}")
-        return elements.only(on & (self.nodes_of(elements) >= 0))
-
-    def total(self, elements: Elements, values: Floats) -> Floats:
-        """The sum of `values` at each node."""
-        return np.bincount(self.nodes_of(elements), values, minlength=self.count).astype(float)
+def switches_of(net: Net, element_type: str, where: str) -> Elements:
+    """The switches to a bus ("b"), a line ("l") or a transformer ("t")."""
+    switches = Elements.of(net, "switch", where)
+    types = switches.words("et")
+    switches.refuse(~np.isin(types, ("b", "l", "t", "t3")), "et must be b, l, t or t3.")
+    return switches.only(types == element_type)

@@ -8,7 +8,8 @@ import numpy as np
 from simulator.arrays import Bools, Floats
 from simulator.grid.readers.frozen import VoltageHolder
 from simulator.grid.readers.generators import CostCurve, Dispatchable
-from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.buses import Buses
+from simulator.grid.readers.pandapower.elements import Elements, Net
 from simulator.grid.readers.pandapower.settings import NetSettings
 
 
@@ -155,7 +156,7 @@ def _prices(
         costs = Elements.of(net, kind, where)
         owners = list(zip(costs.text("et"), costs.number("element").tolist(), strict=True))
         used = np.array([owner in units for owner in owners], dtype=bool)
-        used &= np.array(costs.text("power_type"), dtype=str) != "q"
+        used &= costs.words("power_type") != "q"
         if not used.all():
             notes.append(
                 f"ignored: {costs.names(~used)}, for reactive power or for an element that is "

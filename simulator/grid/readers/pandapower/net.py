@@ -12,9 +12,9 @@ from simulator.grid.readers.frozen import freeze
 from simulator.grid.readers.generators import with_units
 from simulator.grid.readers.options import FeederOptions
 from simulator.grid.readers.pandapower.branches import read_branches, star_points
-from simulator.grid.readers.pandapower.buses import fuse_buses, node_names, voltage_limits
+from simulator.grid.readers.pandapower.buses import Buses, fuse_buses, node_names, voltage_limits
 from simulator.grid.readers.pandapower.columns import account_for_tables
-from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.elements import Elements, Net
 from simulator.grid.readers.pandapower.injections import (
     Injection,
     fixed_injections,
@@ -23,10 +23,10 @@ from simulator.grid.readers.pandapower.injections import (
 )
 from simulator.grid.readers.pandapower.profiles import profile_tables, read_profiles
 from simulator.grid.readers.pandapower.settings import NetSettings, read_settings
-from simulator.grid.readers.supply import supplied_part
-from simulator.grid.tree import RawFeeder, build_feeder, merge_parallel, root_first
+from simulator.grid.readers.supply import merged_part
+from simulator.grid.tree import RawFeeder, build_feeder, root_first
 
-_DRAWN = ("load_p", "load_q", "solar_p")
+_POWERS = ("load_p", "load_q", "solar_p")
 
 
 # Values that overflow or have no meaning become NaN or infinite, and `build_feeder` names them.
@@ -40,42 +40,42 @@ def read_net(
     """
     notes = account_for_tables(net, where)
     settings = read_settings(net, where, options.all_taps, notes)
-    network, buses = _wiring(net, name, where, settings, options, notes)
+    raw, buses = _wiring(net, name, where, settings, options, notes)
     notes = [f"read: {name}, a net of {len(net['bus']):,} buses as {buses.count:,} nodes"]
-    notes += network.notes
+    notes += raw.notes
 
     grids, gens, sgens = (buses.live(net, kind, notes) for kind in ("ext_grid", "gen", "sgen"))
-    slack, steered = gens.flag("slack"), sgens.flag("controllable")
+    slack, controllable = gens.flag("slack"), sgens.flag("controllable")
     bounded = gens.flag("controllable", True) & np.isfinite(gens.number("max_p_mw", np.nan))
     supplies, holding = [grids, gens.only(slack)], gens.only(~slack & ~bounded)
-    injections = fixed_injections(net, buses, sgens.only(~steered), holding, settings, notes)
-    ders = [gens.only(~slack & bounded), sgens.only(steered)]
+    injections = fixed_injections(net, buses, sgens.only(~controllable), holding, settings, notes)
+    ders = [gens.only(~slack & bounded), sgens.only(controllable)]
     units = read_units(net, buses, [*supplies, *ders], notes)
     responsive = _check_consent(injections, holding, options, notes)
 
     def at_voltage(voltage: Floats) -> list[Injection]:
         return [part.at(voltage[buses.nodes_of(part.elements)]) for part in injections]
 
-    def totals(parts: list[Injection], keys: Sequence[str] = _DRAWN) -> dict[str, Floats]:
+    def totals(parts: list[Injection], keys: Sequence[str] = _POWERS) -> dict[str, Floats]:
         running = [part for part in parts if not (idle_storage and part.elements.kind == "storage")]
-        return _totals(running, buses, {key: wired[key] for key in keys})
+        return _totals(running, buses, {key: before_injections[key] for key in keys})
 
-    wired = {**network.values, **{key: np.zeros(buses.count) for key in _DRAWN}}
-    network = replace(
-        network,
-        values=totals(injections, list(wired)) | voltage_limits(buses, gens),
+    before_injections = {**raw.values, **{key: np.zeros(buses.count) for key in _POWERS}}
+    raw = replace(
+        raw,
+        values=totals(injections, list(before_injections)) | voltage_limits(buses, gens),
         root_voltage=_root_voltage([table for table in supplies if len(table)]),
         notes=notes,
     )
     if responsive or len(holding):
         holders = read_holders(holding, buses, settings.q_limited)
-        network, voltage = freeze(network, units, holders, lambda v: totals(at_voltage(v)))
+        raw, voltage = freeze(raw, units, holders, lambda v: totals(at_voltage(v)))
         injections = at_voltage(voltage)
-    network = with_units(network, units, options.substation_cost)
-    feeder = build_feeder(replace(network, notes=list(dict.fromkeys(network.notes))))
+    raw = with_units(raw, units, options.substation_cost)
+    feeder = build_feeder(replace(raw, notes=list(dict.fromkeys(raw.notes))))
     if not (tables := profile_tables(net)):
         return feeder
-    order = root_first(len(network.nodes), network.sources[0])
+    order = root_first(len(raw.nodes), raw.sources[0])
     profiles = read_profiles(tables, injections, buses, order)
     own = profiles.own_steps
     note = f"read: profiles of {own.steps:,} steps of {own.step_seconds / 60:g} min"
@@ -90,20 +90,18 @@ def _wiring(
     buses = fuse_buses(net, table)
     # What stands at the buses is read here for the whole net, and noted later for the feeder.
     grids, gens, sgens = (buses.live(net, kind, []) for kind in ("ext_grid", "gen", "sgen"))
-    slack = gens.flag("slack")
-    supplies = [grids, gens.only(slack)]
+    supplies = [grids, gens.only(gens.flag("slack"))]
     if not (sources := [node for table in supplies for node in buses.nodes_of(table).tolist()]):
         raise InputError(f"{where}: no ext_grid is in service. Add one at the substation's bus.")
     fixed = sgens.only(~sgens.flag("controllable")), gens.only(np.zeros(len(gens), dtype=bool))
-    drawn = {key: np.zeros(buses.count) for key in _DRAWN}
-    values = _totals(fixed_injections(net, buses, *fixed, settings, []), buses, drawn)
+    zeros = {key: np.zeros(buses.count) for key in _POWERS}
+    values = _totals(fixed_injections(net, buses, *fixed, settings, []), buses, zeros)
     nodes = node_names(buses, supplies, notes)
     branches, shunt = read_branches(net, buses, windings, settings, notes)
     values |= {"shunt_p": shunt.real, "shunt_q": shunt.imag}
     whole = RawFeeder(name, where, nodes, sources, branches, values, notes=notes)
-    network, kept = supplied_part(whole, options)
-    branches, merged = merge_parallel(network.nodes, network.sources, network.branches, where)
-    return replace(network, branches=branches, notes=[*network.notes, *merged]), buses.only(kept)
+    raw, kept = merged_part(whole, options)
+    return raw, buses.only(kept)
 
 
 def _totals(parts: list[Injection], buses: Buses, start: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -118,7 +116,7 @@ def _totals(parts: list[Injection], buses: Buses, start: Mapping[str, Floats]) -
 def _check_consent(
     injections: list[Injection], holding: Elements, options: FeederOptions, notes: list[str]
 ) -> bool:
-    """Refuse, all at once, what responds to voltage without its key. True if any load does."""
+    """Refuse what responds to voltage, unless a key freezes it. Returns whether any load does."""
     loads = next(part.elements for part in injections if part.elements.kind == "load")
     varying = np.any([part.follows_voltage for part in injections if part.elements is loads], 0)
     problems = []

@@ -10,7 +10,8 @@ import pandas as pd
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.grid.profiles import ProfileAxis, ProfileTable, constant_table
-from simulator.grid.readers.pandapower.elements import Buses, Elements, Net
+from simulator.grid.readers.pandapower.buses import Buses
+from simulator.grid.readers.pandapower.elements import Elements, Net
 from simulator.grid.readers.pandapower.injections import Injection
 
 _PROFILE_TABLES = {
@@ -89,8 +90,10 @@ def _shapes(tables: Mapping[str, pd.DataFrame], injection: Injection) -> list[Fl
     elements, reactive = injection.elements, injection.key == "load_q"
     if reactive and elements.kind != "load":
         return [1.0] * len(elements)
-    suffix = "" if elements.kind != "load" else "_qload" if reactive else "_pload"
-    wanted = [name and name + suffix for name in elements.text("profile")]
+    wanted = elements.text("profile")
+    if elements.kind == "load":
+        suffix = "_qload" if reactive else "_pload"
+        wanted = [name + suffix if name else "" for name in wanted]
     found: dict[str, Floats | float] = {"": 1.0}
     for name in _PROFILE_TABLES.get(elements.kind, ()):
         table = Elements.of(tables, name, elements.where)
@@ -105,7 +108,7 @@ def _shapes(tables: Mapping[str, pd.DataFrame], injection: Injection) -> list[Fl
 
 def _instants(tables: Mapping[str, pd.DataFrame], where: str) -> Ints:
     """Seconds since 1970 of each step. The clock is German, and lists the repeated hour twice."""
-    clocks = [table.get("time") for table in tables.values() if len(table)]
+    clocks = [table.get("time") for table in tables.values()]
     first = clocks[0]
     if first is not None and all(clock is not None and first.equals(clock) for clock in clocks):
         local = pd.to_datetime(first.iloc[:2], format="%d.%m.%Y %H:%M", errors="coerce")
