@@ -16,8 +16,8 @@ from functools import partial
 
 from simulator._version import __version__
 from simulator.cli import commands
-from simulator.cli.waiting import Warnings, complain, waiting
 from simulator.errors import DpopfError, InputError, on_command_line
+from simulator.report.words import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 WIDTH = 80
@@ -73,23 +73,28 @@ def _overview(summaries: dict[str, str]) -> str:
             for name in names
             if name in summaries
         ]
-        lines += ["", f"{task}:", *entries] if entries else []
+        if entries:
+            lines += ["", f"{task}:", *entries]
     return "\n".join(lines)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if arguments is None:  # the process is ours, and its imports make many objects that last
+    """Run a command, by default that of `sys.argv`, and return its exit code."""
+    if arguments is None:
+        # The process is ours. Its imports make many lasting objects, which need no collecting.
         gc.set_threshold(1_000_000, 20, 100)
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek
     args = None
-    handler, logger = Warnings(), logging.getLogger("simulator")
+    handler, logger = _Warnings(), logging.getLogger("simulator")
     logger.addHandler(handler)
     caller = on_command_line.set(True)
     try:
         args = build_parser().parse_args(arguments)
+        from simulator.progress import waiting  # only now, so that --help is quick
+
         with ExitStack() as args.waiting:  # `show` ends it
             args.waiting.enter_context(waiting(f"dpopf {args.command}"))
             code = args.execute(args) or 0
@@ -112,5 +117,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, code: int) -> int:
-    complain("error", message)
+    _complain("error", message)
     return code
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _complain("warning", record.getMessage())
+
+
+def _complain(label: str, message: str) -> None:
+    """A terminal gets 80 columns. A log gets whole lines, so that a search finds a phrase."""
+    lines = [printable(line) for line in f"{label}: {message}".rstrip().split("\n")]
+    if sys.stderr.isatty():
+        from simulator.progress import print_over
+        from simulator.report.terminal import wrap
+
+        print_over("\n".join("\n  ".join(wrap(line, WIDTH - 2)) for line in lines), WIDTH)
+    else:
+        print(*lines, sep="\n", file=sys.stderr)

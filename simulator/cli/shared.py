@@ -15,8 +15,9 @@ Result = TypeVar("Result")
 
 
 def add_scenario(parser: ArgumentParser, default: str | None = None) -> None:
-    about = "a .toml file, or a bundled name" + f" (default {default})" * bool(default)
-    optional = "?" if default else None
+    about, optional = "a .toml file, or a bundled name", None
+    if default:
+        about, optional = f"{about} (default {default})", "?"
     parser.add_argument("scenario", metavar="SCENARIO", nargs=optional, default=default, help=about)
     parser.add_argument(
         "--set",
@@ -71,23 +72,23 @@ def show(args: Namespace, result: Result, describe: Callable[[Result], "Document
     """Print a result as JSON or as a document. A typed result gives its JSON by `as_dict()`."""
     args.waiting.close()
     if args.json:
-        print(json.dumps(_strict(result), indent=2, allow_nan=False))
+        print(json.dumps(_for_json(result), indent=2, allow_nan=False))
     else:
         from simulator.report.terminal import print_document
 
         print_document(describe(result), args.details)
 
 
-def _strict(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     """JSON has no infinity or NaN: they become "inf" and null."""
     if hasattr(value, "as_dict"):
         value = value.as_dict()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _strict(item) for key, item in value.items()}
+        return {str(key): _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_for_json(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from simulator.cli import main, waiting
+from simulator import progress
+from simulator.cli import main
 from simulator.scenario.bundled import bundled_scenarios
 
 
@@ -20,13 +21,9 @@ def dpopf(tmp_path, monkeypatch, capsys):
             assert not out
         assert "--json" in line or all(len(row) <= 80 for row in out.splitlines())
         strict = {"parse_constant": lambda word: pytest.fail(f"{word} is not JSON")}
-        return (
-            err
-            if code
-            else json.loads(out, **strict)
-            if "--json" in line
-            else " ".join(out.split())
-        )
+        if code:
+            return err
+        return json.loads(out, **strict) if "--json" in line else " ".join(out.split())
 
     return call
 
@@ -107,8 +104,8 @@ def test_a_terminal_gets_errors_in_80_columns_and_a_sign_of_life(monkeypatch):
     assert main(["scenarios", "\x1b[2J" + "x" * 30]) == 2
     assert "\x1b" not in screen.getvalue() and screen.getvalue().count("\n") > 1
     assert max(map(len, screen.getvalue().splitlines())) <= 80
-    monkeypatch.setattr(waiting, "_PATIENCE", 0)
-    with waiting.waiting("dpopf check"):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    with progress.waiting("dpopf check"):
         assert "dpopf check: working" in screen.getvalue()
 
 
