@@ -14,7 +14,7 @@ from simulator.mechanisms.base import Release
 from simulator.report import style
 from simulator.solving.policy import cost_function
 from simulator.studies.paper.printed import SAMPLES
-from simulator.studies.paper.setting import Plan, first_draws, nominal, study
+from simulator.studies.paper.setting import TENTH, NoisyPlan, first_samples, moments, nominal, study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,7 +32,7 @@ def example_customer(feeder: Feeder) -> tuple[int, float]:
 
 
 def periodic_release(feeder: Feeder, beta: float, kind: str) -> tuple[Floats, Floats, Release]:
-    """The loads of the paper's example, and one draw at each. All steps have a plan."""
+    """The loads of the paper's example, and one sample at each. All steps have a plan."""
     name = feeder.nodes[example_customer(feeder)[0]]
     setting = study(
         feeder,
@@ -42,7 +42,7 @@ def periodic_release(feeder: Feeder, beta: float, kind: str) -> tuple[Floats, Fl
         mechanism={"kind": kind, "on_infeasible": "record"},
     )
     loads = setting.loads.block(0, _STEPS)
-    release = first_draws(setting.mechanism(), loads.load_p, loads.load_q)
+    release = first_samples(setting.mechanism(), loads.load_p, loads.load_q)
     if release.failed.any():
         raise InfeasibleError(f"some steps have no plan when customer {name!r} has β = {beta:g} MW")
     return loads.load_p, loads.load_q, release
@@ -50,7 +50,7 @@ def periodic_release(feeder: Feeder, beta: float, kind: str) -> tuple[Floats, Fl
 
 @lru_cache(maxsize=1)
 def largest_beta(feeder: Feeder) -> float:
-    """1.2 MW drowns all of k(t) to the eye. It is halved until the DERs can carry it."""
+    """1.2 MW, whose noise hides the periodic load from the eye, halved until the DERs carry it."""
     beta = 1.2 * example_customer(feeder)[1]
     for _ in range(_HALVINGS):
         try:
@@ -64,11 +64,8 @@ def largest_beta(feeder: Feeder) -> float:
 
 def figure_3(feeder: Feeder) -> "Figure":
     """The flow and voltage of a customer with a periodic load, for growing β."""
-    (node, scale), largest, grid = (
-        example_customer(feeder),
-        largest_beta(feeder),
-        LinDistFlow(feeder),
-    )
+    node, scale = example_customer(feeder)
+    largest, grid = largest_beta(feeder), LinDistFlow(feeder)
     smallest = min(0.07 * scale, largest / 4)
     middle = float(f"{math.sqrt(smallest * largest):.1g}")
     figure, panels = style.new_figure(2, 4, (11.5, 5.2), sharex=True)
@@ -77,7 +74,7 @@ def figure_3(feeder: Feeder) -> "Figure":
         kind = "chance-constrained" if beta else "deterministic"
         load_p, load_q, release = periodic_release(feeder, beta or smallest, kind)
         mean = grid.state(load_p - release.planned_p, load_q - release.planned_p * feeder.tan_phi)
-        drawn = grid.state(release.drawn_p, release.drawn_q)
+        released = grid.state(release.drawn_p, release.drawn_q)
         pair = panels[column], panels[column + 4]
         for axes, name, at in zip(pair, ("flow_p", "voltage"), (node - 1, node), strict=True):
             centre = getattr(mean, name)[:, node]
@@ -85,7 +82,7 @@ def figure_3(feeder: Feeder) -> "Figure":
                 reach = 3 * release.details[f"{name}_std"][:, at]
                 band = centre - reach, centre + reach
                 axes.fill_between(steps, *band, color=style.PALE_BLUE, lw=0, label="±3 std")
-                sample = getattr(drawn, name)[:, node]
+                sample = getattr(released, name)[:, node]
                 axes.plot(steps, sample, color=style.RED, lw=0.5, label="released")
             axes.plot(steps, centre, color=style.BLUE, lw=1.3, label="mean")
         style.title(pair[0], f"β = {beta:.3g} MW" if beta else "Non-private")
@@ -98,7 +95,7 @@ def figure_3(feeder: Feeder) -> "Figure":
 
 
 def adjacent_flows(feeder: Feeder, delta: float) -> tuple[float, list[Floats]]:
-    """β, and draws of the customer's own flow at their load less β, as it is, and plus β."""
+    """β, and samples of the customer's own flow at their load less β, as it is, and plus β."""
     node, scale = example_customer(feeder)
     beta = min(0.3 * scale, largest_beta(feeder))
     mechanism = study(feeder, {"beta_mw": {feeder.nodes[node]: beta}, "delta": delta}).mechanism()
@@ -106,8 +103,8 @@ def adjacent_flows(feeder: Feeder, delta: float) -> tuple[float, list[Floats]]:
     for shift in (-beta, 0.0, beta):
         load_p, load_q = nominal(feeder)
         load_p[0, node] += shift
-        plan = Plan.of(mechanism, load_p, load_q)
-        # Each load takes the next draws, so that the three samples are independent.
+        plan = NoisyPlan.of(mechanism, load_p, load_q)
+        # Each load takes the next samples, so that the three sets are independent.
         states = np.vstack(list(plan.states(SAMPLES * (len(flows) + 1))))[-SAMPLES:]
         flows.append(states[:, plan.mechanism.limits.flow_p.start + node])
     return beta, flows
@@ -136,16 +133,13 @@ def figure_5(feeder: Feeder, balances: tuple[str, ...]) -> "Figure":
     """The density of the optimality loss at θ = 0, under each balance rule."""
     size = (1.5 + 4 * len(balances), 3.6)
     figure, panels = style.new_figure(1, len(balances), size, sharex=True, sharey=True)
-    tenth = {"beta_fraction": 0.1}
-    plain = study(feeder, tenth, mechanism={"kind": "deterministic"}).mechanism()
-    base = plain.moments(*nominal(feeder)).expected_cost
+    base = moments(feeder, kind="deterministic").expected_cost
     for axes, balance in zip(panels, balances, strict=True):
-        mechanism = study(feeder, tenth, mechanism={"balance": balance}).mechanism()
-        plan = Plan.of(mechanism, *nominal(feeder))
-        noise = (np.vstack(list(plan.states(SAMPLES))) - plan.mean) @ cost_function(
-            plan.mechanism.limits
-        )
-        extra = mechanism.moments(*nominal(feeder)).expected_cost + noise - base
+        mechanism = study(feeder, TENTH, mechanism={"balance": balance}).mechanism()
+        plan = NoisyPlan.of(mechanism, *nominal(feeder))
+        noise = np.vstack(list(plan.states(SAMPLES))) - plan.mean
+        noise_cost = noise @ cost_function(plan.mechanism.limits)
+        extra = mechanism.moments(*nominal(feeder)).expected_cost + noise_cost - base
         loss = np.sort(100 * extra / abs(base) if base else extra)
         half = max(np.ptp(loss) / 2, 1e-6)  # equal prices leave the cost no spread
         edges = (loss[0] + loss[-1]) / 2 + np.linspace(-half, half, 51)
@@ -155,7 +149,7 @@ def figure_5(feeder: Feeder, balances: tuple[str, ...]) -> "Figure":
         axes.axvline(loss.mean(), color=style.INK, label="mean")
         worst = loss[-SAMPLES // 10 :].mean()
         axes.axvline(worst, color=style.RED, ls="--", label="mean of the worst 10% (CVaR)")
-        style.title(axes, f"{balance.capitalize()} balance rule, {SAMPLES:,} draws")
+        style.title(axes, f"{balance.capitalize()} balance rule, {SAMPLES:,} samples")
         axes.set_xlabel(f"optimality loss, {'%' if base else '$/h'}", **style.LITERAL)
     panels[0].set_ylabel("density")
     style.legend(figure)

@@ -6,13 +6,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from simulator.errors import InputError, require
+from simulator.errors import OUTPUT, InputError, require
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import FeederOptions, read_feeder
+from simulator.progress import shown
 from simulator.report import style
 from simulator.store.derived_files import write_files
 from simulator.studies.paper import experiments, figures
-from simulator.studies.paper.notes import other_feeder_notes, published_notes
+from simulator.studies.paper.notes import FEEDER, other_feeder_notes, published_notes
 from simulator.studies.paper.printed import is_published, printed_tables
 
 MAX_NODES = 70  # the variance-aware programs put a cone on every line
@@ -24,14 +25,37 @@ def reproduce(
     *,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Compute Tables I to III, and draw Figures 3 to 5 into the folder `output`.
+    """Compute Tables I to III, and draw Figures 3 to 5 of Dvorkin et al.
 
-    The result is what `dpopf reproduce --json` prints.
+    Parameters
+    ----------
+    feeder : str or path, default "radial15"
+        Anything that `feeder.source` takes, of up to 70 nodes. The authors' `feeder15` folder is
+        recognised by its data, and its results are set beside the paper's.
+    output : str or path, optional
+        The folder for the figures; by default `outputs/paper-FEEDER`.
+    force : bool, default False
+        Replace figures that are there and differ.
+
+    Returns
+    -------
+    dict
+        What `dpopf reproduce --json` prints. `tables[number][source][row]` holds the results:
+        `number` is "I", "II" or "III", and `source` is "conserving" or, for the authors' feeder,
+        also "paper" or "published". Costs are in $/h, flows in MW and voltages in pu. `sigma_mw`
+        has each customer's σ, and `figures` each picture's path by its number; none is drawn
+        without matplotlib. The other keys are `feeder`, `published_feeder` and `notes`.
+
+    Raises
+    ------
+    InputError
+        If the feeder cannot be read, is too large or cannot carry the paper's noise, or if a
+        figure would replace another file.
     """
     grid = _read(os.fspath(feeder))
     folder = Path("outputs", f"paper-{Path(grid.name).name}") if output is None else Path(output)
     if os.path.lexists(folder) and not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give -o a folder for the figures.")
+        raise InputError(f"{folder} is not a folder. Give {OUTPUT} a folder for the figures.")
     published = is_published(grid)
     balances = ("published", "conserving") if published else ("conserving",)
     sources = {"paper": printed_tables()} if published else {}
@@ -62,7 +86,7 @@ def reproduce(
 
 def _read(source: str) -> Feeder:
     if not source.strip():
-        raise InputError("--feeder is empty. Give a folder or a file, or leave it out.")
+        raise InputError(f"{FEEDER} is empty. Give a folder or a file, or leave it out.")
     feeder = read_feeder(FeederOptions(source=source), Path())
     if len(feeder.nodes) > MAX_NODES:
         raise InputError(
@@ -81,11 +105,12 @@ def _pictures(feeder: Feeder, balances: tuple[str, ...]) -> tuple[dict[str, byte
     except InputError as error:
         return {}, [str(error)]
     pictures, missing = {}, []
-    for number, draw in {
+    drawings = {
         "3": lambda: figures.figure_3(feeder),
         "4": lambda: figures.figure_4(feeder),
         "5": lambda: figures.figure_5(feeder, balances),
-    }.items():
+    }
+    for number, draw in shown(drawings.items(), "Figures"):
         try:
             pictures[number] = style.png(draw())
         except InputError as error:

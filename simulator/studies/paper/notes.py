@@ -4,19 +4,20 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from simulator.errors import listing
+from simulator.errors import Option, listing
 from simulator.grid.feeder import Feeder
-from simulator.studies.paper.experiments import DRAWS, SMALL_BREACH
+from simulator.studies.paper.experiments import PLAN_SAMPLES, PRIVATE_KINDS, SMALL_BREACH
 from simulator.studies.paper.printed import SAMPLES, WHERE
 
 Tables = dict[str, dict[str, dict[str, Any]]]  # by table, source and row
 
+FEEDER = Option("--feeder", "`feeder`")
+
 # Decimals that the paper prints, where that is not one.
 DECIMALS = {"flow_p_std": 2, "voltage_mean": 2, "voltage_std": 4}
-_PRIVATE = ("chance-constrained", "total-variance", "target-variance")
 _COUNTING = (
-    "A draw is infeasible if it breaks any limit by more than the solver's precision. Each "
-    f"percentage counts {DRAWS:,} draws, or {SAMPLES:,} for output perturbation."
+    "A sample is infeasible if it breaks any limit by more than the solver's precision. Each "
+    f"percentage counts {PLAN_SAMPLES:,} samples, or {SAMPLES:,} for output perturbation."
 )
 
 
@@ -34,7 +35,7 @@ def other_feeder_notes(feeder: Feeder, tables: Tables) -> list[str]:
     notes = [
         f"{feeder.name} is not the paper's feeder: its line data and costs differ, so these "
         f"figures cannot be compared with the paper's. The published files are in {WHERE}; give "
-        "that folder to --feeder.",
+        f"that folder to {FEEDER}.",
         _COUNTING,
     ]
     if "noisy_lines" not in tables["I"]["conserving"]["target-variance"]:
@@ -56,7 +57,7 @@ def published_notes(tables: Tables) -> list[str]:
     ours = first["published"]["chance-constrained"]
 
     def counted(source: str, key: str) -> str:
-        return ", ".join(f"{first[source][kind][key]:.1f}" for kind in _PRIVATE)
+        return ", ".join(f"{first[source][kind][key]:.1f}" for kind in PRIVATE_KINDS)
 
     return [
         "Balance rules. The paper's figures come from the published rule, which counts the DERs "
@@ -65,15 +66,16 @@ def published_notes(tables: Tables) -> list[str]:
         "That inflates the spread of the flows near the substation and of the cost, which is why "
         "the conserving rule, the one that runs use, has a lower CVaR.",
         _rounding(tables),
-        f"Infeasible draws. {_COUNTING} Table I's {counted('paper', 'infeasible_percent')}% are "
-        f"{counted('published', 'infeasible_percent')}% counted so, and "
+        f"Infeasible samples. {_COUNTING} Where Table I prints "
+        f"{counted('paper', 'infeasible_percent')}%, this count gives "
+        f"{counted('published', 'infeasible_percent')}%, or "
         f"{counted('published', 'large_breach_percent')}% if breaches under {SMALL_BREACH} MW are "
         "ignored. The paper states no tolerance; one of that size would explain its figures.",
-        "The published rule's draws are judged with its own substation, which does not conserve "
+        "The published rule's samples are judged with its own substation, which does not conserve "
         "power. If the substation instead makes up what the DERs leave, as a real one must, "
-        f"{counted('published', 'physically_infeasible_percent')}% of those draws are infeasible.",
+        f"{counted('published', 'physically_infeasible_percent')}% of them are infeasible.",
         "Table III, chance-constrained. This row does not reproduce. A DER whose chance "
-        "constraint binds breaks its limit in 1% of draws by design, so a strict count is not "
+        "constraint binds breaks its limit in 1% of samples by design, so a strict count is not "
         f"expected below that; the paper has {third['paper']['1']['chance-constrained']}% for one "
         "customer.",
         _perturbation(third),
@@ -84,7 +86,7 @@ def published_notes(tables: Tables) -> list[str]:
 
 
 def _solved_pairs(tables: Tables) -> Iterator[tuple[str, str, float, float]]:
-    """(place, key, printed, ours) for each figure that comes from a solve and not from draws."""
+    """(place, key, printed, ours) for each figure that comes from a solve and not from samples."""
     for number in ("I", "II"):
         for label, row in tables[number]["paper"].items():
             for key, printed in row.items():
@@ -137,6 +139,6 @@ def _perturbation(third: dict[str, Any]) -> str:
         errors.append(max(abs(printed - ours) - 0.05, 0) / error if error else 0.0)
     return (
         "Table III, output perturbation. It has no balance rule. Both rows count "
-        f"{SAMPLES:,} random draws. Rounding aside, they differ by at most {max(errors):.1f} "
+        f"{SAMPLES:,} random samples. Rounding aside, they differ by at most {max(errors):.1f} "
         "standard errors."
     )

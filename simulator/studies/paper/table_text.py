@@ -12,19 +12,10 @@ _BY_NODE = {
     "voltage pu": "voltage_mean",
     "voltage std": "voltage_std",
 }
-_TOTALS = {
-    "cost $/h": "expected_cost",
-    "loss %": "loss_percent",
-    "Σ std MW": "flow_std_sum",
-    "infeasible %": "infeasible_percent",
-}
-_RISKS = {
-    "cost $/h": "expected_cost",
-    "loss %": "loss_percent",
-    "CVaR $/h": "cvar",
-    "CVaR loss %": "cvar_loss_percent",
-    "Σ std MW": "flow_std_sum",
-}
+_COSTS = {"cost $/h": "expected_cost", "loss %": "loss_percent"}
+_SPREAD = {"Σ std MW": "flow_std_sum"}
+_TOTALS = {**_COSTS, **_SPREAD, "infeasible %": "infeasible_percent"}
+_RISKS = {**_COSTS, "CVaR $/h": "cvar", "CVaR loss %": "cvar_loss_percent", **_SPREAD}
 _COMPARED = {name: name for name in ("output-perturbation", "chance-constrained")}
 _COUNTED = ("infeasible_percent", *_COMPARED)
 
@@ -34,7 +25,7 @@ def tables_document(result: dict[str, Any]) -> Document:
     body: list[Block] = [_summary("Table I: solutions", "", tables["I"], _TOTALS)]
     details: list[Block] = [
         _summary("Table II: expected cost against CVaR at 10%", "θ", tables["II"], _RISKS),
-        _summary("Table III: % of infeasible draws", "customers", tables["III"], _COMPARED),
+        _summary("Table III: % of infeasible samples", "customers", tables["III"], _COMPARED),
         *(
             _by_node(kind, tables["I"], result["sigma_mw"])
             for kind, row in tables["I"]["conserving"].items()
@@ -49,28 +40,33 @@ def tables_document(result: dict[str, Any]) -> Document:
             "chance-constrained row of Table III does not reproduce."
         )
         body.append(
-            "Each figure is given as the paper prints it, as its published rule gives it, and as "
-            "the conserving rule of dpopf's runs does. A * marks a cost, flow or voltage where the "
-            "second does not round to the first."
+            "Each figure is given three times: from the paper, from its published rule, and from "
+            "the conserving rule that runs use. A * marks a cost, flow or voltage where the second "
+            "does not round to the first."
         )
     else:
         verdict = f"These are the paper's experiments on {result['feeder']}, not its figures."
-    shown = [] if result["published_feeder"] and len(figures) == 3 else notes
+    if result["published_feeder"] and len(figures) == 3:
+        details += notes
+    else:
+        body += notes
+    wrote = f"Wrote {', '.join(figures)}. " if figures else ""
     return Document(
         verdict,
         heading="Dvorkin et al.: ε = 1, δ = 1/14, β = 10% of each load, classical calibration",
-        body=[*body, *shown],
-        details=[*details, *([] if shown else notes)],
-        closing=f"Wrote {', '.join(figures)}. " * bool(figures)
-        + "--details adds Tables II and III.",
+        body=body,
+        details=details,
+        closing=f"{wrote}--details adds Tables II and III.",
     )
 
 
 def _cell(key: str, values: dict[str, float | None], source: str) -> str:
-    """Ours have one decimal more than the paper prints, unless they count draws."""
+    """Ours have one decimal more than the paper prints, unless they count samples."""
     if (value := values[source]) is None:
         return "-"
-    decimals = DECIMALS.get(key, 1) + (source != "paper" and key not in (*_COUNTED, "voltage_std"))
+    decimals = DECIMALS.get(key, 1)
+    if source != "paper" and key not in (*_COUNTED, "voltage_std"):
+        decimals += 1
     printed = values["paper"] if source == "published" and key not in _COUNTED else None
     mark = " " if printed is None or rounds_to(key, printed, value) else "*"
     return f"{round(value, decimals) + 0.0:.{decimals}f}{mark}"
@@ -109,6 +105,6 @@ def _by_node(kind: str, sources: dict[str, Any], sigma: dict[str, float]) -> Tab
             values = [{s: rows[kind][key][node] for s, rows in sources.items()} for node in nodes]
             parts = [_aligned([_cell(key, one, source) for one in values]) for source in sources]
             columns[header] = [" ".join(cells) for cells in zip(*parts, strict=True)]
-    order = f" ({', '.join(sources)})" * (len(sources) > 1)
+    order = f" ({', '.join(sources)})" if len(sources) > 1 else ""
     rows = list(zip(*columns.values(), strict=True))
     return Table(list(columns), rows, f"Table I by node: {kind}{order}")
