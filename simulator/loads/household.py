@@ -2,13 +2,12 @@
 
 Power is a multiple of the node's nominal load, and averages about 1. The shapes are invented to
 give attacks something to find; they are not fitted to data. Time is cut into pages with a
-generator each, so any stretch comes out the same however it is asked for.
+generator each, so a step comes out the same in whichever batch it is asked for.
 """
 
 import zlib
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -21,7 +20,7 @@ EVENT_KINDS = ("appliance", "ev")
 _HOUR, _DAY, _YEAR = 3_600, 86_400, 31_557_600
 _PAGE_DAYS = 96
 _PAGE = _PAGE_DAYS * _DAY
-_STREAM = 0x686F6D65  # keeps these draws apart from the privacy noise of the same seed
+_STREAM = 0x686F6D65  # keeps these samples apart from the privacy noise of the same seed
 _RHYTHM_HOURS = (0, 3, 5, 7.5, 10, 16, 19, 22, 24)
 _RHYTHM = (0.76, 0.68, 0.70, 1.00, 0.86, 0.90, 1.18, 0.96, 0.76)
 # Chance a day, mean and spread of the starting hour, shortest and longest hours, power.
@@ -32,7 +31,7 @@ _APPLIANCES = np.array(
         (0.7, 18.5, 1.0, 0.5, 1.5, 0.30),
     ]
 )
-_EV_HOURS = (21.0, 1.5, 2.0, 5.0)
+_EV_HOURS = (21.0, 1.5, 2.0, 5.0)  # as the middle four columns above
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,12 @@ class Switchings:
 
 @dataclass(frozen=True)
 class Household:
+    """The pattern of one `[[loads]]` entry, for any number of customers."""
+
     seed: int
     ev_chance: float  # of charging on a given day
     ev_power: float
-    _recent: dict[Any, tuple[Floats, Switchings]] = field(
+    _recent: dict[object, tuple[Floats, Switchings]] = field(
         default_factory=dict, init=False, compare=False
     )
 
@@ -67,7 +68,8 @@ class Household:
         rhythm = np.interp(middle % _DAY / _HOUR, _RHYTHM_HOURS, _RHYTHM)
         rhythm *= 1 + 0.08 * np.cos(2 * np.pi * middle / _YEAR)
 
-        hours = (middle // _HOUR).astype(np.int64) + np.arange(2)[:, None]  # on either side
+        # The slow random wander has a value each hour. A step lies between two of them.
+        hours = (middle // _HOUR).astype(np.int64) + np.arange(2)[:, None]
         around, found = np.empty((len(names), *hours.shape)), []
         for page in range((edges[0] - _DAY) // _PAGE, (edges[-1] + _DAY) // _PAGE + 1):
             wander, events = self._page(tuple(names), page)
@@ -91,10 +93,10 @@ class Household:
         if (names, page) not in self._recent:
             for old in list(self._recent)[:-1]:
                 del self._recent[old]
-            self._recent[names, page] = self._draw(names, page)
+            self._recent[names, page] = self._sample_page(names, page)
         return self._recent[names, page]
 
-    def _draw(self, names: tuple[str, ...], page: int) -> tuple[Floats, Switchings]:
+    def _sample_page(self, names: tuple[str, ...], page: int) -> tuple[Floats, Switchings]:
         ev = (self.ev_chance, *_EV_HOURS, self.ev_power)
         chance, hour, spread, shortest, longest, size = np.vstack([_APPLIANCES, ev]).T
         wander = np.empty((len(names), 24 * _PAGE_DAYS))
@@ -111,7 +113,7 @@ class Household:
         lasts = shortest[device] + (longest - shortest)[device] * length[node, device, day]
         on = page * _PAGE + day * _DAY + 60 * np.rint(60 * begin).astype(np.int64)
         off = on + 60 * np.rint(60 * lasts).astype(np.int64)
-        kind = (device == len(_APPLIANCES)).astype(int)
+        kind = np.where(device < len(_APPLIANCES), 0, EVENT_KINDS.index("ev"))
         return wander, Switchings(node, kind, on, off, size[device])
 
 

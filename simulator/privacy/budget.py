@@ -1,4 +1,4 @@
-"""Budgets, and the filter that is asked before each draw.
+"""Budgets, and the filter that is asked before each sample.
 
 Stopping once Σ μ² would pass a fixed limit keeps the guarantee of that limit, even when each μ
 was chosen after seeing earlier releases (Smith and Thakurta). The δ floor has a fixed limit of
@@ -18,7 +18,7 @@ from simulator.privacy.ledger import window_sums
 # _ROUNDING, and every limit is set _SAFETY below its budget so that this never overspends.
 _ROUNDING = 1e-10
 _SAFETY = 4e-10
-_PLENTY = 2**62
+_UNLIMITED = 2**62
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Allowance:
     window: int | None = None
 
     def draws(self, mu_squared: float, floor: float) -> int:
-        """How many draws of this price fit."""
+        """How many samples of this price fit."""
         return int(_fitting(np.array([self.mu_squared, self.floor]), 0.0, [mu_squared, floor]))
 
 
@@ -70,12 +70,12 @@ class BudgetFilter:
         return bool(self._accounts)
 
     def draws_left(self, price: Floats, spends: Floats) -> Ints:
-        """The draws that each customer could afford at each of the coming steps.
+        """The samples that each customer could afford at each of the coming steps.
 
-        `price` is one draw's spend, (customer, 2). `spends` is what those steps would spend,
+        `price` is one sample's spend, (customer, 2). `spends` is what those steps would spend,
         (step, customer, 2); each step is judged after the ones before it. Nothing is charged.
         """
-        left = np.full((len(spends), self._customers), _PLENTY)
+        left = np.full((len(spends), self._customers), _UNLIMITED)
         for accounts in self._accounts:
             members = accounts.members
             fitting = _fitting(accounts.limit, accounts.before(spends[:, members]), price[members])
@@ -101,8 +101,8 @@ class _Accounts:
     def before(self, spends: Floats) -> Floats:
         """What counts against the limit as each step begins."""
         history = np.concatenate([np.zeros((1, *self.limit.shape)), self._past, spends[:-1]])
-        span = len(history) if self.window is None else self.window - 1
-        return window_sums(history, span)[len(self._past) :]
+        counted = len(history) if self.window is None else self.window - 1
+        return window_sums(history, counted)[len(self._past) :]
 
     def charge(self, spends: Floats) -> None:
         history = np.concatenate([self._past, spends])
@@ -113,9 +113,9 @@ class _Accounts:
 
 
 def _fitting(limit: Floats, spent: Floats | float, price: Floats | list[float]) -> Ints:
-    """How many times `price` fits in what is left. A price that is not a valid one never does."""
+    """How many times `price` fits in what is left. A negative or NaN price never fits."""
     price = np.asarray(price)
     left = limit * (1 + _ROUNDING) - spent
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         count = np.where(price == 0, np.inf, np.where(price > 0, left / price, 0.0))
-    return np.clip(np.nan_to_num(count.min(axis=-1)), 0, _PLENTY).astype(np.int64)
+    return np.clip(np.nan_to_num(count.min(axis=-1)), 0, _UNLIMITED).astype(np.int64)

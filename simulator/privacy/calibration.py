@@ -1,4 +1,4 @@
-"""From a customer's promise to the noise and reserve of one draw.
+"""From a customer's promise to the noise and reserve of one sample.
 
 Noise is given as μ = β/σ, so nothing here depends on β. A reserve z is room kept for the noise,
 in standard deviations. The chance that the noise outgrows it is the δ floor.
@@ -23,7 +23,7 @@ FLOOR_SHARE = 0.1
 class Promise:
     """What a customer is promised.
 
-    `target` sets the noise. It covers `steps` steps of `draws_per_step` draws each, or one draw
+    `target` sets the noise. It covers `steps` steps of `draws_per_step` samples each, or one sample
     if `steps` is None. `cap` is enforced too, but leaves the noise as it is.
     """
 
@@ -38,14 +38,14 @@ class Promise:
 
     @property
     def budgets(self) -> list[Budget]:
-        """Those that span more than one draw, and so are checked before each."""
+        """Those that cover more than one sample, and so are checked before each."""
         target = None if self.steps is None else self.target
         return [budget for budget in (target, self.cap) if budget]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The terms of one draw."""
+    """The terms of one sample."""
 
     mu: float
     channels: int  # independent noises that share μ² equally
@@ -64,8 +64,8 @@ def classical_mu(epsilon: float, delta: float) -> float:
     """The paper's σ = β·√(2 ln(1.25/δ))/ε, whose proof needs ε ≤ 1."""
     if epsilon > 1:
         raise InputError(
-            f"classical calibration is not valid above ε = 1 for a draw, and here ε = {epsilon:g}. "
-            'Set privacy.calibration = "analytic".'
+            "classical calibration is not valid above ε = 1 for one sample of noise, and here "
+            f'ε = {epsilon:g}. Set privacy.calibration = "analytic".'
         )
     return epsilon / math.sqrt(2 * math.log(1.25 / delta))
 
@@ -77,7 +77,7 @@ def reserve_for_limits(mu: float, floor: float, limits: int) -> float:
 
 @lru_cache(maxsize=1024)
 def calibrate(promise: Promise, classical: bool) -> Calibration:
-    """Noise for the paper's mechanisms. A target for one draw leaves the floor on top of δ."""
+    """Noise for the paper's mechanisms. With a target for one sample, the floor is added to δ."""
     target = promise.target
     allowance = target.allowance(0.0 if promise.steps is None else FLOOR_SHARE)
     if classical:
@@ -90,7 +90,7 @@ def calibrate(promise: Promise, classical: bool) -> Calibration:
 
 
 def declare(promise: Promise, mu: float | None) -> Calibration:
-    """The terms of a user's part that says it spends `mu` in a step, or all that it may."""
+    """The terms of a user's own part, which spends `mu` a step or, if None, all that it may."""
     allowance = promise.target.allowance(0.0)
     mu = mu or math.sqrt(allowance.mu_squared / promise.draws)
     terms = _with_cap(promise, allowance, mu, floor=0.0, channels=1)
@@ -112,8 +112,7 @@ def calibrate_masked(promise: Promise, channels: int) -> Calibration:
 
     best = minimize_scalar(reserve_per_beta, bounds=(-8, 8), method="bounded")
     terms = _with_cap(promise, *split(best.x), channels=channels)
-    reserve = _masked_reserve(terms.mu, terms.floor, channels)
-    return replace(terms, reserve=reserve)
+    return replace(terms, reserve=_masked_reserve(terms.mu, terms.floor, channels))
 
 
 def _masked_reserve(mu: float, floor: float, channels: int) -> float:

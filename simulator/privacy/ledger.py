@@ -9,17 +9,17 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.privacy.gaussian import detection_rate, epsilon_at
 
-MEASURING_SLACK = 1e-3  # a measured figure counts as above its promise once it is by this share
+MEASURING_SLACK = 1e-3  # the share by which a measured figure must pass its promise to count
 
 
 @dataclass(frozen=True)
 class Entries:
     """The ledger of consecutive steps. Each array is (step, customer)."""
 
-    mu_squared: Floats  # summed over the step's draws; infinite if the step was unprotected
+    mu_squared: Floats  # summed over the step's samples; infinite if the step was unprotected
     delta_floor: Floats
     draws: Ints
-    epsilon_linear: Floats  # the paper's rule: draws times the ε of one
+    epsilon_linear: Floats  # the paper's rule: samples times the ε of one
     delta_linear: Floats
 
 
@@ -45,12 +45,11 @@ class Spent:
     def statement(self, delta: float, void: bool = False) -> dict[str, float | int | bool]:
         """The guarantee (`epsilon`, `delta_total`), and the figures that qualify it.
 
-        If what was charged is known to be too little, it is `void`: ε and μ still say what that
-        was, but it keeps no budget and bounds no test.
+        `void` says that the ledger is known to have charged too little. ε and μ then still give
+        what it charged, but nothing is guaranteed.
         """
         floor = min(1.0, self.delta_floor)
         epsilon = epsilon_at(delta, self.mu)
-        exposed = bool(self.unprotected_steps)
         return {
             "epsilon": epsilon,
             "delta_floor": floor,
@@ -60,7 +59,7 @@ class Spent:
                 epsilon_at(delta - floor, self.mu) if floor <= delta and not void else math.inf
             ),
             "epsilon_protected_steps": epsilon_at(delta, math.sqrt(self.protected_mu_squared)),
-            "epsilon_linear": math.inf if exposed else self.protected_epsilon_linear,
+            "epsilon_linear": math.inf if self.unprotected_steps else self.protected_epsilon_linear,
             "delta_linear": min(1.0, self.delta_linear),
             "mu": self.mu,
             "detection_rate": 1.0 if void else detection_rate(self.mu, floor=floor),
@@ -70,16 +69,20 @@ class Spent:
 
 
 def total(
-    blocks: Iterable[Entries], customers: int, window: int | Ints | None = None
+    batches: Iterable[Entries], customers: int, window: int | Ints | None = None
 ) -> list[Spent]:
-    """Each customer's spending over their worst `window` steps in a row, or else all of them."""
+    """Each customer's spending over their worst `window` steps in a row.
+
+    `window` is one length or one for each customer. None or 0 stands for all the steps.
+    """
     windows = np.zeros(customers, dtype=int) + (0 if window is None else window)
     worst = np.zeros((customers, len(fields(Spent))))
+    # For each length, the last steps of earlier batches that a later window may still hold.
     tails: dict[int, Floats] = {
-        length: worst[None, windows == length][:0] for length in set(windows.tolist())
+        length: np.zeros((0, *worst[windows == length].shape)) for length in set(windows.tolist())
     }
-    for block in blocks:
-        amounts = _amounts(block)
+    for batch in batches:
+        amounts = _amounts(batch)
         for length, tail in tails.items():
             own = windows == length if len(tails) > 1 else slice(None)
             if not length:
@@ -108,24 +111,19 @@ def window_sums(values: Floats, window: int) -> Floats:
     return sums
 
 
-def _amounts(block: Entries) -> Floats:
-    """The fields of Spent for each step, (step, customer, field).
+def _amounts(batch: Entries) -> Floats:
+    """The fields of `Spent` for each step, (step, customer, field).
 
     An entry that is not a finite, non-negative number makes its step unprotected. So does a
-    draw that cost nothing, which only an infinite σ could explain.
+    sample that cost nothing, which only an infinite σ could explain.
     """
-    amounts = np.empty((*block.mu_squared.shape, len(fields(Spent))))
-    columns = (
-        block.mu_squared,
-        block.delta_floor,
-        block.draws,
-        block.epsilon_linear,
-        block.delta_linear,
-    )
-    exposed = (block.mu_squared == 0) & (block.draws > 0)
+    amounts = np.empty((*batch.mu_squared.shape, len(fields(Spent))))
+    linear = batch.epsilon_linear, batch.delta_linear
+    columns = batch.mu_squared, batch.delta_floor, batch.draws, *linear
+    unprotected = (batch.mu_squared == 0) & (batch.draws > 0)
     for field, column in enumerate(columns):
         valid = (column >= 0) & (column < np.inf)
         amounts[..., field] = np.where(valid, column, 0)
-        exposed |= ~valid
-    amounts[..., -1] = exposed
+        unprotected |= ~valid
+    amounts[..., -1] = unprotected
     return amounts

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-from simulator.errors import InputError, suggest
+from simulator.errors import FORCE, OUTPUT, InputError, suggest
 
 # A wheel carries them inside the package; a checkout keeps them at its top level.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -36,7 +36,7 @@ def copy_out(name: str, target: Path | None, force: bool) -> Path:
     if target.is_dir():
         target /= known[name].name
     if target.exists() and not force:
-        raise InputError(f"{target} exists. Choose another name with -o, or add --force.")
+        raise InputError(f"{target} exists. Choose another name with {OUTPUT}, or add {FORCE}.")
     target.parent.mkdir(parents=True, exist_ok=True)
     target.write_bytes(known[name].read_bytes())
     return target

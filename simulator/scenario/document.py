@@ -57,7 +57,7 @@ def read_document(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
 
 
 def parse_overrides(settings: list[str]) -> dict[str, Any]:
-    """Read `--set` arguments. A value is TOML, or else text."""
+    """Read `--set` arguments."""
     overrides = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
@@ -68,6 +68,7 @@ def parse_overrides(settings: list[str]) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
     check_shape(text, f"the value {text[:30]}…")
     try:
         return tomllib.loads(f"value = {text}")["value"]
@@ -117,7 +118,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."\[\]]+)', key)]
     if not 0 < len(parts) <= MAX_DEPTH:
         raise InputError(f"cannot set {key[:200]!r}: write section.key, as in privacy.epsilon")
-    # A path typed on the command line is looked for where the user stands, first.
+    # A path in an override is looked for in the working folder before the scenario's.
     if parts[-1] in _PATH_KEYS and isinstance(value, str) and os.path.exists(value):  # noqa: PTH110
         value = str(Path(value).resolve())
     holder: Any = data

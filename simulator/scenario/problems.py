@@ -15,6 +15,8 @@ _MOST = 50  # problems with keys that one message lists
 
 
 class Problems:
+    """Gathers what is wrong with the scenario that messages call `origin`."""
+
     def __init__(self, origin: str) -> None:
         self.origin = origin
         self.found: list[str] = []
@@ -25,19 +27,22 @@ class Problems:
 
     @contextmanager
     def collect(self, place: str = "") -> Iterator[None]:
-        """Note bad input met in the block, and carry on after it."""
+        """Note any bad input that the `with` statement meets, and carry on after it."""
         try:
             yield
         except ValueError as error:
             text = str(error)
             self.add(text if text.startswith(place) else f"{place}: {text}")
 
-    def raise_any(self) -> None:
+    def error(self) -> InputError:
         if len(self.found) == 1:
-            raise InputError(f"{self.origin}: {self.found[0]}")
+            return InputError(f"{self.origin}: {self.found[0]}")
+        lines = "".join(f"\n  - {text}" for text in self.found)
+        return InputError(f"{self.origin} has {len(self.found)} problems:{lines}")
+
+    def raise_any(self) -> None:
         if self.found:
-            lines = "".join(f"\n  - {text}" for text in self.found)
-            raise InputError(f"{self.origin} has {len(self.found)} problems:{lines}")
+            raise self.error()
 
 
 def validate(data: dict[str, Any], origin: str) -> Scenario:
@@ -49,20 +54,19 @@ def validate(data: dict[str, Any], origin: str) -> Scenario:
             problems.add(_explain(dict(detail)))
         if (rest := error.error_count() - _MOST) > 0:
             problems.add(f"and {rest:,} more.")
-    problems.raise_any()
-    raise AssertionError("pydantic reported no error")
+        raise problems.error() from None
 
 
 def _explain(detail: dict[str, Any]) -> str:
     place, model = _locate(detail["loc"])
     kind, given, key = detail["type"], detail["input"], str(detail["loc"][-1])
     if kind == "extra_forbidden":
-        homes = _sections_with(key)
+        sections = _sections_with(key)
         hint = suggest(key, _keys(model))
         if key in Scenario.model_fields:
             hint = " It belongs at the top of the file, above the first [section]."
-        elif homes and (not hint or model is Scenario):
-            hint = f" It belongs under [{homes[0]}]."
+        elif sections and (not hint or model is Scenario):
+            hint = f" It belongs under [{sections[0]}]."
         keys = f" The keys here are {', '.join(_keys(model))}."
         return f"{place}: unknown key.{hint or keys}"
     if kind == "missing":
@@ -77,7 +81,7 @@ def _explain(detail: dict[str, Any]) -> str:
         choices = detail["ctx"]["expected"].split("'")[1::2]
         return f"{place}: {message}, not {given!r}.{suggest(given, choices)}"
     if place.endswith(("epsilon", "delta")) and given == 0:
-        message = "is zero, which no noise can meet and which allows no release; give more"
+        message = "is zero, which no noise can meet, so nothing could be released; give more"
     shown = isinstance(given, str | int | float) and repr(given) not in message
     return f"{place}: {message}" + (f" (it is {given!r})." if shown else ".")
 

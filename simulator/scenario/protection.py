@@ -54,7 +54,11 @@ def plan_protection(
     problems: Problems,
     owners: Ints | None = None,
 ) -> Customers:
-    """`owners` are the nodes with a battery, whose rule has declared what it spends."""
+    """Calibrate each customer's noise.
+
+    If a battery rule declares what it spends, `owners` are the nodes with a battery, and only they
+    are customers.
+    """
     privacy, options, kind = scenario.privacy, scenario.mechanism, scenario.mechanism.parts
     masks = kind.dispatch.perturbs is Perturbs.LOADS
     has_beta = privacy is not None and (privacy.beta_fraction is not None or privacy.beta_mw)
@@ -77,29 +81,30 @@ def plan_protection(
             problems.add(f"privacy.beta_mw: {names} have a battery and no β. Give each one.")
         with_battery = np.isin(nodes, owners)
         nodes, beta = nodes[with_battery], beta[with_battery]
-    apart = reactive.metered[nodes] & masks
-    share = np.zeros(len(nodes))
+    masks_reactive = reactive.metered[nodes] & masks
+    q_share = np.zeros(len(nodes))
     promises, calibrations = [], []
     for k, node in enumerate(nodes):
         name = feeder.nodes[node]
-        if apart[k]:
-            nominal = abs(feeder.load_q[node] / feeder.load_p[node]) if feeder.load_p[node] else 0
-            share[k] = nominal or 1.0
+        if masks_reactive[k]:
+            load_p, load_q = feeder.load_p[node], feeder.load_q[node]
+            q_share[k] = abs(load_q / load_p) if load_p and load_q else 1.0
         if name in privacy.beta_mvar:
-            if not (apart[k] and beta[k]):
+            if not (masks_reactive[k] and beta[k]):
                 problems.add(
                     f"privacy.beta_mvar.{name}: it applies only to a masked customer whose "
                     'reactive load is "metered"; remove it.'
                 )
-            share[k] = privacy.beta_mvar[name] / (beta[k] or 1)
+            q_share[k] = privacy.beta_mvar[name] / (beta[k] or 1)
         own = privacy.per_customer.get(name)
         with problems.collect(f"privacy.per_customer.{name}" if own else "privacy"):
-            promises.append(promise := _promise(scenario, privacy, own or Terms(), axis))
+            promise = _promise(scenario, privacy, own or Terms(), axis)
+            promises.append(promise)
             if options.kind == CUSTOM:
                 stated = options.mu if isinstance(options.mu, float) else None
                 calibrations.append(declare(promise, stated))
             elif masks:
-                calibrations.append(calibrate_masked(promise, 1 + int(apart[k])))
+                calibrations.append(calibrate_masked(promise, 2 if masks_reactive[k] else 1))
             else:
                 calibrations.append(calibrate(promise, privacy.calibration == "classical"))
     budgeted = any(terms.allowances for terms in calibrations)
@@ -114,7 +119,7 @@ def plan_protection(
     if budgeted and not masks and options.kind != CUSTOM:
         mu, floor = max(c.mu for c in calibrations), min(c.floor for c in calibrations)
         reserve[:] = reserve_for_limits(mu, floor, max(len(Limits(feeder).bound), 1))
-    return Customers(nodes, beta, share, tuple(promises), tuple(calibrations), reserve, reactive)
+    return Customers(nodes, beta, q_share, tuple(promises), tuple(calibrations), reserve, reactive)
 
 
 def _betas(
@@ -162,15 +167,15 @@ def _promise(scenario: Scenario, common: Privacy, own: Terms, axis: TimeAxis) ->
     """A customer's own keys come before the section's. A window alone implies its scope."""
     scoped = own if own.scope or own.window else common
     scope = scoped.scope or ("window" if scoped.window else "draw")
-    span = scoped.window or (common.window if scope == "window" else None)
-    if (scope == "window") != (span is not None):
+    duration = scoped.window or (common.window if scope == "window" else None)
+    if (scope == "window") != (duration is not None):
         raise InputError('`window`, such as "1d", goes with scope = "window", which needs it.')
-    window = None if span is None else span_steps(span, axis.step_seconds)
+    window = None if duration is None else span_steps(duration, axis.step_seconds)
     target = Budget(own.epsilon or common.epsilon, own.delta or common.delta, window)
     cap = None
     if stated := own.cap or common.cap:
         length = None if stated.window is None else span_steps(stated.window, axis.step_seconds)
         cap = Budget(stated.epsilon, stated.delta, length)
     steps = {"draw": None, "window": window, "run": axis.steps}[scope]
-    most = scenario.mechanism.draw_limit
-    return Promise(target, steps, min(common.draws_per_step or most, most), cap)
+    limit = scenario.mechanism.draw_limit
+    return Promise(target, steps, min(common.draws_per_step or limit, limit), cap)

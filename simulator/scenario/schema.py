@@ -19,7 +19,7 @@ from simulator.scenario.values import (
     Nodes,
     Scope,
     Span,
-    When,
+    StepOrMoment,
 )
 from simulator.settings import Settings
 from simulator.tariffs.options import TariffOptions
@@ -74,8 +74,8 @@ class Privacy(Terms):
 class Event(Settings):
     kind: Literal["outage", "derating", "beta", "battery-outage"]
     node: str  # a line is named after the node that it feeds
-    at: When
-    until: When | None = None
+    at: StepOrMoment
+    until: StepOrMoment | None = None
     factor: Amount | None = None
     beta_mw: Amount | None = None
 

@@ -16,6 +16,8 @@ from simulator.scenario.schema import Event, Scenario
 
 @dataclass(frozen=True)
 class Change:
+    """An event of the scenario, with its times as numbers of steps."""
+
     kind: str
     node: str
     at: int
@@ -29,7 +31,8 @@ def plan_changes(
     """`owners` are the nodes with a battery in use. Outages of unused batteries are dropped."""
     changes = []
     for number, event in enumerate(scenario.events):
-        with problems.collect(place := f"events[{number}]"):
+        place = f"events[{number}]"
+        with problems.collect(place):
             if event.kind == "battery-outage" and scenario.batteries and not len(owners):
                 continue
             check_target(feeder, event.kind, event.node, place, owners)

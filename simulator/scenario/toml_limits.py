@@ -8,7 +8,7 @@ MAX_DEPTH = 16  # parts of a dotted key, and brackets within brackets
 MAX_WORD = 100  # characters of a number, or of a key without quotes
 MAX_MARKS = 500_000  # dots, commas, equals signs and opening brackets
 
-_TEXT = re.compile(
+_STRING_OR_COMMENT = re.compile(
     r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)|\'\'\'.*?(?:\'{3,5}|\Z)'
     r'|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*',
     re.DOTALL,
@@ -25,12 +25,12 @@ _FAULTS = (
 
 def check_shape(text: str, where: str) -> None:
     """Refuse TOML that is nested too deeply, or has too long a number or too many values."""
-    bare = _TEXT.sub(lambda found: '"' * (found[0][0] != "#") + "\n" * found[0].count("\n"), text)
-    bare = bare.replace('"', "s")
+    bare = _STRING_OR_COMMENT.sub(_blanked, text)
 
     def refuse(position: int, cause: str) -> InputError:
         line = bare.count("\n", 0, position) + 1
-        return InputError(where + f", line {line}" * ("\n" in text) + f": {cause}.")
+        place = f"{where}, line {line}" if "\n" in text else where
+        return InputError(f"{place}: {cause}.")
 
     for pattern, cause in _FAULTS:
         if found := re.search(pattern, bare):
@@ -45,3 +45,8 @@ def check_shape(text: str, where: str) -> None:
         depth = max(depth + (1 if bracket[0] in "[{" else -1), 0)
         if depth > MAX_DEPTH:
             raise refuse(bracket.start(), f"there are too many brackets: {_TOO_DEEP}")
+
+
+def _blanked(found: re.Match[str]) -> str:
+    """A comment becomes nothing, and a string one letter and its line ends."""
+    return "" if found[0].startswith("#") else "s" + "\n" * found[0].count("\n")

@@ -40,7 +40,7 @@ def _step_or_moment(value: Any) -> int | datetime:
 Nodes = Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)]
 Duration = Annotated[str, BeforeValidator(_duration)]
 Span = Annotated[int | str, BeforeValidator(_span)]
-When = Annotated[int | datetime, BeforeValidator(_step_or_moment)]
+StepOrMoment = Annotated[int | datetime, BeforeValidator(_step_or_moment)]
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Moment = Annotated[datetime, BeforeValidator(_moment)]
 Epsilon = Annotated[float, Field(ge=1e-9, le=1e9)]

@@ -1,5 +1,6 @@
 """Filling a run file with its steps, in chunks that do not depend on how the steps arrive."""
 
+import math
 import zlib
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -70,10 +71,9 @@ class _Chunker:
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         self._dataset, self._packed = dataset, bool(dataset.compression)
-        self._rank, chunks = dataset.ndim, dataset.chunks or (1, 1)
-        self._rows, self._columns = (*chunks, 1)[:2]
-        self._width = (*dataset.shape, 1)[1]
-        padded = -(-self._width // self._columns) * self._columns
+        self._rows, self._columns = _as_matrix(dataset.chunks or (1, 1))
+        self._width = _as_matrix(dataset.shape)[1]
+        padded = math.ceil(self._width / self._columns) * self._columns
         self._buffer = np.zeros((self._rows, padded), dataset.dtype)
         self._first: int | None = None  # the step of the buffer's first row, if it is in use
         self._last = (b"", b"")  # a chunk and its compressed form; a ledger's often repeat
@@ -98,17 +98,18 @@ class _Chunker:
                 data = self._buffer[:, column : column + self._columns].tobytes()
                 if data != self._last[0]:
                     self._last = data, deflated(data)
-                dataset.id.write_direct_chunk((first, column)[: self._rank], self._last[1])
+                dataset.id.write_direct_chunk((first, column)[: dataset.ndim], self._last[1])
         else:
             values = self._buffer[: len(dataset) - first, : self._width]
-            dataset[first : first + len(values)] = values if self._rank > 1 else values[:, 0]
+            dataset[first : first + len(values)] = values if dataset.ndim > 1 else values[:, 0]
         self._buffer[:], self._first = 0, None
 
 
 def deflated(data: Any) -> bytes:
     """Bytes that hardly shrink are slow to compress, so they only get the checksum."""
     probe = data[:_PROBE_BYTES]
-    return zlib.compress(data, 1 if 2 * len(zlib.compress(probe, 1)) < len(probe) else 0)
+    shrinks = len(zlib.compress(probe, 1)) < len(probe) / 2
+    return zlib.compress(data, 1 if shrinks else 0)
 
 
 def _empty(parent: h5py.Group, name: str, length: int, dtype: str) -> h5py.Dataset:
@@ -128,7 +129,7 @@ def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
     shape = tuple(len(scale) for scale in scales)
     storage: dict[str, Any] = {}
     if all(shape):
-        rows = min(_CHUNK_STEPS, max(_BUFFER_ENTRIES // (*shape, 1)[1], 64))
+        rows = min(_CHUNK_STEPS, max(_BUFFER_ENTRIES // _as_matrix(shape)[1], 64))
         storage["chunks"] = tuple(map(_even_part, shape, (rows, _CHUNK_COLUMNS)))
         if series.packed:
             storage.update(compression="gzip", compression_opts=1)  # which has its own checksum
@@ -144,4 +145,9 @@ def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
 
 def _even_part(size: int, most: int) -> int:
     """The length, at most `most`, that cuts `size` into parts with the least left empty."""
-    return -(-size // -(-size // most))
+    return math.ceil(size / math.ceil(size / most))
+
+
+def _as_matrix(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Rows and columns. A series of one dimension has one column."""
+    return shape[0], shape[1] if len(shape) > 1 else 1

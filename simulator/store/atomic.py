@@ -100,21 +100,27 @@ def hdf5_on(sink: _Sink) -> Iterator[h5py.File]:
         sink.interrupted = True
 
     sink.check()
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    deferring = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if deferring:
         signal.signal(signal.SIGINT, interrupt)
     try:
         mode = "r+" if sink.tell() else "w"
         with h5py.File(sink, mode, libver=HDF5_FORMAT, rdcc_nbytes=0) as file:
             yield file
     finally:
-        if ours:
+        if deferring:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def cannot_write(path: Path, cause: object) -> InputError:
+    """The error for a place that cannot be written to. `cause` is text or an exception."""
+    cause = getattr(cause, "strerror", None) or cause
+    return InputError(f"cannot write {path}: {cause}. Choose another place with {OUTPUT}.")
+
+
 def stamp(path: Path) -> list[int] | None:
-    """What tells a file from another of the same name, and lasts through a rename."""
+    """The size and time of a file, which tell it from another of the same name. None if absent."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -136,10 +142,7 @@ def only_writer(folder: Path, output: Path) -> Iterator[None]:
         ) from None
     except OSError as error:
         cause = "a file is in the way" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(
-            f"cannot write {output}: {error.filename or folder}: {cause}. "
-            f"Choose another place with {OUTPUT}."
-        ) from None
+        raise cannot_write(output, f"{error.filename or folder}: {cause}") from None
     try:
         yield
     finally:
@@ -172,7 +175,7 @@ def _acquire(lock: FileLock, path: Path) -> None:
 
 
 def _make_folder(path: Path) -> None:
-    """`mkdir` also reports a name as taken when its folder is removed just then."""
+    """`mkdir` may report a name as taken if another writer removes that folder just then."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except FileExistsError as error:

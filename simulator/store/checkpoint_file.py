@@ -36,6 +36,8 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Index:
+    """The line of JSON that says what a checkpoint's file holds."""
+
     first: int
     steps: int
     events: int
@@ -44,7 +46,7 @@ class Index:
 
     @cached_property
     def step_bytes(self) -> int:
-        return sum(entry[2] for entry in self.arrays.values()) - self.memory_bytes
+        return sum(size for _, _, size, _ in self.arrays.values()) - self.memory_bytes
 
     @cached_property
     def memory_bytes(self) -> int:
@@ -58,7 +60,9 @@ def write_checkpoint(sink: Any, checkpoint: Checkpoint, key: int) -> Index:
     entries, parts = {}, []
     for path, values in arrays.items():
         data: Any = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
-        parts.append(data := deflated(data) if _is_packed(path) else data)
+        if _is_packed(path):
+            data = deflated(data)
+        parts.append(data)
         entries[path] = values.dtype.str, values.shape, len(data), zlib.crc32(data)
     events = len(checkpoint.events.get("on", ()))
     index = Index(checkpoint.first, checkpoint.steps, events, checkpoint.notes, entries)
@@ -77,7 +81,7 @@ def read_index(file: BinaryIO, key: int) -> Index:
 
 
 def read_arrays(file: BinaryIO, index: Index, prefix: str) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Those whose paths start with `prefix`. The memory comes only if it is asked for by name."""
+    """The arrays whose paths start with `prefix`. Those of the memory come only for `MEMORY`."""
     for path, (dtype, shape, size, checksum) in index.arrays.items():
         if not path.startswith(prefix) or path.startswith(MEMORY) != (prefix == MEMORY):
             file.seek(size, os.SEEK_CUR)

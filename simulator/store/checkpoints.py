@@ -31,7 +31,8 @@ from simulator.store.checkpoint_file import (
 )
 from simulator.store.keeping import EVENTS_PATH, kept_paths
 
-# The room that checkpoints' memories may take, over their steps': in the run, and at its end.
+# The bytes that checkpoints' memories may take, as a share of the bytes of their steps: during the
+# run, and while it is assembled.
 _MEMORY_SHARE, _LAST_MEMORY_SHARE = 0.5, 0.001
 
 
@@ -40,34 +41,36 @@ class LostCheckpointError(DpopfError):
 
 
 class Checkpoints:
+    """The folder of the run file `output`, which need not exist yet."""
+
     def __init__(self, output: Path) -> None:
         self.output = output
         real = _followed(output)
         self.folder = real.with_name(real.name + ".partial")
         self.header = self.folder / "header.h5"
-        self.may_replace: list[int] | None = None  # the stamp of the file that --force gave up
+        self.may_replace: list[int] | None = None  # the stamp of the file that `force` gave up
         self.kept = kept_paths(["all"], ac=False)
         self._scratch = self.folder / "writing.tmp"
         self._stamps = self.folder / "stamps.json"
-        self._image = b""  # the header's bytes
-        self._key = 0  # their checksum
-        self._waiting = False  # the header is not written yet
+        self._header_bytes = b""
+        self._checksum = 0  # of the header, which ties each checkpoint to this run
+        self._header_due = False  # the header is not written yet
         self._saved: list[Index] | None = None
         self._memories: list[Index] = []  # the checkpoints whose files still hold theirs
         self._synced = 0  # how many checkpoints are known to be on the disk
 
     def begin(self, header: bytes) -> None:
         """Start a new run. An older one's checkpoints stay until this one has steps to save."""
-        self._image, self._key, self._saved = header, zlib.crc32(header), []
-        self._waiting = self.started()
-        if not self._waiting:
+        self._header_bytes, self._checksum, self._saved = header, zlib.crc32(header), []
+        self._header_due = self.started()
+        if not self._header_due:
             self._write_header()
 
     def started(self) -> bool:
         """Whether the folder holds steps, sound or not."""
         return os.path.exists(self.header) and any(self.folder.glob("steps-*.bin"))  # noqa: PTH110
 
-    def noted(self, which: str) -> list[int] | None:
+    def noted_stamp(self, which: str) -> list[int] | None:
         """The stamp of the file that this run "replaces", or of its own "result"."""
         try:
             return json.loads(self._stamps.read_bytes())[which] if self.header.exists() else None
@@ -76,7 +79,7 @@ class Checkpoints:
 
     def delivered(self) -> bool:
         """Whether the output is this run's finished file, and only the tidying is left."""
-        return (result := self.noted("result")) is not None and result == stamp(self.output)
+        return (result := self.noted_stamp("result")) is not None and result == stamp(self.output)
 
     def clear(self) -> None:
         """The header goes first: without it, nothing else counts."""
@@ -86,7 +89,7 @@ class Checkpoints:
         self._saved, self._memories, self._synced = [], [], 0
 
     def save(self, checkpoint: Checkpoint) -> None:
-        if self._waiting:
+        if self._header_due:
             self._write_header()
         saved, kept = self.saved(), self.kept
         series = {path: values for path, values in checkpoint.series.items() if path in kept}
@@ -95,9 +98,11 @@ class Checkpoints:
         )
         with self._writing():
             with replacing(self._path(checkpoint.first), self._scratch, durable=False) as sink:
-                self._count(index := write_checkpoint(sink, checkpoint, self._key))
+                index = write_checkpoint(sink, checkpoint, self._checksum)
             saved.append(index)
-            self._forget(_MEMORY_SHARE)
+            if index.memory_bytes:
+                self._memories.append(index)
+            self._trim_memories(_MEMORY_SHARE)
 
     def saved(self) -> list[Index]:
         """The sound checkpoints from step 0, as far as the last one that a run can go on from.
@@ -108,25 +113,27 @@ class Checkpoints:
             found: list[Index] = []
             first = usable = 0
             with suppress(OSError, LostCheckpointError):
-                self._image = self.header.read_bytes()
-                self._key = zlib.crc32(self._image)
+                self._header_bytes = self.header.read_bytes()
+                self._checksum = zlib.crc32(self._header_bytes)
                 while not (found and "stopped" in found[-1].notes):
                     with self._open(first) as (file, index):
-                        deque(read_arrays(file, index, ""), maxlen=0)
+                        deque(read_arrays(file, index, ""), maxlen=0)  # tests every checksum
                     found.append(index)
                     with suppress(LostCheckpointError):
                         self.memory(first)
                         usable = len(found)
-                        self._count(index)
+                        if index.memory_bytes:
+                            self._memories.append(index)
                     first += index.steps
             self._saved = found[:usable]
         return self._saved
 
-    def _count(self, index: Index) -> None:
-        if index.memory_bytes:
-            self._memories.append(index)
+    @property
+    def steps(self) -> int:
+        """How many steps are saved."""
+        return sum(index.steps for index in self.saved())
 
-    def _forget(self, share: float) -> None:
+    def _trim_memories(self, share: float) -> None:
         """Cut the oldest memories off their files, once later steps are safely on the disk."""
         saved = self.saved()
         if not self._memories:
@@ -142,7 +149,7 @@ class Checkpoints:
             os.truncate(path, path.stat().st_size - oldest.memory_bytes)
             held -= oldest.memory_bytes
 
-    def unsound(self) -> Path | None:
+    def first_damaged(self) -> Path | None:
         """The first checkpoint's file that is there but does not count as saved."""
         sound = {self._path(index.first) for index in self.saved()}
         return min(set(self.folder.glob("steps-*.bin")) - sound, default=None)
@@ -163,7 +170,7 @@ class Checkpoints:
                 self._fill(sink, complete)
             return
         with self._writing(), replacing(_followed(target), self._scratch) as sink:
-            self._forget(_LAST_MEMORY_SHARE)
+            self._trim_memories(_LAST_MEMORY_SHARE)
             with suppress(OSError):
                 shutil.copymode(target, self._scratch)
             self._fill(sink, complete)
@@ -177,10 +184,9 @@ class Checkpoints:
 
     def _fill(self, sink: Any, complete: bool) -> None:
         saved = self.saved()
-        sink.write(self._image)
+        sink.write(self._header_bytes)
         with hdf5_on(sink) as file:
-            steps, events = sum(part.steps for part in saved), sum(part.events for part in saved)
-            assembly = Assembly(file, steps, events)
+            assembly = Assembly(file, self.steps, sum(part.events for part in saved))
             for part in saved:
                 assembly.add(part.steps, part.events, self.read(part.first), sink.check)
             notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
@@ -191,8 +197,8 @@ class Checkpoints:
             self.clear()
             self._note()
             with replacing(self.header, self._scratch) as sink:
-                sink.write(self._image)
-        self._waiting = False
+                sink.write(self._header_bytes)
+        self._header_due = False
 
     def _note(self, result: list[int] | None = None) -> None:
         with replacing(self._stamps, self._stamps.with_suffix(".tmp"), durable=False) as sink:
@@ -203,7 +209,7 @@ class Checkpoints:
         path = self._path(first)
         try:
             with path.open("rb") as file:
-                if (index := read_index(file, self._key)).first != first:
+                if (index := read_index(file, self._checksum)).first != first:
                     raise ValueError("wrong steps")
                 yield file, index
         except (OSError, ValueError) as error:

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from simulator.errors import FORCE, OUTPUT, InputError
-from simulator.store.atomic import replacing
+from simulator.store.atomic import cannot_write, replacing
 from simulator.store.integrity import may_be_run
 
 
 def check_target(path: Path, force: bool) -> None:
-    with _blamed(path):
+    """Refuse a path that may not be replaced."""
+    with _explaining_failure(path):
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device. Choose another name with {OUTPUT}.")
         if path.is_file() and may_be_run(path):
@@ -28,7 +29,7 @@ def check_target(path: Path, force: bool) -> None:
 @contextmanager
 def writing(path: Path, force: bool) -> Iterator[Any]:
     """A binary file that becomes `path` once it is whole, if that may still be replaced."""
-    with _blamed(path):
+    with _explaining_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path, path.with_name(f".dpopf-{secrets.token_hex(8)}.tmp")) as sink:
             yield sink
@@ -46,18 +47,15 @@ def write_files(contents: dict[Path, bytes], force: bool) -> None:
 
 
 def _holds(path: Path, data: bytes) -> bool:
-    with _blamed(path):
+    with _explaining_failure(path):
         return path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data
 
 
 @contextmanager
-def _blamed(path: Path) -> Iterator[None]:
+def _explaining_failure(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"cannot write {path}: {cause}. Choose another place with {OUTPUT}."
-        ) from None
+        raise cannot_write(path, error) from None

@@ -17,7 +17,10 @@ def matching(name: str, paths: Iterable[str]) -> list[str]:
 
 
 def kept_paths(keep: Iterable[str], ac: bool) -> frozenset[str]:
-    """The ledger, the totals and the public series always stay, as does what AC is set against."""
+    """The paths to keep. The ledger, the totals and the public series always stay.
+
+    With `ac`, so do the AC series and the linear ones that they are compared with.
+    """
     wanted = [*keep, "ledger", "steps", "public", "truth/solar_p"]
     if ac:
         wanted += ["ac", "observed"]

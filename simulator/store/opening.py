@@ -41,7 +41,7 @@ def _unfinished(path: Path, partial: bool) -> h5py.File | None:
     checkpoints = Checkpoints(path)
     if not os.path.exists(checkpoints.header) or checkpoints.delivered():  # noqa: PTH110
         return None
-    if not (saved := checkpoints.saved()):
+    if not checkpoints.saved():
         if os.path.exists(path):  # noqa: PTH110
             return None
         raise InputError(
@@ -50,12 +50,13 @@ def _unfinished(path: Path, partial: bool) -> h5py.File | None:
         )
     if not partial:
         raise InputError(
-            f"{path} is incomplete: {sum(part.steps for part in saved):,} steps are saved "
+            f"{path} is incomplete: {checkpoints.steps:,} steps are saved "
             f"in {checkpoints.folder}. {_finish_or_read()}"
         )
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            checkpoints.assemble(snapshot := Path(folder) / "saved.h5", complete=False)
+            snapshot = Path(folder) / "saved.h5"
+            checkpoints.assemble(snapshot, complete=False)
             return open_file(snapshot)
     except LostCheckpointError:  # its writer has finished or started over in the meantime
         return _unfinished(path, partial)

@@ -12,13 +12,13 @@ from simulator._version import __version__
 from simulator.errors import FORCE, OUTPUT, RESUME, InputError, listing
 from simulator.scenario.fingerprint import section_digests
 from simulator.scenario.schema import Scenario
-from simulator.store.atomic import only_writer, stamp
+from simulator.store.atomic import cannot_write, only_writer, stamp
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.integrity import UNREADABLE, damaged, open_file
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierRun:
     """The run that `resume` would carry on."""
 
     path: Path
@@ -33,18 +33,19 @@ class Earlier:
         names = list(self.fingerprint)
         if self.version == __version__:  # an earlier release digested less
             names += [name for name in fingerprint if name not in names]
-        cause = ""
         if self.version != __version__ and not self.finished:
             cause = f"dpopf {self.version} began it, and this is {__version__}. Use that version"
         elif changed := [n for n in names if self.fingerprint.get(n) != fingerprint.get(n)]:
             cause = f"these have changed since it began: {listing(changed)}. Put them back"
         elif self.scripted:
             cause = "Python processes or callbacks steered it, and are not saved. Run it anew"
-        return cause and f"cannot resume {self.path}: {cause}, or start over with {FORCE}."
+        else:
+            return ""
+        return f"cannot resume {self.path}: {cause}, or start over with {FORCE}."
 
 
 @contextmanager
-def claim(path: Path, force: bool, resume: bool) -> Iterator[tuple[Checkpoints, Earlier | None]]:
+def claim(path: Path, force: bool, resume: bool) -> Iterator[tuple[Checkpoints, EarlierRun | None]]:
     """Become the only writer of `path`. Nothing is opened for writing until the lock is held."""
     _check_place(path)
     checkpoints = Checkpoints(path)
@@ -52,17 +53,17 @@ def claim(path: Path, force: bool, resume: bool) -> Iterator[tuple[Checkpoints, 
         if checkpoints.delivered():
             checkpoints.clear()
         if force or resume:
-            checkpoints.may_replace = stamp(path) if force else checkpoints.noted("replaces")
+            checkpoints.may_replace = stamp(path) if force else checkpoints.noted_stamp("replaces")
         try:
             yield checkpoints, _earlier(path, checkpoints, force, resume)
         finally:
             # A forced run that saved no step still leaves --resume the right to replace the file.
             with suppress(OSError):
-                if not checkpoints.started() and not checkpoints.noted("replaces"):
+                if not checkpoints.started() and not checkpoints.noted_stamp("replaces"):
                     checkpoints.clear()
 
 
-def describe(path: Path, source: Path, finished: bool) -> Earlier:
+def describe(path: Path, source: Path, finished: bool) -> EarlierRun:
     """What `source`, the finished file of `path` or its checkpoints' header, was made from."""
     with open_file(source) as file:
         try:
@@ -75,7 +76,7 @@ def describe(path: Path, source: Path, finished: bool) -> Earlier:
             seed, fingerprint = int(truth["seed"]), dict(json.loads(truth["fingerprint"]))
             if version != __version__:
                 fingerprint |= _sections_today(truth["scenario"])
-            return Earlier(path, seed, fingerprint, version, bool(truth["scripted"]), finished)
+            return EarlierRun(path, seed, fingerprint, version, bool(truth["scripted"]), finished)
         except InputError:
             raise
         except UNREADABLE as error:
@@ -100,10 +101,7 @@ def _check_place(path: Path) -> None:
     except FileNotFoundError:
         return
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(
-            f"cannot write {path}: {cause}. Choose another place with {OUTPUT}."
-        ) from None
+        raise cannot_write(path, error) from None
     if stat.S_ISDIR(mode):
         raise InputError(
             f"{path} is a folder. Give {OUTPUT} a file name, such as {path / 'run.h5'}."
@@ -112,15 +110,15 @@ def _check_place(path: Path) -> None:
         raise InputError(f"{path} is a device or a pipe. Give {OUTPUT} the name of a plain file.")
 
 
-def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) -> Earlier | None:
+def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) -> EarlierRun | None:
+    """The run to carry on, or None to start afresh. Whatever would lose a result is refused."""
     if force and not resume:
         return None
     in_the_way = stamp(path) not in (None, checkpoints.may_replace)
     if not resume and checkpoints.started():
-        steps = sum(checkpoint.steps for checkpoint in checkpoints.saved())
         raise InputError(
-            f"{path} has an unfinished run of {steps:,} saved steps. Add {RESUME} to carry on, "
-            f"or {FORCE} to start over."
+            f"{path} has an unfinished run of {checkpoints.steps:,} saved steps. Add {RESUME} to "
+            f"carry on, or {FORCE} to start over."
         )
     if not resume and in_the_way:
         raise InputError(f"{path} exists. Choose another file with {OUTPUT}, or add {FORCE}.")
@@ -132,14 +130,14 @@ def _earlier(path: Path, checkpoints: Checkpoints, force: bool, resume: bool) ->
     try:
         if checkpoints.started():
             earlier = describe(path, checkpoints.header, finished=False)
-            if unsound := checkpoints.unsound():
+            if damaged_file := checkpoints.first_damaged():
                 logging.getLogger("simulator").warning(
                     "%s is damaged or follows a gap; the steps from %s on are simulated anew",
-                    unsound,
-                    f"{sum(checkpoint.steps for checkpoint in checkpoints.saved()):,}",
+                    damaged_file,
+                    f"{checkpoints.steps:,}",
                 )
             return earlier
-        if path.exists() and checkpoints.noted("replaces") != stamp(path):
+        if path.exists() and checkpoints.noted_stamp("replaces") != stamp(path):
             return describe(path, path, finished=True)
     except InputError:
         if not force:

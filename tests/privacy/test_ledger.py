@@ -16,8 +16,8 @@ def entries(draws, mu_squared=0.25):
 @given(st.integers(0, 999), st.integers(1, 70), st.integers(1, 60))
 def test_the_worst_window_equals_brute_force_however_the_steps_are_split(seed, window, split):
     draws = np.random.default_rng(seed).integers(0, 5, (50, 3))
-    blocks = [entries(draws[first : first + split]) for first in range(0, 50, split)]
-    for customer, spent in enumerate(total(blocks, 3, window)):
+    batches = [entries(draws[first : first + split]) for first in range(0, 50, split)]
+    for customer, spent in enumerate(total(batches, 3, window)):
         worst = max(sum(draws[first : first + window, customer]) for first in range(50))
         assert spent.draws == worst
         assert spent.mu == pytest.approx(math.sqrt(worst * 0.25))
@@ -28,9 +28,9 @@ def test_the_worst_window_equals_brute_force_however_the_steps_are_split(seed, w
 @pytest.mark.parametrize("field", ["mu_squared", "delta_floor"])
 @pytest.mark.parametrize("value", [math.nan, -1.0, math.inf])
 def test_one_broken_entry_voids_that_customers_guarantee_alone(value, field, window):
-    block = entries(np.ones((5, 2), dtype=int))
-    getattr(block, field)[2, 0] = value
-    broken, sound = (spent.statement(1e-5) for spent in total([block], 2, window))
+    batch = entries(np.ones((5, 2), dtype=int))
+    getattr(batch, field)[2, 0] = value
+    broken, sound = (spent.statement(1e-5) for spent in total([batch], 2, window))
     assert broken["epsilon"] == broken["epsilon_linear"] == math.inf
     assert not broken["guaranteed"]
     assert sound["guaranteed"]

@@ -59,14 +59,14 @@ def finish(data, path, **options):
     return path
 
 
-def break_off(data, path, stretches, **options):
-    """Run in this process, with a Ctrl-C once this many more stretches are saved."""
+def break_off(data, path, checkpoints, **options):
+    """Run in this process, with a Ctrl-C once this many more checkpoints are saved."""
     save, saved = Checkpoints.save, []
 
-    def counted(self, stretch):
-        if len(saved) < stretches:
-            saved.append(save(self, stretch))
-        if len(saved) == stretches:
+    def counted(self, checkpoint):
+        if len(saved) < checkpoints:
+            saved.append(save(self, checkpoint))
+        if len(saved) == checkpoints:
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -92,7 +92,7 @@ def test_a_full_disk_keeps_the_old_result_and_the_saved_steps(tmp_path, limit, s
     assert path.read_bytes() == b"the old result"
     if steps:
         assert saved_steps(path, whole) == steps
-    assert main([*arguments, "--resume", *["--force"] * (limit == 2_000)]) == 0
+    assert main([*arguments, "--resume", *(["--force"] if limit == 2_000 else [])]) == 0
     assert contents(path) == contents(whole)
 
 
@@ -101,7 +101,7 @@ def test_the_command_with_a_second_writer_ctrl_c_and_kill(tmp_path, capsys):
     path, whole, folder = tmp_path / "run.h5", tmp_path / "whole.h5", tmp_path / "run.h5.partial"
     assert main([*arguments, str(whole)]) == 0
     arguments.append(str(path))
-    # The run waits before it saves a later stretch, so it cannot finish before the signal comes.
+    # The run waits before it saves a later checkpoint, so it cannot finish before the signal comes.
     code = (
         "import signal, sys; from simulator.cli import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
@@ -130,15 +130,15 @@ def test_the_command_with_a_second_writer_ctrl_c_and_kill(tmp_path, capsys):
     assert contents(path) == contents(whole)
 
 
-def contend(folder, turns):
+def contend(folder, rounds):
     """Take the lock many times. A second holder would find the token there."""
-    while turns:
+    while rounds:
         try:
             with only_writer(folder / "run.h5.partial", folder / "run.h5"):
                 (folder / "token").touch(exist_ok=False)
                 os.sched_yield()
                 (folder / "token").unlink()
-                turns -= 1
+                rounds -= 1
         except simulator.InputError as error:
             assert "another process" in str(error)
 

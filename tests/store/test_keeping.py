@@ -61,7 +61,7 @@ def test_the_disk_holds_at_most_twice_the_final_file(tmp_path, monkeypatch, keep
 
 
 @pytest.mark.parametrize("lost", [0, 1, 4])
-def test_a_run_resumes_from_the_last_stretch_that_still_has_its_memory(tmp_path, lost):
+def test_a_run_resumes_from_the_last_checkpoint_that_still_has_its_memory(tmp_path, lost):
     data = keeping("ledger", 32, 4, **PAPER)
     folder = break_off(data, tmp_path / "run.h5", 6)
     for path in sorted(folder.glob("steps-*.bin"))[6 - lost :]:

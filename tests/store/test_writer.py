@@ -52,13 +52,13 @@ def test_force_drops_every_checkpoint_of_the_older_run(tmp_path):
     assert contents(path) == contents(finish(short(seed=2), tmp_path / "whole.h5"))
 
 
-@pytest.mark.parametrize("stretches", [0, 1])
+@pytest.mark.parametrize("checkpoints", [0, 1])
 @pytest.mark.parametrize("forced", [False, True])
-def test_resume_never_replaces_a_file_that_force_did_not_give_up(tmp_path, stretches, forced):
+def test_resume_never_replaces_a_file_that_force_did_not_give_up(tmp_path, checkpoints, forced):
     path = tmp_path / "run.h5"
     if forced:
         path.write_text("given up")
-    break_off(short(), path, stretches, force=forced)
+    break_off(short(), path, checkpoints, force=forced)
     precious = finish(short(seed=9), tmp_path / "other.h5").replace(path).read_bytes()
     with pytest.raises(InputError, match="force=True"):
         finish(short(), path, resume=True)
