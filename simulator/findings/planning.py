@@ -77,9 +77,9 @@ class Plan:
 
 @dataclass(frozen=True)
 class Carried:
-    """The feeder has a plan for some noise at nominal load."""
+    """Every step has a plan with some noise."""
 
-    expected_cost: float
+    expected_cost: float  # per hour, at nominal load
     feasible: bool = True
 
 
@@ -95,6 +95,7 @@ class CarriedInPart(NotCarried):
     largest_beta_fraction: float | None
     largest_beta_mw: dict[str, float]
     cost_at_largest_beta: float
+    depends_on_loads: bool  # which vary, so that this β says something of them
 
 
 @dataclass(frozen=True)
@@ -164,11 +165,13 @@ class BudgetPlan:
     nonprivate_cost: float
     lasts_steps: int
     needs_cap: bool  # the scenario itself does not enforce this budget
-    as_it_is: Carried | NotCarried
-    for_horizon: Carried | NotCarried
+    as_it_is: Carried | NotCarried | None  # None if batteries carry the noise
+    for_horizon: Carried | NotCarried | None
     customers: dict[str, Lifetime]
     caveats: dict[str, list[str]]
+    currency: str
     kind: Kind
 
     def as_dict(self) -> dict[str, Any]:
-        return fields_of(self, "kind")
+        basis = self.kind.guarantee and self.kind.guarantee.basis
+        return fields_of(self, "kind") | {"basis": basis}

@@ -1,6 +1,6 @@
 """The answers of `dpopf budget` as a document."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from simulator.errors import plural
 from simulator.findings.planning import (
@@ -10,7 +10,7 @@ from simulator.findings.planning import (
     CarriedInPart,
     NotCarried,
 )
-from simulator.mechanisms.kinds import PROVED
+from simulator.mechanisms.kinds import PROVED, Perturbs
 from simulator.report.document import Block, Document, Next, Table
 from simulator.report.guarantee_text import watcher
 from simulator.report.words import (
@@ -28,81 +28,98 @@ from simulator.report.words import (
 def budget_document(plan: BudgetPlan | BatteryBudget, then: Iterable[Next] = ()) -> Document:
     if isinstance(plan, BatteryBudget):
         return _battery_document(plan, then)
-    entries = plan.customers
+    assert plan.kind.guarantee
+    entries, guarantee = plan.customers, plan.kind.guarantee
     first = min(entries.values(), key=lambda entry: entry.lasts_draws)
     names = [name for name, entry in entries.items() if entry.lasts_draws == first.lasts_draws]
     horizon = max(entry.horizon_steps for entry in entries.values())
+    feasible = plan.as_it_is is None or plan.as_it_is.feasible
 
     def steps(count: int) -> str:
-        return f"{plural(count, 'step')} ({length(count * plan.step_seconds)})"
+        return f"{length(count * plan.step_seconds)} ({plural(count, 'step')})"
 
-    verdict = (
-        f"At the scenario's noise, a budget of ε = {first.epsilon:g}, δ = {first.delta:g} lasts "
-        f"{steps(first.lasts_steps)}"
-    )
-    verdict += f" out of any {first.renews_every or 0:,}" * bool(first.renews_every)
-    verdict += f" for {customers(names)}, the first to run out" * (len(names) < len(entries))
+    terms = f"a budget of ε = {first.epsilon:g}, δ = {first.delta:g}"
+    lasts = f"lasts {steps(first.lasts_steps)}"
+    if not first.lasts_steps:
+        lasts = "does not last one step"
+    elif window := first.renews_every:
+        lasts += f" of every {length(window * plan.step_seconds)}"
+        if first.lasts_steps >= window:
+            lasts = f"holds over every {steps(window).removeprefix('1 ')}"
+    verdict = f"At the scenario's noise, {terms} {lasts}"
+    if len(names) < len(entries):
+        verdict += f" for {customers(names)}, the first to run out"
+    verdict += "." if feasible else ", but the feeder cannot carry that noise at every step."
+
     figures = []
-    if plan.draws_per_step > 1:
-        text = f"that allows {plan.draws_per_step} a step; with one each, it lasts"
-        figures.append(("Draws", f"{text} {steps(first.lasts_draws)}"))
-    now, later = (_carried(one, plan.nonprivate_cost) for one in (plan.as_it_is, plan.for_horizon))
-    figures += [("As it is", now)] * (now != later)
-    verdict += ", but the feeder cannot carry that noise" * (not plan.as_it_is.feasible)
+    if first.lasts_draws > first.lasts_steps:
+        text = f"that allows {plan.draws_per_step} samples of noise a step. With one, it lasts"
+        figures.append(("Samples", f"{text} {steps(first.lasts_draws)}"))
+    now, later = (_carried(one, plan) for one in (plan.as_it_is, plan.for_horizon))
+    if now and now != later:
+        figures.append(("As it is", now))
     if needs := [entry.need for entry in entries.values() if entry.need]:
         sigma = spread([need.needed_sigma_mw for need in needs])
-        spotted = rate(max(need.detection_rate for need in needs))
-        alarms = " at 1% false alarms"
-        figures += [
-            ("Horizon", f"to last {steps(horizon)}, it needs noise of σ = {sigma}"),
-            ("Feeder", later),
-            ("Meaning", f"a change of β is then spotted up to {spotted} of the time{alarms}"),
-        ]
+        spotted = f"spotted up to {rate(max(need.detection_rate for need in needs))} of the time"
+        figures.append(("Horizon", f"to last {steps(horizon)}, it needs noise of σ = {sigma}"))
+        if later:
+            figures.append(("Feeder", later))
+        figures.append(("Meaning", f"a change of β is then {spotted} at 1% false alarms"))
     else:
         figures.append(("Horizon", f"no noise is enough for {steps(horizon)} on a budget of zero"))
-    assert plan.kind.guarantee
-    basis = plan.kind.guarantee.basis
-    figures.append(("Against", f"{watcher(plan.kind.guarantee.observer)} ({basis})"))
-    warnings = ["A run keeps to this budget only if you set it as privacy.cap."] * plan.needs_cap
-    if any(entry.reserve > entry.scenario_reserve + 1e-9 for entry in entries.values()):
-        warnings.append(
+    figures.append(("Against", f"{watcher(guarantee.observer)} ({guarantee.basis})"))
+    good = first.lasts_steps >= horizon and guarantee.basis == PROVED and not plan.caveats
+    return Document(
+        verdict,
+        "bad" if not feasible else "good" if good else "caution",
+        figures=figures,
+        warnings=[*_warnings(plan), *_caveats(plan)],
+        details=lambda: _details(plan),
+        next=list(then) if feasible else [],
+    )
+
+
+def _warnings(plan: BudgetPlan) -> Iterator[str]:
+    answers = plan.as_it_is, plan.for_horizon
+    if any(isinstance(one, CarriedInPart) and one.depends_on_loads for one in answers):
+        yield (
+            "That largest β depends on the scenario's own loads: other loads may need a smaller "
+            "one. The guarantee takes β as public, so for real customers, choose it on other data."
+        )
+    in_part = any(isinstance(one, CarriedInPart) for one in answers)
+    if in_part and plan.kind.dispatch.perturbs is Perturbs.LOADS:
+        yield "Near the largest β, the noise itself can still take a step past a limit of the grid."
+    if plan.needs_cap:
+        yield "A run keeps to this budget only if you set it as privacy.cap."
+    if any(entry.reserve > entry.scenario_reserve + 1e-9 for entry in plan.customers.values()):
+        yield (
             "The cap raises the reserve that DERs keep for the noise. Without it, the δ floor can "
             "pass δ much sooner."
         )
-    lasts = first.lasts_steps >= horizon
-    return Document(
-        f"{verdict}.",
-        "bad"
-        if not plan.as_it_is.feasible
-        else "good"
-        if lasts and basis == PROVED and not plan.caveats
-        else "caution",
-        figures=figures,
-        warnings=[*warnings, *_caveats(plan)],
-        details=lambda: _details(plan),
-        next=list(then) * plan.as_it_is.feasible,
-    )
 
 
 def _caveats(plan: BudgetPlan | BatteryBudget) -> list[str]:
     return [f"For {customers(names)}, {text}." for text, names in plan.caveats.items()]
 
 
-def _carried(result: Carried | NotCarried, plain: float) -> str:
-    if isinstance(result, Carried):
+def _carried(result: Carried | NotCarried | None, plan: BudgetPlan) -> str:
+    def cost(expected: float) -> str:
         return (
-            f"at nominal load the feeder carries that for {cost_text(result.expected_cost, plain)}"
+            f"At nominal load it costs {cost_text(expected, plan.nonprivate_cost, plan.currency)}"
         )
+
+    if result is None:
+        return ""
+    if isinstance(result, Carried):
+        return f"the feeder can carry that noise. {cost(result.expected_cost)}"
     if not isinstance(result, CarriedInPart):
         return f"no β is small enough: {result.why}"
-    # Rounded down, so that the figure, typed into a scenario, is still feasible.
-    fraction = result.largest_beta_fraction
-    key = f" (beta_fraction = {at_least(fraction, 3)})" if fraction else ""
-    return (
-        "at nominal load the feeder cannot carry that; the largest β that it can is "
-        f"{at_least(result.largest_beta_scale, 3)} times the scenario's{key}, for "
-        f"{cost_text(result.cost_at_largest_beta, plain)}"
-    )
+    most = beta_text(list(result.largest_beta_mw.values()))
+    asked = beta_text([entry.beta_mw for entry in plan.customers.values()])
+    text = f"with that noise the feeder can hide at most {most} of the {asked} that you asked for"
+    if fraction := result.largest_beta_fraction:
+        text += f" (beta_fraction = {at_least(fraction, 3)})"  # rounded down, to stay feasible
+    return f"{text}. {cost(result.cost_at_largest_beta)}"
 
 
 def _battery_document(plan: BatteryBudget, then: Iterable[Next]) -> Document:
@@ -120,7 +137,8 @@ def _battery_document(plan: BatteryBudget, then: Iterable[Next]) -> Document:
         terms = "each customer's budget"
     span = length(first.horizon_steps * plan.step_seconds)
     verdict = f"The batteries are large enough for {terms} over {span}."
-    verdict += " Whether a run keeps to that depends on the caveats below." * bool(plan.caveats)
+    if plan.caveats:
+        verdict += " Whether a run keeps to that depends on the caveats below."
     if small:
         verdict = (
             f"To keep {terms} for {span}, {customers(small, len(needs))} would need more battery."

@@ -1,11 +1,11 @@
-"""What a budget buys, worked out from closed forms and plans at nominal load."""
+"""What a budget buys, and whether the feeder can carry the noise that it needs."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from simulator.errors import InfeasibleError, InputError
+from simulator.errors import InputError
 from simulator.findings.planning import (
     BatteryBudget,
     BudgetPlan,
@@ -26,9 +26,8 @@ from simulator.scenario.schema import Privacy
 from simulator.scenario.study import Study, load_study
 from simulator.solving.limits import Limits
 from simulator.studies.battery_budget import battery_budget
-
-_SMALLEST_SCALE = 1e-9
-_PRECISION = 1.001
+from simulator.studies.largest_beta import largest_beta, scaled
+from simulator.studies.repeated_warnings import each_warning_once
 
 
 def budget(
@@ -39,10 +38,28 @@ def budget(
     horizon: int | str | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """How long a budget lasts at the scenario's noise, and what a horizon needs to stay within it.
+    """Work out how long a privacy budget lasts, and what noise would make it last longer.
 
-    The budget defaults to each customer's cap, or else to their (ε, δ). The horizon defaults to
-    the budget's window, or else to the run. The result is what `dpopf budget --json` prints.
+    Parameters
+    ----------
+    scenario : str, path or dict
+        As for `run`. Its mechanism must have an ε.
+    epsilon, delta : float, optional
+        The budget. The default is each customer's cap, or else their own ε and δ.
+    horizon : int or str, optional
+        How long the budget should last, in steps or as a duration such as "1y". The default is
+        the budget's window, or else the run.
+    overrides : dict, optional
+        Values for the scenario's keys, such as ``{"privacy.beta_fraction": 0.05}``.
+
+    Returns
+    -------
+    dict
+        What ``dpopf budget --json`` prints. ``lasts_steps`` is at the scenario's noise, and
+        ``customers.<name>.needed_sigma_mw`` is the noise for the horizon. For each of the two,
+        ``as_it_is`` and ``for_horizon`` say whether every step has a plan, and if not, give the
+        ``largest_beta_mw`` that has. That β depends on the scenario's loads, so it is no more
+        public than they are. Under battery noise, ``customers`` has the batteries needed instead.
     """
     return plan_budget(load_study(scenario, overrides), epsilon, delta, horizon).as_dict()
 
@@ -56,18 +73,18 @@ def plan_budget(
     study = study.with_reuse()
     privacy, options = study.scenario.privacy, study.scenario.mechanism
     kind = options.parts
-    if kind.meter and kind.hides != ONE_CHANGE:
-        why = (
-            "its guarantee has no ε and does not wear out"
-            if kind.guarantee
-            else "it has no guarantee"
-        )
+    if kind.has_periods:
         raise InputError(
-            f"{study.origin}: {options.kind} has no budget to plan, since {why}. `dpopf run` "
-            "shows what it hides, and `dpopf size` finds the batteries for scheduled."
+            f"{study.origin}: {options.kind} has no budget to plan, since its guarantee has no ε "
+            "and does not wear out. Run it to see what it hides, or size its batteries."
         )
-    if privacy is None or not (
-        kind.hides == ONE_CHANGE or (kind.dispatch.perturbs and study.customers.beta.any())
+    if not kind.guarantee and (kind.meter or kind.dispatch.perturbs):
+        raise InputError(
+            f"{study.origin}: {options.kind} has no budget to plan, since it has no guarantee. A "
+            "mechanism of your own can declare one, with mechanism.mu."
+        )
+    if not (privacy and kind.guarantee) or not (
+        kind.hides == ONE_CHANGE or study.customers.beta.any()
     ):
         raise InputError(
             f"{study.origin}: nobody is protected, so there is no budget to plan. Add a [privacy] "
@@ -103,9 +120,8 @@ def plan_budget(
         spread[name] = {**asked[name], "scope": "window", "window": span}
     lasting = _with_terms(study, privacy, capped)
     allowed = all(terms["epsilon"] and terms["delta"] for terms in asked.values())
-    needed = (
-        _with_terms(study, privacy.model_copy(update={"cap": None}), spread) if allowed else None
-    )
+    uncapped = privacy.model_copy(update={"cap": None})
+    needed = _with_terms(_with_free_mu(study), uncapped, spread) if allowed else None
 
     customers = {}
     for k, name in enumerate(study.customer_names):
@@ -135,6 +151,7 @@ def plan_budget(
         for_horizon=_carry(needed) if needed else NotCarried("a budget of zero allows nothing"),
         customers=customers,
         caveats=study.caveats_for(study.customers.nodes),
+        currency=study.currency,
         kind=kind,
     )
 
@@ -148,8 +165,17 @@ def _with_terms(study: Study, privacy: Privacy, terms: dict[str, Any]) -> Study:
     return replace(study, scenario=scenario, customers=customers)
 
 
+def _with_free_mu(study: Study) -> Study:
+    """A μ that a user declares as a number would not follow the budget."""
+    options = study.scenario.mechanism
+    if options.mu is None:
+        return study
+    changes = {"mechanism": options.model_copy(update={"mu": "privacy"})}
+    return replace(study, scenario=study.scenario.model_copy(update=changes))
+
+
 def _lifetime(study: Study, k: int, chosen: bool) -> tuple[int, int | None]:
-    """The draws that a budget allows, and the steps after which it renews.
+    """The samples of noise that a budget allows, and the steps after which it renews.
 
     The cap is the last allowance. Unless one was `chosen`, the first to run out counts.
     """
@@ -169,49 +195,26 @@ def _need(study: Study, k: int) -> Need:
     return Need(_sigma(study, k), float(study.customers.reserve[k]), rate)
 
 
-def _carry(study: Study) -> Carried | NotCarried:
-    """Whether there is a plan at nominal load. If not, the largest multiple of β that has one."""
-    if not (why := _obstacle(study)):
-        return Carried(_cost(study))
-    low, high = 0.25, 1.0
-    while not _fits(_scaled(study, low)):
-        low, high = low / 4, low
-        if low < _SMALLEST_SCALE:
-            return NotCarried(why)
-    while high / low > _PRECISION:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if _fits(_scaled(study, middle)) else (low, middle)
-    largest = _scaled(study, low)
+def _carry(study: Study) -> Carried | NotCarried | None:
+    """Whether the scenario's steps have plans, and if not, for which β. None under batteries."""
+    if study.kind.meter:
+        return None
+    with each_warning_once():
+        found = largest_beta(study)
+    if not found.scale:
+        return NotCarried(found.why)
+    largest = scaled(study, found.scale)
+    cost = largest.mechanism().moments(*study.feeder.nominal_loads).expected_cost
+    if found.scale == 1:
+        return Carried(cost)
     fraction = study.scenario.privacy.beta_fraction if study.scenario.privacy else None
     return CarriedInPart(
-        why=why,
-        largest_beta_scale=low,
-        largest_beta_fraction=fraction and fraction * low,
+        why=found.why,
+        largest_beta_scale=found.scale,
+        largest_beta_fraction=fraction and fraction * found.scale,
         largest_beta_mw=dict(
             zip(study.customer_names, largest.customers.beta.tolist(), strict=True)
         ),
-        cost_at_largest_beta=_cost(largest),
+        cost_at_largest_beta=cost,
+        depends_on_loads=bool(study.has_data.any()),
     )
-
-
-def _cost(study: Study) -> float:
-    return study.mechanism().moments(*study.feeder.nominal_loads).expected_cost
-
-
-def _obstacle(study: Study) -> str:
-    try:
-        study.mechanism().require_plan(*study.feeder.nominal_loads)
-    except InfeasibleError as error:
-        return str(error).removeprefix(f"{study.origin}: ")
-    return ""
-
-
-def _fits(study: Study) -> bool:
-    try:
-        return study.mechanism().has_plan(*study.feeder.nominal_loads)
-    except InfeasibleError:
-        return False
-
-
-def _scaled(study: Study, factor: float) -> Study:
-    return replace(study, customers=replace(study.customers, beta=study.customers.beta * factor))

@@ -1,4 +1,4 @@
-"""Work out how long a privacy budget lasts, without simulating."""
+"""Work out how long a privacy budget lasts, and the largest β that the feeder can hide."""
 
 from argparse import ArgumentParser, Namespace
 

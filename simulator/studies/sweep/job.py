@@ -16,9 +16,10 @@ from simulator.loads.axis import span_steps
 from simulator.report import style
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.study import Study
+from simulator.studies.repeated_warnings import each_warning_once
 from simulator.studies.sweep.folder import claim_folder
 from simulator.studies.sweep.grid import build_grid, count_of
-from simulator.studies.sweep.outcomes import Scoring, each_warning_once, run_sweep
+from simulator.studies.sweep.outcomes import Scoring, run_sweep
 from simulator.studies.sweep.plot import sweep_figure
 from simulator.studies.sweep.scores import default_target, score_run
 from simulator.studies.sweep.table import PLOT, TABLE, sweep_csv, sweep_frame

@@ -2,15 +2,14 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from simulator.errors import InputError
+from simulator.progress import bar
 from simulator.scenario.study import Study
 from simulator.studies.sweep.cluster import Cluster, LostPointError, local_cluster, remote_cluster
 from simulator.studies.sweep.folder import Folder
@@ -44,9 +43,8 @@ def run_sweep(
 ) -> list[PointResult]:
     """One outcome for each point, in the grid's order. The cluster starts only if it is needed."""
     outcomes: dict[tuple[int, int], PointResult] = {}
-    hidden = None if progress is None else not progress
     with (
-        tqdm(total=len(grid.points), unit="point", disable=hidden, leave=False) as bar,
+        bar("running the points", len(grid.points), show=progress) as advance,
         ExitStack() as stack,
     ):
 
@@ -61,7 +59,7 @@ def run_sweep(
             outcomes[outcome.point.setting, outcome.point.replicate] = outcome
             if outcome.error:
                 logging.getLogger("simulator").warning("%s: %s", outcome.point, outcome.error)
-            bar.update()
+            advance(len(outcomes))
 
         work, lost = _Work(grid, folder, scoring, cluster), []
         for outcome in work.outcomes(list(grid.points)):
@@ -128,24 +126,6 @@ class _Work:
             if not receipt.error:
                 self.folder.keep_scores(run, self.scoring.description, receipt.scores)
             yield PointResult(point, run if receipt.path else None, receipt.scores, receipt.error)
-
-
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Every point reads the same inputs, and would repeat what there is to say about them."""
-    seen: set[str] = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        new = record.getMessage() not in seen
-        seen.add(record.getMessage())
-        return new
-
-    logger = logging.getLogger("simulator")
-    logger.addFilter(is_new)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_new)
 
 
 def _cores() -> int:
