@@ -212,7 +212,7 @@ def _period_starts(run: RunFile) -> Ints:
     fleet = public_fleet(run)
     if not (fleet and run.kind.has_periods):
         return np.zeros(1, dtype=int)
-    numbers = np.arange(run.steps) // (fleet.period or 1)
+    numbers = _each_step(run, fleet.period_numbers)
     return np.r_[0, 1 + np.flatnonzero(np.diff(numbers))]
 
 

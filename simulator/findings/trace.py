@@ -13,6 +13,8 @@ from simulator.mechanisms.kinds import Perturbs
 from simulator.store.public_inputs import starting_protection
 
 _CHUNK = 256
+_PLAN = "truth/plan/output_p", "truth/curtailed_p"
+_NONPRIVATE = "truth/plan/nonprivate_output_p", "truth/plan/nonprivate_curtailed_p"
 _OWN = {"flow_p": "own-flow", "voltage": "own-voltage"}
 
 
@@ -29,23 +31,25 @@ class Trace:
 
 def trace(reported: ReportedRun, quantity: str, first: int, stop: int) -> Trace:
     """`quantity` is "flow_p" or "voltage", at the reported's customer."""
-    plans = ("truth/plan/output_p", "truth/plan/nonprivate_output_p")
     run, name = reported.run, reported.customer
-    reported.require(f"observed/{quantity}", "truth/load_p", "truth/load_q", *plans)
+    reported.require(
+        f"observed/{quantity}", "truth/load_p", "truth/load_q", _PLAN[0], _NONPRIVATE[0]
+    )
     grid, node, place = grid_model(run.feeder), *_place(reported, quantity)
 
     def column(path: str, label: str = name) -> Floats:
         return run.array(path, first, stop, [label])[:, 0]
 
-    def under(plan: str) -> Floats:
-        output = run.array(f"truth/plan/{plan}", first, stop)
+    def under(output_series: str, curtailed_series: str) -> Floats:
+        output = run.array(output_series, first, stop)
         drawn_p = run.array("truth/load_p", first, stop) - output
-        if "truth/curtailed_p" in run:  # the file holds only what this run turned down
-            drawn_p += run.array("truth/curtailed_p", first, stop)
         drawn_q = run.array("truth/load_q", first, stop) - output * run.feeder.tan_phi
+        if run.feeder.curtailable:
+            reported.require(curtailed_series)
+            drawn_p += run.array(curtailed_series, first, stop)
         return np.asarray(getattr(grid.settled(drawn_p, drawn_q), quantity)[:, node])
 
-    released, nonprivate = column(f"observed/{quantity}", place), under("nonprivate_output_p")
+    released, nonprivate = column(f"observed/{quantity}", place), under(*_NONPRIVATE)
     unprotected = np.zeros(stop - first, dtype=bool)
     if run.kind.meter:
         exposed = column("ledger/exposed") > 0 if name in run.customers else unprotected
@@ -54,7 +58,7 @@ def trace(reported: ReportedRun, quantity: str, first: int, stop: int) -> Trace:
         unprotected = ~np.isfinite(column("ledger/mu_squared"))
     if run.kind.dispatch.perturbs is Perturbs.UNKNOWN:
         return Trace(released, None, nonprivate, None, unprotected)
-    planned, std = under("output_p"), None
+    planned, std = under(*_PLAN), None
     if f"truth/plan/{quantity}_std" in run:
         std = column(f"truth/plan/{quantity}_std", place)
     elif reported.protected and run.kind.dispatch.perturbs is Perturbs.LOADS:

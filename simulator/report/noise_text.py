@@ -63,7 +63,7 @@ def _asked_for(statement: Statement, noise: NoiseFinding) -> str:
     bound, account = worst.bound, statement.customers[worst.names[0]]
     if not (asked := account.asked) or not bound.guaranteed:
         return ""
-    wanted = f"ε = {asked.epsilon:g}, δ = {at_most(asked.delta, 3)}"
+    wanted = f"ε = {asked.epsilon:g}, δ = {asked.delta:g}"
     if bound_text(bound) == pair_text(asked.epsilon, asked.delta):
         return ""
     if asked.declared_mu:

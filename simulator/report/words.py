@@ -100,7 +100,8 @@ def cost_text(
     if math.isclose(cost, plain, rel_tol=1e-6, abs_tol=1e-12):
         return f"{hourly}, the same as {against}"
     gap = abs(cost - plain)
-    size = percent(gap / plain, 2) if plain > 0 else f"{money(gap, currency)}/h"
+    # With solar the plain cost can be near zero, and a share of it would mean little.
+    size = percent(gap / plain, 2) if gap < plain else f"{money(gap, currency)}/h"
     return f"{hourly}, {size} {'more' if cost > plain else 'less'} than {against}"
 
 

@@ -13,7 +13,9 @@ from tests.support import scenario
 PRIVACY = {"epsilon": 1.0, "delta": 1e-5, "beta_fraction": 0.1, "scope": "run"}
 
 
-@pytest.mark.parametrize("events", [[], [{"kind": "derating", "node": "1", "factor": 0.5, "at": 30}]])
+@pytest.mark.parametrize(
+    "events", [[], [{"kind": "derating", "node": "1", "factor": 0.5, "at": 30}]]
+)
 def test_the_advised_beta_holds_on_the_scenarios_own_loads_and_more_does_not(simulate, events):
     mechanism = {"on_infeasible": "record"}
     loads = [{"pattern": "household"}]
