@@ -10,7 +10,7 @@ from simulator.findings.summary import Summary
 from simulator.findings.values import fields_of, plain
 from simulator.findings.verdict import Verdict
 from simulator.loads.axis import TimeAxis
-from simulator.mechanisms.kinds import CLAIMED, PROVED, Guarantee
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, EACH_STEP, PROVED, Guarantee
 
 
 @dataclass(frozen=True)
@@ -56,22 +56,35 @@ class ComparedRun:
     verdict: Verdict
     found: AttackFindings
     hardware: Hardware | None
+    yearly_bill: float  # the mean over the protected homes that have data
     shown_kw: Floats  # through the pictured day: the customer's draw, or the load recovered from it
     recovered: bool
 
     @property
+    def acts(self) -> bool:
+        """False for the run with no protection."""
+        return bool(self.summary.kind.meter or self.summary.kind.dispatch.perturbs)
+
+    @property
     def bound(self) -> PrivacyBound | None:
-        """For the secret, at the worst customer. DER noise has to find it within one step."""
+        """For the secret, at the worst customer: in one step, if that is what is hidden."""
         if not (noise := self.verdict.noise):
             return None
-        return (noise.step if self.summary.kind.dispatch.perturbs else noise.worst).bound
+        return (noise.step if self.summary.kind.hides == EACH_STEP else noise.worst).bound
+
+    @property
+    def secret_kwh(self) -> float:
+        """The smallest change of energy that `bound` is for."""
+        hours = self.summary.privacy.step_seconds / 3_600
+        terms = (account.terms for account in self.summary.privacy.customers.values())
+        return min(one.beta_kwh or 1e3 * one.beta_mw * hours for one in terms)
 
     @property
     def guarantee(self) -> Guarantee | None:
         """The mechanism's own, if it held in this run, for everyone, and means something."""
         noise, cover, bound = self.verdict.noise, self.verdict.cover, self.bound
         if noise and bound:
-            holds = noise.basis in (PROVED, CLAIMED) and bound.grade in ("holds", "weak")
+            holds = noise.basis in (PROVED, CLAIMED, DECLARED) and bound.grade in ("holds", "weak")
         else:
             holds = bool(cover and cover.mean_share)
         return self.summary.kind.guarantee if holds else None
@@ -85,8 +98,10 @@ class ComparedRun:
             "secret": plain(self.bound),
             "whole_run": plain(noise and noise.worst.bound),
             "covered_share": cover and cover.shares,
+            "cover": plain(cover),
             **fields_of(self.found),
             "hardware": plain(self.hardware),
+            "yearly_bill": self.yearly_bill,
             "cost": self.summary.net_cost,
             "violating_steps": self.summary.violating_steps,
         }
@@ -96,8 +111,11 @@ class ComparedRun:
 class Day:
     axis: TimeAxis
     first: int  # its first step in the run
-    load_kw: Floats
+    load_kw: Floats  # before solar
     appliances_kw: dict[str, Floats]
+    solar_kw: Floats
+    buy: Floats  # per kWh, as is `sell`
+    sell: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +139,7 @@ class Comparison:
 
     def as_dict(self) -> dict[str, Any]:
         return fields_of(self, "axis", "day") | {
+            "currency": self.rows[0].summary.currency,
             "steps": self.axis.steps,
             "step_seconds": self.axis.step_seconds,
             "day": self.axis.clock(self.day.axis.start),

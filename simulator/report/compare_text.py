@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from simulator.errors import plural
 from simulator.findings.comparison import ComparedRun, Comparison
-from simulator.mechanisms.kinds import PROVED
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, EACH_STEP, PROVED, TIMING
 from simulator.report.battery_text import period, share_text
 from simulator.report.document import Document, Figure, Figures, Table
 from simulator.report.guarantee_text import bound_text
@@ -18,62 +18,58 @@ from simulator.report.words import (
     joined,
     lasting,
     length,
+    money,
     number,
     power,
     printable,
     short,
 )
 
+# For a guarantee that is not proved: its mark in a narrow table, and its words.
+_UNPROVED = {CLAIMED: ("*", "claimed, not proved"), DECLARED: ("†", DECLARED)}
+
 
 def compare_document(result: Comparison) -> Document:
     first = result.rows[0]
     sought = [name.removeprefix("days ") for name in _sought(first)]
-    header = ["mechanism", "proved to hide", *sought, "kWh", "kW", "cost", "broken"]
-    rows: list[list[object]] = [
-        [
-            _name(row),
-            _hidden_briefly(row),
-            *_found(row),
-            *(_sizes(row) or (None, None)),
-            _cost(result, row),
-            row.summary.violating_steps,
-        ]
+    header = ["mechanism", "proved to hide", *sought, "bill", "cost", "broken"]
+    rows = [
+        [row_name(row), _hidden_briefly(row), *_found(row), *_costs(result, row)]
         for row in result.rows
     ]
     if clock := _clock(first):
-        rows.append(["clock alone", "", *clock, "", "", "", ""])
+        rows.append(["clock alone", "", *clock, "", "", ""])
+    bases = {row.guarantee.basis for row in result.rows if row.guarantee}
+    marks = [mark for basis, mark in _UNPROVED.items() if basis in bases]
     return Document(
         verdict=_verdict(result),
         heading=f"{result.name}: {setting(result)}",
-        body=[Table(header, rows), Figures(_notes(result))],
+        body=[Table(header, rows, f"{_one_home(result)}."), Figures([*marks, *_notes(result)])],
         warnings=_warnings(result),
-        details=[Figures([(_name(row), headline(row.verdict)) for row in result.rows])],
-        closing=f"Wrote {joined(result.files)}." * bool(result.files),
+        details=[Figures([(row_name(row), headline(row.verdict)) for row in result.rows])],
+        closing=f"Wrote {joined(result.files)}." if result.files else "",
     )
 
 
 def markdown(result: Comparison) -> str:
     first = result.rows[0]
     sought = [f"finds {name}" if first.found.scores else name for name in _sought(first)]
-    header = ["mechanism", "proved to hide", *sought, "hardware", "cost", "broken limits"]
-    rows = [
-        [
-            _name(row),
-            hidden(result, row) + " (claimed, not proved)" * _is_claim(row),
-            *_found(row),
-            hardware_text(row),
-            _cost(result, row),
-            number(row.summary.violating_steps),
-        ]
-        for row in result.rows
-    ]
+    costs = ["yearly bill", "feeder's cost", "broken limits"]
+    header = ["mechanism", "proved to hide", *sought, "hardware", *costs]
+    rows = []
+    for row in result.rows:
+        hides = hidden(row)
+        if row.guarantee and row.guarantee.basis in _UNPROVED:
+            hides += f" ({_UNPROVED[row.guarantee.basis][1]})"
+        rows.append([row_name(row), hides, *_found(row), hardware_text(row), *_costs(result, row)])
     if clock := _clock(first):
-        rows.append(["clock alone", "", *clock, "", "", ""])
+        rows.append(["clock alone", "", *clock, "", "", "", ""])
     lines = [f"| {' | '.join(map(_escaped, row))} |" for row in (header, *rows)]
-    lines.insert(1, f"|---|---|{'--:|' * len(sought)}---|--:|--:|")
-    notes = [f"- **{label}:** {_escaped(text)}." for label, text in _notes(result, starred=False)]
+    lines.insert(1, f"|---|---|{'--:|' * len(sought)}---|--:|--:|--:|")
+    notes = [f"- **{label}:** {_escaped(text)}." for label, text in _notes(result)]
     notes += [f"- **Warning:** {_escaped(text)}" for text in _warnings(result)]
-    return "\n".join([_escaped(f"{result.name}: {setting(result)}."), "", *lines, "", *notes, ""])
+    opening = _escaped(f"{result.name}: {setting(result)}. {_one_home(result)}.")
+    return "\n".join([opening, "", *lines, "", *notes, ""])
 
 
 def setting(result: Comparison) -> str:
@@ -84,41 +80,50 @@ def setting(result: Comparison) -> str:
     )
 
 
-def hidden(result: Comparison, row: ComparedRun) -> str:
+def row_name(row: ComparedRun) -> str:
+    if row.summary.kind.dispatch.perturbs_lines:
+        return "paper, P only" if row.observer == "own-flow" else "paper, P+Q"
+    return row.summary.mechanism if row.acts else "no protection"
+
+
+def hidden(row: ComparedRun) -> str:
     """What is guaranteed, in a few words that stand alone."""
-    if row.guarantee and (cover := row.verdict.cover):
-        return f"load order on {_whole_share(cover.mean_share)} of {period(cover)}s"
-    if not (row.guarantee and row.bound):
+    if not row.guarantee:
         return "nothing"
-    size = f"{result.secret.beta_kwh:g} kWh"
-    what = f"{size} in one step" if row.summary.kind.dispatch.perturbs else f"one use of {size}"
+    if cover := row.verdict.cover:
+        what = "the order of steps" if cover.hides == TIMING else "all but energy"
+        return f"{what} on {_whole_share(cover.days_share)} of days"
+    assert row.bound
+    size = f"{at_least(row.secret_kwh, 3)} kWh"
+    what = f"{size} in one step" if row.guarantee.hides == EACH_STEP else f"one use of {size}"
     return f"{what}, ε = {at_most(row.bound.epsilon_within_delta, 2)}"
 
 
 def hardware_text(row: ComparedRun) -> str:
-    if not (sizes := _sizes(row)):
-        return "none"
-    if row.summary.kind.dispatch.perturbs:
-        return f"{sizes[0]} kWh, ±{sizes[1]} kW DER"
-    return f"{sizes[0]} kWh, {sizes[1]} kW battery"
+    if not (needs := row.hardware):
+        return "not known" if row.acts else "none"
+    if row.summary.batteries:
+        return f"{at_most(needs.energy_kwh)} kWh, {at_most(needs.power_kw)} kW battery"
+    return f"{at_most(needs.energy_kwh, 3)} kWh, ±{at_most(needs.power_kw, 2)} kW DER"
 
 
-def _name(row: ComparedRun) -> str:
-    if row.summary.kind.dispatch.perturbs_lines:
-        return "paper, P only" if row.observer == "own-flow" else "paper, P+Q"
-    return row.summary.mechanism if row.hardware else "no protection"
+def bill_text(row: ComparedRun) -> str:
+    bill = row.yearly_bill
+    text = money(round(bill) if abs(bill) >= 1 else bill, row.summary.currency)
+    return text.removesuffix(".00")
 
 
-def _is_claim(row: ComparedRun) -> bool:
-    return bool(row.guarantee and row.guarantee.basis != PROVED)
+def _one_home(result: Comparison) -> str:
+    return f"The attacker's scores are for one home only, {customers([result.customer])}"
 
 
 def _hidden_briefly(row: ComparedRun) -> str:
     if not row.guarantee:
         return "nothing"
     if cover := row.verdict.cover:
-        return f"order {_whole_share(cover.mean_share)}"
-    return ("one step" if row.summary.kind.dispatch.perturbs else "one use") + "*" * _is_claim(row)
+        return f"{'order' if cover.hides == TIMING else 'shape'} {_whole_share(cover.days_share)}"
+    mark, _ = _UNPROVED.get(row.guarantee.basis, ("", ""))
+    return f"one {'step' if row.guarantee.hides == EACH_STEP else 'use'}{mark}"
 
 
 def _whole_share(share: float) -> str:
@@ -126,18 +131,19 @@ def _whole_share(share: float) -> str:
 
 
 def _verdict(result: Comparison) -> str:
-    proved = [
-        f"{_name(row)} is proved to hide {hidden(result, row).partition(', ε')[0]}"
-        for row in result.rows
-        if row.guarantee and row.summary.batteries
+    with_batteries = [row for row in result.rows if row.summary.batteries]
+    sentences = [
+        f"{capital(row_name(row))} is proved to hide {hidden(row).partition(', ε')[0]}."
+        for row in with_batteries or result.rows
+        if row.guarantee and row.guarantee.basis == PROVED
     ]
-    text = (
-        f"With these batteries, {', and '.join(proved)}."
-        if proved
-        else "With these batteries, nothing is proved."
-    )
-    away = all(row.found.away and row.found.away.finding != "nothing" for row in result.rows)
-    return text + " No mechanism here hides days away." * away
+    if not sentences:
+        sentences.append(
+            f"Nothing is proved {'with these batteries' if with_batteries else 'here'}."
+        )
+    if all(row.found.away and row.found.away.finding != "nothing" for row in result.rows):
+        sentences.append("No mechanism here hides days away.")
+    return " ".join(sentences)
 
 
 def _sought(row: ComparedRun) -> list[str]:
@@ -153,65 +159,78 @@ def _clock(row: ComparedRun) -> list[str]:
     return [f"{score.clock_only:.2f}" for _, score in row.found.scores]
 
 
-def _sizes(row: ComparedRun) -> tuple[str, str] | None:
-    if not (needs := row.hardware):
-        return None
-    digits = (3, 2) if row.summary.kind.dispatch.perturbs else (4, 4)
-    return at_most(needs.energy_kwh, digits[0]), at_most(needs.power_kw, digits[1])
+def _costs(result: Comparison, row: ComparedRun) -> tuple[str, str, str]:
+    """The yearly bill, the feeder's cost and the steps that break a limit."""
+    extra = result.extra_cost(row)
+    if extra is None:
+        cost = f"{money(row.summary.net_cost, row.summary.currency)}/h"
+    elif abs(extra) < 5e-4:
+        cost = "0%"
+    else:
+        cost = f"{extra:+.1%}" if abs(extra) < 0.0995 else f"{extra:+.0%}"
+    return bill_text(row), cost, number(row.summary.violating_steps)
 
 
-def _cost(result: Comparison, row: ComparedRun) -> str:
-    if (extra := result.extra_cost(row)) is None:
-        return f"{number(row.summary.net_cost, 3)} $/h"
-    return f"{extra:+.{int(abs(extra) < 0.0995)}%}" if abs(extra) >= 5e-4 else "0%"
-
-
-def _notes(result: Comparison, starred: bool = True) -> list[Figure]:
-    who, size = customers([result.customer]), f"{result.secret.beta_kwh:g} kWh"
-    attacker = f"reads active (P) and reactive (Q) power on the line to {who}. " + (
-        "Scores are average precision, where 1 is perfect, on the half of the run that it did not "
-        "learn from"
-        if result.rows[0].found.scores
-        else "The load error is the RMS error of its best reconstruction"
-    )
-    held = [row for row in result.rows if row.guarantee]
-    notes = {"Attacker": attacker}
-    for row in held:
-        if cover := row.verdict.cover:
-            notes["Order"] = (
-                f"the load's order within each {period(cover)} that the battery covers: "
-                f"{share_text(cover.mean_share)} of them on average, "
-                f"{share_text(cover.shares[result.customer])} for {who}, and "
-                f"{share_text(min(cover.shares.values()))} for the worst off, "
-                f"{customers(cover.worst)}. Each {period(cover)}'s energy shows, with its losses"
-            )
-        elif row.bound and row.summary.kind.dispatch.perturbs:
-            step = power(result.secret.beta_kwh / 1e3 / result.axis.step_hours)
-            notes["One step"] = (
-                f"a change of up to {size} ({step}) within any one step, at {bound_text(row.bound)}"
-                ". Habits and larger uses are not covered"
-            ) + ". * is the paper's claim, not a proof" * (starred and any(map(_is_claim, held)))
-        elif row.bound:
-            notes["One use"] = (
-                f"any one change of up to {size} in the run, at {bound_text(row.bound)}. Habits "
-                "and larger uses are not covered"
-            )
+def _notes(result: Comparison) -> list[Figure]:
+    who = customers([result.customer])
+    scores = "The load error is the RMS error of its best reconstruction"
+    if result.rows[0].found.scores:
+        scores = (
+            "Scores are average precision, where 1 is perfect, on the half of the run that it did "
+            "not learn from"
+        )
+    notes = {"Attacker": f"reads active (P) and reactive (Q) power on the line to {who}. {scores}"}
+    for row in result.rows:
+        if row.guarantee:
+            label, text = _guarantee_note(result, row)
+            notes[label] = text
     notes["Hardware"] = ". ".join(_hardware_notes(result))
-    notes["Cost"] = "the feeder's, against no protection. Batteries have losses; DERs have none"
+    notes["Bill"] = "the mean over the homes, at the run's rate for a year, without the hardware"
+    notes["Cost"] = "the feeder's, at the substation's price. Batteries have losses; DERs have none"
     notes["Broken"] = "steps in which a limit of the feeder or of a DER is broken"
     return list(notes.items())
 
 
+def _guarantee_note(result: Comparison, row: ComparedRun) -> Figure:
+    assert row.guarantee
+    if cover := row.verdict.cover:
+        unit = period(cover)
+        shares = (
+            f"{share_text(cover.days_share)} of days are covered in full, on average, and "
+            f"{share_text(cover.energy_share)} of the energy. The worst off, "
+            f"{customers(cover.worst)}, has {share_text(min(cover.shares.values()))} of {unit}s"
+        )
+        if cover.hides == TIMING:
+            what = f"the order of the steps in a covered {unit}, but not a moved appliance"
+            return "Order", f"{what}. {shares}"
+        return "Shape", f"all but the energy used in a covered {unit}. {shares}"
+    assert row.bound
+    size = f"{at_least(row.secret_kwh, 3)} kWh"
+    limits = f"at {bound_text(row.bound)}. Habits and larger uses are not covered"
+    if row.guarantee.hides != EACH_STEP:
+        return "One use", f"any one change of up to {size} in the run, {limits}"
+    step = power(row.secret_kwh / 1e3 / result.axis.step_hours)
+    label = "Declared" if row.guarantee.basis == DECLARED else "One step"
+    return label, f"a change of up to {size} ({step}) within any one step, {limits}"
+
+
 def _hardware_notes(result: Comparison) -> list[str]:
+    users = defaultdict(list)
+    for row in result.rows:
+        if row.hardware:
+            users[hardware_text(row)].append(
+                "the battery rules" if row.summary.batteries else row_name(row).partition(",")[0]
+            )
+    each = (f"{text} for {joined(list(dict.fromkeys(names)))}" for text, names in users.items())
+    notes = ["; ".join(each) or "none"]
     needs = [(row, row.hardware) for row in result.rows if row.hardware]
-    notes = ["what each customer has or needs"]
     if swings := [one.swing_kwh for _, one in needs if one.swing_kwh]:
         notes.append(
             "A DER's kWh is the storage that its noise outgrows with a chance of at most δ; on "
             f"average it swings by up to {at_most(max(swings), 2)} kWh"
         )
     return notes + [
-        f"For {_name(row)}, {at_most(one.least_kwh, 3)} kWh would do"
+        f"For {row_name(row)}, {at_most(one.least_kwh, 3)} kWh would do"
         for row, one in needs
         if one.least_kwh
     ]
@@ -221,13 +240,13 @@ def _warnings(result: Comparison) -> list[str]:
     concerned, protecting = defaultdict(list), len(result.rows) - 1
     for row in result.rows:
         for text in cautions(row.verdict):
-            concerned[text].append(_name(row))
+            concerned[text].append(row_name(row))
     return [
         *(f"{kind} is left out. {capital(why)}" for kind, why in result.refused.items()),
         *result.warnings,
         *result.rows[0].found.skipped,
         *(
-            f"Under {'; '.join(names)}: " * (len(names) < protecting) + text
+            f"Under {'; '.join(names)}: {text}" if len(names) < protecting else text
             for text, names in concerned.items()
         ),
     ]

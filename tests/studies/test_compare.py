@@ -9,7 +9,7 @@ from simulator.errors import InputError
 from simulator.report.compare_text import compare_document, markdown
 from simulator.report.terminal import plain_text
 from simulator.scenario.document import read_document
-from simulator.studies.compare.job import compare
+from simulator.studies.compare.job import comparison
 from simulator.studies.compare.setups import Setups
 from simulator.studies.compare.target import choose_target
 
@@ -41,7 +41,7 @@ def scenario(folder, pattern="home", rating=4):
 def result(tmp_path_factory):
     folder = tmp_path_factory.mktemp("compare")
     keys = {"loads.0.ev_share": 0}
-    return compare(
+    return comparison(
         scenario(folder), folder / "out", overrides=keys, customer=HOME, appliances=["kettle"]
     )
 
@@ -58,8 +58,9 @@ def test_only_what_the_run_bears_out_is_called_proved(result):
         "masked": "proved",
         "battery-noise": "proved",
         "scheduled": "proved",
+        "stand-in": "proved",
     }
-    assert len(bases) == 9
+    assert len(bases) == 11
     for name in ("own-flow", "masked", "battery-noise"):
         assert 3.9 < rows(result)[name].bound.epsilon_within_delta <= 4
 
@@ -166,5 +167,5 @@ def test_loads_with_no_labels_and_a_battery_too_small(tmp_path, monkeypatch, cap
 )
 def test_bad_input_is_refused_before_any_run(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
-        compare(output=tmp_path / "out", **keys)
+        comparison(output=tmp_path / "out", **keys)
     assert not (tmp_path / "out").exists()

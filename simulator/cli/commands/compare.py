@@ -1,4 +1,4 @@
-"""Set the mechanisms side by side: proofs, attacks, hardware and cost.
+"""Set the mechanisms side by side: proofs, attacks, hardware and bills.
 
 Runs a scenario with no protection, with the paper's mechanism, masked, and under each battery rule,
 all on the same loads. Writes the table as Markdown, and a picture of one day.
@@ -12,6 +12,13 @@ from simulator.cli.shared import add_scenario, overrides, show
 def configure(parser: ArgumentParser) -> None:
     add_scenario(parser, default="street")
     add = parser.add_argument
+    add(
+        "--mechanism",
+        action="append",
+        default=[],
+        metavar="KIND",
+        help="compare only this kind with no protection; may be repeated",
+    )
     add("--customer", metavar="C", help="who is attacked (default: the one of median energy)")
     add(
         "--appliance",
@@ -26,12 +33,13 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.report.compare_text import compare_document
-    from simulator.studies.compare.job import compare
+    from simulator.studies.compare.job import comparison
 
-    result = compare(
+    result = comparison(
         args.scenario,
         args.output,
         overrides=overrides(args),
+        mechanisms=args.mechanism,
         customer=args.customer,
         appliances=args.appliance,
         force=args.force,

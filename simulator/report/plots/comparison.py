@@ -6,11 +6,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from simulator.arrays import Floats
 from simulator.findings.comparison import ComparedRun, Comparison, Day
-from simulator.mechanisms.kinds import PROVED
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED
 from simulator.report import style
-from simulator.report.compare_text import hardware_text, hidden, setting
-from simulator.report.words import capital
+from simulator.report.compare_text import bill_text, hardware_text, hidden, setting
+from simulator.report.words import sign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,9 +19,15 @@ if TYPE_CHECKING:
 
 _COLUMNS = 3
 # In inches, from the top left.
-_WIDTH, _LEFT, _RIGHT, _GAP, _TOP = 9.0, 0.5, 0.12, 0.2, 1.08
+_WIDTH, _LEFT, _RIGHT, _GAP, _TOP = 9.4, 0.5, 0.12, 0.38, 1.08
 _HEAD, _PLOT, _TICKS, _SCORES, _SPACE = 0.62, 1.1, 0.23, 0.3, 0.2
-_LOAD, _FAINT, _DARK_AMBER = "#d3d8de", "#5b6672", "#a86a00"
+_INPUT_HEAD, _INPUT_PLOT = 0.24, 0.75
+_LOAD, _SUN, _FAINT, _DARK_AMBER = "#d3d8de", "#f6d57a", "#5b6672", "#a86a00"
+_BASES = {
+    PROVED: ("Proved", style.GREEN),
+    CLAIMED: ("Claimed", _DARK_AMBER),
+    DECLARED: ("Declared only", _DARK_AMBER),
+}
 _APPLIANCES = ("#5cc2c9", "#b99ad6", "#c9b98f")
 # For what the attacker finds: the colour of the bar, and that of its label.
 _FOUND = {
@@ -32,25 +39,58 @@ _MOST_SCORES = 3
 
 
 def comparison_figure(result: Comparison) -> "Figure":
-    rows, lines = result.rows, -(-len(result.rows) // _COLUMNS)
-    band = _HEAD + _PLOT + _TICKS + _SCORES * bool(rows[0].found.scores) + _SPACE
-    height = _TOP + lines * band - _SPACE / 2
-    figure, panels = style.new_figure(lines, _COLUMNS, (_WIDTH, height), sharey="row")
+    """A day with sun or with moving prices gets a first row that shows them."""
+    rows, day, lines = result.rows, result.day, -(-len(result.rows) // _COLUMNS)
+    inputs = _COLUMNS if day.solar_kw.any() or np.ptp(day.buy) or np.ptp(day.sell) else 0
+    band = _HEAD + _PLOT + _TICKS + _SPACE + (_SCORES if rows[0].found.scores else 0)
+    first = _TOP + (_INPUT_HEAD + _INPUT_PLOT + _TICKS + _SPACE if inputs else 0)
+    height = first + lines * band - _SPACE / 2
+    figure, panels = style.new_figure(inputs + len(rows), size=(_WIDTH, height))
     figure.set_layout_engine("none")
     width = (_WIDTH - _LEFT - _RIGHT - _GAP * (_COLUMNS - 1)) / _COLUMNS
-    for k, (row, axes) in enumerate(zip(rows, panels, strict=False)):
-        left, top = _LEFT + k % _COLUMNS * (width + _GAP), _TOP + k // _COLUMNS * band
-        bottom = top + _HEAD + _PLOT
-        axes.set_position((left / _WIDTH, 1 - bottom / height, width / _WIDTH, _PLOT / height))
-        _heading(figure, left, top, result, row)
-        _draw(axes, result.day, row)
-        _scores(figure, left, bottom + _TICKS, width, row)
-        if k % _COLUMNS == 0:
+    lefts = [_LEFT + column * (width + _GAP) for column in range(_COLUMNS)]
+
+    def place(axes: "Axes", left: float, top: float, tall: float) -> None:
+        axes.set_position((left / _WIDTH, 1 - (top + tall) / height, width / _WIDTH, tall / height))
+        _day_axis(axes, day)
+
+    if inputs:
+        titles = _inputs(panels[:inputs], day, rows[0].summary.currency)
+        for axes, left, title in zip(panels, lefts, titles, strict=False):
+            place(axes, left, _TOP + _INPUT_HEAD, _INPUT_PLOT)
+            _write(figure, left, _TOP, title, size=10, weight="bold", color=_FAINT)
+    for k, row in enumerate(rows):
+        axes, column = panels[inputs + k], k % _COLUMNS
+        left, top = lefts[column], first + k // _COLUMNS * band
+        place(axes, left, top + _HEAD, _PLOT)
+        if column:
+            axes.sharey(panels[inputs + k - column])
+        else:
             axes.set_ylabel("kW", labelpad=1)
-    for axes in panels[len(rows) :]:
-        axes.remove()
-    _key(figure, panels[0], result)
+        _heading(figure, left, top, row)
+        _load(axes, day)
+        axes.stairs(
+            row.shown_kw, _hours(day), color=style.BLUE, label="the grid sees", **_line(day)
+        )
+        _scores(figure, left, top + _HEAD + _PLOT + _TICKS, width, row)
+    _key(figure, panels[inputs], result)
     return figure
+
+
+def _inputs(panels: list["Axes"], day: Day, currency: str) -> tuple[str, str, str]:
+    """Draw the load, the sun and the prices, and return their titles."""
+    load, sun, price = panels
+    hours = _hours(day)
+    _load(load, day)
+    sun.stairs(day.solar_kw, hours, fill=True, color=_SUN, linewidth=0)
+    for label, values, colour in (("buy", day.buy, style.INK), ("sell", day.sell, style.GREY)):
+        price.stairs(values, hours, color=colour, **_line(day))
+        at = hours[-1] / 50, values[0]
+        price.annotate(label, at, (0, 2), textcoords="offset points", size=8.5, color=colour)
+    price.set_ylim(min(0, 1.1 * day.sell.min(), 1.1 * day.buy.min()), None)
+    for axes in (load, sun):
+        axes.set_ylim(0, None)
+    return "Secret: the load, kW", "Public: the sun, kW", f"Public: the price, {sign(currency)}/kWh"
 
 
 def _write(figure: "Figure", left: float, top: float, text: str, **look: Any) -> None:
@@ -59,10 +99,11 @@ def _write(figure: "Figure", left: float, top: float, text: str, **look: Any) ->
 
 
 def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
-    title = "What the grid shows of one customer's day"
+    title = "What the grid sees of one home's day"
     _write(figure, _LEFT, 0.1, title, size=15, weight="bold")
     about = f"Customer {style.short(result.customer)} of {style.short(result.name)}: "
-    about += setting(result) + ("; invented loads" if result.invented else "")
+    about += setting(result) + (", invented loads" if result.invented else "")
+    about += ". Scores are for this home; cover and bills are means."
     _write(figure, _LEFT, 0.4, about, size=9.5, color=_FAINT)
     handles, labels = axes.get_legend_handles_labels()
     if result.rows[0].found.scores:
@@ -89,47 +130,46 @@ def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
         text.set(**style.LITERAL)
 
 
-def _heading(
-    figure: "Figure", left: float, top: float, result: Comparison, row: ComparedRun
-) -> None:
-    title = row.summary.mechanism if row.hardware else "No protection"
+def _heading(figure: "Figure", left: float, top: float, row: ComparedRun) -> None:
+    title = row.summary.mechanism if row.acts else "No protection"
     if row.summary.kind.dispatch.perturbs_lines:
         title = "Paper: " + ("active power only" if row.observer == "own-flow" else "a smart meter")
-    if row.guarantee and row.guarantee.basis == PROVED:
-        says, colour = f"Proved to hide {hidden(result, row)}", style.GREEN
-    elif row.guarantee:
-        says, colour = f"Claims to hide {hidden(result, row)}", _DARK_AMBER
+    if row.guarantee:
+        verb, colour = _BASES[row.guarantee.basis]
+        says = f"{verb}: hides {hidden(row)}"
     elif row.recovered:
         says, colour = "Reactive power gives the load back", style.RED
     else:
-        says, colour = "No guarantee" if row.hardware else "The load shows as it is", style.RED
+        says, colour = "No guarantee" if row.acts else "The load shows as it is", style.RED
+    costs = f"Bill {bill_text(row)} a year" + (f"; {hardware_text(row)}" if row.hardware else "")
     _write(figure, left, top, title, size=11.5, weight="bold")
-    _write(figure, left, top + 0.22, says, color=colour)
-    if row.hardware:
-        _write(figure, left, top + 0.39, capital(hardware_text(row)), color=_FAINT)
+    _write(figure, left, top + 0.22, says, color=colour, size=8.3)
+    _write(figure, left, top + 0.39, costs, color=_FAINT, size=8.3)
 
 
-def _draw(axes: "Axes", day: Day, row: ComparedRun) -> None:
-    hours = np.arange(day.axis.steps + 1) * day.axis.step_hours
-    axes.stairs(day.load_kw, hours, fill=True, color=_LOAD, linewidth=0, label="true load")
-    top = day.load_kw
+def _hours(day: Day) -> Floats:
+    return np.arange(day.axis.steps + 1) * day.axis.step_hours
+
+
+def _line(day: Day) -> dict[str, Any]:
+    return {"baseline": None, "linewidth": 1.3 if day.axis.steps <= 96 else 0.6}
+
+
+def _load(axes: "Axes", day: Day) -> None:
+    hours, top = _hours(day), day.load_kw
+    axes.stairs(top, hours, fill=True, color=_LOAD, linewidth=0, label="true load")
     for (name, kw), colour in zip(day.appliances_kw.items(), _APPLIANCES, strict=False):
         label = style.short(name.replace("_", " "), 12)
         axes.stairs(top, hours, baseline=top - kw, fill=True, color=colour, lw=0, label=label)
         top = top - kw
-    axes.stairs(
-        row.shown_kw,
-        hours,
-        baseline=None,
-        color=style.BLUE,
-        linewidth=1.3 if day.axis.steps <= 96 else 0.6,
-        label="the grid shows",
-    )
-    ticks = hours[-1] * np.array([0.25, 0.5, 0.75])
-    zone = ZoneInfo(day.axis.timezone)
+
+
+def _day_axis(axes: "Axes", day: Day) -> None:
+    end, zone = _hours(day)[-1], ZoneInfo(day.axis.timezone)
+    ticks = end * np.array([0.25, 0.5, 0.75])
     times = (datetime.fromtimestamp(day.axis.start + 3_600 * at, UTC) for at in ticks)
     axes.set_xticks(ticks, [f"{one.astimezone(zone):%H:%M}" for one in times])
-    axes.set_xlim(0, hours[-1])
+    axes.set_xlim(0, end)
     axes.grid(visible=False, axis="x")
     axes.tick_params(length=2, pad=2, labelsize=8.5, labelcolor=_FAINT)
     axes.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])

@@ -9,10 +9,10 @@ from simulator.arrays import Floats
 from simulator.errors import InputError
 from simulator.findings.comparison import Secret
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers import FeederOptions
-from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
+from simulator.mechanisms.kinds import CUSTOM, KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.scenario.document import Document
+from simulator.scenario.public_keys import FeederSection
 from simulator.scenario.schema import Privacy, RunOptions
 from simulator.scenario.study import Study, build_study
 
@@ -25,37 +25,56 @@ _SLACK = 1e-5  # of a reserve, for the solver; any more would let the plan trade
 @dataclass(frozen=True, eq=False)
 class Setups:
     document: Document
-    base: Study  # under a battery rule, so that it knows who has a battery
+    base: Study  # its customers are those whom every mechanism protects
     secret: Secret
 
     @staticmethod
     def of(document: Document) -> "Setups":
         scenario, secret = document.scenario, KETTLE
-        if scenario.batteries is None:
-            raise InputError(
-                f"{document.origin}: compare needs a [batteries] section, which says whom to "
-                "protect. Add it, with capacity_kwh and power_kw, as in `dpopf scenarios street`."
-            )
+        own = build_study(_as_stated(document)) if scenario.mechanism.kind == CUSTOM else None
         if privacy := scenario.privacy:
-            secret = Secret(privacy.beta_kwh or KETTLE.beta_kwh, privacy.epsilon, privacy.delta)
-        return Setups(document, build_study(_under(document, "best-effort")), secret)
+            size = privacy.beta_kwh or KETTLE.beta_kwh
+            if own and len(betas := own.customers.beta[own.customers.beta > 0]):
+                size = 1e3 * float(betas.min()) * own.axis.step_hours
+            secret = Secret(size, privacy.epsilon, privacy.delta)
+        if scenario.batteries:
+            return Setups(document, build_study(_under(document, "best-effort")), secret)
+        if own and own.customer_names:
+            return Setups(document, own, secret)
+        raise InputError(
+            f"{document.origin}: compare needs a [batteries] section, which says whom to "
+            "protect. Add it, with capacity_kwh and power_kw, as in `dpopf scenarios street`."
+        )
 
     @property
     def warnings(self) -> list[str]:
         """What the scenario states, and a comparison cannot apply to every mechanism alike."""
-        scenario = self.document.scenario
+        scenario, found = self.document.scenario, []
         keys = scenario.privacy.model_fields_set if scenario.privacy else set()
         events = {event.kind for event in scenario.events}
         left = [f"privacy.{key}" for key in sorted(keys - vars(self.secret).keys())]
-        left += ["beta events"] * ("beta" in events) + ["run.ac"] * scenario.run.ac
-        found = [f"Left out, so that all are compared alike: {', '.join(left)}."] * bool(left)
-        return found + ["Battery outages spare the DERs."] * ("battery-outage" in events)
+        if "beta" in events:
+            left.append("beta events")
+        if scenario.mechanism.kind == CUSTOM:
+            found.append(
+                "Your own mechanism runs as the scenario states it. The others hide its smallest "
+                "β, at the scenario's ε and δ."
+            )
+        elif left:
+            found.append(f"Left out, so that all are compared alike: {', '.join(left)}.")
+        if scenario.run.ac:
+            found.append("The AC check of run.ac is left out.")
+        if "battery-outage" in events:
+            found.append("Battery outages spare the DERs.")
+        return found
 
     def study(self, kind: str) -> Study:
         """Every study has the base's seed, on which generated loads may depend."""
-        traits, seed = KINDS[kind], self.base.seed
-        if not traits.dispatch.perturbs:
-            privacy = Privacy(**vars(self.secret)) if traits.hides == ONE_CHANGE else None
+        parts, seed = KINDS[kind], self.base.seed
+        if kind == CUSTOM:
+            return build_study(_as_stated(self.document), seed)
+        if not parts.dispatch.perturbs:
+            privacy = Privacy(**vars(self.secret)) if parts.hides == ONE_CHANGE else None
             return build_study(_under(self.document, kind, privacy=privacy), seed)
         privacy = Privacy(
             epsilon=self.secret.epsilon,
@@ -63,11 +82,14 @@ class Setups:
             window=1,
             beta_mw=dict.fromkeys(self.base.customer_names, self.beta_mw),
         )
-        document = _under(
-            self.document, kind, privacy=privacy, ders=None, feeder=FeederOptions(source="given")
-        )
+        stated = self.document.scenario.feeder
+        given = FeederSection(source="given")
+        if stated.price_varies:
+            given = given.model_copy(update={"substation_cost": stated.substation_cost})
+        document = _under(self.document, kind, privacy=privacy, ders=None, feeder=given)
         # The reserve depends on how many limits there are, so DERs must stand there to find it.
-        room_p = room_q = np.isin(np.arange(len(self.base.feeder.nodes)), self.base.owners) * 1.0
+        room_p = room_q = np.zeros(len(self.base.feeder.nodes))
+        room_p[self.base.customers.nodes] = 1.0
         trial = build_study(replace(document, feeder_object=self._widened(room_p, room_q)), seed)
         noise = trial.customers.protection()
         room_p = (1 + _SLACK) * noise.reserve * noise.sigma
@@ -95,18 +117,27 @@ class Setups:
         )
 
 
+def _as_stated(document: Document) -> Document:
+    """With every series kept, and none of the slow ones that a comparison does not read."""
+    run = RunOptions(**document.scenario.run.model_dump(exclude={"ac", "prices", "keep"}))
+    return replace(document, scenario=document.scenario.model_copy(update={"run": run}))
+
+
 def _under(document: Document, kind: str = NONPRIVATE, **sections: Any) -> Document:
     """The scenario under another mechanism, less what that one has no use for."""
-    scenario, traits = document.scenario, KINDS[kind]
-    unused = {"rule", "noisy_lines", *["period"] * (not traits.has_periods)}
-    options = scenario.mechanism.model_dump(exclude_unset=True, exclude=unused)
-    dropped = {"beta", *["battery-outage"] * (not traits.meter)}
+    scenario, parts = _as_stated(document).scenario, KINDS[kind]
+    stated, unused, dropped = scenario.mechanism, {"mu", "noisy_lines"}, {"beta"}
+    # A period that was chosen for one rule need not suit another.
+    if not parts.has_periods or (stated.parts.has_periods and stated.kind != kind):
+        unused.add("period")
+    if not parts.meter:
+        dropped.add("battery-outage")
+    options = stated.model_dump(exclude_unset=True, exclude=unused)
     changes = {
-        # A second draw would have to share the step's ε, and so need more noise.
+        # A second sample would have to share the step's ε, and so need more noise.
         "mechanism": MechanismOptions(**options | {"kind": kind, "on_infeasible": "record"}),
-        "batteries": scenario.batteries if traits.meter else None,
+        "batteries": scenario.batteries if parts.meter else None,
         "privacy": None,
         "events": tuple(event for event in scenario.events if event.kind not in dropped),
-        "run": RunOptions(**scenario.run.model_dump(exclude={"ac", "keep"})),
     }
     return replace(document, scenario=scenario.model_copy(update=changes | sections))
