@@ -1,15 +1,16 @@
-"""How the grid fared over a run, in bins: cost, failed steps, limits, and the AC check."""
+"""How the grid fared over a run, in bins: prices, cost, failed steps, limits, and the AC check."""
 
 from typing import Any
 
 import numpy as np
 
 from simulator.accounting.run import Run
-from simulator.arrays import Bools
+from simulator.arrays import Bools, Floats
 from simulator.findings.ac_errors import AC_SERIES
 from simulator.findings.bins import Bins, binned
 from simulator.mechanisms.base import FALLBACKS, Status
 
+PRICE_SERIES = tuple(f"truth/price{part}" for part in ("", "_energy", "_congestion", "_voltage"))
 _UNPROTECTED = (*FALLBACKS, Status.BUDGET_SPENT, Status.CANNOT_PROTECT)
 
 
@@ -30,6 +31,39 @@ def costs(run: Run) -> Bins:
         return [paid, plain, paid - plain]
 
     return binned(run, read)
+
+
+def prices(run: Run, node: str, first: int = 0, stop: int | None = None) -> Bins:
+    """Series, per MWh: the substation's price, homes' prices to buy and to sell, and then the
+    lowest nodal price, the highest and this node's, which are NaN where there are none.
+
+    Given a `stop`, each step from `first` is a bin of its own.
+    """
+
+    def read(first: int, stop: int) -> list[Any]:
+        public, nodal = (
+            run.public.batch(first, stop),
+            np.full((stop - first, len(run.nodes)), np.nan),
+        )
+        if PRICE_SERIES[0] in run:
+            nodal = run.array(PRICE_SERIES[0], first, stop)
+        ends = np.fmin.reduce(nodal, axis=1), np.fmax.reduce(nodal, axis=1)
+        return [public.price, public.buy, public.sell, *ends, nodal[:, run.nodes.index(node)]]
+
+    if stop is None:
+        return binned(run, read)
+    values = np.column_stack(read(first, stop))
+    return Bins(np.arange(first, stop + 1), values, values, values)
+
+
+def mean_prices(run: Run) -> Floats:
+    """(series of PRICE_SERIES, node), over the steps that have a price."""
+    total, count = np.zeros((2, len(PRICE_SERIES), len(run.nodes)))
+    for batch in run.blocks():
+        values = np.array([run.array(path, *batch) for path in PRICE_SERIES])
+        total += np.nansum(values, axis=1)
+        count += np.isfinite(values).sum(axis=1)
+    return total / np.where(count > 0, count, np.nan)
 
 
 def failures(run: Run) -> Bins:

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from simulator.accounting.run import Run
 from simulator.adversary.observers import OBSERVERS, resolve_observer
+from simulator.arrays import Floats
 from simulator.errors import DpopfError, InputError
 from simulator.findings.account import PrivacyAccount
+from simulator.findings.bills import Bills, find_bills
 from simulator.findings.bound import PrivacyBound
+from simulator.findings.operation import PRICE_SERIES, mean_prices
 from simulator.findings.run_ledger import RunLedger
 from simulator.findings.summary import Summary, summary_of
 from simulator.findings.verdict import Verdict, decide
@@ -37,8 +42,9 @@ class ReportedRun:
         customer: str | None = None,
         observers: Sequence[str] = DEFAULT_OBSERVERS,
         start: int = 0,
+        on_page: bool = False,
     ) -> None:
-        self.run, self.observers, self.start = run, tuple(observers), start
+        self.run, self.observers, self.start, self.on_page = run, tuple(observers), start, on_page
         self.protected = run.customers if run.kind.has_epsilon else ()  # those who get noise
         if customer is not None and run.feeder.index(customer, f"{run.path}: customer") == 0:
             raise InputError(f"{run.path}: {customer!r} is the substation; name a customer.")
@@ -90,6 +96,48 @@ class ReportedRun:
 
         return max(self.candidates, key=interest)
 
+    @property
+    def named(self) -> list[str]:
+        """The customers whom the verdict singles out, the followed one first."""
+        verdict = self.verdict
+        groups = [verdict.cover.worst] if verdict.cover else []
+        if verdict.noise:
+            groups += [verdict.noise.worst.names, verdict.noise.step.names]
+        groups += [*verdict.flags.values(), *verdict.caveats.values(), verdict.bare]
+        # A list in the text gives five names in full, and of more than that the first four.
+        listed = (
+            one if len(one) == 5 else one[:4] for one in groups if len(one) < verdict.everyone
+        )
+        return list(dict.fromkeys(chain([self.customer], *listed)))
+
+    @cached_property
+    def bills(self) -> Bills:
+        self.require("truth/load_p")
+        try:
+            found = find_bills(self.run, foresight=False)
+        except InputError as error:
+            raise NothingToShowError(str(error).replace(str(self.run.path), "the file")) from None
+        if not found.customers:
+            raise NothingToShowError("no customer has a load to bill.")
+        return found
+
+    @cached_property
+    def mean_prices(self) -> Floats:
+        """(part, node): each nodal price, and then its parts of energy, congestion and voltage."""
+        if PRICE_SERIES[0] not in self.run:
+            raise NothingToShowError(
+                "the file has no nodal prices. For them, set run.prices = true."
+            )
+        self.require(*PRICE_SERIES)
+        if np.isnan(means := mean_prices(self.run)).all():
+            raise NothingToShowError("no step has a plan, so no node has a price.")
+        return means
+
+    def skip_blank(self, why: str) -> None:
+        """For a plot that would be blank. The page gives the reason instead; `plot` draws it."""
+        if self.on_page:
+            raise NothingToShowError(why)
+
     def figures(
         self, name: str, window: int | None = None, observer: str | None = None
     ) -> PrivacyBound:
@@ -105,7 +153,7 @@ class ReportedRun:
 
         self.require("truth/load_p")
         if observer not in self._attacks:
-            run = self.run if self.run.steps <= MOST_ATTACKED_STEPS else _Beginning(self.run)
+            run = beginning(self.run, MOST_ATTACKED_STEPS)
             quick = [name for name, one in ATTACKS.items() if not one.learns]
             chosen = None if observer == self.observers[-1] else quick
             try:
@@ -127,12 +175,15 @@ class ReportedRun:
             raise NothingToShowError("the file has no /truth. Give the whole run file.")
 
 
-class _Beginning(Run):
-    """The first steps of a long run."""
+def beginning(run: Run, steps: int) -> Run:
+    """The run, cut off after so many steps."""
+    return run if run.steps <= steps else _Beginning(run, steps)
 
-    def __init__(self, run: Run) -> None:
+
+class _Beginning(Run):
+    def __init__(self, run: Run, steps: int) -> None:
         super().__init__(run.path, run.hdf5)
-        self.steps = MOST_ATTACKED_STEPS
+        self.steps = steps
         self.axis = replace(self.axis, steps=self.steps)
 
     def array(

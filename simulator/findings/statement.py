@@ -52,10 +52,13 @@ class Statement:
     step_seconds: int  # of the first run
     cover: CoverSummary | None
     unproved: tuple[str, ...]  # those for whom a mechanism acts that guarantees nothing
+    has_regulators: bool
     has_prices: bool  # some run holds nodal prices
 
     def as_dict(self) -> dict[str, Any]:
-        return fields_of(self, "budgets", "stops", "step_seconds", "unproved", "has_prices")
+        return fields_of(
+            self, "budgets", "stops", "step_seconds", "unproved", "has_regulators", "has_prices"
+        )
 
 
 def privacy_statement(
@@ -148,6 +151,7 @@ def state(
         step_seconds=runs[0].axis.step_seconds,
         cover=_cover_summary(runs, accounts),
         unproved=tuple(name for name in unproved if name not in guarded),
+        has_regulators=any(run.feeder.network and run.feeder.network.regulators for run in runs),
         has_prices=has_prices,
     )
 

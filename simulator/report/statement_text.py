@@ -153,11 +153,14 @@ def measured_note(statement: Statement) -> str:
     seen = (to for one in statement.customers.values() for to in one.observers.values())
     if not any(to.leak.basis in (MEASURED, UNMEASURED) for to in seen):
         return ""
-    return (
+    note = (
         f"Measured means by solving at neighbouring loads on "
         f"{plural(statement.measured_steps, 'step')}, which is not a proof. What was not measured "
         "counts as no protection."
     )
+    if statement.has_regulators:
+        note += " The model's regulators move smoothly, so a real voltage sensor may show more."
+    return note
 
 
 def _ledger(account: PrivacyAccount) -> tuple[object, ...]:

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from simulator.errors import require
@@ -21,11 +22,12 @@ BLUE, PALE_BLUE, RED, AMBER, GREEN, PURPLE = (
     "#12876f",
     "#8a5fb0",
 )
-PALE_RED = "#f9dedb"
+PALE_RED, SUN = "#f9dedb", "#f6d57a"
 PALETTE = (BLUE, RED, GREEN, PURPLE, AMBER, GREY)
 
 # Narrow enough to read on a phone. A desktop shows two or three beside each other.
-SIZE = (5.2, 3.4)
+SIZE, TALL = (5.2, 3.4), (5.2, 4.2)
+_MOST_BARS = 30  # that get a label each
 
 
 def new_figure(
@@ -55,6 +57,18 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 def title(axes: "Axes", text: str) -> None:
     axes.set_title(text, loc="left", color=INK, size=10.5, weight="bold", **LITERAL)
+
+
+def bars(axes: "Axes", names: Sequence[str], values: Sequence[float], label: str = "") -> None:
+    """One bar for each name, at 0, 1, 2 and so on. Many merge into one shape with no names."""
+    if len(names) <= _MOST_BARS:
+        axes.bar(range(len(names)), values, color=BLUE, label=label)
+        labels = [short(name, 12) for name in names]
+        axes.set_xticks(range(len(names)), labels, rotation=90, size=8, **LITERAL)
+    else:
+        edges = [k - 0.5 for k in range(len(names) + 1)]
+        axes.stairs(values, edges, fill=True, color=BLUE, label=label)
+    axes.grid(False, axis="x")
 
 
 def legend(figure: "Figure", columns: int = 3) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from simulator.accounting.run import Run, RunSource, opened
-from simulator.errors import InputError, require
+from simulator.errors import OUTPUT, InputError, require
 from simulator.findings.reported_run import DEFAULT_OBSERVERS, ReportedRun
 from simulator.findings.verdict import Verdict
 from simulator.report.page.rendering import render
@@ -41,10 +41,28 @@ def write_report(
     observers: Sequence[str] = DEFAULT_OBSERVERS,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Write the page, by default beside the first run. The result is what `--json` prints.
+    """Write one self-contained HTML page for a run, or for up to 12 side by side.
 
-    The plots follow `customer`, by default the worst protected, as each of `observers` sees them.
-    The verdict is about all customers and all named observers, whatever is chosen here.
+    The verdict is about all customers and all named observers, whatever is chosen here. The page
+    shows true loads, so keep it as secret as the runs.
+
+    Parameters
+    ----------
+    runs : Run or path, or a sequence of them
+    output : str or path-like, optional
+        A name that ends in .html. The default is beside the first run.
+    customer : str, optional
+        Whom the plots and attacks follow. The default is the worst protected.
+    observers : sequence of str
+        Up to eight observers who attack, by name or as sensors such as "flow_p:7,voltage:8".
+    force : bool
+        Replace an earlier page.
+
+    Returns
+    -------
+    dict
+        What ``dpopf report --json`` prints: the ``output``, its ``bytes``, and for each of the
+        ``runs`` its ``path``, ``customer`` and ``verdict``.
     """
     return write_page(runs, output, customer, observers, force).as_dict()
 
@@ -77,10 +95,10 @@ def write_page(
 
 def _target(runs: list[Run], output: str | os.PathLike[str] | None) -> Path:
     first = runs[0].path
-    more = f"-and-{len(runs) - 1}-more" * (len(runs) > 1)
+    more = f"-and-{len(runs) - 1}-more" if len(runs) > 1 else ""
     path = first.with_name(f"{first.stem}{more}.html") if output is None else Path(output)
     if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{path} does not end in .html. Give -o the name of a page.")
+        raise InputError(f"{path} does not end in .html. Give {OUTPUT} the name of a page.")
     return path
 
 
@@ -88,7 +106,10 @@ def _reported_runs(
     runs: list[Run], customer: str | None, observers: list[str]
 ) -> list[ReportedRun]:
     """Unless one is chosen, runs on one feeder follow the same customer where they can."""
-    reports = [ReportedRun(r, None if customer is None else str(customer), observers) for r in runs]
+    reports = [
+        ReportedRun(r, None if customer is None else str(customer), observers, on_page=True)
+        for r in runs
+    ]
     leader = next((reported for reported in reports if reported.run.kind.guarantee), reports[0])
     for reported in reports:
         if reported.run.nodes == leader.run.nodes and leader.customer in reported.candidates:

@@ -18,7 +18,7 @@ from tests.findings.cases import homes
 from tests.support import scenario
 
 TAGS = "html head meta link title style body h1 h2 h3 main section article p b dl dt dd div img "
-TAGS += "table thead tbody tr th td small code footer"
+TAGS += "table thead tbody tr th td small code footer nav ul li a details summary"
 
 
 class Page(HTMLParser):
@@ -47,9 +47,9 @@ def test_a_year_fits_one_small_page_that_asks_for_nothing(simulate, tmp_path, ca
     result, path = json.loads(capsys.readouterr().out), run.path.with_suffix(".html")
     page = Page(path)
     assert result["bytes"] == path.stat().st_size < 5e6
-    assert all(link.startswith("data:") for link in page.links) and "url(" not in page.text
+    assert all(link.startswith(("data:", "#")) for link in page.links) and "url(" not in page.text
     assert len(page.pictures) == 16
-    assert page.text.index(result["runs"][0]["verdict"]) < page.text.index("Exposure")
+    assert page.text.index(result["runs"][0]["verdict"]) < page.text.index("One customer")
     assert "is recovered exactly by the observer “everything”" in page.text
     assert "8675309123" not in page.text and str(tmp_path) not in page.text
 

@@ -293,8 +293,8 @@ def test_a_worker_of_another_version_is_refused(here, address, monkeypatch):
         ({"workers": 0}, "1 or more"),
         ({"workers": 2, "scheduler": "tcp://127.0.0.1"}, "leave it out"),
         ({"observer": "own-flo"}, "Did you mean 'own-flow'"),
-        ({"customer": "77"}, "--customer"),
-        ({"window": "20min"}, "--window"),
+        ({"customer": "77"}, "`customer`"),
+        ({"window": "20min"}, "`window`"),
     ],
 )
 def test_mistakes_are_refused_before_anything_is_written(here, options, message):

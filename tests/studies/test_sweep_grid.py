@@ -78,7 +78,7 @@ def test_values_are_split_outside_quotes_and_brackets():
         (["a=[1,2"], "no partner"),
         (["a=1", "a=2"], "given twice"),
         (["a=1,1.0"], "twice"),
-        (["seed=1,2"], "--seeds"),
+        (["seed=1,2"], "`seeds`"),
     ],
 )
 def test_mistakes_in_vary(arguments, message):

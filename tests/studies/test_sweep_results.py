@@ -109,6 +109,7 @@ def test_the_plot_gives_no_epsilon_to_a_point_with_no_guarantee(frame):
     assert costs(epsilon) == costs(delta) == [frame["cost"]["masked"]]
     assert costs(strip) == sorted(frame["cost"][["paper", "outage", "deterministic", "nobody"]])
     assert "2 of 7 points failed" in strip.get_title("left").replace("\n", " ")
+    assert all(costs(axes) for axes in sweep_figure(frame.loc[["nobody", "paper"]]).axes)
     for part in (["bad"], ["nobody"], ["empty"]):
         assert style.png(sweep_figure(frame.loc[part])).startswith(b"\x89PNG")
 

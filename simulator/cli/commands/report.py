@@ -45,7 +45,7 @@ def _document(page: "Page") -> Document:
     first, *others = page.verdicts
     each = [(verdict.statement.runs[0], headline(verdict)) for verdict in page.verdicts]
     limits = [
-        f"{verdict.statement.runs[0]}: " * bool(others) + text
+        f"{verdict.statement.runs[0]}: {text}" if others else text
         for verdict in page.verdicts
         for text in cautions(verdict)
     ]
@@ -58,5 +58,5 @@ def _document(page: "Page") -> Document:
         body=[f"{path}: {text}" for path, text in each if others],
         warnings=[*limits, "The page shows true loads: keep it as secret as the run."],
         closing=f"Wrote {page.path} ({page.size / 1e6:.1f} MB). Open it in a browser.",
-        next=[Next("For what they guarantee together", together)] * bool(others),
+        next=[Next("For what they guarantee together", together)] if others else [],
     )

@@ -7,11 +7,11 @@ from importlib.resources import files
 from simulator._version import __version__
 from simulator.errors import require
 from simulator.findings.reported_run import NothingToShowError, ReportedRun
+from simulator.report.attack_text import error_text
 from simulator.report.document import Remark
 from simulator.report.habit_text import habit_verdict, habits
 from simulator.report.page.sections import sections
-from simulator.report.plots.attacks import error_text
-from simulator.report.summary_text import about, operation
+from simulator.report.summary_text import about, grid_cautions, operation
 from simulator.report.verdict_text import cautions, headline, remarks
 from simulator.report.words import capital, customers, power, short
 
@@ -24,11 +24,11 @@ def render(reports: Sequence[ReportedRun]) -> str:
             "about": about(reported.summary),
             "tone": reported.verdict.tone,
             "headline": headline(reported.verdict),
-            "points": _remarks(reported),
+            "remarks": _remarks(reported),
             # The page may be passed on, so it names no folder.
             "cautions": [
                 text.replace(str(reported.run.path), reported.run.path.name)
-                for text in cautions(reported.verdict)
+                for text in (*cautions(reported.verdict), *grid_cautions(reported.summary))
             ],
         }
         for reported, label in zip(reports, _labels(reports), strict=True)
@@ -65,7 +65,9 @@ def _attack(reported: ReportedRun) -> list[Remark]:
     observer, best = min(scores.items(), key=lambda item: item[1]["rmse_mw"])
     error, blind = error_text(best), error_text(best, "blind_rmse_mw")
     how = "exactly" if error == "exact" else f"to {error} RMS"
-    guess = "is exact" + " too" * (error == blind) if blind == "exact" else f"is off by {blind}"
+    guess = f"is off by {blind}"
+    if blind == "exact":
+        guess = "is exact too" if error == "exact" else "is exact"
     text = (
         f"the load of {customers([reported.customer])} is recovered {how} by the observer "
         f"“{short(observer, 30)}”; a blind guess {guess}, and the load's standard deviation is "

@@ -1,16 +1,18 @@
 """What the page shows, and in which order."""
 
 import base64
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-from tqdm import tqdm
+from functools import partial
 
 from simulator.findings.reported_run import NothingToShowError, ReportedRun
+from simulator.progress import shown
 from simulator.report import style
 from simulator.report.page import tables
 from simulator.report.page.tables import CellTable
 from simulator.report.plots.registry import draw
+from simulator.report.words import capital
 
 
 @dataclass(frozen=True)
@@ -19,18 +21,18 @@ class Picture:
     description: str
 
 
-# A picture, a table, or the reason why there is neither.
-Card = Picture | CellTable | str
+Card = Picture | CellTable
 Maker = Callable[[ReportedRun], Card | None]
 
 
 @dataclass(frozen=True)
 class Section:
+    """Runs go by their place on the page."""
+
     title: str
     about: str
-    rows: list[list[Card]]  # each holds the same card for every run
-    notes: list[str]  # why no run has some card
-    lone: int | None  # the only run that has any card, if there is just one
+    cards: dict[int, list[Card]]
+    notes: dict[str, list[int]]  # why some runs lack a card
 
 
 def _picture(name: str, observer: str = "") -> Maker:
@@ -42,51 +44,72 @@ def _picture(name: str, observer: str = "") -> Maker:
     return make
 
 
-def _feeder(observer: str, by_cover: bool) -> Maker:
-    """The feeder is coloured by cover or else by ε, and each has its own section."""
-    make = _picture("feeder", observer)
-    return lambda reported: make(reported) if bool(reported.verdict.cover) == by_cover else None
+def _by_hardware(with_batteries: Maker | None, without: Maker | None) -> Maker:
+    def make(reported: ReportedRun) -> Card | None:
+        chosen = with_batteries if reported.run.kind.meter else without
+        return chosen(reported) if chosen else None
 
-
-def _scores(observer: str) -> Maker:
-    return lambda reported: tables.attack_scores(reported, observer)
+    return make
 
 
 def sections(reports: Sequence[ReportedRun]) -> list[Section]:
+    """Only the first is unfolded."""
     observers = reports[0].observers
+    first, last = observers[0], observers[-1]
 
-    def seen(*names: str) -> list[Maker]:
-        return [_picture(name, observer) for name in names for observer in observers]
+    def seen(name: str, by: Sequence[str] = observers) -> list[Maker]:
+        return [_picture(name, observer) for observer in by]
 
     plan: list[tuple[str, str, list[Maker]]] = [
         (
-            "Batteries",
-            "A battery stands behind the meter, so the grid sees its draw and not the load. In an "
-            "exposed step it could not follow its rule, and the load shows.",
-            [*map(_picture, ("battery", "cover")), _feeder(observers[-1], True), tables.covers],
+            "At a glance",
+            "One customer's load beside what the grid gives away, and how well each customer is "
+            "protected. β is the change of load that noise should hide. In an exposed step a "
+            "battery could not follow its rule, and the load shows.",
+            [
+                _by_hardware(_picture("battery"), _picture("estimate", last)),
+                _by_hardware(_picture("feeder", last), _picture("feeder", first)),
+            ],
         ),
         (
-            "Exposure",
-            "β is the change in a customer's load that the noise is meant to hide. Each node "
-            "shows how often the best test could spot it, at 1% false alarms, by the ledger. "
-            "The square is the substation.",
+            "By customer and observer",
+            "The figures come from the ledger, and hold whatever an attacker tries.",
             [
-                *(_feeder(observer, False) for observer in observers),
+                _by_hardware(_picture("cover"), None),
+                tables.covers,
+                *(_by_hardware(None, make) for make in seen("feeder", observers[1:])),
                 tables.observers,
                 tables.customers,
+            ],
+        ),
+        (
+            "Prices and bills",
+            "A nodal price is the cost of one more MWh at a node: the price of energy, plus what "
+            "full lines and voltage limits add. A step with no plan has none.",
+            [
+                *map(_picture, ("prices", "price-map")),
+                tables.prices,
+                _picture("bills"),
+                tables.bills,
             ],
         ),
         (
             "Appliances and days away",
             "A detector learns from the first half of the run, with true labels, and is scored on "
             "the second. The clock alone knows only the usual times.",
-            [_picture(name, observers[-1]) for name in ("appliances", "absence")],
+            [_picture(name, last) for name in ("appliances", "absence")],
         ),
         (
-            "The attacker's estimate",
-            "The best of several reconstructions, with its RMS error. The attacker knows the "
-            "feeder and the public settings, and no load. The blind guess is the nominal load.",
-            seen("estimate"),
+            "Other attacks",
+            "The attacker knows the feeder and the public settings. Each score stands beside a "
+            "guess made with no readings, and beside the same attack on non-private dispatch. An "
+            "attack that fails proves nothing: a better one may exist.",
+            [
+                *seen("estimate", observers[:-1]),
+                _by_hardware(_picture("estimate", last), None),
+                *(partial(tables.attack_scores, observer=observer) for observer in observers),
+                *(make for name in ("distinguishing", "spectrum", "events") for make in seen(name)),
+            ],
         ),
         (
             "Flows and voltages",
@@ -95,9 +118,9 @@ def sections(reports: Sequence[ReportedRun]) -> list[Section]:
         ),
         (
             "Privacy spent",
-            "Every draw is charged, rejected ones too. The δ floor bounds the chance of a release "
-            "that no ε covers. For the paper's mechanisms all of this is about an observer of "
-            "the customer's own active flow only.",
+            "Every sample of noise is charged, rejected ones too. The δ floor bounds the chance of "
+            "a release that no ε covers. For the paper's mechanisms all of this is about an "
+            "observer of the customer's own active flow only.",
             [_picture("privacy"), _picture("budget")],
         ),
         (
@@ -105,35 +128,23 @@ def sections(reports: Sequence[ReportedRun]) -> list[Section]:
             "Non-private dispatch is the cheapest feasible one for the same loads and events.",
             [*map(_picture, ("cost", "violations", "limits", "ac")), tables.facts],
         ),
-        (
-            "Attacks",
-            "Each score stands beside a guess made with no readings, and beside the same attack "
-            "on non-private dispatch. An attack that fails proves nothing: a better one may exist.",
-            [*map(_scores, observers), *seen("distinguishing", "spectrum", "events")],
-        ),
     ]
-    steps = tqdm(plan, unit="section", delay=2, leave=False, disable=None)
-    return [_section(reports, *parts) for parts in steps]
+    made = [_section(reports, *parts) for parts in shown(plan, "drawing the page")]
+    return [one for one in made if one.cards or (one is made[0] and one.notes)]
 
 
 def _section(
     reports: Sequence[ReportedRun], title: str, about: str, makers: list[Maker]
 ) -> Section:
-    rows, notes = [], []
-    for make in makers:
-        row = [_card(make, reported) for reported in reports]
-        reasons = [card for card in row if isinstance(card, str)]
-        if len(reasons) < len(row):
-            rows.append(row)
-        else:
-            notes += [reason for reason in reasons if reason]
-    having = {k for row in rows for k, card in enumerate(row) if not isinstance(card, str)}
-    lone = min(having) if len(having) == 1 else None
-    return Section(title, about, rows, list(dict.fromkeys(notes)), lone)
-
-
-def _card(make: Maker, reported: ReportedRun) -> Card:
-    try:
-        return make(reported) or ""
-    except NothingToShowError as error:
-        return str(error)[0].upper() + str(error)[1:]
+    cards, notes = defaultdict(list), defaultdict(list)
+    for number, reported in enumerate(reports):
+        reasons = []
+        for make in makers:
+            try:
+                if card := make(reported):
+                    cards[number].append(card)
+            except NothingToShowError as error:
+                reasons.append(capital(str(error)))
+        for reason in dict.fromkeys(reasons):
+            notes[reason].append(number)
+    return Section(title, about, dict(cards), dict(notes))

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from simulator.findings.bound import PrivacyBound
 from simulator.findings.reported_run import ReportedRun
 from simulator.findings.run_ledger import STRONGEST
 from simulator.findings.verdict import decide, tone_of
+from simulator.mechanisms.kinds import PROVED
+from simulator.report.attack_text import EVENTS, error_text
 from simulator.report.document import Tone
 from simulator.report.guarantee_text import SEES
 from simulator.report.habit_text import habits, precision_cells
-from simulator.report.plots.attacks import EVENTS, error_text
 from simulator.report.statement_text import (
     COVER_HEADER,
     NOISE_HEADER,
@@ -20,7 +23,7 @@ from simulator.report.statement_text import (
     results_by_customer,
 )
 from simulator.report.summary_text import particulars
-from simulator.report.words import number, rate, short
+from simulator.report.words import money, number, rate, short, sign
 
 MOST_ROWS = 200
 
@@ -71,22 +74,58 @@ def _spotted(bound: PrivacyBound, basis: str) -> Cell:
 
 
 def customers(reported: ReportedRun) -> CellTable | None:
-    return _by_customer(NOISE_HEADER, results_by_customer(reported.verdict))
+    basis = reported.verdict.noise.basis if reported.verdict.noise else ""
+    return _by_customer("By customer", NOISE_HEADER, results_by_customer(reported.verdict), basis)
 
 
 def covers(reported: ReportedRun) -> CellTable | None:
-    return _by_customer(COVER_HEADER, cover_by_customer(reported.verdict))
+    return _by_customer("Covered, by customer", COVER_HEADER, cover_by_customer(reported.verdict))
 
 
-def _by_customer(header: tuple[str, ...], results: Sequence[Sequence[str]]) -> CellTable | None:
+def _by_customer(
+    title: str, header: tuple[str, ...], results: Sequence[Sequence[str]], basis: str = ""
+) -> CellTable | None:
     """If all have the same result, the verdict has said it."""
     if len(results) < 2:
         return None
     note = "Over the whole run, the worst off first."
+    if basis not in ("", PROVED):
+        note += f" All of it is {basis}."
     if len(results) > MOST_ROWS:
         note += " The command dpopf privacy --json gives the rest."
     rows = [[Cell(text) for text in row] for row in results[:MOST_ROWS]]
-    return CellTable("By customer", header, rows, note)
+    return CellTable(title, header, rows, note)
+
+
+def prices(reported: ReportedRun) -> CellTable | None:
+    """Left out where the map is, since all nodes have one price."""
+    run, means = reported.run, reported.mean_prices
+    if np.allclose(np.nanmin(means[0]), np.nanmax(means[0]), rtol=1e-4):
+        return None
+    rows = [
+        [Cell(short(run.nodes[node], 30)), *(Cell(f"{part:z,.2f}") for part in means[:, node])]
+        for node in np.argsort(-means[0], kind="stable")[:MOST_ROWS]
+    ]
+    header = ("node", "price", "energy", "congestion", "voltage")
+    return CellTable(
+        f"Mean nodal prices, {sign(run.currency)}/MWh", header, rows, "The dearest first."
+    )
+
+
+def bills(reported: ReportedRun) -> CellTable:
+    run, found = reported.run, reported.bills
+    columns = {"bill": "bill"}
+    if run.kind.meter:
+        columns |= {"no_battery": "no battery", "self_consumption": "ordinary battery"}
+    if found.total("spill_cost"):
+        columns["spill_cost"] = "of the bill, spill"
+    ranked = sorted(found.customers.items(), key=lambda item: -item[1].bill)[:MOST_ROWS]
+    rows = [
+        [Cell(short(name, 30)), *(Cell(money(getattr(own, key), run.currency)) for key in columns)]
+        for name, own in ranked
+    ]
+    note = f"Left out: {' '.join(found.left_out)}" if found.left_out else ""
+    return CellTable("Bills by customer", ("customer", *columns.values()), rows, note)
 
 
 def attack_scores(reported: ReportedRun, observer: str) -> CellTable:

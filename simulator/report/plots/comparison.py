@@ -22,7 +22,7 @@ _COLUMNS = 3
 _WIDTH, _LEFT, _RIGHT, _GAP, _TOP = 9.4, 0.5, 0.12, 0.38, 1.08
 _HEAD, _PLOT, _TICKS, _SCORES, _SPACE = 0.62, 1.1, 0.23, 0.3, 0.2
 _INPUT_HEAD, _INPUT_PLOT = 0.24, 0.75
-_LOAD, _SUN, _FAINT, _DARK_AMBER = "#d3d8de", "#f6d57a", "#5b6672", "#a86a00"
+_LOAD, _FAINT, _DARK_AMBER = "#d3d8de", "#5b6672", "#a86a00"
 _BASES = {
     PROVED: ("Proved", style.GREEN),
     CLAIMED: ("Claimed", _DARK_AMBER),
@@ -82,7 +82,7 @@ def _inputs(panels: list["Axes"], day: Day, currency: str) -> tuple[str, str, st
     load, sun, price = panels
     hours = _hours(day)
     _load(load, day)
-    sun.stairs(day.solar_kw, hours, fill=True, color=_SUN, linewidth=0)
+    sun.stairs(day.solar_kw, hours, fill=True, color=style.SUN, linewidth=0)
     for label, values, colour in (("buy", day.buy, style.INK), ("sell", day.sell, style.GREY)):
         price.stairs(values, hours, color=colour, **_line(day))
         at = hours[-1] / 50, values[0]

@@ -1,19 +1,24 @@
-"""The feeder as a map or a tree, each customer coloured by what an observer can learn of them."""
+"""The feeder as a map or a tree, with its customers coloured by exposure or by price."""
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.findings.bound import EMPTY, WEAK
 from simulator.findings.reported_run import ReportedRun
 from simulator.grid.feeder import Feeder
-from simulator.grid.network import Network, links
+from simulator.grid.network import GROUND, Network, links
 from simulator.grid.subtrees import depths
+from simulator.mechanisms.kinds import DECLARED
 from simulator.report import style
+from simulator.report.words import money, sign
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 COLOURS = {"holds": style.BLUE, "weak": style.AMBER, "empty": style.RED, "none": "#5c0f0a"}
@@ -30,7 +35,9 @@ _COVER_LABELS = {
     "empty": f"under {_MOSTLY:.0%}",
     "none": "no battery",
 }
-_MOST_LABELS, _MOST_FANNED = 40, 400
+_SEVERAL = "several phases"
+_SHAPES = {"phase 1": "^", "phase 2": "v", "phase 3": "D", _SEVERAL: "o"}
+_MOST_LABELS, _MOST_NAMED, _MOST_FANNED = 40, 12, 400
 _ACROSS, _MARGIN = 330, 1.3  # the drawing's width in points, and the inches of title and legend
 
 
@@ -39,6 +46,7 @@ class Drawing:
     """In points on the page, with y upwards."""
 
     paths: list[Floats]  # the lines
+    thick: Bools  # (path,): it has three phases
     spots: Floats  # (node, 2)
     width: float  # of a node's mark
     letters: int  # of its label; 0 for none
@@ -61,7 +69,8 @@ def layout(feeder: Feeder) -> Floats:
     while waiting:
         node = waiting.pop()
         rows[node] = row
-        row += not children[node]
+        if not children[node]:
+            row += 1
         waiting += sorted(children[node], key=lambda child: size[child])
     return np.array([depth, rows])
 
@@ -79,8 +88,11 @@ def _tree(feeder: Feeder) -> Drawing:
     room, xy = np.abs(step).min(), cells * step
     paths = [np.array([xy[p], (xy[p, 0], xy[n, 1]), xy[n]]) for n, p in enumerate(parent) if n]
     labelled = len(parent) <= _MOST_LABELS and room > 22
-    letters = int(np.clip(step[0] / 5.5, 3, 16)) * labelled
-    return Drawing(paths, xy, float(np.clip(0.75 * room, 3, 14)), letters, height)
+    letters = int(np.clip(step[0] / 5.5, 3, 16)) if labelled else 0
+    thick = np.full(len(paths), False)
+    if network := feeder.network:
+        thick[: len(network.buses) - 1] = _is_three_phase(network)[1:]
+    return Drawing(paths, thick, xy, float(np.clip(0.75 * room, 3, 14)), letters, height)
 
 
 def _map(network: Network) -> Drawing | None:
@@ -96,9 +108,10 @@ def _map(network: Network) -> Drawing | None:
     height = float(np.clip(_MARGIN + _ACROSS / 72 * span[1] / span[0], style.SIZE[1], 6.5))
     xy = (xy - xy.min(axis=0)) * (np.array([_ACROSS, _room(height)]) / span).min()
     spots = xy[network.node_bus]
-    width = float(np.clip(60 / np.sqrt(len(spots)), 3, 12))
-    paths = list(xy[links(network.admittance, network.admittance_at, network.point_bus)])
-    letters = 6 * (len(spots) <= _MOST_LABELS / 2)
+    width = float(np.clip(65 / np.sqrt(len(spots)), 3.5, 12))
+    ends = links(network.admittance, network.admittance_at, network.point_bus)
+    paths, thick = list(xy[ends]), np.logical_and(*_is_three_phase(network)[ends].T)
+    letters = 6 if len(spots) <= _MOST_LABELS / 2 else 0
     apart = max(width, 5 * letters)
     if len(spots) <= _MOST_FANNED:
         turn = np.arange(60)
@@ -109,7 +122,9 @@ def _map(network: Network) -> Drawing | None:
             placed[node] += spiral[clear.argmax()]
         moved = np.column_stack([placed.real, placed.imag])
         paths, spots = [*paths, *np.stack([spots, moved], axis=1)], moved
-    return Drawing(paths, spots, width, letters, height)
+    return Drawing(
+        paths, np.pad(thick, (0, len(paths) - len(thick))), spots, width, letters, height
+    )
 
 
 def _room(height: float) -> float:
@@ -127,47 +142,148 @@ def grades(reported: ReportedRun, observer: str, window: int | None) -> dict[str
 
 
 def feeder(reported: ReportedRun, observer: str) -> "Figure":
-    from matplotlib.collections import LineCollection
-
+    """Each customer is coloured by their cover, or else by what the observer could spot."""
     reported.require()
-    grid = reported.run.feeder
-    drawing = (grid.network and _map(grid.network)) or _tree(grid)
-    # Of a tree of buses, only the source and the customers, who come last, are marked.
-    x, y = drawing.spots[np.r_[0, 1 - len(grid.nodes) : 0]].T
-    figure, (axes,) = style.new_figure(size=(style.SIZE[0], drawing.height))
-    width = drawing.width
-    lines = LineCollection(drawing.paths, color=style.GREY, lw=min(1.2, width / 8), zorder=1)
-    axes.add_collection(lines)
-    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
-    axes.scatter(x[1:], y[1:], (width / 2) ** 2 * bool(grid.network), style.GREY, lw=0, zorder=2)
+    grid, guarantee = reported.run.feeder, reported.run.kind.guarantee
+    figure, axes, marks = _canvas(grid, reported.named)
+    used = set()
     for side, window in (("left", 1), ("right", None)):
         graded = grades(reported, observer, window)
+        used |= set(graded.values())
         for level, colour in COLOURS.items():
-            if nodes := [grid.index(name, "customer") for name in graded if graded[name] == level]:
-                look: dict[str, Any] = {"ms": width, "mew": 0, "fillstyle": side}
-                axes.plot(x[nodes], y[nodes], "o", color=colour, zorder=3, **look)
-    for node in range(bool(grid.network), len(x)) if drawing.letters else ():
-        axes.annotate(
-            style.short(grid.nodes[node], drawing.letters),
-            (x[node], y[node]),
-            (0, width / 2 + 2),
-            textcoords="offset points",
-            ha="center",
-            size=8.5,
-            color=style.INK,
-            bbox={"facecolor": "white", "lw": 0, "pad": 0.3},
-            zorder=2,
-            **style.LITERAL,
-        )
-    covered = bool(reported.verdict.cover)
-    for name, label in (_COVER_LABELS if covered else _LABELS).items():
-        axes.scatter([], [], 50, COLOURS[name], lw=0, label=label)
+            nodes = [grid.index(name, "customer") for name in graded if graded[name] == level]
+            for shape, own in marks.by_shape(nodes):
+                look: dict[str, Any] = {"ms": marks.width, "mew": 0, "fillstyle": side}
+                axes.plot(*marks.spots[own].T, shape, color=colour, zorder=3, **look)
+    covered = reported.verdict.cover is not None
+    for level, label in (_COVER_LABELS if covered else _LABELS).items():
+        if level in used:
+            axes.scatter([], [], 50, COLOURS[level], lw=0, label=label)
+    title = "Cover on the feeder"
+    if not covered:
+        axes.set_xlabel("left half: the worst single step; right half: the whole run", size=9)
+        title = f"Exposure to the observer “{style.short(observer, 22)}”"
+    if guarantee and guarantee.basis == DECLARED:
+        title += f"\n({DECLARED})"
+    style.title(axes, title)
+    style.legend(figure, 3 if covered else 2)
+    return figure
+
+
+def price_map(reported: ReportedRun) -> "Figure":
+    """Each node's mean price. The dearest and the cheapest are named."""
+    run, means = reported.run, reported.mean_prices[0]
+    low, high = float(np.nanmin(means)), float(np.nanmax(means))
+    if math.isclose(low, high, rel_tol=1e-4):
+        reported.skip_blank(f"every node's mean price is {money(high, run.currency)}/MWh.")
+    ends = [run.nodes[1 + pick(means[1:])] for pick in (np.nanargmax, np.nanargmin)]
+    figure, axes, marks = _canvas(run.feeder, list(dict.fromkeys([*ends, reported.customer])))
+    look: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "lw": 0, "zorder": 3}
+    for shape, nodes in marks.by_shape(range(1, len(run.nodes))):
+        x, y = marks.spots[nodes].T
+        dots = axes.scatter(x, y, marks.width**2, means[nodes], marker=shape, **look)
+    scale = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.7, aspect=35, pad=0.02)
+    scale.set_label(f"{sign(run.currency)}/MWh", size=9, **style.LITERAL)
+    scale.ax.ticklabel_format(useOffset=False)
+    scale.ax.tick_params(labelsize=9)
+    style.title(axes, "Mean nodal prices")
+    style.legend(figure, 4)
+    return figure
+
+
+@dataclass(frozen=True)
+class _Marks:
+    spots: Floats  # (node, 2)
+    phases: list[str]  # (node,): a key of _SHAPES
+    width: float
+
+    def by_shape(self, nodes: Sequence[int]) -> Iterator[tuple[str, list[int]]]:
+        for phase, shape in _SHAPES.items():
+            if own := [node for node in nodes if self.phases[node] == phase]:
+                yield shape, own
+
+
+def _canvas(grid: Feeder, named: Sequence[str]) -> tuple["Figure", "Axes", _Marks]:
+    """The lines, the substation and the labels, ready for the customers' marks."""
+    from matplotlib.collections import LineCollection
+
+    drawing = (grid.network and _map(grid.network)) or _tree(grid)
+    # Of a tree of buses, only the source and the customers, who come last, are marked.
+    marks = _Marks(drawing.spots[np.r_[0, 1 - len(grid.nodes) : 0]], _phases(grid), drawing.width)
+    (x, y), width = marks.spots.T, drawing.width
+    figure, (axes,) = style.new_figure(size=(style.SIZE[0], drawing.height))
+    widths = np.where(drawing.thick, 1.5, 0.6) if grid.network else min(1.2, width / 8)
+    axes.add_collection(LineCollection(drawing.paths, color=style.GREY, lw=widths, zorder=1))
+    axes.scatter(x[:1], y[:1], max(width, 7) ** 2, style.GREY, marker="s", zorder=3)
+    if grid.network:
+        axes.scatter(x[1:], y[1:], (width / 3) ** 2, style.GREY, lw=0, zorder=2)
+        for phase, shape in _SHAPES.items():
+            if phase in marks.phases[1:]:
+                axes.scatter([], [], 30, style.GREY, marker=shape, lw=0, label=phase)
+        axes.plot([], [], color=style.GREY, lw=1.5, label="three-phase line")
+    _label(axes, grid, marks, drawing.letters, named[:_MOST_NAMED])
     axes.update_datalim([(x.min() - width, y.min()), (x.max() + width, y.max() + width)])
     axes.set(xticks=[], yticks=[])
     axes.set_aspect(1, "datalim")
     axes.spines[:].set_visible(False)
-    if not covered:
-        axes.set_xlabel("left half: the worst single step; right half: the whole run", size=9)
-    style.title(axes, f"Exposure to the observer “{style.short(observer, 22)}”")
-    style.legend(figure, 2)
-    return figure
+    return figure, axes, marks
+
+
+def _label(axes: "Axes", grid: Feeder, marks: _Marks, letters: int, named: Sequence[str]) -> None:
+    """Every node if `letters` leaves room. Otherwise the named, each on a line to a clear spot."""
+    look: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8.5}
+    look |= {
+        "color": style.INK,
+        "bbox": {"facecolor": "white", "lw": 0, "pad": 0.3},
+        **style.LITERAL,
+    }
+    if letters:
+        for node in range(1 if grid.network else 0, len(grid.nodes)):
+            name, above = grid.nodes[node], (0, marks.width / 2 + 2)
+            text = style.short(name, max(letters, 12) if name in named else letters)
+            weight = "bold" if name in named else "normal"
+            axes.annotate(text, marks.spots[node], above, weight=weight, zorder=2, **look)
+        return
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    offsets = np.concatenate([reach * turns for reach in (22, 36, 50)])
+    spots = marks.spots @ [1, 1j]
+    taken, pointer = np.zeros(0, dtype=complex), {"arrowstyle": "-", "lw": 0.7, "color": style.INK}
+    for name in named:
+        spot = spots[grid.index(name, "customer")]
+        places = spot + offsets
+        crowding = (
+            _overlaps(places, spots) + 20 * _overlaps(places, taken, 2) + np.abs(offsets) / 50
+        )
+        outside = (places.real < spots.real.min()) | (places.real > spots.real.max())
+        outside |= (places.imag < spots.imag.min() - 10) | (places.imag > spots.imag.max() + 10)
+        offset = offsets[np.where(outside, crowding + 10, crowding).argmin()]
+        taken = np.r_[taken, spot + offset]
+        ends = (spot.real, spot.imag), (offset.real, offset.imag)
+        axes.annotate(
+            style.short(name, 14), *ends, va="center", arrowprops=pointer, zorder=4, **look
+        )
+
+
+def _overlaps(places: Any, others: Any, wider: float = 1) -> Ints:
+    """How many of the others a label would cover at each place. Points are complex numbers."""
+    apart = places[:, None] - others
+    return np.count_nonzero((abs(apart.real) < 24 * wider) & (abs(apart.imag) < 7 * wider), axis=1)
+
+
+def _phases(grid: Feeder) -> list[str]:
+    if not (network := grid.network):
+        return [_SEVERAL] * len(grid.nodes)
+    found: list[set[str]] = [set() for _ in grid.nodes]
+    for node, wires in zip(network.leg_node, network.leg_ends, strict=True):
+        found[node] |= {_phase(network, wire) for wire in wires if wire != GROUND} & {*_SHAPES}
+    return [min(own) if len(own) == 1 else _SEVERAL for own in found]
+
+
+def _phase(network: Network, wire: int) -> str:
+    return f"phase {network.points[wire].rpartition('.')[2]}"
+
+
+def _is_three_phase(network: Network) -> Bools:
+    """(bus,)."""
+    wires = [wire for wire in range(len(network.voltage)) if _phase(network, wire) in _SHAPES]
+    return np.bincount(network.point_bus[wires], minlength=len(network.buses)) >= 3

@@ -7,31 +7,31 @@ import numpy as np
 from simulator.findings import operation
 from simulator.findings.ac_errors import AC_SERIES
 from simulator.findings.reported_run import NothingToShowError, ReportedRun
-from simulator.mechanisms.kinds import Perturbs
 from simulator.report import style
 from simulator.report.plots.timeline import band, days, line, shade, time_axis
-from simulator.report.words import Unit
+from simulator.report.words import Unit, sign
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_TALL = (style.SIZE[0], 4.2)
 
 
 def cost(reported: ReportedRun) -> "Figure":
     reported.require()
     run = reported.run
     bins = operation.costs(run)
-    figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
+    low, mean, high = (np.round(part[:, 2], 9) for part in (bins.low, bins.mean, bins.high))
+    differs, unit = low.any() or high.any(), f"{sign(run.currency)}/h"
+    figure, panels = style.new_figure(2 if differs else 1, size=style.TALL, sharex=True)
+    top, bottom = panels[0], panels[-1]
     line(top, run, bins.edges, bins.mean[:, 0], color=style.BLUE, lw=1.1, label="this run")
     line(top, run, bins.edges, bins.mean[:, 1], color=style.GREY, lw=0.9, label="non-private")
-    low, mean, high = (np.round(part[:, 2], 9) for part in (bins.low, bins.mean, bins.high))
-    if bins.edges[1] > 1:
-        band(bottom, run, bins.edges, low, high, color=style.PALE_BLUE, label="range of steps")
-    line(bottom, run, bins.edges, mean, color=style.BLUE, lw=1.1)
-    bottom.axhline(0, color=style.GREY, lw=0.8)
-    top.set_ylabel("cost, $/h", **style.LITERAL)
-    bottom.set_ylabel("difference, $/h", **style.LITERAL)
+    top.set_ylabel(f"cost, {unit}", **style.LITERAL)
+    if differs:
+        if bins.edges[1] > 1:
+            band(bottom, run, bins.edges, low, high, color=style.PALE_BLUE, label="range of steps")
+        line(bottom, run, bins.edges, mean, color=style.BLUE, lw=1.1)
+        bottom.axhline(0, color=style.GREY, lw=0.8)
+        bottom.set_ylabel(f"difference, {unit}", **style.LITERAL)
     time_axis(bottom, run, bins.edges)
     style.title(top, "The cost of privacy")
     style.legend(figure)
@@ -39,6 +39,7 @@ def cost(reported: ReportedRun) -> "Figure":
 
 
 def violations(reported: ReportedRun) -> "Figure":
+    """A panel for each kind of failure that occurred, and one for the scenario's events."""
     reported.require()
     run = reported.run
     bins = operation.failures(run)
@@ -47,15 +48,15 @@ def violations(reported: ReportedRun) -> "Figure":
         ("re-sampled", style.BLUE),
         ("break a limit", style.AMBER),
         ("saturate a DER", style.PURPLE),
-        ("expose some load" if run.kind.meter else "lose their noise", style.RED),
+        ("expose some home's load" if run.kind.meter else "lose their noise", style.RED),
     ]
-    rows = (
-        [1, 3]
-        if run.kind.meter
-        else [2 if run.kind.dispatch.perturbs is Perturbs.LOADS else 0, 1, 3]
-    )
+    if not counts.any():
+        reported.skip_blank("no step went wrong.")
+    rows = np.flatnonzero(counts).tolist() or [1]
     events = [event for event in run.settings["events"] if event["at"] < run.steps]
-    figure, panels = style.new_figure(len(rows) + bool(events), size=_TALL, sharex=True)
+    count = len(rows) + 1 if events else len(rows)
+    size = style.SIZE if count == 1 else style.TALL
+    figure, panels = style.new_figure(count, size=size, sharex=True)
     for axes, row in zip(panels, rows, strict=False):
         (label, colour), share = looks[row], 100 * bins.mean[:, row]
         band(axes, run, bins.edges, 0, share, color=colour)
@@ -83,7 +84,7 @@ def limits(reported: ReportedRun) -> "Figure":
     rated = operation.rated_lines(run)
 
     bins = operation.extremes(run)
-    figure, (top, bottom) = style.new_figure(2, size=_TALL, sharex=True)
+    figure, (top, bottom) = style.new_figure(2, size=style.TALL, sharex=True)
     band(top, run, bins.edges, bins.low[:, 0], bins.high[:, 1], color=style.PALE_BLUE)
     for number, group in enumerate(groups):
         label, colour = ("AC", style.RED) if group == "ac" else ("linear model", style.BLUE)
@@ -94,7 +95,9 @@ def limits(reported: ReportedRun) -> "Figure":
         ):
             line(axes, run, bins.edges, values, color=colour, lw=0.8, label=label)
     bounds = [(top, feeder.v_min[1:].max()), (top, feeder.v_max[1:].min())]
-    for axes, bound in bounds + [(bottom, 100)] * bool(rated.any()):
+    if rated.any():
+        bounds.append((bottom, 100))
+    for axes, bound in bounds:
         if 0 < bound < np.inf:
             axes.axhline(bound, color=style.INK, ls="--", lw=0.9, label="tightest limit")
     top.set_ylabel("voltage, pu")
@@ -113,7 +116,7 @@ def ac(reported: ReportedRun) -> "Figure":
     reported.require(*AC_SERIES)
 
     bins = operation.ac_gaps(run)
-    figure, panels = style.new_figure(2, size=_TALL, sharex=True)
+    figure, panels = style.new_figure(2, size=style.TALL, sharex=True)
     flow = Unit.fitting(bins.high[:, 1].max())
     scales = (("voltage, pu", 1.0), (f"flow, {flow.name}", flow.size))
     for number, (axes, (label, size)) in enumerate(zip(panels, scales, strict=True)):

@@ -27,7 +27,7 @@ def _draw(reported: ReportedRun, quantity: str, title: str) -> "Figure":
     seen, edges = trace(reported, quantity, first, stop), np.arange(first, stop + 1)
     unit = Unit.fitting(np.abs(seen.released).max()) if quantity == "flow_p" else Unit("pu", 1)
     figure, (axes,) = style.new_figure()
-    if reported.protected or run.kind.meter:
+    if run.kind.dispatch.perturbs or run.kind.meter:
         plain = seen.nonprivate / unit.size
         line(axes, run, edges, plain, color=style.GREY, lw=1, label="non-private")
     if reported.protected and seen.planned is not None:

@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING
 from simulator.accounting.run import RunSource, opened
 from simulator.errors import InputError, require, suggest
 from simulator.findings.reported_run import NothingToShowError, ReportedRun
-from simulator.report.plots import attacks, batteries, feeder, habits, operation, readings, spending
+from simulator.report.plots import (
+    attacks,
+    batteries,
+    feeder,
+    habits,
+    money,
+    operation,
+    readings,
+    spending,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +28,9 @@ PLOTS: dict[str, Callable[[ReportedRun], "Figure"]] = {
     "cover": batteries.cover,
     "privacy": spending.privacy,
     "budget": spending.budget,
+    "prices": money.prices,
+    "price-map": feeder.price_map,
+    "bills": money.bills,
     "cost": operation.cost,
     "violations": operation.violations,
     "limits": operation.limits,
@@ -37,7 +49,7 @@ OBSERVER_PLOTS: dict[str, Callable[[ReportedRun, str], "Figure"]] = {
 
 def draw(reported: ReportedRun, name: str, observer: str) -> "Figure":
     if name == "feeder" and reported.verdict.unproved:
-        raise NothingToShowError("the battery rule has no guarantee to colour the feeder by.")
+        raise NothingToShowError("the mechanism has no guarantee to colour the feeder by.")
     return PLOTS[name](reported) if name in PLOTS else OBSERVER_PLOTS[name](reported, observer)
 
 
@@ -49,10 +61,29 @@ def plot(
     observer: str = "everything",
     start: int = 0,
 ) -> "Figure":
-    """One plot of the report, as a matplotlib Figure. docs/report.md lists the names.
+    """Draw one plot of the report.
 
-    `customer` defaults to the worst protected. `start` is the first step of the plots that show
-    every step: flow, voltage, battery and estimate.
+    Parameters
+    ----------
+    run : Run or path
+    name : str
+        Such as "battery", "feeder", "prices" or "privacy". docs/report.md lists them all.
+    customer : str, optional
+        Whom the plot follows. The default is the worst protected.
+    observer : str
+        Who watches, for the map and the attacks: a name, or sensors such as "flow_p:7".
+    start : int
+        The first step of "battery", "estimate", "flow", "voltage" and "prices", which show every
+        step of a few days.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Raises
+    ------
+    InputError
+        If the run has nothing for this plot. The message says why.
     """
     known = [*OBSERVER_PLOTS, *PLOTS]
     if name not in known:

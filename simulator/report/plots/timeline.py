@@ -8,14 +8,14 @@ import numpy as np
 from simulator.accounting.run import Run
 from simulator.arrays import Floats, Ints
 from simulator.findings.reported_run import ReportedRun
-from simulator.loads.axis import duration_text
+from simulator.loads.axis import DAY, duration_text
 from simulator.report import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALL_STEPS, _CLOSE_STEPS = 500, 192  # a run up to the first is shown whole, step by step
-_DAY = 86_400
+_MOSTLY = 0.6
 
 
 def close_up(reported: ReportedRun) -> tuple[int, int]:
@@ -29,7 +29,7 @@ def days(run: Run, steps: Any) -> Floats:
     from matplotlib.dates import date2num
 
     seconds = run.axis.start + np.asarray(steps, dtype=float) * run.axis.step_seconds
-    return np.asarray(seconds / _DAY + date2num(np.datetime64(0, "s")))
+    return np.asarray(seconds / DAY + date2num(np.datetime64(0, "s")))
 
 
 def line(axes: "Axes", run: Run, edges: Ints, values: Floats, **look: Any) -> None:
@@ -48,13 +48,15 @@ def band(axes: "Axes", run: Run, edges: Ints, low: Any, high: Floats, **look: An
 
 
 def shade(axes: "Axes", run: Run, edges: Ints, where: Any, label: str) -> None:
-    """Mark the stretches between edges in which something is wrong, however short."""
+    """Mark the bins in which something is wrong. If that is most of them, use a thin strip."""
+    extent = (0.96, 0.04) if np.count_nonzero(where) > _MOSTLY * len(where) else (0, 1)
+    colour = style.RED if extent[0] else style.PALE_RED
     flips = np.flatnonzero(np.diff(np.r_[0, np.asarray(where, dtype=int), 0]))
     if len(flips):
         spans = [(a, b - a) for a, b in days(run, edges)[flips].reshape(-1, 2)]
-        look: dict[str, Any] = {"facecolor": style.PALE_RED, "edgecolor": style.PALE_RED}
+        look: dict[str, Any] = {"facecolor": colour, "edgecolor": colour}
         axes.broken_barh(
-            spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, zorder=0, **look
+            spans, extent, transform=axes.get_xaxis_transform(), label=label, zorder=0, **look
         )
 
 
@@ -68,7 +70,7 @@ def time_axis(axes: "Axes", run: Run, edges: Ints) -> None:
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone, show_offset=False))
     label = f"from {run.axis.clock(run.axis.seconds(edges[0], edges[0] + 1)[0])[:16]} {zone.key}"
     if length > 1:
-        label += f", in stretches of {duration_text(length * run.axis.step_seconds)}"
+        label += f", in bins of {duration_text(length * run.axis.step_seconds)}"
     elif edges[-1] - edges[0] < run.steps:
         label += f": {edges[-1] - edges[0]:,} of {run.steps:,} steps"
     axes.set_xlabel(label, color=style.GREY, size=8.5)

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import pickle
 import re
 import secrets
 import signal
@@ -17,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from simulator._version import __version__
-from simulator.errors import DpopfError, InputError
+from simulator.errors import DpopfError, InputError, Option
 from simulator.scenario.study import Study
 from simulator.studies.sweep.worker import Receipt, Score, discard, read_piece, reason, simulate
 
@@ -29,6 +28,7 @@ _LISTENING = {
     "dashboard_address": "127.0.0.1:0",
 }
 _PIECE_BYTES = 8_000_000
+SCHEDULER = Option("--scheduler", "`scheduler`")
 _POLL_SECONDS, _COUNT_SECONDS = 0.02, 1.0
 _LOCAL_CONFIG = {
     # With no routes, the HTTP ports serve nothing.
@@ -58,7 +58,9 @@ class Cluster:
         return self._workers
 
     def submit(self, study: Study, score: Score) -> Any:
-        name, parcel = secrets.token_hex(8), pickle.dumps((study, score))
+        import cloudpickle  # Dask's own, which can also carry a user's lambda or closure
+
+        name, parcel = secrets.token_hex(8), cloudpickle.dumps((study, score))
         with warnings.catch_warnings():
             # The data stay with the task, so that it can go to another worker if one dies.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -133,7 +135,7 @@ def remote_cluster(address: str) -> Iterator[Cluster]:
         client = Client(address, set_as_default=False, direct_to_workers=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            f"--scheduler {address}: cannot connect ({error}). Give the address that "
+            f"{SCHEDULER} {address}: cannot connect ({error}). Give the address that "
             "`dask scheduler` prints, as in tcp://HOST:8786."
         ) from None
     cluster = Cluster(client)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from simulator._version import __version__
-from simulator.errors import DpopfError, InputError
+from simulator.errors import OUTPUT, DpopfError, InputError
 from simulator.scenario.study import Study
 from simulator.store.atomic import only_writer, replacing, stamp
 from simulator.store.writer import describe
@@ -82,7 +82,7 @@ def claim_folder(path: Path) -> Iterator[Folder]:
                 folder = Folder(path, _kept_seed(path / _MARKER))
             elif any(p.name != _PRIVATE and p.name[0] != "." for p in path.iterdir()):
                 raise InputError(
-                    f"{path} holds other files than a sweep's. Give -o a new or empty folder."
+                    f"{path} holds other files than a sweep's. Give {OUTPUT} a new or empty folder."
                 )
             else:
                 marker = {"format": "dpopf sweep", "seed": folder.seed}
@@ -97,4 +97,6 @@ def _kept_seed(marker: Path) -> int:
         kept = json.loads(marker.read_bytes())
         if kept["format"] == "dpopf sweep" and type(kept["seed"]) is int and kept["seed"] >= 0:
             return kept["seed"]
-    raise InputError(f"{marker} is damaged or not a sweep's. Restore it, or give -o a new folder.")
+    raise InputError(
+        f"{marker} is damaged or not a sweep's. Restore it, or give {OUTPUT} a new folder."
+    )

@@ -12,10 +12,12 @@ from itertools import product
 from typing import Any
 
 from simulator._version import __version__
-from simulator.errors import InputError
+from simulator.errors import InputError, Option
 from simulator.scenario.document import ScenarioSource, parse_value, read_document
 from simulator.scenario.study import Study, build_study
 
+REPLICATES, _SEEDS = Option("--replicates", "`replicates`"), Option("--seeds", "`seeds`")
+_VARY = Option("--vary", "`vary`")
 _MOST_POINTS = 100_000
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
@@ -74,18 +76,18 @@ def build_grid(
     if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
         raise InputError('`vary` maps keys to values, as in {"privacy.epsilon": [0.5, 1]}.')
     if "seed" in vary:
-        raise InputError("--vary seed: give the seeds with --seeds instead.")
+        raise InputError(f"{_VARY} seed: give the seeds with {_SEEDS} instead.")
     if both := [key for key in vary if key in overrides]:
         raise InputError(f"{both[0]} is both set and varied. Remove one of the two.")
-    axes = {key: _distinct(f"--vary {key}", values) for key, values in vary.items()}
+    axes = {key: _distinct(f"{_VARY} {key}", values) for key, values in vary.items()}
     if seeds is None:
-        repeats = 1 if replicates is None else count_of("--replicates", replicates)
+        repeats = 1 if replicates is None else count_of(REPLICATES, replicates)
     elif replicates is not None:
-        raise InputError("give --replicates or --seeds, not both.")
+        raise InputError(f"give {REPLICATES} or {_SEEDS}, not both.")
     else:
-        seeds = _distinct("--seeds", seeds)
+        seeds = _distinct(str(_SEEDS), seeds)
         if wrong := [seed for seed in seeds if type(seed) is not int or not 0 <= seed < 2**63]:
-            raise InputError(f"--seeds: {wrong[0]!r} is no seed. Give whole numbers, 0 or more.")
+            raise InputError(f"{_SEEDS}: {wrong[0]!r} is no seed. Give whole numbers, 0 or more.")
         repeats = len(seeds)
     if (size := math.prod(map(len, axes.values())) * repeats) > _MOST_POINTS:
         raise InputError(f"the sweep has {size:,} points. Split it into {_MOST_POINTS:,} at most.")
@@ -98,9 +100,9 @@ def build_grid(
     return Grid(scenario, overrides, tuple(points))
 
 
-def count_of(flag: str, value: Any) -> int:
+def count_of(option: Option, value: Any) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise InputError(f"{flag} is {value!r}. Give a whole number, 1 or more.")
+        raise InputError(f"{option} is {value!r}. Give a whole number, 1 or more.")
     return int(value)
 
 
@@ -134,7 +136,7 @@ def parse_values(place: str, text: str) -> list[Any]:
     """Split at the commas outside quotes and brackets. Each value is TOML, or else text."""
     parts, depth = [""], 0
     for token in _TOKEN.findall(text):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(token, 0)
         if token == "," and not depth:
             parts.append("")
         else:

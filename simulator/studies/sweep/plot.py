@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from simulator.errors import listing
-from simulator.mechanisms.kinds import CLAIMED, KINDS, PROVED
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED
 from simulator.report import style
-from simulator.report.words import Unit
+from simulator.report.words import Unit, sign
 from simulator.studies.sweep.table import records
 from simulator.studies.sweep.text import limits_of, scope_text
 
@@ -23,22 +23,16 @@ _NONE = "no guarantee"
 _MARKS: dict[str, dict[str, Any]] = {
     PROVED: {"marker": "o"},
     CLAIMED: {"marker": "^", "markerfacecolor": "none"},
+    DECLARED: {"marker": "D", "markerfacecolor": "none"},
     _NONE: {"marker": "x"},
 }
 
 
 def sweep_figure(frame: pd.DataFrame) -> "Figure":
-    """A point with no guarantee is drawn in a strip of its own, never at an ε or a δ."""
-    timed = bool(frame["covered_share"].notna().any())
-    ratios = (0.55, 3, 2, *[2] * timed, 2.2, 1.4)
-    figure, panels = style.new_figure(
-        len(ratios), size=(7.2, 8.8 + timed), sharex=True, height_ratios=ratios
-    )
-    strip, epsilon, delta, *cover, error, broken = panels
+    """A point with no guarantee gets a strip of its own, never an ε. No panel is left empty."""
     points = frame[(frame["status"] == "done") & frame["cost"].notna()]
     unit = Unit.fitting(points["blind_rmse_mw"].max())
-    kinds = [kind for kind in KINDS if (points["mechanism"] == kind).any()]
-    colours = dict(zip(kinds, cycle(style.PALETTE)))
+    colours = dict(zip(points["mechanism"].unique(), cycle(style.PALETTE)))
     points = points.assign(
         colour=points["mechanism"].map(colours),
         attack=points["attack_rmse_mw"] / unit.size,
@@ -49,52 +43,72 @@ def sweep_figure(frame: pd.DataFrame) -> "Figure":
         level=0.0,
         broken=(100 * points["violating_steps"] / points["steps"]).astype(float),
     )
-    covered = points[points["guaranteed"].astype(bool)]
-    layers = [
-        (strip, points[points["mark"] == _NONE], "level"),
-        (epsilon, covered, "epsilon"),
-        (delta, covered, "delta_total"),
-        *((axes, points.dropna(subset="cover"), "cover") for axes in cover),
-        (error, points.dropna(subset="attack"), "attack"),
-        (broken, points, "broken"),
-    ]
-    for layer in layers:
-        _draw(*layer)
+    guaranteed = points[points["guaranteed"].astype(bool)]
+    # By column: the panel's points, its height and its label.
+    every = {
+        "level": (points[points["mark"] == _NONE], 0.55, ""),
+        "epsilon": (guaranteed, 3, "ε (lower is safer)"),
+        "delta_total": (guaranteed, 2, "δ with its floor"),
+        "cover": (points.dropna(subset="cover"), 2, "periods covered, %\n(higher is safer)"),
+        "attack": (
+            points.dropna(subset="attack"),
+            2.2,
+            f"attack's error, {unit.name}\n(higher is safer)",
+        ),
+        "broken": (
+            points if points["broken"].any() else points[:0],
+            1.4,
+            "steps that break\na limit, %",
+        ),
+    }
+    drawn = {column: panel for column, panel in every.items() if len(panel[0])}
+    heights = [height for _, height, _ in drawn.values()] or [0.1]
+    size = 7.2, 1.9 + 0.75 * sum(heights)
+    figure, panels = style.new_figure(len(heights), size=size, sharex=True, height_ratios=heights)
+    figure.suptitle("Privacy against cost", color=style.INK, size=12, weight="bold")
+    caption = textwrap.fill(_caption(frame, points), 95)
+    panels[0].set_title(caption, loc="left", color=style.INK, size=8.5, **style.LITERAL)
+    if not drawn:
+        panels[0].set_axis_off()
+        return figure
 
-    strip.set(ylim=(-1, 1.6), yticks=[0], yticklabels=["no\nguarantee"], facecolor="#fbeeec")
-    strip.grid(False)
-    epsilon.set_ylabel("ε (lower is safer)")
-    delta.set_ylabel("δ with its floor")
-    for axes, values in ((epsilon, covered["epsilon"]), (delta, covered["delta_total"])):
-        if values.empty:
-            axes.set_yticks([])
-            axes.text(0.5, 0.5, "no point has an ε", ha="center", transform=axes.transAxes)
-        elif values.min() > 0 and values.max() > 10 * values.min():
-            axes.set_yscale("log")
-        else:
-            axes.set_ylim(0, 1.15 * values.max() or 1)
-    for axes in cover:
-        axes.set(ylabel="periods covered, %\n(higher is safer)", ylim=(-5, 112))
-    error.set_ylabel(f"attack's error, {unit.name}\n(higher is safer)")
-    broken.set_ylabel("steps that break\na limit, %")
-    broken.set_xlabel("mean cost, $/h", **style.LITERAL)
-    _reference_lines(panels, error, points)
-    for axes, least in ((error, 0), (broken, 1)):
-        top = max(1.1 * axes.get_ylim()[1], least)
-        axes.set_ylim(-0.07 * top, top)
-    for layer in layers if frame["setting"].nunique() <= _MOST_NUMBERS else ():
-        _number(*layer)
-
+    # A reference line needs every point to share it, which they do if all have the same loads.
+    line: dict[str, Any] = {"color": style.GREY, "linewidth": 1, "zorder": 1}
+    for axes, (column, (own, _, label)) in zip(panels, drawn.items(), strict=True):
+        _draw(axes, own, column)
+        axes.set_ylabel(label)
+        if _is_shared(cost := points["nonprivate_cost"].dropna()):
+            axes.axvline(cost.mean(), linestyle=":", label="non-private cost", **line)
+        if column == "attack" and _is_shared(blind := points["blind"].dropna()):
+            axes.axhline(blind.mean(), linestyle="--", label="error of a blind guess", **line)
+        _scale(axes, column, own[column])
+    if frame["setting"].nunique() <= _MOST_NUMBERS:
+        for axes, (column, (own, _, _)) in zip(panels, drawn.items(), strict=True):
+            _number(axes, own, column)
+    bottom, currencies = panels[-1], map(sign, points["currency"].unique())
+    bottom.set_xlabel(f"mean cost, {' or '.join(currencies)}/h", **style.LITERAL)
     for kind, colour in colours.items():
-        error.plot([], [], "s", color=colour, label=kind)
+        bottom.plot([], [], "s", color=colour, label=kind)
     for mark in (mark for mark in _MARKS if (points["mark"] == mark).any()):
         label = f"{mark}, own flow only" if mark == CLAIMED else mark
-        error.plot([], [], linestyle="", color=style.INK, label=label, **_MARKS[mark])
+        bottom.plot([], [], linestyle="", color=style.INK, label=label, **_MARKS[mark])
     style.legend(figure)
-    figure.suptitle("Privacy against cost", color=style.INK, size=12, weight="bold")
-    caption = textwrap.fill(_caption(frame, len(points)), 95)
-    strip.set_title(caption, loc="left", color=style.INK, size=8.5, **style.LITERAL)
     return figure
+
+
+def _scale(axes: "Axes", column: str, values: pd.Series) -> None:
+    if column == "level":
+        axes.set(ylim=(-1, 1.6), yticks=[0], yticklabels=["no\nguarantee"])
+        axes.grid(False)
+    elif column == "cover":
+        axes.set_ylim(-5, 112)
+    elif column in ("attack", "broken"):
+        top = 1.1 * axes.get_ylim()[1]
+        axes.set_ylim(-0.07 * top, top)
+    elif values.min() > 0 and values.max() > 10 * values.min():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.15 * values.max() or 1)
 
 
 def _draw(axes: "Axes", points: pd.DataFrame, column: str) -> None:
@@ -128,22 +142,12 @@ def _number(axes: "Axes", points: pd.DataFrame, column: str) -> None:
         )
 
 
-def _reference_lines(panels: list["Axes"], error: "Axes", points: pd.DataFrame) -> None:
-    """Only where every point shares them, which is when all have the same loads."""
-    line: dict[str, Any] = {"color": style.GREY, "linewidth": 1, "zorder": 1}
-    if _is_shared(cost := points["nonprivate_cost"].dropna()):
-        for axes in panels:
-            axes.axvline(cost.mean(), linestyle=":", label="non-private cost", **line)
-    if _is_shared(blind := points["blind"].dropna()):
-        error.axhline(blind.mean(), linestyle="--", label="error of a blind guess", **line)
-
-
 def _is_shared(values: pd.Series) -> bool:
     return bool(len(values) and values.max() - values.min() <= 1e-3 * values.abs().max())
 
 
-def _caption(frame: pd.DataFrame, drawn: int) -> str:
-    parts = []
+def _caption(frame: pd.DataFrame, points: pd.DataFrame) -> str:
+    parts, drawn = [], len(points)
     if drawn:
         targets = frame["attacked_customer"].dropna().unique()
         whom = f"customer {style.short(targets[0])}" if len(targets) == 1 else "several customers"
@@ -154,6 +158,8 @@ def _caption(frame: pd.DataFrame, drawn: int) -> str:
             parts.append("The runs differ in length.")
         if frame["beta_kwh"].notna().any():
             parts.append("The ε of battery noise is for one use, and not for every step.")
+        if not points["broken"].any():
+            parts.append("No step breaks a limit.")
         if any(limits_of(row) for row in records(frame)):
             parts.append("The table's notes say what limits these figures.")
     if drawn < len(frame):

@@ -8,6 +8,7 @@ import numpy as np
 from simulator.accounting.run import Run
 from simulator.adversary import attack
 from simulator.errors import InputError
+from simulator.findings.account import NO_PROTECTION
 from simulator.findings.run_ledger import RunLedger
 from simulator.findings.summary import summary_of
 from simulator.findings.verdict import Verdict, decide
@@ -22,6 +23,7 @@ SEPARATOR = " | "  # between the notes of a row
 COLUMNS = {
     "mechanism": "string",
     "steps": "Int64",
+    "currency": "string",
     "cost": "float64",
     "nonprivate_cost": "float64",
     "violating_steps": "Int64",
@@ -38,6 +40,9 @@ COLUMNS = {
     "beta_kwh": "float64",
     "covered_share": "float64",
     "mean_covered_share": "float64",
+    "mean_covered_days_share": "float64",
+    "mean_covered_energy_share": "float64",
+    "hides": "string",
     "unprotected_steps": "Int64",
     "unprotected_customers": "Int64",
     "attacked_customer": "string",
@@ -66,6 +71,7 @@ def score_run(
     return {
         "mechanism": summary.mechanism,
         "steps": run.steps,
+        "currency": run.currency,
         "cost": summary.net_cost if run.steps else math.nan,
         "nonprivate_cost": summary.nonprivate_cost if run.steps else math.nan,
         "violating_steps": summary.violating_steps,
@@ -73,6 +79,7 @@ def score_run(
         "resampled_steps": summary.resampled_steps,
         "observer": observer,
         "window": "run" if window is None else str(window),
+        "hides": run.kind.hides,
         **_privacy(verdict, observer),
         "attacked_customer": customer,
         "attack_rmse_mw": found.get("rmse_mw", math.nan),
@@ -92,7 +99,11 @@ def _privacy(verdict: Verdict, observer: str) -> dict[str, Any]:
     """Each figure is the worst of any protected customer."""
     statement, noise, cover = verdict.statement, verdict.noise, verdict.cover
     accounts = statement.customers.values()
-    basis = noise.basis if noise and not noise.open_to else "no protection"
+    basis = "no guarantee" if verdict.unproved else NO_PROTECTION
+    if noise and observer not in noise.open_to:
+        basis = noise.basis
+    elif cover:
+        basis = PROVED if cover.mean_share else "no guarantee"
     seen = [one.observers[observer].epsilon for one in accounts if one.observers]
     bare = [
         sum(one.cover.exposed_steps.values())
@@ -102,10 +113,12 @@ def _privacy(verdict: Verdict, observer: str) -> dict[str, Any]:
     ]
     return {
         "guaranteed": verdict.guaranteed,
-        "basis": PROVED if cover else "no guarantee" if verdict.unproved else basis,
+        "basis": basis,
         "beta_kwh": min((one.terms.beta_kwh or math.nan for one in accounts), default=math.nan),
         "covered_share": min(cover.shares.values()) if cover else math.nan,
         "mean_covered_share": cover.mean_share if cover else math.nan,
+        "mean_covered_days_share": cover.days_share if cover else math.nan,
+        "mean_covered_energy_share": cover.energy_share if cover else math.nan,
         "beta_mw": min((one.terms.beta_mw for one in accounts), default=0.0),
         "epsilon": max(seen, default=math.inf),
         "delta": statement.delta,

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from simulator.errors import listing, plural
-from simulator.mechanisms.kinds import CLAIMED
+from simulator.mechanisms.kinds import CLAIMED, TIMING
 from simulator.report.battery_text import share_text
 from simulator.report.document import Document, Table
 from simulator.report.guarantee_text import pair_text, sees
@@ -25,21 +25,26 @@ def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
         int((frame["guaranteed"] | (frame["covered_share"] > 0)).sum()),
     )
     verdict = f"{len(frame) - failed:,} of {plural(len(frame), 'point')} done"
-    verdict += f", {failed:,} failed" * bool(failed)
+    if failed:
+        verdict += f", {failed:,} failed"
     figures = []
     if failed < len(frame):
         verdict += f"; {held or 'none'} {'have' if held > 1 else 'has'} a guarantee"
         figures.append(("Scope", f"{scope_text(frame)}; δ includes the floor"))
     repeat = "seed" if "seed" in frame else "replicate"
-    keys = ["setting", *varied(frame), *[repeat] * (frame[repeat].nunique() > 1)]
-    results = [[*(row[key] for key in keys), _cost(row["cost"]), _guarantee(row)] for row in rows]
+    keys = ["setting", *varied(frame)]
+    if frame[repeat].nunique() > 1:
+        keys.append(repeat)
+    results = [[*(row[key] for key in keys), _cost(row), _guarantee(row)] for row in rows]
     warnings = _notes(rows)
     if (frame["guaranteed"] & (frame["basis"] == CLAIMED)).any():
         warnings.append("What the paper claims covers the customer's own active flow only.")
     if frame["beta_kwh"].notna().any():
         warnings.append("Battery noise hides one use more or less, not a moved one or a habit.")
     if frame["covered_share"].notna().any():
-        warnings.append("A covered period shows its energy with battery losses, so a day away.")
+        warnings.append("A covered period still shows its energy, and so time away from home.")
+    if (frame["hides"] == TIMING).any():
+        warnings.append("A flat draw hides the order of steps, but not a moved appliance.")
     return Document(
         f"{verdict}.",
         "bad" if failed else "plain",
@@ -70,8 +75,8 @@ def limits_of(row: Record) -> list[str]:
     return notes if row["guaranteed"] else notes[1:]
 
 
-def _cost(cost: float | None) -> str | None:
-    return None if cost is None else f"{money(cost)}/h"
+def _cost(row: Record) -> str | None:
+    return None if row["cost"] is None else f"{money(row['cost'], row['currency'])}/h"
 
 
 def _guarantee(row: Record) -> str:
@@ -84,7 +89,7 @@ def _guarantee(row: Record) -> str:
     if not row["guaranteed"]:
         return str(row["note"]).partition(SEPARATOR)[0]
     pair = pair_text(row["epsilon"], row["delta"] + row["delta_floor"])
-    return f"{pair}{' for one use' * bool(row['beta_kwh'])}, {row['basis']}"
+    return f"{pair}{' for one use' if row['beta_kwh'] else ''}, {row['basis']}"
 
 
 def _notes(rows: list[Record]) -> list[str]:
@@ -94,11 +99,11 @@ def _notes(rows: list[Record]) -> list[str]:
         for note in limits_of(row):
             settings[note][row["setting"]] = None
     every = len({row["setting"] for row in rows})
-    return [
-        f"Setting{'s' * (len(own) > 1)} {listing(own)}: " * (len(own) < every)
-        + f"{capital(note).rstrip('.')}."
-        for note, own in settings.items()
-    ]
+    found = []
+    for note, own in settings.items():
+        which = f"{'Settings' if len(own) > 1 else 'Setting'} {listing(own)}: "
+        found.append(f"{which if len(own) < every else ''}{capital(note).rstrip('.')}.")
+    return found
 
 
 def _measures(rows: list[Record], repeat: str) -> Table:
