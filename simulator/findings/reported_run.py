@@ -103,7 +103,7 @@ class ReportedRun:
         groups = [verdict.cover.worst] if verdict.cover else []
         if verdict.noise:
             groups += [verdict.noise.worst.names, verdict.noise.step.names]
-        groups += [*verdict.flags.values(), *verdict.caveats.values(), verdict.bare]
+        groups += [*verdict.flag_kinds.values(), *verdict.caveats.values(), verdict.bare]
         # A list in the text gives five names in full, and of more than that the first four.
         listed = (
             one if len(one) == 5 else one[:4] for one in groups if len(one) < verdict.everyone

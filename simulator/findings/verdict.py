@@ -3,6 +3,7 @@
 It is never stronger than the statement, and only what is proved can be good.
 """
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -70,6 +71,14 @@ class Verdict:
     def everyone(self) -> int:
         """How many customers there are, protected or not."""
         return len(self.statement.customers) + len(self.statement.unprotected)
+
+    @property
+    def flag_kinds(self) -> dict[str, tuple[str, ...]]:
+        """Flags that differ only in their figures count as one, without them."""
+        kinds: dict[str, dict[str, None]] = defaultdict(dict)
+        for text, names in self.flags.items():
+            kinds[re.split(r":| at step", text)[0]] |= dict.fromkeys(names)
+        return {kind: tuple(names) for kind, names in kinds.items()}
 
     @property
     def lasts(self) -> bool:

@@ -33,13 +33,14 @@ def cover_headline(cover: CoverSummary, everyone: int) -> str:
         shown = f"the {what} of {customers(list(cover.homes))}"
     opening = "On" if unit == "day" else "In" if cover.period_seconds else "For"
     when = f"{opening} {portion(cover, cover.mean_share)}{'' if alike else ', on average,'}"
-    rest = "with battery losses" if cover.hides == TIMING else "and nothing else"
+    text = f"{when} the grid learns {shown}, and nothing else."
+    if cover.hides == TIMING:
+        text = f"{when} the grid shows only {shown}, with battery losses."
     more = []
     if cover.energy_share is not None and cover.mean_share < 1:
         more.append(f"{share_text(cover.energy_share)} of the energy used")
     if unit != "day" and cover.mean_share < 1:
         more.append(f"{share_text(cover.days_share)} of days in full")
-    text = f"{when} the grid shows only {shown}, {rest}."
     return f"{text} That covers {', and '.join(more)}." if more else text
 
 

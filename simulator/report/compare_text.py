@@ -9,7 +9,7 @@ from simulator.mechanisms.kinds import CLAIMED, DECLARED, EACH_STEP, PROVED, TIM
 from simulator.report.battery_text import period, share_text
 from simulator.report.document import Document, Figure, Figures, Table
 from simulator.report.guarantee_text import bound_text
-from simulator.report.verdict_text import cautions, headline
+from simulator.report.verdict_text import cautions, headline, shortfall
 from simulator.report.words import (
     at_least,
     at_most,
@@ -39,6 +39,8 @@ def compare_document(result: Comparison) -> Document:
     ]
     if clock := _clock(first):
         rows.append(["clock alone", "", *clock, "", "", ""])
+    if not _any_broken(result):
+        header, rows = header[:-1], [row[:-1] for row in rows]
     bases = {row.guarantee.basis for row in result.rows if row.guarantee}
     marks = [mark for basis, mark in _UNPROVED.items() if basis in bases]
     return Document(
@@ -113,6 +115,10 @@ def bill_text(row: ComparedRun) -> str:
     return text.removesuffix(".00")
 
 
+def _any_broken(result: Comparison) -> bool:
+    return any(row.summary.violating_steps for row in result.rows)
+
+
 def _one_home(result: Comparison) -> str:
     return f"The attacker's scores are for one home only, {customers([result.customer])}"
 
@@ -163,7 +169,8 @@ def _costs(result: Comparison, row: ComparedRun) -> tuple[str, str, str]:
     """The yearly bill, the feeder's cost and the steps that break a limit."""
     extra = result.extra_cost(row)
     if extra is None:
-        cost = f"{money(row.summary.net_cost, row.summary.currency)}/h"
+        more = round(row.summary.net_cost - result.rows[0].summary.net_cost, 2)
+        cost = f"{'+' if more > 0 else ''}{money(more, row.summary.currency)}/h"
     elif abs(extra) < 5e-4:
         cost = "0%"
     else:
@@ -186,8 +193,9 @@ def _notes(result: Comparison) -> list[Figure]:
             notes[label] = text
     notes["Hardware"] = ". ".join(_hardware_notes(result))
     notes["Bill"] = "the mean over the homes, at the run's rate for a year, without the hardware"
-    notes["Cost"] = "the feeder's, at the substation's price. Batteries have losses; DERs have none"
-    notes["Broken"] = "steps in which a limit of the feeder or of a DER is broken"
+    notes["Cost"] = "what the feeder pays more at the substation. Batteries have losses; DERs none"
+    steps = "steps in which a" if _any_broken(result) else "no"
+    notes["Broken"] = f"{steps} limit of the feeder or of a DER is broken"
     return list(notes.items())
 
 
@@ -241,7 +249,13 @@ def _warnings(result: Comparison) -> list[str]:
     for row in result.rows:
         for text in cautions(row.verdict):
             concerned[text].append(row_name(row))
+    lapsed = [
+        f"Under {row_name(row)}, there is {shortfall(row.verdict)}."
+        for row in result.rows
+        if row.verdict.noise and not (row.guarantee or row.recovered or row.verdict.guaranteed)
+    ]
     return [
+        *lapsed,
         *(f"{kind} is left out. {capital(why)}" for kind, why in result.refused.items()),
         *result.warnings,
         *result.rows[0].found.skipped,

@@ -23,6 +23,7 @@ BLUE, PALE_BLUE, RED, AMBER, GREEN, PURPLE = (
     "#8a5fb0",
 )
 PALE_RED, SUN = "#f9dedb", "#f6d57a"
+_BAR = "#8fb8dc"  # pale enough for marks on it to show
 PALETTE = (BLUE, RED, GREEN, PURPLE, AMBER, GREY)
 
 # Narrow enough to read on a phone. A desktop shows two or three beside each other.
@@ -62,12 +63,12 @@ def title(axes: "Axes", text: str) -> None:
 def bars(axes: "Axes", names: Sequence[str], values: Sequence[float], label: str = "") -> None:
     """One bar for each name, at 0, 1, 2 and so on. Many merge into one shape with no names."""
     if len(names) <= _MOST_BARS:
-        axes.bar(range(len(names)), values, color=BLUE, label=label)
+        axes.bar(range(len(names)), values, color=_BAR, label=label)
         labels = [short(name, 12) for name in names]
         axes.set_xticks(range(len(names)), labels, rotation=90, size=8, **LITERAL)
     else:
         edges = [k - 0.5 for k in range(len(names) + 1)]
-        axes.stairs(values, edges, fill=True, color=BLUE, label=label)
+        axes.stairs(values, edges, fill=True, color=_BAR, label=label)
     axes.grid(False, axis="x")
 
 

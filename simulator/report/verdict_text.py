@@ -1,8 +1,5 @@
 """The verdict in words: one headline, the remarks behind it, and the warnings that limit it."""
 
-import re
-from collections import defaultdict
-
 from simulator.accounting.spending import TYPED_SEED
 from simulator.errors import plural
 from simulator.findings.bound import JOINT_FAULTS, Grade
@@ -118,7 +115,8 @@ def cautions(verdict: Verdict) -> list[str]:
         found += cover_cautions(verdict.cover)
     found += _one_reading(statement, among)
     if verdict.flags:
-        found.append(f"The paper's assumptions fail: {_flags(verdict.flags, among)}.")
+        flags = (f"for {customers(who, among)} {kind}" for kind, who in verdict.flag_kinds.items())
+        found.append(f"The paper's assumptions fail: {'; '.join(flags)}.")
     found += statement.unchecked
     if statement.typed_seed:
         found.append(capital(TYPED_SEED))
@@ -138,11 +136,3 @@ def _one_reading(statement: Statement, among: int) -> list[str]:
     who = customers([name for name, pair in wide.items() if pair == (epsilon, delta)], among)
     holds = pair_text(epsilon, delta) if delta < 1 else "no guarantee"
     return [f"For one reading that moves the load by up to β, the worst is {holds}, for {who}."]
-
-
-def _flags(flags: dict[str, tuple[str, ...]], among: int) -> str:
-    """Flags that differ only in their figures are said once, without them."""
-    kinds: dict[str, dict[str, None]] = defaultdict(dict)
-    for text, names in flags.items():
-        kinds[re.split(r":| at step", text)[0]] |= dict.fromkeys(names)
-    return "; ".join(f"for {customers(list(who), among)} {kind}" for kind, who in kinds.items())

@@ -86,7 +86,7 @@ def money(amount: float, currency: str = "$") -> str:
         unit, name = (1e9, "billion") if size >= 1e9 else (1e6, "million")
         digits = f"{number(size / unit, 3)} {name}"
     else:
-        digits = f"{size:,.0f}" if size >= 1000 else f"{size:.2f}" if size >= 1 else f"{size:.3g}"
+        digits = f"{size:,.0f}" if size >= 1000 else f"{size:.2f}" if size >= 0.1 else f"{size:.3g}"
     mark = sign(currency)
     text = f"{mark} {digits}" if mark[-1:].isalpha() else f"{mark}{digits}"
     return f"-{text}" if amount < 0 else text

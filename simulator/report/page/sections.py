@@ -73,7 +73,7 @@ def sections(reports: Sequence[ReportedRun]) -> list[Section]:
         ),
         (
             "By customer and observer",
-            "The figures come from the ledger, and hold whatever an attacker tries.",
+            "These figures come from the run's accounting, not from any one attack.",
             [
                 _by_hardware(_picture("cover"), None),
                 tables.covers,

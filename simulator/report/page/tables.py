@@ -23,7 +23,7 @@ from simulator.report.statement_text import (
     results_by_customer,
 )
 from simulator.report.summary_text import particulars
-from simulator.report.words import money, number, rate, short, sign
+from simulator.report.words import number, rate, short, sign
 
 MOST_ROWS = 200
 
@@ -121,11 +121,13 @@ def bills(reported: ReportedRun) -> CellTable:
         columns["spill_cost"] = "of the bill, spill"
     ranked = sorted(found.customers.items(), key=lambda item: -item[1].bill)[:MOST_ROWS]
     rows = [
-        [Cell(short(name, 30)), *(Cell(money(getattr(own, key), run.currency)) for key in columns)]
+        [Cell(short(name, 30)), *(Cell(f"{getattr(own, key):z,.2f}") for key in columns)]
         for name, own in ranked
     ]
     note = f"Left out: {' '.join(found.left_out)}" if found.left_out else ""
-    return CellTable("Bills by customer", ("customer", *columns.values()), rows, note)
+    return CellTable(
+        f"Bills by customer, {sign(run.currency)}", ("customer", *columns.values()), rows, note
+    )
 
 
 def attack_scores(reported: ReportedRun, observer: str) -> CellTable:

@@ -61,7 +61,7 @@ def cover(reported: ReportedRun) -> "Figure":
     style.bars(axes, names, [100 * found.shares[name] for name in names], f"{period(found)}s")
     days = [found.homes[name].covered_days_share for name in names]
     energy = [found.homes[name].covered_energy_share for name in names]
-    for label, shares, colour in (("whole days", days, style.AMBER), ("energy", energy, style.RED)):
+    for label, shares, colour in (("whole days", days, style.INK), ("energy", energy, style.RED)):
         if any(shares) and shares != [found.shares[name] for name in names]:
             percent = 100 * np.array(shares, dtype=float)
             axes.plot(percent, "_", color=colour, ms=7, mew=1.8, label=label)

@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simulator.arrays import Floats
+from simulator.errors import plural
 from simulator.findings.comparison import ComparedRun, Comparison, Day
 from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED
 from simulator.report import style
-from simulator.report.compare_text import bill_text, hardware_text, hidden, setting
-from simulator.report.words import sign
+from simulator.report.compare_text import bill_text, hardware_text, hidden
+from simulator.report.words import length, sign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +86,7 @@ def _inputs(panels: list["Axes"], day: Day, currency: str) -> tuple[str, str, st
     sun.stairs(day.solar_kw, hours, fill=True, color=style.SUN, linewidth=0)
     for label, values, colour in (("buy", day.buy, style.INK), ("sell", day.sell, style.GREY)):
         price.stairs(values, hours, color=colour, **_line(day))
-        at = hours[-1] / 50, values[0]
+        at = hours[len(values) // 3], values[len(values) // 3]
         price.annotate(label, at, (0, 2), textcoords="offset points", size=8.5, color=colour)
     price.set_ylim(min(0, 1.1 * day.sell.min(), 1.1 * day.buy.min()), None)
     for axes in (load, sun):
@@ -101,10 +102,13 @@ def _write(figure: "Figure", left: float, top: float, text: str, **look: Any) ->
 def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
     title = "What the grid sees of one home's day"
     _write(figure, _LEFT, 0.1, title, size=15, weight="bold")
-    about = f"Customer {style.short(result.customer)} of {style.short(result.name)}: "
-    about += setting(result) + (", invented loads" if result.invented else "")
-    about += ". Scores are for this home; cover and bills are means."
-    _write(figure, _LEFT, 0.4, about, size=9.5, color=_FAINT)
+    where = style.short(result.name) + (", invented" if result.invented else "")
+    about = (
+        f"Customer {style.short(result.customer)} of {where}. Scores are for this home; cover and "
+        f"bills are means over {plural(len(result.protected), 'home')} and "
+        f"{length(result.axis.end - result.axis.start)}."
+    )
+    _write(figure, _LEFT, 0.4, about, size=9, color=_FAINT)
     handles, labels = axes.get_legend_handles_labels()
     if result.rows[0].found.scores:
         handles += axes.plot([], [], color=style.RED, linewidth=5, solid_capstyle="butt")
@@ -143,7 +147,7 @@ def _heading(figure: "Figure", left: float, top: float, row: ComparedRun) -> Non
         says, colour = "No guarantee" if row.acts else "The load shows as it is", style.RED
     costs = f"Bill {bill_text(row)} a year" + (f"; {hardware_text(row)}" if row.hardware else "")
     _write(figure, left, top, title, size=11.5, weight="bold")
-    _write(figure, left, top + 0.22, says, color=colour, size=8.3)
+    _write(figure, left, top + 0.22, says, color=colour, size=8.2)
     _write(figure, left, top + 0.39, costs, color=_FAINT, size=8.3)
 
 

@@ -83,7 +83,7 @@ def _parents(feeder: Feeder) -> Ints:
 def _tree(feeder: Feeder) -> Drawing:
     parent, cells = _parents(feeder), layout(feeder).T
     columns, rows = cells.max(axis=0) + 1
-    height = float(np.clip(1.3 + 0.2 * rows, style.SIZE[1], 6.5))
+    height = float(np.clip(1.3 + 0.2 * rows, style.SIZE[1], 6.5 if rows > 40 else 5))
     step = np.array([_ACROSS / columns, -_room(height) / rows])
     room, xy = np.abs(step).min(), cells * step
     paths = [np.array([xy[p], (xy[p, 0], xy[n, 1]), xy[n]]) for n, p in enumerate(parent) if n]
@@ -155,6 +155,8 @@ def feeder(reported: ReportedRun, observer: str) -> "Figure":
             for shape, own in marks.by_shape(nodes):
                 look: dict[str, Any] = {"ms": marks.width, "mew": 0, "fillstyle": side}
                 axes.plot(*marks.spots[own].T, shape, color=colour, zorder=3, **look)
+    if used == {"none"} and observer != reported.observers[0]:
+        reported.skip_blank(f"nobody is protected from the observer “{style.short(observer, 30)}”.")
     covered = reported.verdict.cover is not None
     for level, label in (_COVER_LABELS if covered else _LABELS).items():
         if level in used:

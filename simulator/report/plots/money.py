@@ -51,7 +51,7 @@ def bills(reported: ReportedRun) -> "Figure":
     style.bars(axes, names, [found[name].bill for name in names], "this run")
     baselines = {
         "no battery": ([found[name].no_battery for name in names], style.RED),
-        "ordinary battery": ([found[name].self_consumption for name in names], style.AMBER),
+        "ordinary battery": ([found[name].self_consumption for name in names], style.INK),
     }
     if run.kind.meter:
         for label, (paid, colour) in baselines.items():

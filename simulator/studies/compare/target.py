@@ -86,8 +86,8 @@ def _usual_day(study: Study, names: Sequence[str], series: Floats) -> Day:
     days = series[: axis.steps // length * length].reshape(-1, length, series.shape[1])
     _, _, sun, energy, *appliances = days.sum(axis=1).T
     chosen = np.arange(len(days))
-    for wanted in (sun, np.ptp(days[:, :, 0], axis=1)):
-        chosen = chosen[wanted[chosen] >= np.median(wanted[chosen])]
+    for wanted, quantile in ((sun, 0.75), (np.ptp(days[:, :, 0], axis=1), 0.5)):
+        chosen = chosen[wanted[chosen] >= np.quantile(wanted[chosen], quantile)]
     used = np.zeros(len(chosen))
     for own in appliances:
         used += (own[chosen] > 0) & (own[chosen] >= np.quantile(own, 0.75))
