@@ -19,6 +19,7 @@ from simulator.loads.axis import span_steps
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.kinds import ONE_CHANGE
 from simulator.privacy.gaussian import detection_rate
+from simulator.report.repeated_warnings import each_warning_once
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.problems import Problems
 from simulator.scenario.protection import plan_protection
@@ -26,8 +27,7 @@ from simulator.scenario.schema import Privacy
 from simulator.scenario.study import Study, load_study
 from simulator.solving.limits import Limits
 from simulator.studies.battery_budget import battery_budget
-from simulator.studies.largest_beta import largest_beta, scaled
-from simulator.studies.repeated_warnings import each_warning_once
+from simulator.studies.feeder_budget import largest_beta, scaled
 
 
 def budget(

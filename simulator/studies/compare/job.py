@@ -30,13 +30,13 @@ from simulator.progress import shown
 from simulator.report import style
 from simulator.report.compare_text import markdown
 from simulator.report.plots.comparison import comparison_figure
+from simulator.report.repeated_warnings import each_warning_once
 from simulator.scenario.document import ScenarioSource, read_document
 from simulator.scenario.schema import Scenario
 from simulator.scenario.study import Study
 from simulator.store.derived_files import check_target, write_files
 from simulator.studies.compare.setups import Setups
 from simulator.studies.compare.target import Target, choose_target, protected_nodes
-from simulator.studies.repeated_warnings import each_warning_once
 
 COMPARED = (
     *(NONPRIVATE, "chance-constrained", "masked", "battery-noise", "self-consumption"),

@@ -14,9 +14,9 @@ from simulator.adversary.observers import resolve_observer
 from simulator.errors import InputError, Option, require
 from simulator.loads.axis import span_steps
 from simulator.report import style
+from simulator.report.repeated_warnings import each_warning_once
 from simulator.scenario.document import ScenarioSource
 from simulator.scenario.study import Study
-from simulator.studies.repeated_warnings import each_warning_once
 from simulator.studies.sweep.cluster import SCHEDULER
 from simulator.studies.sweep.folder import claim_folder
 from simulator.studies.sweep.grid import REPLICATES, build_grid, count_of
