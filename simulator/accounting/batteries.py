@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simulator.accounting.cover import cover as cover
 from simulator.arrays import Floats, Ints
 from simulator.batteries.noise_terms import NoisyBattery
 from simulator.batteries.swing import energy_swing
