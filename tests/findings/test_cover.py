@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from simulator import privacy_statement
+from simulator.accounting.batteries import usage
 from tests.findings.cases import homes, said, stated
 
 SHARES = ["covered_share", "covered_days_share", "covered_energy_share"]
@@ -136,3 +137,43 @@ def test_a_budget_too_weak_to_matter_was_still_kept(simulate):
     privacy = {"epsilon": 50, "delta": 1e-5, "beta_kwh": 0.1}
     text = said(simulate(homes("battery-noise", privacy=privacy)))
     assert "too weak to mean anything" in text and "ε = 50" in text and "not kept" not in text
+
+
+def stand_in(kw, start="2025-01-06", **keys):
+    data = metered(kw, start, zone="Europe/London")
+    return data | {"mechanism": {"kind": "stand-in", **keys}}
+
+
+def test_stand_ins_periods_follow_the_local_clock(simulate):
+    run = simulate(stand_in(with_spikes(142, 58), "2025-03-29"))  # 30 March has 23 hours
+    local = run.frame("load_p").index.tz_convert("Europe/London")
+    exposed = run.frame("ledger/exposed")["1"] > 0
+    covered = ~exposed.groupby([local.date, local.hour // 6]).transform("any")
+    entry = run.privacy().loc["1"]
+    assert (entry["periods"], entry["caveats"]) == (12, [])
+    assert entry["covered_share"] == covered.mean() < 1
+    assert entry["covered_days_share"] == covered.groupby(local.date).all().mean()
+    for phrase in ("and nothing else", "whether it was covered", "solar output", "is spilled"):
+        assert phrase in said(run)
+
+
+def test_what_a_home_draws_beyond_its_load_is_lost_stored_or_spilled(simulate):
+    run = simulate(stand_in(with_spikes(96)))
+    extra_kwh = 500 * (run.frame("draw_p")["1"] - run.frame("load_p")["1"]).sum()
+    own = usage(run)["1"]
+    assert own.spilled_kwh > 0
+    assert own.lost_kwh + own.gained_kwh + own.spilled_kwh == pytest.approx(extra_kwh)
+
+
+def test_hiding_absence_is_said_to_have_no_proof(simulate):
+    mechanism = {"kind": "stand-in", "hide_absence": True}
+    run = simulate(homes("", mechanism=mechanism, loads=[{"pattern": "home"}], privacy=None))
+    assert "hide_absence has no proof" in said(run)
+
+
+def test_solar_does_not_count_against_the_energy_used(simulate):
+    kw = with_spikes(96, 24)
+    run = simulate(stand_in(kw) | {"solar": [{"pattern": "sun", "scale": 4, "nodes": ["1"]}]})
+    exposed = (run.array("ledger/exposed")[:, 0] > 0).reshape(-1, 12).any(axis=1)
+    share = kw.reshape(-1, 12)[~exposed].sum() / kw.sum()
+    assert run.privacy().loc["1", "covered_energy_share"] == pytest.approx(share)

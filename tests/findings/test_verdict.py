@@ -120,3 +120,20 @@ def test_the_plots_follow_the_worst_protected(case):
 def test_rates_are_rounded_up():
     assert [rate(share) for share in (0.01, 0.01001, 0.9991)] == ["1%", "1.1%", "100%"]
     assert (at_most(1.0001, 3), at_least(99.99, 3), at_most(1 + 1e-12)) == ("1.01", "99.9", "1")
+
+
+@pytest.mark.parametrize(
+    ("name", "why"),
+    [
+        (
+            "weak",
+            "ε = 1, δ = 1e-05 for each sample of noise. Over the whole run, 48 samples add up",
+        ),
+        ("window", "over each window. Over the whole run, more is spent"),
+        ("floor", "that the noise fails. The classical calibration"),
+        ("holds", None),
+    ],
+)
+def test_an_epsilon_that_is_not_the_one_asked_for_says_why(case, name, why):
+    asked = remarks(case(name)).get("Asked for")
+    assert why in asked if why else asked is None

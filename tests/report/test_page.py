@@ -156,3 +156,12 @@ def test_importing_the_package_loads_nothing_heavy():
         "print(*{'matplotlib', 'jinja2', 'numpy', 'cvxpy'} & set(sys.modules))"
     )
     assert not subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+def test_the_page_has_contents_folds_its_details_and_draws_nothing_blank(case, tmp_path):
+    write_report(case("holds"), path := tmp_path / "page.html", observers="own-meter")
+    page, html = Page(path), path.read_text(encoding="utf-8")
+    targets = [link[1:] for link in page.links if link.startswith("#")]
+    assert len(targets) == html.count("<details") + 1 > 5 and html.count("<details open") == 1
+    assert all(f'id="{target}"' in html for target in targets)
+    assert "Steps that went wrong" not in page.pictures and "No step went wrong" in page.text

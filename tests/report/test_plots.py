@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -9,6 +11,7 @@ from simulator.findings.reported_run import ReportedRun
 from simulator.grid.synthetic import random_feeder
 from simulator.report import plot
 from simulator.report.plots.feeder import COLOURS, layout
+from tests.findings.cases import homes
 
 
 def curves(figure):
@@ -85,3 +88,37 @@ def test_a_long_run_is_attacked_on_its_beginning(case, monkeypatch):
 def test_a_plot_that_cannot_be_drawn_says_why(case, name, options, message):
     with pytest.raises(InputError, match=message):
         plot(case("weak"), name, **options)
+
+
+def test_the_privacy_plot_closes_in_on_a_guarantee_that_soon_ends(case):
+    floors = curves(plot(case("floor"), "privacy"))["δ floor"]
+    assert len(floors) < 40 and 0.3 < np.mean(floors < 100) < 0.7
+
+
+def test_the_map_shows_phases_and_names_whom_the_verdict_names(simulate, tmp_path):
+    pytest.importorskip("dss")
+    lines = ["new circuit.c basekv=0.4 bus1=b0"]
+    for k in range(1, 46):
+        lines.append(f"new line.l{k} bus1=b{k - 1} bus2=b{k} length=0.005 units=km")
+        lines.append(f"new load.h{k} bus1=b{k}.{1 + (k > 30)} phases=1 kv=0.23 kw=0.3")
+    lines += ["set voltagebases=[0.4]", "calcvoltagebases"]
+    (script := tmp_path / "lane.dss").write_text("\n".join(lines))
+    data = homes("scheduled", feeder={"source": str(script)}, privacy=None)
+    data["batteries"] = {"capacity_kwh": 30, "power_kw": 5}
+    data["events"] = [{"kind": "battery-outage", "node": "h17", "at": 1}]
+    axes = plot(simulate(data), "feeder", customer="h40").axes[0]
+    marks = Counter()
+    for line in axes.lines:
+        if line.get_fillstyle() == "left":
+            marks[line.get_marker()] += len(line.get_xdata())
+    assert marks == {"^": 30, "v": 15}
+    assert {text.get_text() for text in axes.texts} == {"h17", "h40"}
+
+
+def test_prices_and_bills_are_drawn_as_the_tariff_has_them(simulate):
+    buy = [{"price": 0.2}, {"price": 0.5, "from": "14:00", "to": "20:00"}]
+    run = simulate(homes("self-consumption", tariff={"buy": buy, "sell": 0.2}, privacy=None))
+    price = np.where((np.arange(192) % 48 >= 28) & (np.arange(192) % 48 < 40), 500, 200)
+    np.testing.assert_allclose(curves(plot(run, "prices"))["homes buy"], price)
+    bars = [bar.get_height() for bar in plot(run, "bills").axes[0].patches]
+    np.testing.assert_allclose(bars, np.sort(price @ run.array("draw_p") / 2)[::-1][:30])

@@ -169,3 +169,19 @@ def test_bad_input_is_refused_before_any_run(tmp_path, keys, message):
     with pytest.raises(InputError, match=message):
         comparison(output=tmp_path / "out", **keys)
     assert not (tmp_path / "out").exists()
+
+
+def test_bills_sun_and_a_moving_price_reach_every_row(tmp_path):
+    windows = [{"price": 100.0}, {"price": 300.0, "from": "16:00", "to": "20:00"}]
+    keys = {"time.steps": 192, "loads.0.pattern": "household", "feeder.substation_cost": windows}
+    keys |= {"solar": [{"pattern": "sun", "scale": 2}], "tariff": {"buy": 0.3, "sell": 0.05}}
+    path, kinds = scenario(tmp_path, rating=20), ["masked", "self-consumption"]
+    result = comparison(path, tmp_path / "out", keys, kinds)
+    plain, masked, ordinary = result.rows
+    net = Setups.of(read_document(path, keys)).base.batch(0, 192).load_p[:, 1:] * 500
+    paid = np.where(net > 0, 0.3 * net, 0.05 * net).sum(axis=0).mean()
+    assert plain.yearly_bill == pytest.approx(paid * 365 / 4)
+    assert ordinary.yearly_bill < plain.yearly_bill < masked.yearly_bill
+    assert masked.summary.nonprivate_cost == pytest.approx(plain.summary.cost, rel=0.5)
+    assert plain.shown_kw == pytest.approx(result.day.load_kw - result.day.solar_kw)
+    assert "for one home only" in markdown(result)
