@@ -56,7 +56,8 @@ class ComparedRun:
     verdict: Verdict
     found: AttackFindings
     hardware: Hardware | None
-    yearly_bill: float  # the mean over the protected homes that have data
+    bill: float  # for a year: the mean over the protected homes that have data
+    bill_with_ders: float  # with their DERs behind the meter, running costs included
     shown_kw: Floats  # through the pictured day: the customer's draw, or the load recovered from it
     recovered: bool
 
@@ -101,7 +102,6 @@ class ComparedRun:
             "cover": plain(cover),
             **fields_of(self.found),
             "hardware": plain(self.hardware),
-            "yearly_bill": self.yearly_bill,
             "cost": self.summary.net_cost,
             "violating_steps": self.summary.violating_steps,
         }
@@ -137,11 +137,21 @@ class Comparison:
         base = self.rows[0].summary.net_cost
         return row.summary.net_cost / base - 1 if base > 0 else None
 
+    def yearly_bill(self, row: ComparedRun) -> float:
+        """Noise on a DER passes through the meter, so what it adds to the bill is included."""
+        if not row.summary.kind.dispatch.perturbs:
+            return row.bill
+        return row.bill + row.bill_with_ders - self.rows[0].bill_with_ders
+
     def as_dict(self) -> dict[str, Any]:
         return fields_of(self, "axis", "day") | {
             "currency": self.rows[0].summary.currency,
             "steps": self.axis.steps,
             "step_seconds": self.axis.step_seconds,
             "day": self.axis.clock(self.day.axis.start),
-            "rows": [row.as_dict() | {"extra_cost": self.extra_cost(row)} for row in self.rows],
+            "rows": [
+                row.as_dict()
+                | {"extra_cost": self.extra_cost(row), "yearly_bill": self.yearly_bill(row)}
+                for row in self.rows
+            ],
         }

@@ -109,8 +109,8 @@ def hardware_text(row: ComparedRun) -> str:
     return f"{at_most(needs.energy_kwh, 3)} kWh, ±{at_most(needs.power_kw, 2)} kW DER"
 
 
-def bill_text(row: ComparedRun) -> str:
-    bill = row.yearly_bill
+def bill_text(result: Comparison, row: ComparedRun) -> str:
+    bill = result.yearly_bill(row)
     text = money(round(bill) if abs(bill) >= 1 else bill, row.summary.currency)
     return text.removesuffix(".00")
 
@@ -175,7 +175,7 @@ def _costs(result: Comparison, row: ComparedRun) -> tuple[str, str, str]:
         cost = "0%"
     else:
         cost = f"{extra:+.1%}" if abs(extra) < 0.0995 else f"{extra:+.0%}"
-    return bill_text(row), cost, number(row.summary.violating_steps)
+    return bill_text(result, row), cost, number(row.summary.violating_steps)
 
 
 def _notes(result: Comparison) -> list[Figure]:

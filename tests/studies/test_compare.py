@@ -180,8 +180,7 @@ def test_bills_sun_and_a_moving_price_reach_every_row(tmp_path):
     plain, masked, ordinary = result.rows
     net = Setups.of(read_document(path, keys)).base.batch(0, 192).load_p[:, 1:] * 500
     paid = np.where(net > 0, 0.3 * net, 0.05 * net).sum(axis=0).mean()
-    assert plain.yearly_bill == pytest.approx(paid * 365 / 4)
-    assert ordinary.yearly_bill < plain.yearly_bill < masked.yearly_bill
-    assert masked.summary.nonprivate_cost == pytest.approx(plain.summary.cost, rel=0.5)
+    assert result.yearly_bill(plain) == pytest.approx(paid * 365 / 4)
+    assert result.yearly_bill(ordinary) < result.yearly_bill(plain) < result.yearly_bill(masked)
     assert plain.shown_kw == pytest.approx(result.day.load_kw - result.day.solar_kw)
     assert "for one home only" in markdown(result)

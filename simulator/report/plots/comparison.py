@@ -68,7 +68,7 @@ def comparison_figure(result: Comparison) -> "Figure":
             axes.sharey(panels[inputs + k - column])
         else:
             axes.set_ylabel("kW", labelpad=1)
-        _heading(figure, left, top, row)
+        _heading(figure, left, top, result, row)
         _load(axes, day)
         axes.stairs(
             row.shown_kw, _hours(day), color=style.BLUE, label="the grid sees", **_line(day)
@@ -134,7 +134,9 @@ def _key(figure: "Figure", axes: "Axes", result: Comparison) -> None:
         text.set(**style.LITERAL)
 
 
-def _heading(figure: "Figure", left: float, top: float, row: ComparedRun) -> None:
+def _heading(
+    figure: "Figure", left: float, top: float, result: Comparison, row: ComparedRun
+) -> None:
     title = row.summary.mechanism if row.acts else "No protection"
     if row.summary.kind.dispatch.perturbs_lines:
         title = "Paper: " + ("active power only" if row.observer == "own-flow" else "a smart meter")
@@ -145,7 +147,9 @@ def _heading(figure: "Figure", left: float, top: float, row: ComparedRun) -> Non
         says, colour = "Reactive power gives the load back", style.RED
     else:
         says, colour = "No guarantee" if row.acts else "The load shows as it is", style.RED
-    costs = f"Bill {bill_text(row)} a year" + (f"; {hardware_text(row)}" if row.hardware else "")
+    costs = f"Bill {bill_text(result, row)} a year"
+    if row.hardware:
+        costs += f"; {hardware_text(row)}"
     _write(figure, left, top, title, size=11.5, weight="bold")
     _write(figure, left, top + 0.22, says, color=colour, size=8.2)
     _write(figure, left, top + 0.39, costs, color=_FAINT, size=8.3)

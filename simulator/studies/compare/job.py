@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -168,8 +167,8 @@ def _rows(setups: Setups, kind: str, target: Target) -> list[ComparedRun]:
         write_run(lambda _: study, path := Path(scratch, f"{kind}.h5"))
         with open_run(path) as run:
             summary = summary_of(RunLedger(run), observers=observers)
-            hardware, bill = _hardware(setups, study, summary), _yearly_bill(run, setups.base)
-            return [_row(run, summary, one, hardware, bill, target) for one in observers]
+            hardware, bills = _hardware(setups, study, summary), _yearly_bills(run, setups.base)
+            return [_row(run, summary, one, hardware, bills, target) for one in observers]
 
 
 def _row(
@@ -177,7 +176,7 @@ def _row(
     summary: Summary,
     observer: str,
     hardware: Hardware | None,
-    bill: float,
+    bills: tuple[float, float],
     target: Target,
 ) -> ComparedRun:
     def attacked(names: list[str]) -> AttackResult:
@@ -197,18 +196,17 @@ def _row(
         found = replace(found, load_error_kw=1e3 * result.scores["rmse_mw"])
         seen = result.arrays["reconstruction"]["estimate"][day] if recovered else seen
     verdict = decide(summary.privacy, observer)
-    return ComparedRun(observer, summary, verdict, found, hardware, bill, 1e3 * seen, recovered)
+    return ComparedRun(observer, summary, verdict, found, hardware, *bills, 1e3 * seen, recovered)
 
 
-def _yearly_bill(run: Run, base: Study) -> float:
-    """A DER that carries noise stands behind the meter, so what its noise costs is included."""
-    bills, nodes = find_bills(run, foresight=False), protected_nodes(base)
-    paid = []
-    for node in nodes.tolist():
-        own = bills.customers.get(run.nodes[node])
-        noise = (own.with_der or 0.0) - (own.with_der_unprotected or 0.0) if own else 0.0
-        paid.append(own.bill + noise if own else 0.0)
-    return fmean(paid) * 365 / bills.days
+def _yearly_bills(run: Run, base: Study) -> tuple[float, float]:
+    """The mean bill of a protected home, and the same with any DER of theirs behind the meter."""
+    bills, names = find_bills(run, foresight=False), np.array(run.nodes)[protected_nodes(base)]
+    own = [bills.customers[name] for name in names if name in bills.customers]
+    plain = sum(one.bill for one in own)
+    with_der = sum(one.bill if one.with_der is None else one.with_der for one in own)
+    scale = 365 / bills.days / len(names)
+    return plain * scale, with_der * scale
 
 
 def _findings(scores: dict[str, Any]) -> AttackFindings:
