@@ -109,11 +109,24 @@ def test_a_terminal_gets_errors_in_80_columns_and_a_sign_of_life(monkeypatch):
         assert "dpopf check: working" in screen.getvalue()
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["privacy", "run.h5"]])
-def test_reading_commands_do_not_import_the_solvers(dpopf, arguments):
-    dpopf("run periodic-load -o run.h5 --set time.steps=2")
-    command = [sys.executable, "-X", "importtime", "-m", "simulator", *arguments]
+SOLVERS = {"cvxpy", "clarabel", "highspy", "simpy"}
+READERS = {f"simulator.grid.readers.{name}" for name in ("matpower", "pandapower", "opendss")}
+
+
+@pytest.mark.parametrize(
+    ("line", "needless"),
+    [
+        ("--help", {"numpy", "pandas", "tqdm", *SOLVERS}),
+        ("privacy run.h5", SOLVERS),
+        ("run year --set time.steps=2", {"pandas", "openpyxl"}),
+    ],
+    ids=["help", "privacy", "run"],
+)
+def test_a_command_imports_only_what_it_needs(dpopf, line, needless):
+    if "run.h5" in line:
+        dpopf("run periodic-load -o run.h5 --set time.steps=2")
+    command = [sys.executable, "-X", "importtime", "-m", "simulator", *line.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
     assert "simulator.cli.main" in loaded
-    assert not loaded & {"cvxpy", "clarabel", "highspy", "simpy", "matplotlib", "dask"}
+    assert not loaded & {*needless, *READERS, "matplotlib", "dask"}

@@ -47,13 +47,14 @@ def saved_steps(path, whole):
 def test_kill_at_every_change_to_the_disk(tmp_path):
     data, progress = short(steps=8), []
     whole = finish(data, tmp_path / "whole.h5")
+    expected = contents(whole)
     for moment in count(1):
         path = tmp_path / str(moment) / "run.h5"
         if not (code := exit_code(signalled_at, moment, signal.SIGKILL, data, path, {})):
             break
         assert code == -signal.SIGKILL
         progress.append((saved_steps(path, whole), path.exists()))
-        assert contents(finish(data, path, resume=True)) == contents(whole)
+        assert contents(finish(data, path, resume=True)) == expected
         assert names(path.parent) == ["run.h5"]
     assert progress == sorted(progress)
     assert set(progress) == {(0, False), (4, False), (8, False), (8, True)}
@@ -79,12 +80,18 @@ def test_ctrl_c_at_every_change_to_the_disk_in_a_forced_run(tmp_path):
     assert len(seen) == 4
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    path = tmp_path_factory.mktemp("whole") / "whole.h5"
+    assert main([*MASKED, "-o", str(path)]) == 0
+    return path
+
+
 @pytest.mark.parametrize(
     ("limit", "steps"), [(2_000, 0), (100_000, 0), (300_000, 480)], ids=["header", "step", "end"]
 )
-def test_a_full_disk_keeps_the_old_result_and_the_saved_steps(tmp_path, limit, steps):
-    path, whole, log = tmp_path / "run.h5", tmp_path / "whole.h5", tmp_path / "log"
-    assert main([*MASKED, "-o", str(whole)]) == 0
+def test_a_full_disk_keeps_the_old_result_and_the_saved_steps(tmp_path, whole, limit, steps):
+    path, log = tmp_path / "run.h5", tmp_path / "log"
     path.write_bytes(b"the old result")
     arguments = [*MASKED, "-o", str(path)]
     assert exit_code(command, log, [*arguments, "--force"], limit) == 1

@@ -1,5 +1,7 @@
 """What a run file keeps, and what a run takes on the disk."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -60,12 +62,20 @@ def test_the_disk_holds_at_most_twice_the_final_file(tmp_path, monkeypatch, keep
     assert path.stat().st_size < max(sizes) <= 2 * path.stat().st_size
 
 
+@pytest.fixture(scope="module")
+def broken_off(tmp_path_factory):
+    """A scenario, the checkpoints of its first six batches, and what its whole run holds."""
+    data, folder = keeping("ledger", 32, 4, **PAPER), tmp_path_factory.mktemp("broken")
+    whole = contents(finish(data, folder / "whole.h5"))
+    return data, break_off(data, folder / "run.h5", 6), whole
+
+
 @pytest.mark.parametrize("lost", [0, 1, 4])
-def test_a_run_resumes_from_the_last_checkpoint_that_still_has_its_memory(tmp_path, lost):
-    data = keeping("ledger", 32, 4, **PAPER)
-    folder = break_off(data, tmp_path / "run.h5", 6)
+def test_a_run_resumes_from_the_last_checkpoint_that_has_its_memory(broken_off, tmp_path, lost):
+    data, saved, whole = broken_off
+    folder = shutil.copytree(saved, tmp_path / saved.name)
     for path in sorted(folder.glob("steps-*.bin"))[6 - lost :]:
         path.write_bytes(b"torn")
     assert len(Checkpoints(tmp_path / "run.h5").saved()) == (0 if lost else 6)
     resumed = finish(data, tmp_path / "run.h5", resume=True)
-    assert contents(resumed) == contents(finish(data, tmp_path / "whole.h5"))
+    assert contents(resumed) == whole
