@@ -7,12 +7,12 @@ import numpy as np
 from simulator.arrays import Bools, Floats
 from simulator.engine.dispatch_stage import DispatchStage, Planners
 from simulator.engine.simulation import schedule
-from simulator.grid.model import GridModel
 from simulator.grid.physics import grid_model
 from simulator.privacy.leak import RESOLUTION, SensedNoise
 from simulator.privacy.ledger import MEASURING_SLACK
 from simulator.progress import bar, following
 from simulator.scenario.study import Study
+from simulator.solving.limits import Limits
 from simulator.store.header import Measured
 
 _MOST_SAMPLES, _MOST_SOLVES = 4, 128
@@ -79,7 +79,7 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
 
     Its shift is the change in the mean power drawn at each node, and is NaN if it has no plan.
     """
-    customers, feeder, grid = study.customers, study.feeder, planners.nonprivate.limits.grid
+    customers, feeder, limits = study.customers, study.feeder, planners.nonprivate.limits
     count, beta = 2 * len(customers.nodes), planners.protection.beta[customers.nodes]
     load_change = np.outer(beta, [-1, 1]).ravel()
     change = np.zeros((count + 1, len(feeder.nodes)))
@@ -94,24 +94,28 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     drawn_p, drawn_q = plans.drawn_p, plans.drawn_q
     drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
     response = plans.response(0)
-    std = _flow_std(grid, response)
+    std = _flow_std(limits, response)
     std_change = np.full(count, np.nan)
     for k in np.flatnonzero(plans.planned[1:]).tolist():
-        difference = np.abs(_flow_std(grid, plans.response(k + 1)) - std)
+        difference = np.abs(_flow_std(limits, plans.response(k + 1)) - std)
         std_change[k] = (difference / np.maximum(std, std.max() / 100)).max()
     return {
         "step": np.array(step),
         "load_change": load_change,
         "response": np.pad(response, ((0, len(beta) - len(response)), (0, 0))),
-        "squared_voltage": grid.state(drawn_p[:1], drawn_q[:1]).squared_voltage[0],
+        "squared_voltage": limits.grid.state(drawn_p[:1], drawn_q[:1]).squared_voltage[0],
         "shift_p": drawn_p[1:] - drawn_p[0],
         "shift_q": drawn_q[1:] - drawn_q[0],
         "std_change": std_change,
     }
 
 
-def _flow_std(grid: GridModel, response: Floats) -> Floats:
-    return np.linalg.norm(grid.response(response, response).flow_p, axis=0)[1:]
+def _flow_std(limits: Limits, response: Floats) -> Floats:
+    """Of each line, from the response of each node's DER to each noise."""
+    output = response[:, limits.ders]
+    output[:, limits.solar] = 0
+    flows = limits.response(output)[:, limits.flow_p][:, 1:]
+    return np.sqrt(np.einsum("nl,nl->l", flows, flows))
 
 
 def _refuted(study: Study, arrays: dict[str, Floats]) -> Bools:

@@ -123,7 +123,7 @@ class ChanceConstrained(Mechanism):
         flow_std, u_std = (np.zeros_like(mean[:, part]) for part in (limits.flow_p, limits.voltage))
         floor = np.ones_like(load_p)
         for stack in mixtures.stacks:
-            steps, states = stack.steps, stack.of_policies("state")
+            steps, states = stack.steps, limits.response(stack.outputs)
             flow_std[steps] = flows = stack.std(states[..., limits.flow_p])
             u_std[steps] = stack.std(states[..., limits.voltage])
             own = flows[..., : load_p.shape[1]]
@@ -164,7 +164,7 @@ class ChanceConstrained(Mechanism):
         def has_plan(neighbours: Floats, steps: Ints) -> Bools:
             plans = self.plan_from(memory, neighbours, price[steps], self.options.gap)
             for stack in plans.mixtures.stacks:
-                std = stack.std(stack.of_policies("state")[..., limits.own_flow])
+                std = stack.std(limits.response(stack.outputs)[..., limits.own_flow])
                 plans.feasible[stack.steps[self._falls_short(std).any(axis=2)]] = False
             return plans.feasible
 

@@ -33,11 +33,10 @@ def delta_floor(
     """
     limits, mu = space.limits, protection.mu
     nearer, far = 2 * protection.beta.max(), max(space.z.max(), mu) + _FAR
-    stds = stack.of_policies("std")
-    reach = far * stds.max(axis=(0, 1))
+    reach = far * stack.stds.max(axis=(0, 1))
     margin = np.where(reach > limits.tolerance, nearer + reach, -np.inf)
     rows, excess = limits.excess(mean.reshape(-1, mean.shape[2]), margin)
-    std = np.maximum(stack.weights @ stds[..., rows], 1e-100)  # no less than the true one
+    std = np.maximum(stack.weights @ stack.stds[..., rows], 1e-100)  # no less than the true one
     distance = np.maximum((-excess.reshape(std.shape) - nearer) / std, space.z[rows])
     distance += limits.tolerance / 2 / std
     close = distance.min(axis=(0, 1), initial=far) < far

@@ -9,10 +9,11 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.errors import listing
 from simulator.solving.cones import find_cones
+from simulator.solving.interior import Point
 from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
 from simulator.solving.proof import Answer
-from simulator.solving.structured import Structured, WarmStart
+from simulator.solving.structured import Solved, Structured, WarmStart
 
 if TYPE_CHECKING:
     from simulator.solving.compiled import Compiled
@@ -21,6 +22,7 @@ _LARGE = 600  # cones times noises, from where Clarabel is the slower even for o
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
 _KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
 _PRECISE = 1e-7
+_AIM = 0.6  # of the allowed gap: a tighter bound also settles other steps
 
 
 class _Program:
@@ -43,20 +45,30 @@ class _Program:
         return Compiled(self.space, self.cones)
 
     def solve(
-        self, inputs: Floats, price: Floats, gap: float | None, warm: WarmStart | None
-    ) -> list[Answer | None]:
-        """Clarabel takes what needs its precision and is small, and whatever is left unproved."""
-        precise = gap is None or self.space.stiff
+        self, inputs: Floats, price: Floats, gap: float | None, starts: list[Solved | None]
+    ) -> tuple[list[Answer | None], Point | None]:
+        """The answers, and the structured method's points. Each step starts near its own.
+
+        Clarabel takes what needs its precision and is small, and whatever is left unproved.
+        """
         answers: list[Answer | None] = [None] * len(inputs)
+        points, precise = None, gap is None or self.space.stiff
         if not self.space.published and (self.large or not precise):
-            gap = gap or _PRECISE
-            answers = self.structured.solve(inputs, price, gap, warm)
-            for step in (k for k, answer in enumerate(answers) if warm and not answer):
-                answers[step] = self.structured.solve(inputs[[step]], price[[step]], gap)[0]
-        return [
-            answer or self.compiled.solve(inputs[step], price[step])
-            for step, answer in enumerate(answers)
-        ]
+            program, accuracy = self.structured, (gap or _PRECISE, _AIM)
+            near = [
+                (np.flatnonzero([other is start for other in starts]), point)
+                for start in dict.fromkeys(starts)
+                if start and (point := start.on(program))
+            ]
+            answers, points = program.solve(inputs, price, *accuracy, near)
+            for step in [k for k, answer in enumerate(answers) if starts[k] and not answer]:
+                alone = np.array([step])
+                (answers[step],), points[alone] = program.solve(
+                    inputs[alone], price[alone], *accuracy, []
+                )
+        for step in [k for k, answer in enumerate(answers) if not answer]:
+            answers[step] = self.compiled.solve(inputs[step], price[step])
+        return answers, points
 
 
 class ConicSolver:
@@ -113,14 +125,24 @@ class ConicSolver:
         outcomes: dict[int, Outcome] = {}
         lacking: dict[int, tuple[Ints, Ints]] = {}
         steps = list(range(len(inputs)))
+        starts = dict.fromkeys(steps, warm.mean if warm else None)
         while steps:
-            answers = self.program(rows, responding).solve(inputs[steps], price[steps], gap, warm)
+            program = self.program(rows, responding)
+            answers, points = program.solve(
+                inputs[steps], price[steps], gap, [starts[step] for step in steps]
+            )
             checked = self._check(answers, inputs[steps], rows, responding)
             for step, answer, (outcome, broken) in zip(steps, answers, checked, strict=True):
                 outcomes[step] = outcome
                 lacking.pop(step, None)
                 if answer is not None and (len(broken) or len(answer.helpful)):
                     lacking[step] = broken, answer.helpful
+            planned = [
+                k for k, answer in enumerate(answers) if answer and answer.output is not None
+            ]
+            if warm and points and planned:
+                starts |= {steps[k]: Solved(program.structured, points, k) for k in planned}
+                warm.add(program.structured, points[np.array(planned)])
             if lacking:
                 broken, helpful = lacking[min(lacking)]
                 rows, responding = np.union1d(rows, broken), np.union1d(responding, helpful)
@@ -129,8 +151,6 @@ class ConicSolver:
                 for step, (broken, helpful) in sorted(lacking.items())
                 if set(broken).issubset(rows) and set(helpful).issubset(responding)
             ]
-        if warm:
-            warm.update()
         return [outcomes[step] for step in range(len(inputs))]
 
     def _check(

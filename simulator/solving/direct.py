@@ -5,7 +5,7 @@ import numpy as np
 from simulator.arrays import Floats
 from simulator.progress import reached
 from simulator.solving.conic import ConicSolver
-from simulator.solving.dispatch import MOST_ROWS, plan_dispatch
+from simulator.solving.dispatch import plan_dispatch, worth_holding
 from simulator.solving.limits import Limits
 from simulator.solving.outcome import Outcome, Plans, PolicyPlans
 from simulator.solving.policy import Mixtures, Policy
@@ -23,8 +23,9 @@ def solve_dispatch(
         while (found := program.solve(given, price[step])) is not None:
             output[step], held = found, program.rows.index
             excess = limits.values(limits.state(found[None], given[None]))[0] - limits.bound
-            hopeless = len(held) >= MOST_ROWS and excess[held].max() > limits.tolerance
-            if hopeless or not len(more := limits.worst_rows(excess, held)):
+            wanted, given_up = worth_holding(limits, np.arange(len(excess)), excess[None], held)
+            if not len(more := limits.worst_rows(np.where(wanted[0], excess, 0), held)):
+                gaps[step] = np.nan if given_up[0] else 0
                 break
             program = DispatchProgram(limits, limits.rows(np.union1d(held, more)), *within)
         else:

@@ -5,10 +5,12 @@ basis of an earlier step that lies ever nearer. HiGHS takes those that this leav
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.lindistflow import LinDistFlow
 from simulator.progress import reached
 from simulator.solving import dual_simplex
@@ -18,13 +20,13 @@ from simulator.solving.limits import Limits
 from simulator.solving.network import NetworkProgram
 from simulator.solving.outcome import Plans
 
-_STRIDE = 8  # each wave's steps lie this many times as densely as the last one's
+_STRIDES = 16_384, 1_024, 64, 4, 1  # between the steps of each wave
 _WAVE_ENTRIES = 150_000  # steps that pivot together, times the LP's rows and columns
 _TIE_BREAK = 1e-8  # of the dearest cost
 _FEW_DERS = 200  # up to here, a limit that proves needless costs little
 _MOST_TERMS = 100_000  # limits held times DERs; beyond it, the grid's equations are the smaller
 _MOST_TRIED = 150  # limits substituted, held or not
-MOST_ROWS = 400  # beyond these, a step that must break some limit has no more held for it
+_MOST_BREACHES = 100  # held for a step; beyond them, only a worse breach is held too
 
 
 def plan_dispatch(
@@ -40,10 +42,46 @@ def plan_dispatch(
 
     Unless the `nearest` dispatch is wanted, that of a step which breaks a limit means nothing.
     """
-    return _Dispatch(limits, inputs, price, gap, within, MOST_ROWS if nearest else 0).plan()
+    return _Planner(limits, inputs, price, gap, within, nearest).plan()
 
 
-class _Dispatch:
+def dispatch_duals(
+    limits: Limits, inputs: Floats, price: Floats, gap: float, within: tuple[Floats, Floats]
+) -> tuple[Plans, sparse.csr_array]:
+    """The same plans, and the duals in $/MWh, (step, limit), of all but the DERs' own limits."""
+    planner = _Planner(limits, inputs, price, gap, within, nearest=True)
+    planner.duals = []
+    plans, seen = planner.plan(), np.zeros(len(inputs), dtype=bool)
+    nothing = np.zeros(0, dtype=int)
+    entries: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), nothing, nothing)]
+    for steps, rows, duals in reversed(planner.duals):  # a step's last solve counts
+        step, row = np.nonzero((duals > 0) & ~seen[steps, None])
+        entries.append((duals[step, row] * limits.cost_scale, steps[step], rows[row]))
+        seen[steps] = True
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    return plans, sparse.csr_array((values, places), (len(inputs), len(limits.bound)))
+
+
+def worth_holding(
+    limits: Limits, rows: Ints, excess: Floats, held: Ints, nearest: bool = True
+) -> tuple[Bools, Bools]:
+    """Which broken rows to hold, (step, row), and the steps that end with others still broken.
+
+    A step that breaks thousands of limits would need them all for its least total breach. It ends
+    once no other limit is broken by more than a held one of its kind.
+    """
+    is_held, broken = np.isin(rows, held), excess > limits.tolerance / 10
+    wanted = broken & ~is_held
+    breaches = (excess[:, is_held] > limits.tolerance).sum(axis=1)
+    if (hopeless := breaches > (_MOST_BREACHES if nearest else 0)).any():
+        for kind in np.unique(limits.kind[rows]):
+            alike = limits.kind[rows] == kind
+            worst = excess[:, alike & is_held].max(axis=1, initial=0) if nearest else np.inf
+            wanted[np.ix_(hopeless, alike)] &= (excess[:, alike].T > worst).T[hopeless]
+    return wanted, (broken & ~is_held).any(axis=1) & ~wanted.any(axis=1)
+
+
+class _Planner:
     def __init__(
         self,
         limits: Limits,
@@ -51,18 +89,21 @@ class _Dispatch:
         price: Floats,
         gap: float,
         within: tuple[Floats, Floats],
-        most_rows: int,
+        nearest: bool,
     ) -> None:
         self.limits, self.inputs, self.price = limits, inputs, price
         self.allowed, (self.lower, self.upper) = gap / (1 + gap), within
-        self.most_rows = most_rows
+        self.nearest = nearest
         steps, ders = len(inputs), len(limits.ders)
         self.base = limits.base_cost(inputs, price)
         self.output, self.gap = np.zeros((steps, ders)), np.zeros(steps)
         self.feasible, self.settled = np.zeros((2, steps), dtype=bool)
         self.rows = limits.rows(np.zeros(0, dtype=int))
         self.bases = Bases.empty(steps, 0, ders)
+        least = limits.lowest(inputs.max(axis=0, initial=0, keepdims=True), self.lower)[0]
+        self.reachable = limits.reachable(least, self.upper, inputs)
         self.tried = self.solves = 0
+        self.duals: list[tuple[Ints, Ints, Floats]] | None = None  # steps, rows and their duals
         # Of equally cheap dispatches it picks one, whatever the path: idle DERs and all the sun.
         self.tie_break = _TIE_BREAK * (1 + np.arange(ders) * np.sqrt(2) % 1)
         self.tie_break[limits.solar] *= -1
@@ -78,17 +119,14 @@ class _Dispatch:
 
     def _waves(self) -> Iterator[tuple[Ints, Ints]]:
         """Some steps, and for each the earlier step whose basis it starts from."""
-        count, stride = len(self.inputs), 1
-        while stride < count:
-            stride *= _STRIDE
+        count = len(self.inputs)
         if count:
             yield np.zeros(1, dtype=int), np.zeros(1, dtype=int)
-        while stride > 1:
-            wider, stride = stride, stride // _STRIDE
+        for wider, stride in pairwise((count, *_STRIDES)):
             steps = np.arange(0, count, stride)
             steps = steps[steps % wider > 0]
             while len(steps):
-                size = max(_WAVE_ENTRIES // (sum(self.rows.output.shape) + 1), _STRIDE)
+                size = max(_WAVE_ENTRIES // (sum(self.rows.output.shape) + 1), 16)
                 some, steps = steps[:size], steps[size:]
                 yield some, some - some % wider
 
@@ -96,22 +134,35 @@ class _Dispatch:
         """Solve these steps, holding more limits until none of them breaks another."""
         limits = self.limits
         while len(steps) and not self._too_large():
-            breach = self._solve(steps, starts)
-            rows, excess = limits.excess_at(self.output[steps], self.inputs[steps])
-            excess[:, np.isin(rows, self.rows.index)] = 0
-            worst = excess.max(axis=1, initial=0)
-            self.feasible[steps] = np.maximum(breach, worst) <= limits.tolerance
-            again = worst > limits.tolerance / 10
-            if len(self.rows.index) >= self.most_rows:
-                again &= breach <= limits.tolerance
-            self.settled[steps[~again]] = True
+            self._solve(steps, starts)
+            rows, excess = self._excess(steps)
+            self.feasible[steps] = excess.max(axis=1, initial=0) <= limits.tolerance
+            near = np.flatnonzero(excess.max(axis=0, initial=0) > limits.tolerance / 10)
+            rows, excess = rows[near], excess[:, near]
+            wanted, given_up = worth_holding(limits, rows, excess, self.rows.index, self.nearest)
+            again = wanted.any(axis=1)
+            self.gap[steps[given_up]], self.settled[steps[~again]] = np.nan, True
             steps = starts = steps[again]
             if len(steps):
-                broken = np.zeros(len(limits.bound))
-                broken[rows] = excess[again].max(axis=0)
-                self._hold(limits.worst_rows(broken, self.rows.index))
+                self._hold(rows, np.where(wanted, excess, 0)[again])
 
-    def _hold(self, broken: Ints) -> None:
+    def _excess(self, steps: Ints) -> tuple[Ints, Floats]:
+        """The rows that these steps may break, and how far past its bound each is."""
+        output, inputs, rows = self.output[steps], self.inputs[steps], self.reachable
+        if rows is None:
+            return self.limits.excess(self.limits.state(output, inputs))
+        excess = output @ rows.output.T
+        excess -= rows.right_side(inputs)
+        return rows.index, excess
+
+    def _hold(self, rows: Ints, excess: Floats) -> None:
+        """Hold each step's worst row, and the worst of all that are unlike those."""
+        worst = np.zeros(len(self.limits.bound))
+        worst[rows] = excess.max(axis=0)
+        own = np.unique(rows[excess.argmax(axis=1)])
+        broken = np.r_[
+            own[np.argsort(-worst[own])], self.limits.worst_rows(worst, np.r_[self.rows.index, own])
+        ]
         self.tried += len(broken)
         if not self._too_large():
             more = self.limits.rows(broken).unalike(0.98)
@@ -122,8 +173,8 @@ class _Dispatch:
         large = self.rows.output.size >= _MOST_TERMS or self.tried > _MOST_TRIED
         return large and len(self.lower) > _FEW_DERS and isinstance(self.limits.grid, LinDistFlow)
 
-    def _solve(self, steps: Ints, starts: Ints) -> Floats:
-        """Solve under the held limits, and return each step's worst breach of them in MW."""
+    def _solve(self, steps: Ints, starts: Ints) -> None:
+        """Solve under the held limits."""
         limits, inputs = self.limits, self.inputs[steps]
         cost = limits.premium(self.price[steps]) / limits.cost_scale
         programs = Programs(
@@ -138,17 +189,16 @@ class _Dispatch:
         x, duals, self.bases[steps] = dual_simplex.solve(
             programs, self.bases[distinct], start_of, cost, pivots
         )
-        breach = self._record(steps, programs, cost, x, duals)
+        self._record(steps, programs, cost, x, duals)
         for k in np.flatnonzero(~(self.gap[steps] <= self.allowed))[:, None]:
             self.solves += 1
             if (found := solve_elastic(programs[k])) is not None:
-                breach[k] = self._record(steps[k], programs[k], cost[k], *found)
-        return breach
+                self._record(steps[k], programs[k], cost[k], *found)
 
     def _record(
         self, steps: Ints, programs: Programs, cost: Floats, x: Floats, duals: Floats
-    ) -> Floats:
-        """Keep these points, with the gap that the duals prove. Returns their worst breaches."""
+    ) -> None:
+        """Keep these points, with the gap that the duals prove."""
         limits, dollars = self.limits, self.limits.unit * self.limits.cost_scale
         x = np.fmin(np.fmax(x, programs.lower), programs.upper)
         excess = x @ programs.matrix.T - programs.right
@@ -161,7 +211,8 @@ class _Dispatch:
         generation = self.base[steps] + _dot(cost, x) * dollars
         self.gap[steps] = np.maximum(surplus, 0) * dollars / limits.gap_scale(generation)
         self.output[steps] = x * limits.unit
-        return np.asarray(breaches.max(axis=1, initial=0) * limits.unit)
+        if self.duals is not None:
+            self.duals.append((steps, self.rows.index, duals))
 
     def _solve_on_network(self) -> None:
         limits = self.limits
@@ -174,6 +225,8 @@ class _Dispatch:
             cost = self.base[step] + limits.added_cost(output, self.price[step])
             self.output[step], self.feasible[step] = output, feasible
             self.gap[step], self.settled[step] = surplus / limits.gap_scale(cost), True
+            if self.duals is not None:
+                self.duals.append((np.array([step]), network.held, network.duals[None]))
             reached(int(self.settled.sum()))
 
 

@@ -213,7 +213,7 @@ class _Tableau:
         self.columns[ended, slot[ended]] = self.spare_column
         self.inverse[ended, slot[ended]] = self.inverse[ended, :, row_slot[ended]] = 0
         if (self.rows.max(axis=1) < self.spare_row).any():
-            self._add_slots(2 + slots // 4)
+            self._add_slots(1 + slots // 8)
 
     def _column_to_free(self, tilt: Floats) -> tuple[Ints, Floats]:
         """The column that mends the fault, and the dual at which its reduced cost is zero.
@@ -223,11 +223,17 @@ class _Tableau:
         each, size = np.arange(len(tilt)), np.abs(tilt)
         crosses = ((self.reduced < 0) != (tilt < 0)) & (size > _LEAST_PIVOT)
         at = _ratio(np.abs(self.reduced), size, crosses)
-        order = at.argsort(axis=1)
-        mended = _take(size * (self.upper - self.lower), order).cumsum(axis=1)
-        enough = mended >= self.amount[:, None] - _FEASIBLE / 2
-        column = order[each, enough.argmax(axis=1)]
-        return column, np.where(enough[:, -1], at[each, column], np.inf)
+        column, needed = at.argmin(axis=1), self.amount - _FEASIBLE / 2
+        enough = size[each, column] * (self.upper[column] - self.lower[each, column]) >= needed
+        if len(some := np.flatnonzero(~enough)):
+            order = at[some].argsort(axis=1)
+            mended = _take(size[some] * (self.upper - self.lower[some]), order).cumsum(axis=1)
+            reached = mended >= needed[some, None]
+            column[some], enough[some] = (
+                order[each[: len(some)], reached.argmax(axis=1)],
+                reached[:, -1],
+            )
+        return column, np.where(enough, at[each, column], np.inf)
 
     def _add_slots(self, count: int) -> None:
         steps, slots = self.rows.shape
@@ -245,7 +251,9 @@ _PER_STEP = (
 
 
 def _with_spare(values: NDArray[Any]) -> NDArray[Any]:
-    return np.hstack([values, np.zeros((len(values), 1), values.dtype)])
+    wider = np.zeros((len(values), values.shape[1] + 1), values.dtype)
+    wider[:, :-1] = values
+    return wider
 
 
 def _listed(members: Bools, slots: int) -> Ints:
@@ -268,7 +276,8 @@ def _take(values: Floats, places: Ints) -> Floats:
 
 
 def _put(values: Floats | Bools, places: Ints, new: Floats | float) -> None:
-    values.put(places + np.arange(0, values.size, values.shape[1])[:, None], new)
+    """The reverse, into an array in C order."""
+    values.ravel()[places + np.arange(0, values.size, values.shape[1])[:, None]] = new
 
 
 def _times(vectors: Floats, matrices: Floats) -> Floats:

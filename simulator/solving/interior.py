@@ -8,18 +8,17 @@ advance together, and the first axis of every array is the step.
 Nothing here is trusted: callers check each point, and prove their own bound from its duals.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from simulator.arrays import Bools, Floats, Ints
 
 _TO_BOUNDARY = 0.99
 _FROZEN = 1e30
-_VARIABLES = ("x", "response", "slack", "cone", "dual", "cone_dual", "noise_dual")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +77,21 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Point:
-    """Some steps' programs, and where each has got to. The response's equalities always hold."""
+class Given:
+    """What differs between the steps' programs."""
 
     cost: Floats
     right: Floats
     frozen: Bools  # the entries of x that stay where they start
+
+    def __getitem__(self, steps: Ints | Bools) -> "Given":
+        return Given(self.cost[steps], self.right[steps], self.frozen[steps])
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where each step has got to. The response's equalities always hold."""
+
     x: Floats
     response: Floats
     slack: Floats
@@ -92,74 +100,76 @@ class Point:
     cone_dual: Floats
     noise_dual: Floats
 
+    @property
+    def _parts(self) -> list[Floats]:
+        return [getattr(self, field.name) for field in fields(self)]
+
     def __getitem__(self, steps: Ints | Bools) -> "Point":
-        return Point(*(getattr(self, field.name)[steps] for field in fields(self)))
+        return Point(*(part[steps] for part in self._parts))
 
     def __setitem__(self, steps: Ints, other: "Point") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[steps] = getattr(other, field.name)
+        for part, new in zip(self._parts, other._parts, strict=True):
+            part[steps] = new
 
     def mean(self) -> "Point":
         """The mean of the steps' points, as that of one step."""
-        means = {name: getattr(self, name).mean(axis=0, keepdims=True) for name in _VARIABLES}
-        return replace(self, **means)
+        return Point(*(part.mean(axis=0, keepdims=True) for part in self._parts))
 
     def towards(self, other: "Point", share: float) -> "Point":
-        """For the same programs, the points this share of the way to the other's."""
-        ends = {name: (getattr(self, name), getattr(other, name)) for name in _VARIABLES}
-        return replace(self, **{name: a + share * (b - a) for name, (a, b) in ends.items()})
+        return Point(*(a + share * (b - a) for a, b in zip(self._parts, other._parts, strict=True)))
 
-    @cached_property
+    @property
     def gap(self) -> Floats:
         """Complementarity: about how far the objective is from the optimum. NaN after a failure."""
-        return _dot(self.slack, self.dual) + np.einsum("sce,sce->s", self.cone, self.cone_dual)
+        linear = np.einsum("sr,sr->s", self.slack, self.dual)
+        return np.asarray(linear + np.einsum("sce,sce->s", self.cone, self.cone_dual))
 
 
-def cold_start(shape: Shape, cost: Floats, right: Floats, frozen: Bools, x: Floats) -> Point:
+def cold_start(shape: Shape, given: Given, x: Floats) -> Point:
     """A centred point, from any x without its norms."""
     steps, moved = len(x), shape.directions @ shape.least_response
     norms = 1.5 * np.linalg.norm(moved, axis=1) + shape.sigma.mean()
     x = np.hstack([x, np.tile(norms, (steps, 1))])
-    slack = np.maximum(right - x @ shape.matrix.T, 1.0)
+    slack = np.maximum(given.right - x @ shape.matrix.T, 1.0)
     cone = np.tile(np.column_stack([norms, moved]), (steps, 1, 1))
-    level = np.maximum(np.abs(cost).max(axis=1, keepdims=True), 1e-3)
-    cone_dual = level[..., None] * cone * shape.sign / _size(cone) ** 2
+    level = np.maximum(np.abs(given.cost).max(axis=1, keepdims=True), 1e-3)
+    cone_dual = level[..., None] * cone * shape.sign / _form(cone)
     response, noise_dual = (
         np.tile(shape.least_response, (steps, 1, 1)),
         np.zeros((steps, len(shape.sigma))),
     )
-    return Point(
-        cost, right, frozen, x, response, slack, cone, level / slack, cone_dual, noise_dual
-    )
+    return Point(x, response, slack, cone, level / slack, cone_dual, noise_dual)
 
 
-def advance(shape: Shape, point: Point) -> Point:
+def advance(shape: Shape, given: Given, point: Point) -> Point:
     """A better point, until rounding ends the progress with NaN.
 
     If a program is infeasible, its duals grow along a ray that proves it.
     """
     with np.errstate(all="ignore"):
         # A matrix that rounding leaves short of definite gets a larger nudge on its diagonal.
-        system = _Newton(shape, point, np.full(len(point.x), 1e-14))
+        system = _Newton(shape, given, point, np.full(len(point.x), 1e-14))
         if (failed := np.isnan(system.factors[:, -1, -1])).any():
-            system = _Newton(shape, point, np.where(failed, 1e-10, 1e-14))
-        guess = system.move(0 * point.slack, None)
-        centre = (1 - 1 / np.maximum(guess.overshoot.max(axis=0), 1)) ** 3 * point.gap
-        centre = centre[:, None] / (point.slack.shape[1] + point.cone.shape[1])
-        aim = (centre - guess.slack * guess.dual) / point.slack
-        move = system.move(aim, system.cone_aim(centre, guess))
-
-        share, dual_share = (_TO_BOUNDARY / np.maximum(move.overshoot, _TO_BOUNDARY))[..., None]
+            system = _Newton(shape, given, point, np.where(failed, 1e-10, 1e-14))
+        aim, cone_aim = system.aims()
+        move = system.move(aim, cone_aim)
+        cone_dual = system.stiffness * shape.sign * move.cone
+        cone_dual += move.force
+        cone_dual -= point.cone_dual
+        overshoots = (
+            _overshoot(move.slack / point.slack, _rates(point.cone, system.size, move.cone)[0]),
+            _overshoot(
+                move.dual / point.dual, _rates(point.cone_dual, system.dual_size, cone_dual)[0]
+            ),
+        )
+        share, dual_share = (_TO_BOUNDARY / np.maximum(overshoots, _TO_BOUNDARY))[..., None]
         return Point(
-            point.cost,
-            point.right,
-            point.frozen,
             point.x + share * move.x,
             point.response + share[..., None] * (system.whiten @ move.response),
             point.slack + share * move.slack,
             point.cone + share[..., None] * move.cone,
             point.dual + dual_share * move.dual,
-            point.cone_dual + dual_share[..., None] * move.cone_dual,
+            point.cone_dual + dual_share[..., None] * cone_dual,
             point.noise_dual + dual_share * (move.held / system.length - point.noise_dual),
         )
 
@@ -172,27 +182,30 @@ class _Move:
     slack: Floats
     dual: Floats
     cone: Floats
-    cone_dual: Floats
-    scaled: tuple[Floats, Floats]  # the last two, under the scaling
-    overshoot: Floats  # (primal or dual, step): one over the longest share that stays interior
+    strain: Floats  # (step, cone, 1): how hard each cone resists along its axis
+    force: Floats  # each cone's dual after the move, but for its stiffness
 
 
 class _Newton:
-    """The Newton system at a point, factored."""
+    """The Newton system at a point, factored.
 
-    def __init__(self, shape: Shape, point: Point, nudge: Floats) -> None:
-        self.shape, self.point = shape, point
-        self.residual = point.right - point.x @ shape.matrix.T - point.slack
+    A change c in a cone changes its dual by `stiffness * (sign * c - 2 * (axis @ c) * axis)`.
+    """
+
+    def __init__(self, shape: Shape, given: Given, point: Point, nudge: Floats) -> None:
+        self.shape, self.cost, self.point = shape, given.cost, point
+        self.residual = given.right - point.x @ shape.matrix.T - point.slack
         self.weight = point.dual / point.slack
 
-        size, dual_size = _size(point.cone), _size(point.cone_dual)
-        back = point.cone * (shape.sign / size) + point.cone_dual / dual_size
-        back /= _size(back)
-        self.back, self.axis, self.stiffness = back, back * shape.sign, dual_size / size
-        self.tail, self.root = self.axis[..., 1:], np.sqrt(self.stiffness)
-        self.scaled = _boost(back, point.cone) * self.root
-        self.scaled_size = np.sqrt(size * dual_size)
-        self.centring = self.scaled * (shape.sign / self.scaled_size)
+        self.size, self.dual_size = np.sqrt(_form(point.cone)), np.sqrt(_form(point.cone_dual))
+        self.stiffness = self.dual_size / self.size
+        self.spread = np.sqrt(
+            2 + 2 * _dot(point.cone, point.cone_dual) / (self.size * self.dual_size)
+        )
+        self.axis = point.cone / (self.size * self.spread)
+        self.axis *= shape.sign
+        self.axis += point.cone_dual / (self.dual_size * self.spread)
+        tail = self.axis[..., 1:]
 
         # Eliminate the response, in coordinates where its matrix is the identity.
         self.whiten = _inverse_factors(
@@ -201,18 +214,18 @@ class _Newton:
         self.cones, carry = shape.directions @ self.whiten, _t(self.whiten) @ shape.carry
         self.length = np.sqrt(np.einsum("sdn,sdn->sn", carry, carry))
         self.carry = carry / self.length[:, None]
-        along = self.cones @ self.carry * self.tail
+        along = self.cones @ self.carry * tail
         coupling = _gram(self.cones)
-        coupling *= _gram(self.tail)
+        coupling *= _gram(tail)
         coupling -= _gram(along)
         _diagonal(coupling)[:] += 0.5 / self.stiffness[..., 0]
         self.uncouple = _inverse_factors(coupling, nudge)
 
-        self.headed = self.uncouple * back[..., :1]
+        self.headed = self.uncouple * self.axis[..., :1]
         newton = shape.normal_matrix(self.weight)
         newton[:, shape.norms, shape.norms] += _gram(self.headed)
         _diagonal(newton)[:, shape.norms] -= self.stiffness[..., 0]
-        _diagonal(newton)[point.frozen] = _FROZEN
+        _diagonal(newton)[given.frozen] = _FROZEN
         self.factors = _factors(newton, nudge)
 
     def _respond(self, force: Floats) -> tuple[Floats, Floats]:
@@ -227,53 +240,71 @@ class _Newton:
         With no `cone_aim`, the cones' duals aim at zero.
         """
         shape, point, norms = self.shape, self.point, self.shape.norms
-        right = -point.cost - (aim - self.weight * self.residual) @ shape.matrix
-        free = np.zeros((len(right), 1, len(shape.directions)))
+        right = -self.cost - (aim - self.weight * self.residual) @ shape.matrix
+        free: Floats | float = 0.0
         if cone_aim is not None:
             pulled = self.cones @ self._respond(cone_aim[..., 1:])[0]
-            free = _dot(self.tail, pulled)[:, None] @ self.uncouple
-            right[:, norms] += cone_aim[..., 0] + (free @ _t(self.headed))[:, 0]
+            free = _t(_dot(self.axis[..., 1:], pulled)) @ self.uncouple
+            right[:, norms] += cone_aim[..., 0] - (free @ _t(self.headed))[:, 0]
         x = _solve(self.factors, right)
-        strain = self.uncouple @ _t(x[:, None, norms] @ self.headed - free)
-        force = strain * self.axis
+        strain = self.uncouple @ _t(x[:, None, norms] @ self.headed + free)
+        force = -strain * self.axis
         if cone_aim is not None:
             force += cone_aim
         response, held = self._respond(force[..., 1:])
-        cone = np.concatenate([x[:, norms, None], self.cones @ response], axis=2)
+        cone = np.empty_like(force)
+        cone[..., 0] = x[:, norms]
+        np.matmul(self.cones, response, out=cone[..., 1:])
         slack = self.residual - x @ shape.matrix.T
         dual = aim - self.weight * slack - point.dual
-        first = _boost(self.back, cone) * self.root
-        if cone_aim is None:
-            cone_dual, second = cone[:0], -self.scaled - first
-        else:
-            cone_dual = cone_aim - strain * self.back - point.cone_dual
-            cone_dual += self.stiffness * shape.sign * cone
-            second = _boost(self.axis, cone_dual) / self.root
-        sides = (-slack / point.slack, first), (-dual / point.dual, second)
-        overshoot = np.array(
-            [np.maximum(a.max(axis=1), self._reach(b).max(axis=1)) for a, b in sides]
+        return _Move(x, response, held, slack, dual, cone, strain, force)
+
+    def aims(self) -> tuple[Floats, Floats]:
+        """The duals that would be centred, given how far a move towards zero gets."""
+        point, stiffness = self.point, self.stiffness
+        guess = self.move(0 * point.slack, None)
+        least, most = _rates(point.cone, self.size, guess.cone)
+        overshoot = np.maximum(
+            _overshoot(guess.slack / point.slack, least),
+            _overshoot(guess.dual / point.dual, -1 - most),
         )
-        return _Move(x, response, held, slack, dual, cone, cone_dual, (first, second), overshoot)
+        centre = (1 - 1 / np.maximum(overshoot, 1)) ** 3 * point.gap
+        centre = centre[:, None] / (point.slack.shape[1] + point.cone.shape[1])
 
-    def cone_aim(self, centre: Floats, guess: _Move) -> Floats:
-        """The cones' duals that would be centred, given the second-order term of a first guess."""
-        first, second = guess.scaled
-        wanted = -first[..., :1] * second - second[..., :1] * first
-        wanted[..., 0] = centre - _dot(first, second)
-        lead = _dot(self.centring, wanted)[..., None] / self.scaled_size
-        divided = (wanted - lead * self.scaled) / self.scaled[..., :1]
-        divided[..., :1] = lead
-        return _boost(self.back, divided) * self.root
+        # With λ the scaled point and f the scaled guess, the scaled aim is f + λ \ (centre + f∘f).
+        # That is a sum of f, λ and the unit, whose weights need only heads and inner products.
+        square, root = self.size * self.dual_size, np.sqrt(stiffness)
+        point_head, guess_head = np.sqrt(square) * self.spread / 2, guess.strain / (2 * root)
+        tails = _dot(point.cone_dual, guess.cone) - point_head * guess_head
+        head = centre[..., None] + 2 * guess_head**2 - square * least * most
+        lead = (point_head * head - 2 * guess_head * tails) / square
+        of_guess, of_unit = 1 + 2 * guess_head / point_head, 2 * (lead - guess_head**2 / point_head)
+        cone_aim = -of_guess * stiffness * guess.cone
+        cone_aim *= self.shape.sign
+        cone_aim += (of_guess * guess.strain + of_unit * root) * self.axis
+        cone_aim -= lead / point_head * point.cone_dual
+        return (centre - guess.slack * guess.dual) / point.slack, cone_aim
 
-    def _reach(self, scaled_move: Floats) -> Floats:
-        """The overshoot in each cone. Turning a point to its axis keeps the quadratic form."""
-        head = _dot(self.centring, scaled_move)
-        form = 2 * scaled_move[..., 0] ** 2 - _dot(scaled_move, scaled_move)
-        return (np.sqrt(np.maximum(head**2 - form, 0)) - head) / self.scaled_size[..., 0]
+
+def _rates(cones: Floats, size: Floats, change: Floats) -> tuple[Floats, Floats]:
+    """The change over the point in each cone, as two eigenvalues. At -1 it meets the boundary."""
+    mean = (cones[..., :1] * change[..., :1] - _dot(cones[..., 1:], change[..., 1:])) / size**2
+    apart = np.sqrt(np.maximum(mean**2 - _form(change) / size**2, 0))
+    return mean - apart, mean + apart
+
+
+def _overshoot(rates: Floats, cone_rates: Floats) -> Floats:
+    """One over the longest share of each step's move that stays interior."""
+    return -np.minimum(rates.min(axis=1), cone_rates.min(axis=(1, 2)))
 
 
 def _dot(one: Floats, other: Floats) -> Floats:
-    return np.einsum("...i,...i->...", one, other)
+    """Along the last axis, which stays with a length of one."""
+    return np.asarray(np.vecdot(one, other))[..., None]
+
+
+def _form(cones: Floats) -> Floats:
+    return cones[..., :1] ** 2 - _dot(cones[..., 1:], cones[..., 1:])
 
 
 def _t(matrices: Floats) -> Floats:
@@ -287,19 +318,6 @@ def _gram(matrices: Floats) -> Floats:
 def _diagonal(matrices: Floats) -> Floats:
     """A view that can be written to."""
     return np.einsum("sii->si", matrices)
-
-
-def _size(cones: Floats) -> Floats:
-    return np.sqrt(cones[..., 0] ** 2 - _dot(cones[..., 1:], cones[..., 1:]))[..., None]
-
-
-def _boost(axis: Floats, cones: Floats) -> Floats:
-    """The hyperbolic rotation of each cone that takes (1, 0, …) to its axis."""
-    first = _dot(axis, cones)
-    turned = ((first + cones[..., 0]) / (1 + axis[..., 0]))[..., None] * axis
-    turned += cones
-    turned[..., 0] = first
-    return turned
 
 
 def _factors(matrices: Floats, nudge: Floats) -> Floats:
@@ -321,5 +339,6 @@ def _inverse_factors(matrices: Floats, nudge: Floats) -> Floats:
 def _solve(factors: Floats, right: Floats) -> Floats:
     """In place."""
     for factor, vector in zip(_t(factors), right, strict=True):
-        lapack.dpotrs(factor, vector, True, True)
+        blas.dtrsv(factor, vector, 1, 0, True, 0, 0, True)
+        blas.dtrsv(factor, vector, 1, 0, True, 1, 0, True)
     return right

@@ -28,8 +28,7 @@ APOTHEM = float(np.cos(np.radians(15)))
 _DENSE_ENTRIES = 40_000
 _KNOWN_ENTRIES = 20_000_000
 _MAP_ENTRIES = 6_000_000
-_SMALL_STATE = 150  # up to this many entries, the state is quickest as a matrix product
-_SCREEN_STEPS = 16
+_SMALL_MAP = 150_000
 
 
 @dataclass(frozen=True)
@@ -192,7 +191,7 @@ class Limits:
         """
         size, ders = self.matrix.shape[1], len(self.ders)
         causes = ders + self.input_size
-        if size > _SMALL_STATE and (size < 3 * causes or size * causes > _MAP_ENTRIES):
+        if size * causes > (_MAP_ENTRIES if size > 3 * causes else _SMALL_MAP):
             return None
         output, inputs = np.hsplit(np.eye(causes), [ders])
         grid = self.grid.response(*self.drawn(output, inputs))
@@ -296,9 +295,11 @@ class Limits:
         return state
 
     def response(self, output: Floats) -> Floats:
-        """The change in the state from a change in DER output, (case, DER)."""
+        """The change in the state from a change in DER output, (..., case, DER)."""
         if self._map is not None:
             return output @ self._map[:, : len(self.ders)].T
+        if output.ndim > 2:
+            return np.array([self.response(cases) for cases in output])
         same = np.zeros((len(output), self.input_size))
         grid = self.grid.response(*self.drawn(output, same))
         return _stack(output, grid, same[:, self.sun.start :])
@@ -346,15 +347,17 @@ class Limits:
         rows = self._within_reach(*_box(state), margin)
         return rows, self.of_rows(rows, state) - self.bound[rows]
 
-    def excess_at(self, output: Floats, inputs: Floats) -> tuple[Ints, Floats]:
-        """The same with no margin. On a large circuit it never forms the whole state."""
-        if self._map is None or len(self._map) <= _SMALL_STATE or len(inputs) <= _SCREEN_STEPS:
-            return self.excess(self.state(output, inputs))
-        causes = np.concatenate([output, inputs], axis=1)
-        centre, reach = _box(causes)
+    def reachable(self, lower: Floats, upper: Floats, inputs: Floats) -> Rows | None:
+        """The grid's limits that any output in this range may break at some of these inputs.
+
+        None if the feeder is too large to hold them all.
+        """
+        if self._map is None:
+            return None
+        centre, reach = _box(inputs)
+        centre, reach = np.r_[(upper + lower) / 2, centre], np.r_[(upper - lower) / 2, reach]
         rows = self._within_reach(self._map @ centre + self._idle, self._map_magnitude @ reach, 0.0)
-        room = self.bound[rows] - self.of_rows(rows, self._idle)
-        return rows, causes @ self._substituted(rows).T - room
+        return self.rows(rows[rows >= len(self.der_rows)])
 
     @cached_property
     def _map_magnitude(self) -> Floats:

@@ -1,10 +1,11 @@
 """Noise policies: what one must satisfy, what it costs, and mixtures of them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from simulator.arrays import Bools, Floats, Ints
@@ -26,11 +27,16 @@ class Penalty:
 class Policy:
     """How the DERs answer one standard deviation of each noise: the paper's ρσ, transposed."""
 
+    space: "PolicySpace"
     output: Floats  # (noise, DER), MW
-    state: Floats  # (noise, state)
     std: Floats  # (row,), of each limit's left side
     margin: Floats  # (row,), z·std
     penalty: float  # $/h
+
+    @property
+    def state(self) -> Floats:
+        """How the whole state answers, (noise, state). It is large, so it is not kept."""
+        return self.space.states(self.output)
 
     @cached_property
     def responds(self) -> Bools:
@@ -54,6 +60,11 @@ class PolicySpace:
     def stiff(self) -> bool:
         """Whether the penalty dwarfs the cost of generation."""
         return self.penalty is not None and self.penalty.weight > 10 * self.limits.cost_scale
+
+    @property
+    def stack_size(self) -> int:
+        """How many policies' states fit in the cache together."""
+        return max(_STACK_ENTRIES // (len(self.lines) * int(self.limits.matrix.shape[1])), 1)
 
     @cached_property
     def below(self) -> Floats:
@@ -83,16 +94,28 @@ class PolicySpace:
         """Solvers' answers, (..., noise, DER), scaled to give each line its σ to the last digit."""
         return outputs * (self.sigma / -(self.below * outputs).sum(axis=-1))[..., None]
 
-    def policies(self, outputs: Floats) -> list[Policy]:
-        """Complete each of these responses of the DERs, (policy, noise, DER)."""
-        states = np.array([self.limits.response(output) for output in outputs])
+    def states(self, outputs: Floats) -> Floats:
+        """The state's response to the DERs', (..., noise, DER), under the balance rule."""
+        states = self.limits.response(outputs)
         if self.published:
             states += 2 * (self.aside * outputs).sum(axis=-1, keepdims=True) * self.imbalance
+        return states
+
+    def policies(self, outputs: Floats) -> list[Policy]:
+        """Complete each of these responses of the DERs, (policy, noise, DER)."""
+        if len(outputs) > self.stack_size:
+            return [
+                policy
+                for some in _parts(outputs, self.stack_size)
+                for policy in self.policies(some)
+            ]
+        states = self.states(outputs)
         stds, penalties = self.limits.std(states), np.zeros(len(outputs))
         if self.penalty is not None:
             spread = np.linalg.norm(states @ self.penalty.functions.T, axis=1)
             penalties = self.penalty.weight * (spread - self.penalty.allowed).clip(0).sum(axis=1)
-        return list(map(Policy, outputs, states, stds, self.z * stds, penalties.tolist()))
+        each = zip(outputs, stds, self.z * stds, penalties.tolist(), strict=True)
+        return [Policy(self, *fields) for fields in each]
 
 
 @dataclass(frozen=True)
@@ -101,11 +124,8 @@ class Stack:
 
     steps: Ints  # (mixture, step)
     weights: Floats  # (mixture, step, policy)
-    parts: list[tuple[Policy, ...]]
-
-    def of_policies(self, field: str) -> Floats:
-        """A field of `Policy`, with two more axes in front: (mixture, policy, ...)."""
-        return np.array([[getattr(policy, field) for policy in part] for part in self.parts])
+    outputs: Floats  # (mixture, policy, noise, DER)
+    stds: Floats  # (mixture, policy, row), or bounds on them
 
     def std(self, states: Floats) -> Floats:
         """The true std, (mixture, step, entry), of a part of the policies' states."""
@@ -135,19 +155,27 @@ class Mixtures:
 
     @cached_property
     def stacks(self) -> list[Stack]:
-        return list(self._stacks())
-
-    def _stacks(self) -> Iterator[Stack]:
+        """A mixture that one step alone follows counts as one policy."""
         planned = np.flatnonzero(self.index >= 0)
         order = planned[np.argsort(self.index[planned], kind="stable")]
         used, starts, counts = np.unique(self.index[order], return_index=True, return_counts=True)
         widths = np.array([len(self.parts[mixture]) for mixture in used])
+        stacks = []
         for count, width in sorted(set(zip(counts.tolist(), widths.tolist(), strict=True))):
             alike = np.flatnonzero((counts == count) & (widths == width))
-            size = max(_STACK_ENTRIES // (width * self.parts[0][0].state.size), 1)
-            for some in np.split(alike, range(size, len(alike), size)):
-                steps = order[starts[some, None] + np.arange(count)]
-                yield Stack(steps, self.weights[steps, :width], [self.parts[k] for k in used[some]])
+            for some in _parts(alike, max(self.parts[0][0].space.stack_size // width, 1)):
+                steps, parts = (
+                    order[starts[some, None] + np.arange(count)],
+                    [self.parts[k] for k in used[some]],
+                )
+                weights = self.weights[steps, :width]
+                outputs = np.array([[policy.output for policy in part] for part in parts])
+                stds = np.array([[policy.std for policy in part] for part in parts])
+                if count == 1:
+                    outputs, stds = np.einsum("msp,mpnd->msnd", weights, outputs), weights @ stds
+                    weights = np.ones((len(some), 1, 1))
+                stacks.append(Stack(steps, weights, outputs, stds))
+        return stacks
 
     def respond(self, normals: Floats, steps: Ints) -> Floats:
         """The change in DER output at some steps, given every step's normals, (step, noise)."""
@@ -156,10 +184,14 @@ class Mixtures:
         change = np.zeros((len(wanted), self.parts[0][0].output.shape[1]))
         for stack in self.stacks:
             if len(some := np.flatnonzero(wanted[stack.steps].any(axis=0))):
-                at, outputs = stack.steps[:, some], stack.of_policies("output")
-                each = normals[at][:, None] @ outputs
+                at = stack.steps[:, some]
+                each = normals[at][:, None] @ stack.outputs
                 change[at] = np.einsum("msp,mpsd->msd", stack.weights[:, some], each)
         return change[steps]
+
+
+def _parts(array: NDArray[Any], size: int) -> list[NDArray[Any]]:
+    return [array[first : first + size] for first in range(0, len(array), size)]
 
 
 def cost_function(limits: Limits, price: float | None = None) -> Floats:

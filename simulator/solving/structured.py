@@ -1,20 +1,19 @@
 """Chance-constrained programs on the method of interior.py, with a proof of each answer."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from simulator.arrays import Bools, Floats, Ints
+from simulator.arrays import Floats, Ints
 from simulator.solving import interior
 from simulator.solving.cones import Cones
-from simulator.solving.interior import Point, Shape
+from simulator.solving.interior import Given, Point, Shape
 from simulator.solving.policy import PolicySpace
 from simulator.solving.proof import Answer, Duals, Proof, prove
 
 _ITERATIONS = 40
-_AIM = 0.3  # of the allowed gap: a tight bound also settles other steps
 _ROUNDING = 3e-8  # of the objective: no solver proves more beside a large penalty
 _FEASIBLE = 5e-8
 _DIVERGED = 300  # times the dearest cost: duals this large may prove that there is no plan
@@ -22,27 +21,32 @@ _COLD_SHARE = 0.02  # of a warm start, which keeps it clear of every boundary
 _REMEMBERED = 3  # the solves that the mean so far counts as, beside new ones
 
 
-class WarmStart:
-    """A running mean of optimal points. Starting near it halves the iterations."""
+Starts = list[tuple[Ints, Point]]  # some steps, and one point that they start near
 
-    def __init__(self) -> None:
-        self._mean: tuple[Structured, Point] | None = None
-        self._new: list[tuple[Structured, Point]] = []
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A point that a program was solved at. It is one of some that were solved together."""
+
+    program: "Structured"
+    points: Point
+    position: int = 0
 
     def on(self, program: "Structured") -> Point | None:
-        return program.translated(*self._mean) if self._mean else None
+        return program.translated(self.program, self.points[np.array([self.position])])
+
+
+class WarmStart:
+    """A running mean of optimal points. Starting near it saves a third of the iterations."""
+
+    def __init__(self) -> None:
+        self.mean: Solved | None = None
 
     def add(self, program: "Structured", points: Point) -> None:
-        """They count from the next `update`, so that no step starts from a later one's point."""
-        self._new.append((program, points))
-
-    def update(self) -> None:
-        for program, points in self._new:
-            mean, before = points.mean(), self.on(program)
-            if before is not None:
-                mean = mean.towards(before, _REMEMBERED / (_REMEMBERED + len(points.x)))
-            self._mean = program, mean
-        self._new = []
+        mean, before = points.mean(), self.mean.on(program) if self.mean else None
+        if before is not None:
+            mean = mean.towards(before, _REMEMBERED / (_REMEMBERED + len(points.x)))
+        self.mean = Solved(program, mean)
 
 
 class Structured:
@@ -69,42 +73,43 @@ class Structured:
         )
 
     def solve(
-        self, inputs: Floats, price: Floats, gap: float, warm: WarmStart | None = None
-    ) -> list[Answer | None]:
-        """Each step's plan within `gap`, or within rounding, or its refusal, or else None."""
+        self, inputs: Floats, price: Floats, gap: float, aim: float, starts: Starts
+    ) -> tuple[list[Answer | None], Point]:
+        """Each step's plan within `gap`, or within rounding, or its refusal, or else None.
+
+        It stops at the share `aim` of the gap. The points at which it found plans come too.
+        """
         limits = self.space.limits
         dollars, base = limits.unit * limits.cost_scale, limits.base_cost(inputs, price)
         answers: list[Answer | None] = [None] * len(inputs)
-        point = self._start(inputs, price, warm.on(self) if warm else None)
+        given, point = self._start(inputs, price, starts)
         steps = np.arange(len(inputs))
         best, room = point[steps], np.zeros(len(inputs))  # $/h that each best may be out by, or 0
         for _ in range(_ITERATIONS):
-            point = interior.advance(self.shape, point)
-            cost, left = point.cost * point.x * dollars, point.gap * dollars
+            point = interior.advance(self.shape, given, point)
+            cost, left = given.cost * point.x * dollars, point.gap * dollars
             wanted = gap * limits.gap_scale(base[steps] + cost[:, : self.ders].sum(axis=1))
             allowed = np.maximum(wanted, _ROUNDING * np.abs(cost.sum(axis=1)))
             if (good := left < allowed).any():
-                good &= (point.x @ self.shape.matrix.T - point.right).max(axis=1) < _FEASIBLE
+                good &= (point.x @ self.shape.matrix.T - given.right).max(axis=1) < _FEASIBLE
                 best[steps[good]], room[steps[good]] = point[good], allowed[good]
-            done = (good & (left < _AIM * wanted)) | ~(left > 0)
-            if len(at := np.flatnonzero(~done & (room[steps] == 0) & self._diverged(point))):
+            done = (good & (left < aim * wanted)) | ~(left > 0)
+            diverged = point.dual.max(axis=1) > _DIVERGED * np.abs(given.cost).max(axis=1)
+            if len(at := np.flatnonzero(~done & (room[steps] == 0) & diverged)):
                 refusals = self._refusals(point[at], inputs[steps[at]], price[steps[at]])
                 for k, refusal in zip(at, refusals, strict=True):
                     answers[steps[k]], done[k] = refusal, refusal is not None
             if done.all():
                 break
             if done.any():
-                point, steps = point[~done], steps[~done]
+                given, point, steps = given[~done], point[~done], steps[~done]
         if len(some := np.flatnonzero(room)):
-            best = best[some]
-            plans = self._plans(best, inputs[some], price[some], room[some])
+            plans = self._plans(best[some], inputs[some], price[some], room[some])
             for step, answer in zip(some, plans, strict=True):
                 answers[step] = answer
-            if warm:
-                warm.add(self, best)
-        return answers
+        return answers, best
 
-    def _start(self, inputs: Floats, price: Floats, near: Point | None) -> Point:
+    def _start(self, inputs: Floats, price: Floats, starts: Starts) -> tuple[Given, Point]:
         limits = self.space.limits
         lower, upper = limits.lowest(inputs) / limits.unit, limits.upper / limits.unit
         right = self.cones.rows.right_side(inputs) / limits.unit
@@ -115,17 +120,16 @@ class Structured:
         hinges = self.cones.allowed[self.hinged] / limits.unit
         inside = np.clip(0, lower + 1, upper - 1)
         output = np.where(upper - lower < 100, (lower + upper) / 2, inside)
-        cold = interior.cold_start(
-            self.shape,
+        given = Given(
             _extended(limits.premium(price) / limits.cost_scale, self.penalties),
             _extended(right, np.r_[hinges, 0 * hinges]),
             _extended(fixed, np.zeros(len(self.penalties), dtype=bool)),
-            _extended(output, np.ones(len(hinges))),
         )
-        if near is None:
-            return cold
-        start = cold.towards(near, 1 - _COLD_SHARE)
-        return replace(start, x=np.where(cold.frozen, cold.x, start.x))
+        point = interior.cold_start(self.shape, given, _extended(output, np.ones(len(hinges))))
+        for steps, near in starts:
+            point[steps] = point[steps].towards(near, 1 - _COLD_SHARE)
+        point.x[given.frozen] = output[fixed]
+        return given, point
 
     def translated(self, other: "Structured", point: Point) -> Point | None:
         """One point of another program, as nearly as this one has it. What is new is slack."""
@@ -154,8 +158,7 @@ class Structured:
         norms = np.maximum(norms, np.linalg.norm(moved, axis=1))
         x = np.r_[point.x[0, : other.shape.norms.start], norms]
         row = np.r_[row, extra]
-        return replace(
-            point,
+        return Point(
             x=x[None],
             response=response[None],
             slack=np.where(row >= 0, point.slack[:, row], 1),
@@ -164,9 +167,6 @@ class Structured:
             cone_dual=np.hstack([cone_dual[:, :1], cone_dual[:, 1:] @ regroup])[None],
             noise_dual=point.noise_dual @ regroup,
         )
-
-    def _diverged(self, point: Point) -> Bools:
-        return point.dual.max(axis=1) > _DIVERGED * np.abs(point.cost).max(axis=1)
 
     def _prove(self, point: Point, price: Floats | None) -> Proof:
         rows, terms = len(self.cones.rows.index), np.zeros((len(point.x), len(self.hinged)))
@@ -194,7 +194,8 @@ class Structured:
         response[..., cones.responding] = cones.to_noise @ point.response.swapaxes(1, 2)
         response *= limits.unit
         proof = self._prove(point, price)
-        objective = (point.cost * point.x).sum(axis=1) * limits.unit * limits.cost_scale
+        penalty = point.x[:, self.ders :] @ self.penalties * limits.unit * limits.cost_scale
+        objective = limits.added_cost(output, price) + penalty
         proved = objective - proof.at(inputs) <= room
         helpful = (proof.shortfall > 0) & ~proved[:, None]
         found = proved | helpful.any(axis=1)
