@@ -23,7 +23,7 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.deterministic import Deterministic, as_linearisation, as_release
 from simulator.mechanisms.floor import delta_floor
 from simulator.mechanisms.options import MechanismOptions
-from simulator.mechanisms.sampling import draw_until_feasible, drop_last_bits
+from simulator.mechanisms.sampling import drop_last_bits, sample_until_feasible
 from simulator.public_series import PublicSeries
 from simulator.solving.conic import ConicSolver
 from simulator.solving.joint import with_joint_chance
@@ -137,7 +137,7 @@ class ChanceConstrained(Mechanism):
             return output, limits.violation(limits.state(output, inputs[steps]))
 
         ready = np.flatnonzero(plans.feasible & ~short)
-        draws = draw_until_feasible(attempt, plans.output, ready, limit)
+        draws = sample_until_feasible(attempt, plans.output, ready, limit)
         release = as_release(limits, inputs, price, plans, draws.output)
         draws.mark(release, self.options)
         drop_last_bits(release, limits, self.protection)

@@ -64,18 +64,24 @@ class Masked(Mechanism):
         public: PublicSeries | None = None,
     ) -> Release:
         """There is one draw: whether it saturates a DER is secret, so it cannot be redrawn."""
+        return self.realise(load_p, load_q, *self.mask(load_p, load_q, normals, public), public)
+
+    def mask(
+        self, load_p: Floats, load_q: Floats, normals: Normals, public: PublicSeries | None = None
+    ) -> tuple[Floats, Floats]:
+        """The active and reactive loads that are planned for, (step, node)."""
         protection, reactive = self.protection, self.protection.reactive
 
-        def mask(load: Floats, sigma: Floats, draw: int) -> Floats:
+        def with_noise(load: Floats, sigma: Floats, draw: int) -> Floats:
             noisy = on_grain(load + sigma * normals(draw), self.limits, protection)
             return np.where(sigma > 0, noisy, load)
 
-        masked_p = mask(load_p, protection.sigma, 0)
+        masked_p = with_noise(load_p, protection.sigma, 0)
         gross_p = masked_p if public is None else masked_p + public.solar_p
         masked_q = np.where(protection.protected & ~reactive.metered, reactive.of(gross_p), load_q)
         if protection.sigma_q.any():
-            masked_q = mask(masked_q, protection.sigma_q, 1)
-        return self.realise(load_p, load_q, masked_p, masked_q, public)
+            masked_q = with_noise(masked_q, protection.sigma_q, 1)
+        return masked_p, masked_q
 
     def realise(
         self,

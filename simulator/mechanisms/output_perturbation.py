@@ -16,10 +16,10 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.deterministic import Deterministic, as_linearisation, as_release
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import (
-    draw_until_feasible,
     drop_last_bits,
     sample_moments,
     sample_release,
+    sample_until_feasible,
 )
 from simulator.public_series import PublicSeries
 from simulator.solving.limits import Limits
@@ -84,7 +84,7 @@ class OutputPerturbation(Mechanism):
                 output[hopeful[again.feasible], sited] = again.output[again.feasible, sited]
             return output, limits.violation(limits.state(output, inputs[steps]))
 
-        draws = draw_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
+        draws = sample_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
         release = as_release(limits, inputs, price, plans, draws.output)
         draws.mark(release, self.options)
         drop_last_bits(release, limits, self.protection)

@@ -54,7 +54,7 @@ def drop_last_bits(release: Release, limits: Limits, protection: Protection) -> 
 
 
 @dataclass(frozen=True)
-class Draws:
+class Samples:
     output: Floats  # (step, DER), of each step's last draw
     count: Ints
     violation: Floats
@@ -68,9 +68,9 @@ class Draws:
             release.status[exhausted] = Status.DRAWS_EXHAUSTED
 
 
-def draw_until_feasible(
+def sample_until_feasible(
     attempt: Callable[[Ints, int], tuple[Floats, Floats]], planned: Floats, steps: Ints, limit: Ints
-) -> Draws:
+) -> Samples:
     """`attempt(steps, draw)` gives the DER output and the violation of one draw of those steps."""
     output, count = planned.copy(), np.zeros(len(planned), dtype=int)
     violation = np.zeros(len(planned))
@@ -80,18 +80,23 @@ def draw_until_feasible(
         draw += 1
         count[steps] = draw
         steps = steps[(violation[steps] > 0) & (limit[steps] > draw)]
-    return Draws(output, count, violation)
+    return Samples(output, count, violation)
+
+
+def sample_normals(nodes: int) -> Normals:
+    """The noise of SAMPLE steps, in opposite pairs."""
+    half = keyed_normals(0, 0, SAMPLE // 2, nodes)
+    return lambda draw: np.vstack([half(draw), -half(draw)])
 
 
 def sample_release(
     mechanism: Mechanism, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
 ) -> Release:
-    """One draw each of many copies of one load. Draws come in opposite pairs."""
-    half = keyed_normals(0, 0, SAMPLE // 2, load_p.shape[1])
+    """One draw each of many copies of one load."""
     return mechanism.release(
         np.repeat(load_p, SAMPLE, axis=0),
         np.repeat(load_q, SAMPLE, axis=0),
-        lambda draw: np.vstack([half(draw), -half(draw)]),
+        sample_normals(load_p.shape[1]),
         np.ones(SAMPLE, dtype=int),
         None if public is None else public[np.zeros(SAMPLE, dtype=int)],
     )

@@ -45,6 +45,7 @@ class NetworkProgram:
         highs.setBasis(basis)
         self._equations = len(free)
         self.held: Ints = np.zeros(0, dtype=int)
+        self.duals = np.zeros(0)  # of the held rows at the last solve, over the cost scale
 
     def hold(self, rows: Ints) -> None:
         count, unlimited = len(rows), np.full(len(rows), np.inf)
@@ -79,6 +80,7 @@ class NetworkProgram:
                 break
             self.hold(more)
 
+        self.duals = duals[self.held].clip(0, BREACH_PRICE)
         duals = duals.clip(0, BREACH_PRICE) * limits.cost_scale
         reduced = premium + limits.slopes(duals[None] @ limits.matrix)[0][0]
         bound = np.minimum(reduced * lower, reduced * self.upper).sum() - duals @ room

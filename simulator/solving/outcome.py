@@ -16,6 +16,9 @@ class Cut:
     constant: float
     slope: Floats
     price: float  # of the substation, at which it bounds the objective
+    # These are in $/MWh, and a checkpoint does not hold them.
+    duals: Floats | None = None  # of its program's limits, with zero for the DERs' own
+    per_sigma: Floats | None = None  # (noise,): its slope in each line's σ
 
     def at(self, inputs: Floats) -> Floats:
         return self.constant + inputs @ self.slope

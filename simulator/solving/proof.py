@@ -40,12 +40,15 @@ class Proof:
     constant: Floats  # (step,)
     slope: Floats  # (step, input)
     shortfall: Floats  # (step, DER): what each idle DER takes off the cut, $/h
+    duals: Floats  # (step, row)
+    per_sigma: Floats  # (step, noise)
 
     def at(self, inputs: Floats) -> Floats:
         return self.constant + np.einsum("si,si->s", self.slope, inputs)
 
     def cut(self, step: int, price: float) -> Cut:
-        return Cut(float(self.constant[step]), self.slope[step], float(price))
+        more = self.duals[step], self.per_sigma[step]
+        return Cut(float(self.constant[step]), self.slope[step], float(price), *more)
 
 
 def prove(space: PolicySpace, cones: Cones, duals: Duals, price: Floats | None) -> Proof:
@@ -72,7 +75,8 @@ def prove(space: PolicySpace, cones: Cones, duals: Duals, price: Floats | None) 
     pull = cones.directions[shared].T @ (vectors @ cones.to_noise.T)
     if space.published:
         pull = pull[:, :-1] + 2 * space.aside.T * pull[:, -1:]
-    pull += space.below.T * (duals.noise @ cones.to_noise.T)[:, None]
+    of_noises = duals.noise @ cones.to_noise.T
+    pull += space.below.T * of_noises[:, None]
     gain = np.sqrt(np.einsum("sdn,sdn->sd", pull, pull)) - paid @ alone.T
 
     reduced = of_limits @ rows.output
@@ -90,4 +94,5 @@ def prove(space: PolicySpace, cones: Cones, duals: Duals, price: Floats | None) 
     slope[:, limits.sun] -= reduced[:, limits.solar].clip(0)
     shortfall = silent - least
     shortfall[:, cones.responding] = 0
-    return Proof(*(part * limits.cost_scale for part in (constant, slope, shortfall)))
+    parts = constant, slope, shortfall, of_limits, -of_noises
+    return Proof(*(part * limits.cost_scale for part in parts))
