@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from simulator.arrays import Ints
 from simulator.errors import InputError, listing
@@ -20,9 +19,12 @@ from simulator.files.delimited import Delimited, trim
 from simulator.files.faults import RowError
 
 _THREADS = min(4, os.cpu_count() or 1)
-_SCAN_BYTES = 1 << 18  # small enough for the masks to stay in the processor's cache
-_PARSE_BYTES = 1 << 25  # large enough to repay what pandas spends on setting up each column
-_CELL_BYTES = 32  # longer cells of text are read more slowly
+_SAMPLE_BYTES = 1 << 18
+_PARSE_BYTES = 1 << 23
+_COLUMN_BYTES = 1 << 15  # of a chunk for each column, to repay what pandas spends on setting it up
+_WORD = 8  # bytes of text that are compared at once
+_WIDEST = 64  # longer cells take less memory as objects
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _NEWLINE, _QUOTE = b'\n"'
 
 
@@ -42,38 +44,39 @@ def read_columns(
     and plain numbers with the decimal `mark`, and all of them if `mark` is None.
     """
     data, start, lines, left_out = _even_rows(table, after, skip_misfits)
+    size = max(_PARSE_BYTES, _COLUMN_BYTES * len(table.header))
+    spaced = b'"' in data or f"{table.delimiter} ".encode() in data[start : start + _SAMPLE_BYTES]
+
+    def parse(chunk: bytes, types: dict[int, str], numbers: Sequence[int]) -> dict[int, Any]:
+        """Each column of `numbers` as an array, and each other as its codes and distinct cells."""
+        frame = pd.read_csv(
+            io.BytesIO(chunk),
+            sep=table.delimiter,
+            header=None,
+            names=range(len(table.header)),
+            usecols=[*types, *numbers],
+            dtype=types,
+            decimal=mark or ".",
+            keep_default_na=False,
+            na_values=dict.fromkeys(numbers, blanks),
+            skipinitialspace=spaced,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+        columns = {at: column.to_numpy() for at, column in frame.items()}
+        for at, kind in types.items():
+            columns[at] = _, found = _distinct(np.ascontiguousarray(columns[at], kind))
+            if kind != "O" and np.char.str_len(found).max() == found.itemsize:
+                return parse(chunk, types | {at: "O"}, numbers)  # pandas may have cut a cell
+        return columns
 
     def read(texts: Sequence[int], numbers: Sequence[int]) -> dict[int, Any]:
         """The columns, without those of the `numbers` that pandas cannot read as such."""
-
-        def parse(chunk: tuple[int, int, int], size: int = _CELL_BYTES) -> dict[int, Any]:
-            frame = pd.read_csv(
-                io.BytesIO(data[chunk[0] : chunk[1]]),
-                sep=table.delimiter,
-                header=None,
-                names=range(len(table.header)),
-                usecols=[*texts, *numbers],
-                # Bytes are quicker than objects, and "category" turns 007 into 7 in pandas 3.1.
-                dtype=dict.fromkeys(texts, f"S{size}" if size else object),
-                decimal=mark or ".",
-                keep_default_na=False,
-                na_values=dict.fromkeys(numbers, blanks),
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                low_memory=False,
-            )
-            cells = {at: column.to_numpy() for at, column in frame.items()}
-            for at in texts:
-                codes, found = _distinct(cells[at]) if size else pd.factorize(cells[at])
-                if size and max(map(len, found), default=0) == size:  # pandas cuts longer cells
-                    return parse(chunk, 0)
-                names = pd.Index([text.decode() for text in found] if size else found, dtype=object)
-                cells[at] = pd.Categorical.from_codes(codes, names, validate=False)
-            return cells
-
+        types = {at: _text_type(table, at) for at in texts}
         with ThreadPoolExecutor(_THREADS) as pool:
-            parts = list(pool.map(parse, _chunks(data, start, _PARSE_BYTES)))
-        columns = {at: union_categoricals([part[at] for part in parts]) for at in texts}
+            chunks = _chunks(data, start, size)
+            parts = list(pool.map(lambda chunk: parse(data[chunk], types, numbers), chunks))
+        columns = {at: _categories([part[at] for part in parts]) for at in texts}
         for at in numbers:
             if all(part[at].dtype.kind in "fiu" for part in parts):
                 columns[at] = np.concatenate([part[at] for part in parts], dtype=float)
@@ -105,16 +108,36 @@ def _end_of_line(data: bytes, line: int) -> int:
     return stream.tell()
 
 
-def _distinct(cells: np.ndarray) -> tuple[Ints, list[bytes]]:
-    """`pandas.factorize` for bytes, which it would turn into objects. It takes eight at a time."""
-    cells = np.ascontiguousarray(cells, dtype=f"S{_CELL_BYTES}")
-    codes = np.zeros(len(cells), dtype=np.int64)
-    for word in cells.view(np.uint64).reshape(len(cells), -1).T:
-        if (word != word[0]).any():
-            own, found = pd.factorize(word)
-            codes = pd.factorize(codes * len(found) + own)[0] if codes.any() else own
-    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    return codes, cells[firsts].tolist()
+def _text_type(table: Delimited, column: int) -> str:
+    """Bytes with room for the sample's cells, if those are short. They are quicker than objects."""
+    longest = max((len(row[column]) for row in table.sample if column < len(row)), default=0)
+    return f"S{((longest + 2) // _WORD + 1) * _WORD}" if longest < _WIDEST else "O"
+
+
+def _distinct(cells: np.ndarray) -> tuple[Ints, np.ndarray]:
+    """`pandas.factorize`, which would turn bytes into objects. They go by a hash that is checked."""
+    if cells.dtype.kind == "S":
+        words = cells.view(np.uint64).reshape(len(cells), -1)
+        keys = words[:, 0]
+        for word in words.T[1:]:
+            keys = (keys ^ (keys >> np.uint64(32))) * _MIXER + word
+        codes, found = pd.factorize(keys, size_hint=1 << 15)
+        rows = np.empty(len(found), dtype=int)
+        rows[codes] = np.arange(len(cells))
+        if np.array_equal(words[rows].take(codes, axis=0), words):
+            return codes.astype(np.int32), cells[rows]
+    codes, found = pd.factorize(cells.astype(object))
+    return codes.astype(np.int32), found.astype(cells.dtype)
+
+
+def _categories(parts: list[tuple[Ints, np.ndarray]]) -> pd.Categorical:
+    """One column, from the codes and the distinct cells of each chunk."""
+    merged, found = _distinct(np.concatenate([cells for _, cells in parts]))
+    texts = [cell.decode() if isinstance(cell, bytes) else cell for cell in found.tolist()]
+    same, names = pd.factorize(np.array(texts, dtype=object))  # chunks may differ in type
+    tables = np.split(same[merged].astype(np.int32), np.cumsum([len(cells) for _, cells in parts]))
+    codes = np.concatenate([table[own] for table, (own, _) in zip(tables, parts, strict=False)])
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object), validate=False)
 
 
 def _even_rows(
@@ -123,9 +146,10 @@ def _even_rows(
     """Text in which every row from some offset on has the header's width, and that offset."""
     data = table.data if table.data.endswith(b"\n") else table.data + b"\n"
     start = _end_of_line(data, after)
-    ends, lines, odd = _scan(table, data, start, after + 1)
+    lines, odd = _scan(table, data, start, after + 1)
     if not len(odd):
         return data, start, lines, {}
+    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE)[lines - 1] + 1
     view, keep = memoryview(data), np.ones(len(ends), dtype=bool)
     pieces: list[bytes | memoryview] = []
     remarks, misfits, first_fault, done = [], [], None, start
@@ -172,37 +196,29 @@ def _fitted(table: Delimited, record: bytes, filled: bytes, line: int) -> bytes:
     return text.getvalue().encode()
 
 
-def _chunks(data: bytes, start: int, size: int) -> Iterator[tuple[int, int, int]]:
-    """Where runs of whole rows of about `size` bytes start and stop, and their count of quotes."""
+def _chunks(data: bytes, start: int, size: int) -> Iterator[slice]:
+    """Runs of whole rows of about `size` bytes."""
     while start < len(data):
         stop = data.find(b"\n", start + size) + 1 or len(data)
         quotes = data.count(b'"', start, stop) if data.find(b'"', start, stop) >= 0 else 0
-        while quotes % 2 and stop < len(data):  # a quoted cell runs on
+        while quotes % 2:  # a quoted cell runs on
             more = data.find(b"\n", stop) + 1
             quotes, stop = quotes + data.count(b'"', stop, more), more
-        yield start, stop, quotes
+        yield slice(start, stop)
         start = stop
 
 
-def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, Ints, Ints]:
-    """Where each row ends, its line, and which rows have the wrong number of delimiters."""
-    none = np.empty(0, dtype=np.int64)
-    ends, lines, odd, rows = [none], [none], [none], 0
-    for begin, stop, quotes in _chunks(data, start, _SCAN_BYTES):
-        chunk = np.frombuffer(data, np.uint8, stop - begin, begin)
-        breaks = np.flatnonzero(chunk == _NEWLINE)
-        delimiters = chunk == ord(table.delimiter)
-        closing = np.arange(len(breaks))
-        if quotes:
-            outside = ~np.logical_xor.accumulate(chunk == _QUOTE)
-            delimiters &= outside
-            closing = closing[outside[breaks]]
-        if quotes % 2:
-            opened = line + (closing[-1] + 1 if len(closing) else 0)
+def _scan(table: Delimited, data: bytes, start: int, line: int) -> tuple[Ints, Ints]:
+    """The line on which each row ends, and which rows have the wrong number of delimiters."""
+    others = bytes(set(range(256)) - {ord(table.delimiter), _NEWLINE, _QUOTE})
+    above = len(data[:start].translate(None, others))
+    marks = np.frombuffer(data.translate(None, others), np.uint8)[above:]
+    lines = np.arange(line, line + np.count_nonzero(marks == _NEWLINE))
+    if (quotes := marks == _QUOTE).any():
+        quoted = np.logical_xor.accumulate(quotes)
+        lines, marks = lines[~quoted[marks == _NEWLINE]], marks[~quoted & ~quotes]
+        if quoted[-1]:
+            opened = lines.max(initial=line - 1) + 1
             raise InputError(f"{table.place(opened)}: a quote is never closed. Remove it.")
-        counts = np.diff(np.searchsorted(np.flatnonzero(delimiters), breaks[closing]), prepend=0)
-        ends.append(begin + breaks[closing] + 1)
-        lines.append(line + closing)
-        odd.append(rows + np.flatnonzero(counts != len(table.header) - 1))
-        line, rows = line + len(breaks), rows + len(closing)
-    return np.concatenate(ends), np.concatenate(lines), np.concatenate(odd)
+    cells = np.diff(np.flatnonzero(marks == _NEWLINE), prepend=-1)
+    return lines, np.flatnonzero(cells != len(table.header))
