@@ -47,10 +47,10 @@ def read_columns(
     size = max(_PARSE_BYTES, _COLUMN_BYTES * len(table.header))
     spaced = b'"' in data or f"{table.delimiter} ".encode() in data[start : start + _SAMPLE_BYTES]
 
-    def parse(chunk: bytes, types: dict[int, str], numbers: Sequence[int]) -> dict[int, Any]:
+    def parse(chunk: slice, types: dict[int, str], numbers: Sequence[int]) -> dict[int, Any]:
         """Each column of `numbers` as an array, and each other as its codes and distinct cells."""
         frame = pd.read_csv(
-            io.BytesIO(chunk),
+            io.BytesIO(data[chunk]),
             sep=table.delimiter,
             header=None,
             names=range(len(table.header)),
@@ -75,7 +75,7 @@ def read_columns(
         types = {at: _text_type(table, at) for at in texts}
         with ThreadPoolExecutor(_THREADS) as pool:
             chunks = _chunks(data, start, size)
-            parts = list(pool.map(lambda chunk: parse(data[chunk], types, numbers), chunks))
+            parts = list(pool.map(lambda chunk: parse(chunk, types, numbers), chunks))
         columns = {at: _categories([part[at] for part in parts]) for at in texts}
         for at in numbers:
             if all(part[at].dtype.kind in "fiu" for part in parts):
@@ -115,7 +115,7 @@ def _text_type(table: Delimited, column: int) -> str:
 
 
 def _distinct(cells: np.ndarray) -> tuple[Ints, np.ndarray]:
-    """`pandas.factorize`, which would turn bytes into objects. They go by a hash that is checked."""
+    """`pandas.factorize` without turning bytes into objects. They go by a hash that is checked."""
     if cells.dtype.kind == "S":
         words = cells.view(np.uint64).reshape(len(cells), -1)
         keys = words[:, 0]

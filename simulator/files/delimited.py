@@ -86,6 +86,11 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", trim(name)).casefold().split())
 
 
+def spaced(name: str) -> str:
+    """A name with the words apart that only capitals divide, as in "HourUTC" or "UTCTime"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", name)
+
+
 def missing_column(label: str, name: str, columns: Sequence[str]) -> InputError:
     named = [column for column in columns if column]
     return InputError(

@@ -30,6 +30,7 @@ class Table:
     _lines: tuple[int, ...]
     _source: Delimited
     _decimal: str | None
+    _usual_mark: str | None
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -58,9 +59,7 @@ class Table:
         def place(row: int) -> str:
             return f"{self.place(row)}, column {name!r}"
 
-        sample = [cell for row in self._source.sample for cell in row]
-        usual = usual_mark(sample, self._source.delimiter)
-        values = to_numbers(self.text(name), place, decimal=self._decimal, usual=usual)
+        values = to_numbers(self.text(name), place, decimal=self._decimal, usual=self._usual_mark)
         empty = np.isnan(values)
         if blank is None and empty.any():
             raise InputError(f"{place(int(empty.argmax()))}: the cell is blank. Give a number.")
@@ -108,7 +107,8 @@ def read_table(
             )
         if name:
             columns[name] = cells
-    return Table(path, tuple(columns), tuple(columns.values()), tuple(rows), source, decimal)
+    usual = usual_mark([cell for row in source.sample for cell in row], source.delimiter)
+    return Table(path, tuple(columns), tuple(columns.values()), tuple(rows), source, decimal, usual)
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import os
 import re
 import stat
 from pathlib import Path
@@ -31,6 +32,13 @@ _SIGNATURES = {
 }
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _SAMPLE_BYTES = 4_096
+
+
+def locate(folder: Path, written: str) -> Path:
+    """A path as a scenario gives it: relative to `folder`, from ~, or with Windows separators."""
+    path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
+    forward = folder / written.replace("\\", "/")
+    return forward if not os.path.lexists(path) and os.path.lexists(forward) else path
 
 
 def read_text(path: Path, *, encoding: str | None = None, limit: int = MAX_TEXT_BYTES) -> str:

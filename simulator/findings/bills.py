@@ -226,16 +226,26 @@ def _limits_cost(biller: _Biller, homes: Ints, fleet: Fleet) -> Floats:
     if terms is None or np.isinf([terms.import_limit, terms.export_limit]).all():
         return np.zeros(len(homes))
 
-    def replay(chosen: Fleet) -> Iterator[Floats]:
-        state = chosen.start()
+    # One fleet holds each home twice, since most of the time goes on each period, not each home.
+    count, twice = len(homes), np.tile(homes, 2)
+    imports, exports = (
+        np.append(limit, np.full(count, np.inf))
+        for limit in (terms.import_limit, terms.export_limit)
+    )
+    both = replace(
+        fleet.pick(np.tile(np.arange(count), 2)),
+        stand_in=replace(terms, import_limit=imports, export_limit=exports),
+    )
+
+    def replay() -> Iterator[Floats]:
+        state = both.start()
         for first, stop in shown(biller.batches, "Pricing the batteries' limits"):
-            load = biller.run.array("truth/load_p", first, stop)[:, homes]
-            flow, state = chosen.advance(state, first, load)
+            load = biller.run.array("truth/load_p", first, stop)[:, twice]
+            flow, state = both.advance(state, first, load)
             yield flow.draw
 
-    unlimited = np.full(len(homes), np.inf)
-    free = replace(fleet, stand_in=replace(terms, import_limit=unlimited, export_limit=unlimited))
-    return biller.charges(homes, replay(fleet)).total - biller.charges(homes, replay(free)).total
+    limited, free = np.split(biller.charges(twice, replay()).total, 2)
+    return limited - free
 
 
 def _side_costs(biller: _Biller) -> dict[str, Floats]:
@@ -309,6 +319,8 @@ def _left_out(
         yield "Retail margins, network charges and taxes: the scenario has no [tariff]."
     if tariff.ignored:
         yield f"These parts of the rate record: {listing(tariff.ignored, most=40)}."
+    if tariff.rate and tariff.rate.dgrules == "Buy All Sell All" and run.feeder.solar_p.any():
+        yield "A second meter for the feeder's own generation, which is netted into the loads."
     if any(bill.unused_credit_kwh for bill in found):
         yield "Any payment for the net metering credits that are unused at the end of a year."
     if any(bill.has_battery for bill in found):

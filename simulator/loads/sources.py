@@ -110,15 +110,14 @@ class SeriesSource:
         if (most := max(_VALUES_AT_ONCE // per_step, 1)) < stop - first:
             parts = ((at, min(at + most, stop)) for at in range(first, stop, most))
             return np.vstack([self._at_steps(values, axis, *part) for part in parts])
+        if not self.ahead.any() and values.shape[1] <= 2 * len(self.nodes):
+            # Whole rows are far quicker to gather, and a shared series is then averaged only once.
+            return resample(values, own, axis, first, stop)[:, self.series]
         begin, end = axis.start + axis.step_seconds * np.array([first, stop]) - own.start
         readings = np.arange(begin // own.step_seconds, -(-end // own.step_seconds))
         start = own.start + int(readings[0]) * own.step_seconds
-        wanted = replace(own, start=start, steps=len(readings))
-        if self.ahead.any() or values.shape[1] > 2 * len(self.nodes):
-            rows = (readings[:, None] + self.ahead) % own.steps
-            return resample(values[rows, self.series], wanted, axis, first, stop)
-        # Whole rows are far quicker to gather, and a shared series is then averaged only once.
-        return resample(values[readings % own.steps], wanted, axis, first, stop)[:, self.series]
+        gathered = values[(readings[:, None] + self.ahead) % own.steps, self.series]
+        return resample(gathered, replace(own, start=start, steps=len(readings)), axis, first, stop)
 
 
 @dataclass(frozen=True, eq=False)

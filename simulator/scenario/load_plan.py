@@ -183,6 +183,11 @@ def _add_profiles(
                 '`start` or `steps` under [time], or set `repeat` beside pattern = "feeder".'
             )
     found.notes.append(_read_note(item, nodes, feeder))
+    if len(netted := nodes[(feeder.solar_p[nodes] != 0) & (feeder.load_p[nodes] != 0)]):
+        found.notes.append(
+            f"assumed: the feeder's own generation at {listing(feeder.nodes[n] for n in netted)} "
+            "is netted into the load, so unlike [[solar]] it is secret and `scale` applies to it"
+        )
     if not found.tables:
         run = ProfileAxis(axis.start, axis.step_seconds, axis.steps)
         found.tables = profiles.tables(run, found.notes)

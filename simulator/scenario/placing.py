@@ -11,8 +11,8 @@ from simulator.arrays import Ints
 from simulator.errors import InputError, listing
 from simulator.files.faults import toml
 from simulator.files.table import read_table
+from simulator.files.text import locate
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers.columns import locate
 from simulator.loads.axis import TimeAxis
 from simulator.loads.meters import Readings, find_files, read_meters
 from simulator.scenario.load_axis import first_day, possible_axis
@@ -215,7 +215,7 @@ def owners(placed: list[Placed], feeder: Feeder, problems: Problems) -> Ints:
                 continue
             if len(clash := item.nodes[taken[item.nodes] >= 0]):
                 problems.add(
-                    f"{item.place}: node {feeder.nodes[clash[0]]!r} already has its load from "
+                    f"{item.place}: node {feeder.nodes[clash[0]]!r} is already set by "
                     f"{placed[taken[clash[0]]].place}. Give each node one entry."
                 )
             taken[item.nodes] = owner[item.nodes] = number

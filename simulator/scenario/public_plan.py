@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from simulator.errors import InputError, listing
+from simulator.files.text import locate
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers.columns import locate
 from simulator.loads.axis import TimeAxis
 from simulator.loads.meters import Prices, common_currency, read_prices
 from simulator.loads.sources import LoadBlock, Source
@@ -141,10 +141,8 @@ def _read(
     key: PriceSeries, place: str, folder: Path, timezone: str, run: TimeAxis | None = None
 ) -> Prices:
     """A Series with no unit is in the unit of its section's numbers. A file must state one."""
-    if key.data is None:
-        return read_prices(key, folder, timezone, place, run=run)
     per: Literal["MWh", "kWh"] = "MWh" if place == _SUBSTATION else "kWh"
-    return read_prices(key, folder, timezone, place, per=per, run=run)
+    return read_prices(key, folder, timezone, place, per=None if key.file else per, run=run)
 
 
 class _PriceReader:
@@ -192,8 +190,6 @@ class _PriceReader:
     def _recorded(self, key: PriceSeries, place: str) -> Recorded:
         axis = self.axis
         prices = _read(key, place, self.folder, axis.timezone, None if key.repeat else axis)
-        if not key.repeat:
-            prices.require_cover(axis)
         self.notes += [f"read: {prices.source} for {place}", *prices.notes]
         self.files += prices.files
         self.data += [place, prices.axis, prices.per_mwh]

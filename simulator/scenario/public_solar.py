@@ -1,5 +1,7 @@
 """From the `[[solar]]` entries to the output that the sun allows each node."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -7,10 +9,12 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError, listing
+from simulator.files.delimited import fold
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, duration_text
-from simulator.loads.meters import Readings
+from simulator.loads.meters import Readings, find_files
 from simulator.loads.meters.options import as_tuple
+from simulator.loads.meters.units import split_unit
 from simulator.loads.sources import PatternSource, SeriesSource, Source
 from simulator.loads.sun import SunSource
 from simulator.scenario.load_entry import LoadEntry
@@ -20,7 +24,8 @@ from simulator.scenario.plausible import implausible
 from simulator.scenario.problems import Problems
 from simulator.scenario.schema import Scenario, Time
 
-_SELECTING_KEYS = ("file", "sheet", "member", "customer", "where", "assign")
+_ROW_KEYS = ("sheet", "member", "table", "customer", "where")
+_EXPORTED = re.compile(r"(?i)export|inject|feed.?in|receiv|einspeis|terug|^B\d$")
 
 
 @dataclass
@@ -47,7 +52,7 @@ def plan_solar(
         if not len(nodes):
             continue
         with problems.collect(item.place):
-            _refuse_a_load(entry, scenario.loads)
+            _refuse_a_load(entry, scenario.loads, feeder, folder)
             if entry.curtail and 0 in nodes:
                 raise InputError("the substation's solar cannot be curtailed; remove `curtail`.")
             source: Source
@@ -73,23 +78,37 @@ def _as_section(axis: TimeAxis) -> Time:
     return Time.model_validate({"start": axis.clock(axis.start), "step": step, "steps": axis.steps})
 
 
-def _refuse_a_load(solar: LoadEntry, loads: tuple[LoadEntry, ...]) -> None:
+def _refuse_a_load(
+    solar: LoadEntry, loads: tuple[LoadEntry, ...], feeder: Feeder, folder: Path
+) -> None:
     """Solar is public, so it must not be a customer's load, and it must be counted only once."""
-    if solar.pattern:
-        return
+
+    def files(entry: LoadEntry) -> set[Path]:
+        return {path.resolve() for path in find_files(folder, entry.file or ())}
+
+    def named(names: Iterable[str]) -> set[str]:
+        return {fold(split_unit(name)[0]) for name in names}
+
+    def columns(entry: LoadEntry) -> set[str]:
+        """With no `column`, each series goes by its name in `assign`, or by its node's."""
+        assigned = entry.assign if isinstance(entry.assign, dict) else None
+        return named(as_tuple(entry.column) or assigned or entry.nodes or feeder.nodes)
+
     for number, load in enumerate(loads):
-        same_rows = all(getattr(solar, key) == getattr(load, key) for key in _SELECTING_KEYS)
-        if not same_rows or solar.data is not load.data:
+        same_data = solar.data is not None and solar.data is load.data
+        if not (same_data or files(solar) & files(load)):
             continue
-        columns = {*as_tuple(solar.column), *as_tuple(solar.subtract)}
-        if solar.column == load.column or columns & set(as_tuple(load.column)):
+        if any(getattr(solar, key) != getattr(load, key) for key in _ROW_KEYS):
+            continue
+        if solar.assign != load.assign and bool(solar.column) == bool(load.column):
+            continue  # each has customers or columns of its own
+        own = columns(solar) | named(as_tuple(solar.subtract))
+        if own & columns(load) or solar.column == load.column:
             raise InputError(
                 f"it reads the same series as loads[{number}]. Solar is public, so that would give "
                 "the load away. Choose the generation with `column` or `where`."
             )
-        if columns & set(as_tuple(load.subtract)) and set(solar.nodes or ()) & set(
-            load.nodes or ()
-        ):
+        if own & named(as_tuple(load.subtract)) and set(solar.nodes or ()) & set(load.nodes or ()):
             raise InputError(
                 f"loads[{number}] already subtracts this column, so the solar would count twice. "
                 "Remove `subtract` there."
@@ -133,6 +152,13 @@ def _notes(item: Placed, source: Source, feeder: Feeder, curtail: bool) -> list[
         notes[0] += "; the dispatch may turn it down"
     if entry.pattern == "sun":
         notes.append(f"assumed: pattern sun is invented, for {entry.scale:g} kWp at 45° north")
+    chosen = (entry.column, *(entry.where or {}).values())
+    if exports := [name for names in chosen for name in as_tuple(names) if _EXPORTED.search(name)]:
+        notes.append(
+            f"warning: {item.place} reads {exports[0]!r}, which may be what a meter exports. That "
+            "depends on the secret load, and every guarantee takes solar to be public. Give the "
+            "panels' own output."
+        )
     if item.readings and isinstance(source, SeriesSource):
         notes += [*item.readings.notes, *implausible(item.place, entry, source, feeder)]
     return notes

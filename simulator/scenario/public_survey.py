@@ -47,12 +47,18 @@ class PublicSurvey:
 
     def _price_warnings(self) -> list[str]:
         currency, tariff = self._study.currency, self._study.scenario.tariff
-        if tariff is None or currency not in _DOLLAR_SIZED:
+        ranges, found = self.ranges(), []
+        if currency not in _DOLLAR_SIZED:
             return []
-        return [
+        if self._study.scenario.feeder.price_varies and 0 < ranges["price"].most < _DEAR:
+            found.append(
+                f"warning: feeder.substation_cost is at most {ranges['price'].most:.4g} {currency} "
+                "for each MWh. Its numbers are per MWh, so 25 cents for each kWh is 250."
+            )
+        return found + [
             f"warning: tariff.{key} averages {values.mean / 1e3:.4g} {currency} for each kWh. Its "
             "numbers are per kWh and not in cents, so 25 cents is 0.25."
-            for key, values in self.ranges().items()
+            for key, values in ranges.items()
             if getattr(tariff, key, None) and values.mean / 1e3 > _DEAR
         ]
 

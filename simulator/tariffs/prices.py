@@ -1,6 +1,6 @@
 """A price at any steps of a run, whichever way it was stated. Every price here is per MWh."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -33,13 +33,7 @@ class Recorded:
     values: Floats
 
     def mean(self, axis: TimeAxis, first: int, stop: int) -> Floats:
-        step = self.axis.step_seconds
-        begins, ends = (
-            axis.start + at * axis.step_seconds - self.axis.start for at in (first, stop)
-        )
-        rows = np.arange(begins // step, -(-ends // step))
-        needed = replace(self.axis, start=self.axis.start + begins // step * step, steps=len(rows))
-        return resample(self.values[rows % self.axis.steps], needed, axis, first, stop)
+        return resample(self.values, self.axis, axis, first, stop)
 
 
 @dataclass(frozen=True, eq=False)

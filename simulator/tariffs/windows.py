@@ -62,7 +62,7 @@ class Window(Settings):
     @property
     def seconds(self) -> tuple[int, int]:
         """The seconds of the day at which it opens and closes."""
-        return (_second_of_day(self.start) or 0) % DAY, _second_of_day(self.to) or 0
+        return (_second_of_day(self.start) or 0) % DAY, _second_of_day(self.to) or DAY
 
 
 def _second_of_day(text: str) -> int | None:
@@ -133,7 +133,7 @@ def window_notes(windows: Sequence[Window], place: str) -> list[str]:
                 f"warning: {place}[{number}] never applies, since later windows cover all of its "
                 "times. Later windows win, so put the general ones first."
             )
-        elif narrowed and 0 < closes < opens:
+        elif narrowed and closes < opens:
             notes.append(
                 f"assumed: {place}[{number}] holds before {window.to} and from {window.start} on "
                 "each day that it names, and does not run on into any other day"

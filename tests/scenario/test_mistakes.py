@@ -42,7 +42,7 @@ OUTAGE = {"kind": "outage", "node": "4", "at": 3}
         ({"loads": [{"pattern": "periodic", "unit": "kW"}]}, "no use for unit"),
         ({"loads": [{"pattern": "feeder"}]}, "has no profiles"),
         ({"loads": [{"pattern": "constant", "nodes": ["0"]}]}, "nominal load, which is zero"),
-        ({"loads": [{"pattern": "constant", "nodes": [7]}] * 2}, "already has its load"),
+        ({"loads": [{"pattern": "constant", "nodes": [7]}] * 2}, "is already set by"),
         ({"loads": [{"file": "absent.csv"}]}, r"loads\[0\].*absent.csv"),
         ({"loads.scale": 2}, "loads is a list of 0"),
         ({"events": [OUTAGE | {"node": "40"}]}, r"events\[0\].*no node '40'"),

@@ -167,6 +167,21 @@ def test_solar_is_neither_a_load_nor_counted_twice(tmp_path):
         load_study(lane(tmp_path, loads=[load | {"subtract": "pv"}], solar=[solar]))
 
 
+@pytest.mark.parametrize("load", [{}, {"assign": {"a": "b"}}, {"column": "A", "nodes": ["b"]}])
+def test_a_load_is_not_solar_under_another_spelling(tmp_path, load):
+    path = hourly_file(tmp_path / "home.csv", **{"a (kW)": DAYLIGHT + 1, "pv (kW)": DAYLIGHT})
+    loads, solar = [{"file": path, **load}], {"file": str(tmp_path / "ho*.csv"), "nodes": ["a"]}
+    assert whole(lane(tmp_path, loads=loads, solar=[solar | {"column": "pv"}])).solar_p.any()
+    with pytest.raises(InputError, match="would give the load away"):
+        load_study(lane(tmp_path, loads=loads, solar=[solar | {"column": "a (kW)"}]))
+
+
+def test_a_meters_export_given_as_solar_is_warned_of(tmp_path, caplog):
+    path = hourly_file(tmp_path / "home.csv", Export=DAYLIGHT)
+    load_study(lane(tmp_path, solar=[sun(tmp_path, file=path, column="Export")]))
+    assert "depends on the secret load" in caplog.text
+
+
 def test_invented_sun_follows_no_secret_seed_and_no_step_length(tmp_path):
     def solar(seed, step="1h", steps=48, **keys):
         time = {"start": "2024-06-07T00:00:00", "step": step, "steps": steps}
@@ -204,6 +219,16 @@ def test_check_warns_of_a_tariff_in_cents(tmp_path):
     found = simulator.check(lane(tmp_path, tariff={"buy": 28.5, "sell": 0.08}))
     (warning,) = [note for note in found["notes"] if note.startswith("warning")]
     assert "tariff.buy averages 28.5" in warning
+
+
+def test_check_warns_of_a_substations_price_for_each_kwh(tmp_path):
+    found = simulator.check(lane(tmp_path, feeder={"substation_cost": TIME_OF_USE}))
+    assert any("substation_cost is at most 0.5 $" in note for note in found["notes"])
+
+
+def test_a_window_from_midnight_to_midnight_is_the_whole_day(tmp_path):
+    windows = [{"price": 1}, {"price": 2, "from": "00:00", "to": "00:00", "days": "sat"}]
+    assert whole(lane(tmp_path, tariff={"buy": windows})).buy.tolist() == [1e3] * 24 + [2e3] * 24
 
 
 def test_faults_in_data_that_settle_the_time_are_each_named_once(tmp_path):

@@ -13,18 +13,18 @@ from simulator.errors import InputError, listing, plural
 from simulator.files.delimited import fold
 from simulator.files.faults import FixableError, RowError, toml
 from simulator.files.numbers import is_number
-from simulator.loads.axis import duration_text
+from simulator.loads.axis import HOUR, duration_text
 from simulator.loads.meters.body import Body, Labels
 from simulator.loads.meters.formats import open_file
 from simulator.loads.meters.layout import Layout, find_layout
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.readings import Readings
 from simulator.loads.meters.records import Records
-from simulator.loads.meters.rows import NoRowsError, Rows, choose_rows
+from simulator.loads.meters.rows import ChosenRows, NoRowsError, choose_rows
 from simulator.loads.meters.series import to_readings
-from simulator.loads.meters.source import Source, open_frame
+from simulator.loads.meters.source import Dataset, open_frame
 from simulator.loads.meters.stamps import read_stamps
-from simulator.loads.meters.steps import changing_lengths
+from simulator.loads.meters.steps import price_lengths
 from simulator.loads.meters.times import (
     Times,
     file_zone,
@@ -48,9 +48,10 @@ from simulator.loads.meters.values import (
 _KINDS = ("warning", "read", "assumed", "ignored")
 _SERIES_NAME = re.compile(
     r"entity|sensor|channel|kanal|series|device|topic|measurement|statistic|variable|parameter|"
-    r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country"
+    r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country|"
+    r"phase|feed$|(^|[ _])id$"
 )
-_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time|zeit")
+_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time|zeit|period")
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,9 @@ class _Collected:
     selected: bool  # as in Readings
     currency: str
 
-    @property
-    def by_row(self) -> bool:
-        return bool(self.records.customers)
 
-
-def read_request(source: Any, data_label: str, request: Request) -> tuple[Readings, str]:
-    """Read files, a DataFrame or a Series once. For prices, also give the currency."""
+def read_request(source: Any, data_label: str, request: Request) -> Readings:
+    """Read files, a DataFrame or a Series once."""
     if isinstance(source, pd.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, str | Path):
@@ -96,8 +93,8 @@ def read_request(source: Any, data_label: str, request: Request) -> tuple[Readin
         f"{axis.clock(axis.end)}, with {amount}"
     )
     notes = sorted(dict.fromkeys(request.notes), key=lambda n: _KINDS.index(n.partition(":")[0]))
-    found = replace(found, names=whole.names, selected=whole.selected, files=files)
-    return replace(found, notes=(summary, *notes)), whole.currency
+    found = replace(found, names=whole.names, selected=whole.selected, currency=whole.currency)
+    return replace(found, notes=(summary, *notes), files=files)
 
 
 def _collect_files(files: tuple[Path, ...], request: Request) -> list[_Collected]:
@@ -113,7 +110,7 @@ def _collect_files(files: tuple[Path, ...], request: Request) -> list[_Collected
     return parts
 
 
-def _collect(source: Source, request: Request) -> _Collected:
+def _collect(source: Dataset, request: Request) -> _Collected:
     request = request.but(**source.keys)
     layout = find_layout(source, request)
     columns = choose_columns(source, layout, request)
@@ -138,16 +135,16 @@ def _collect(source: Source, request: Request) -> _Collected:
     else:
         values, energy = read_values(source, rows.body, layout, columns, request)
     body, day = rows.body, layout.day
-    if not (day or request.cumulative) and energy[-1, 0] and _ends_in_total(values[:, 0], rows):
-        request.note(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
-        body = body.keep(np.arange(len(body)) < len(body) - 1)
-        rows = replace(rows, body=body, customer=rows.customer[:-1], register=rows.register[:-1])
-        values, energy = values[:-1], energy[: len(body)]
     records = _records(source, layout, columns, rows, values, energy)
+    if not (day or request.cumulative) and _ends_in_total(records):
+        request.note(f"ignored: the total of the readings above it, at {body.place(len(body) - 1)}")
+        above = np.arange(len(body)) < len(body) - 1
+        records, body = records.take(np.flatnonzero(above)), body.keep(above)
 
     time_names = [source.header[at] for at in layout.time]
     stamps = read_stamps(body, layout.time, request, days=day is not None)
-    zone = file_zone(stamps, time_names, request)
+    marks = [text for at in layout.zones for text in body.labels(at).values if text.isalpha()]
+    zone = file_zone(stamps, time_names + marks, request)
     if day:  # a row for each day has cells for the hour that the clocks skip, as may prices
         empty = np.nan_to_num(records.values[:, 0]) == 0
         stamps, kept = without_skipped(spread_days(stamps, day, body), empty, zone, request)
@@ -161,12 +158,12 @@ def _collect(source: Source, request: Request) -> _Collected:
         _check_labels(source, _unused(layout, columns), body, records, times, request)
         times = replace(times, lengths=stated_lengths(body, layout, stamps, times, request))
     if request.prices and times.lengths is None and not (request.hold or request.interval):
-        times = replace(times, lengths=changing_lengths(times))
+        times = replace(times, lengths=price_lengths(times))
     return _Collected(records, times, Columns((0,)) if layout.day else columns, *names, currency)
 
 
 def _names(
-    source: Source, layout: Layout, columns: Columns, rows: Rows, request: Request
+    source: Dataset, layout: Layout, columns: Columns, rows: ChosenRows, request: Request
 ) -> tuple[tuple[str, ...], bool]:
     """The name of each series, and whether it is one that the keys select."""
     if columns.nodes and rows.customers:
@@ -188,15 +185,22 @@ def _names(
     raise unmatched(source, columns.added, request)
 
 
-def _ends_in_total(energy: Floats, rows: Rows) -> bool:
-    """Whether the last row, whatever its time, is the sum of the others of its series."""
-    own = energy[(rows.customer == rows.customer[-1]) & (rows.register == rows.register[-1])]
+def _ends_in_total(records: Records) -> bool:
+    """Whether the last row, whatever its time, is the sum of the other energies of its series."""
+    if not records.energy[-1, 0]:
+        return False
+    own = records.values[records.series == records.series[-1], 0]
     parts = int(np.count_nonzero(own[:-1] > 0))
     return parts > 4 and bool(np.isclose(own[-1], np.nansum(own[:-1]), rtol=1e-3, atol=0))
 
 
 def _records(
-    source: Source, layout: Layout, columns: Columns, rows: Rows, values: Floats, energy: Bools
+    source: Dataset,
+    layout: Layout,
+    columns: Columns,
+    rows: ChosenRows,
+    values: Floats,
+    energy: Bools,
 ) -> Records:
     """A record for each row, or for each cell of a row that holds a day."""
     body, customer, register = rows.body, rows.customer, rows.register
@@ -243,13 +247,13 @@ def _is_measured(cell: str) -> bool:
     return is_number(cell) and not cell.isdigit()
 
 
-def _labels(source: Source, columns: list[int], body: Body) -> list[tuple[int, Labels]]:
+def _labels(source: Dataset, columns: list[int], body: Body) -> list[tuple[int, Labels]]:
     """Further columns, for the rows of `body`. The file is parsed again, if there are any."""
-    try:
-        more = source.load(columns, []) if columns else None
-    except InputError:  # rows may leave out columns that are not used
+    if not columns:
         return []
-    if more is None:
+    try:
+        more = source.load(columns, [])
+    except InputError:  # rows may leave out columns that are not used
         return []
     more = more.keep(np.isin(more.lines, body.lines))
     return [(at, more.labels(at)) for at in columns] if len(more) == len(body) else []
@@ -270,7 +274,7 @@ def _choose_rows(opening: str, name: str, labels: Labels, one: str, other: str) 
 
 
 def _check_labels(
-    source: Source, unused: list[int], body: Body, records: Records, times: Times, request: Request
+    source: Dataset, unused: list[int], body: Body, records: Records, times: Times, request: Request
 ) -> None:
     """Look in unused columns of text for signs that the rows are of several sensors, or of gas."""
     uneven = len(np.unique(times.seconds % times.step)) > 1
@@ -298,17 +302,17 @@ def _check_labels(
                 f"naming {name!r} in `where`."
             )
         switches = np.flatnonzero(same_series & (np.diff(labels.codes[order]) != 0))
-        # Tariffs take turns on one grid for hours at a time. Sensors run side by side.
+        # Tariffs hold on one grid for hours at a time, and bills never come back. Sensors do.
         side_by_side = uneven or 2 * len(switches) >= len(body)
-        several = side_by_side and len(switches) > 2 and 2 * len(labels.values) <= len(body)
-        zones = request.prices and column in named and len(switches)
-        if request.duplicates == "sum" or not (several or zones):
+        recurring = len(switches) > len(labels.values) and 2 * len(labels.values) <= len(body)
+        if request.duplicates == "sum" or not (side_by_side and recurring):
             continue
         one, other = (labels[row] for row in order[switches[0] : switches[0] + 2])
         opening = f"{source.label}: several series would be blended into one. Their rows differ in"
         fault = _choose_rows(opening, name, labels, one, other)
         one_after_another = np.count_nonzero(np.diff(labels.codes)) < len(labels.values)
-        if column in named or one_after_another:
+        row_by_row = times.step <= HOUR and len(switches) >= 0.9 * len(body)
+        if column in named or one_after_another or (row_by_row and len(labels.values) < 4):
             raise fault
         request.note(f"warning: {fault}".replace("would be", "may be", 1))
 
@@ -322,9 +326,10 @@ def _in_order(records: Records, times: Times) -> tuple[Ints, Bools, Bools]:
 def _joined(parts: list[_Collected], request: Request) -> _Collected:
     """Several files as if their rows were in one."""
     first, files = parts[0], [part.records for part in parts]
+    by_row = bool(first.records.customers)
     label = f"{files[0].label} with {plural(len(files) - 1, 'more file')}"
     for part, own in zip(parts, files, strict=True):
-        if part.columns.nodes != first.columns.nodes or part.by_row != first.by_row:
+        if part.columns.nodes != first.columns.nodes or bool(own.customers) != by_row:
             raise InputError(
                 f"{own.label} holds {listing(map(repr, part.names))}, but {files[0].label} holds "
                 f"{listing(map(repr, first.names))}. Files are joined in time, so give those with "
@@ -349,7 +354,7 @@ def _joined(parts: list[_Collected], request: Request) -> _Collected:
         customer=customer,
         register=register,
         origin=np.arange(len(origin)),
-        customers=customers if first.by_row else (),
+        customers=customers if by_row else (),
         registers=registers,
         signs=np.array([signs[name] for name in registers]),
         titles=files[0].titles,

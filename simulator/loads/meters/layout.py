@@ -9,12 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from simulator.errors import InputError, listing
-from simulator.files.delimited import fold
+from simulator.files.delimited import fold, spaced
 from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number
 from simulator.loads.meters.clock import DAY
 from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
-from simulator.loads.meters.source import Source
+from simulator.loads.meters.source import Dataset
 from simulator.loads.meters.stamps import (
     as_counts,
     counted_times,
@@ -26,10 +26,12 @@ from simulator.loads.meters.stamps import (
 from simulator.loads.meters.units import is_price_unit, is_unit, split_unit, units_in_text
 
 _UNIT_NAMES = {"unit", "units", "uom", "eenheid", "einheit", "unité", "unidad"}
-_START_WORDS = {"start", "starting", "begin", "beginning", "from", "van", "vanaf", "von", "début"}
-_END_WORDS = {"end", "ending", "ended", "to", "until", "tot", "bis", "ende", "eind", "fin"}
+_SIDE = r"(?:interval|period|hour)?(?:{})(?:date|time|stamp)*"  # words may be run together
+_START = re.compile(_SIDE.format("start|starting|begin|beginning|from|van|vanaf|von|début"))
+_END = re.compile(_SIDE.format("end|ending|ended|to|until|tot|bis|ende|eind|fin"))
+_ZONE_NAME = re.compile(r"time.?zone|zeitzone|^tz$")
 _TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|tijd|datum|^ts?$")
-_HOUR_NAME = re.compile(r"(hours?|hr|time|uur|stunde|heure|hora)[ _]?(ending|beginning|start|end)?")
+_HOUR_NAME = re.compile(r"(hours?|hr|time|uur|stunde|heure|h?ora)[ _]?(end(ing)?|beginning|start)?")
 _PERIOD_NAME = re.compile(r"(settlement|trading)?[ _]?(period[eo]?|slot|half[ _-]?hour|quarter)")
 _CUSTOMER_NAME = re.compile(
     r"(customer|client|consumer|household|house|home|meter|node|bus|site|user|klant|kunde)"
@@ -54,6 +56,7 @@ class Layout:
     time: tuple[int, ...]  # one column, or a date and a clock time
     customer: int | None
     end: tuple[int, ...]  # as `time`, if the file also says when each reading ends
+    zones: tuple[int, ...]  # text such as "CET", which names the zone of the times
     units: tuple[int, ...]
     described: tuple[int, ...]  # text with a unit in it, as in "Import (kW)"
     filters: tuple[int, ...]
@@ -62,11 +65,11 @@ class Layout:
 
     @property
     def texts(self) -> list[int]:
-        roles = (*self.time, self.customer, *self.end, *self.units, *self.described, *self.filters)
-        return sorted({column for column in roles if column is not None})
+        roles = self.time + self.end + self.zones + self.units + self.described + self.filters
+        return sorted({column for column in (*roles, self.customer) if column is not None})
 
 
-def find_layout(source: Source, request: Request) -> Layout:
+def find_layout(source: Dataset, request: Request) -> Layout:
     _check_names(source, request)
     values = {
         source.position(name) for key in VALUE_KEYS for name in as_tuple(getattr(request, key))
@@ -79,13 +82,14 @@ def find_layout(source: Source, request: Request) -> Layout:
     taken = values | set(day.columns if day else ())
     free = [at for at in spare if at not in taken]
     end = () if day else _end_columns(source, time, free)
+    zones = tuple(at for at in free if _ZONE_NAME.search(fold(source.header[at])))
     if request.prices:
         units = tuple(at for at in free if source.mostly(at, is_price_unit))
-        rest = tuple(at for at in spare if at not in (*end, *units, *filters))
-        return Layout(time, None, end, units, (), filters, day, rest)
+        rest = tuple(at for at in spare if at not in (*end, *zones, *units, *filters))
+        return Layout(time, None, end, zones, units, (), filters, day, rest)
     units = tuple(at for at in free if _holds_units(source, at))
     described = () if units else tuple(at for at in free if _describes_unit(source, at))
-    layout = Layout(time, None, end, units, described, filters, day, tuple(free))
+    layout = Layout(time, None, end, zones, units, described, filters, day, tuple(free))
     layout = replace(layout, customer=_customer_column(source, request, layout, bool(taken)))
     for column in values.intersection(layout.texts):
         raise InputError(
@@ -96,7 +100,7 @@ def find_layout(source: Source, request: Request) -> Layout:
     return replace(layout, spare=tuple(at for at in spare if at not in texts))
 
 
-def _check_names(source: Source, request: Request) -> None:
+def _check_names(source: Dataset, request: Request) -> None:
     """Refuse a key that names no one column, with a fix that lets the next be checked."""
     for key in (*VALUE_KEYS, "time_column", "customer_column", "where", "subtract_where"):
         given = getattr(request, key)
@@ -143,19 +147,19 @@ def _squeeze(name: str) -> str:
     return re.sub(r"^(\d+)\.0$", r"\1", fold(name).replace(" ", ""))
 
 
-def _describes_unit(source: Source, column: int) -> bool:
+def _describes_unit(source: Dataset, column: int) -> bool:
     cells = source.cells(column)
     return bool(cells) and not is_number(cells[0]) and source.mostly(column, units_in_text)
 
 
-def _holds_units(source: Source, column: int) -> bool:
+def _holds_units(source: Dataset, column: int) -> bool:
     cells = source.cells(column)
     if fold(source.header[column]) in _UNIT_NAMES:  # may also be a flat's number
         return any(map(is_unit, cells)) or not any(re.search(r"\d", cell) for cell in cells)
     return bool(cells) and all(len(cell) > 1 and is_unit(cell) for cell in cells)
 
 
-def _counts_or_measures(source: Source, column: int, time: tuple[int, ...]) -> bool:
+def _counts_or_measures(source: Dataset, column: int, time: tuple[int, ...]) -> bool:
     """Whether a column named "id" or "house" numbers the rows, or holds readings."""
     cells = source.cells(column)
     if not all(map(is_number, cells)):
@@ -167,7 +171,7 @@ def _counts_or_measures(source: Source, column: int, time: tuple[int, ...]) -> b
     return all(a < b for a, b in pairwise(stamps)) and 2 * changes > len(cells)
 
 
-def _customer_column(source: Source, request: Request, layout: Layout, known: bool) -> int | None:
+def _customer_column(source: Dataset, request: Request, layout: Layout, known: bool) -> int | None:
     """`known` says that the readings' columns are known already, and not among the spare."""
     if request.customer_column is not None:
         return source.position(request.customer_column)
@@ -198,12 +202,13 @@ def _customer_column(source: Source, request: Request, layout: Layout, known: bo
 
 def stamp_side(header: str) -> str | None:
     """The side of the interval, "start" or "end", if a time column's name gives it."""
-    words = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header).casefold()))
-    words |= {word.removesuffix("time").removesuffix("date") for word in words}
-    return "start" if words & _START_WORDS else "end" if words & _END_WORDS else None
+    words = re.findall(r"[^\W\d_]+", spaced(header).casefold())
+    if any(map(_START.fullmatch, words)):
+        return "start"
+    return "end" if any(map(_END.fullmatch, words)) else None
 
 
-def _time_columns(source: Source, request: Request, values: set[int]) -> tuple[int, ...]:
+def _time_columns(source: Dataset, request: Request, values: set[int]) -> tuple[int, ...]:
     if request.time_column is not None:
         return tuple(map(source.position, as_tuple(request.time_column)))
     header = source.header
@@ -214,13 +219,11 @@ def _time_columns(source: Source, request: Request, values: set[int]) -> tuple[i
         clocks = [at for at in named if _holds_clocks(source, at)]
         if len(named) == 2 and len(clocks) == 1:
             return tuple(sorted(named, key=clocks.__contains__))
-        if len(named) == 1:
+        if len(named) == 1 or [stamp_side(header[at]) for at in named] == ["start", "end"]:
             return (named[0],)
         fault = f"{source.label}: no column of dates was found among {listing(map(repr, header))}."
         for at in (*named, *free[:50]):
-            counts = as_counts(source.cells(at))
-            moving = counts is not None and len(set(counts)) > 1 and counted_times(counts)
-            if moving or _holds_clocks(source, at):
+            if _holds_counted_times(source, at) or _holds_clocks(source, at):
                 name = source.key_for(at)
                 raise FixableError(
                     f"{fault} Name it, as in time_column = {toml(name)}.", time_column=name
@@ -255,27 +258,29 @@ def _time_columns(source: Source, request: Request, values: set[int]) -> tuple[i
     return best[0]
 
 
-def _end_columns(source: Source, time: tuple[int, ...], free: list[int]) -> tuple[int, ...]:
+def _end_columns(source: Dataset, time: tuple[int, ...], free: list[int]) -> tuple[int, ...]:
     if stamp_side(source.header[time[-1]]) == "end":
         return ()
     ends = [at for at in free[:50] if stamp_side(source.header[at]) == "end"]
-    dates = [at for at in ends if _holds_dates(source, at)]
+    dates = [at for at in ends if _holds_dates(source, at) or _holds_counted_times(source, at)]
     clocks = [at for at in ends if at not in dates and _holds_clocks(source, at)]
     if len(time) == 2 and clocks:
         return (*dates, time[0])[0], clocks[0]
     return tuple(dates[:1]) if len(time) == 1 else ()
 
 
-def _holds_dates(source: Source, column: int) -> bool:
-    cells = source.cells(column)
-    if not any(map(split_stamp, cells[:3])) or _CUSTOMER_NAME.fullmatch(
-        fold(source.header[column])
-    ):
-        return False
-    return source.mostly(column, split_stamp)
+def _holds_dates(source: Dataset, column: int) -> bool:
+    opens_with_one = any(map(split_stamp, source.cells(column)[:3]))
+    of_customers = _CUSTOMER_NAME.fullmatch(fold(source.header[column]))
+    return opens_with_one and not of_customers and source.mostly(column, split_stamp)
 
 
-def _holds_clocks(source: Source, column: int) -> bool:
+def _holds_counted_times(source: Dataset, column: int) -> bool:
+    counts = as_counts(source.cells(column))
+    return counts is not None and len(set(counts)) > 1 and counted_times(counts) is not None
+
+
+def _holds_clocks(source: Dataset, column: int) -> bool:
     if _PERIOD_NAME.fullmatch(fold(source.header[column])) and "12" in source.cells(column):
         return source.mostly(column, str.isdecimal)
     if _HOUR_NAME.fullmatch(fold(source.header[column])):
@@ -291,7 +296,7 @@ def _has_offset(cell: str) -> bool:
 
 
 def _day_columns(
-    source: Source, request: Request, time: tuple[int, ...], spare: list[int]
+    source: Dataset, request: Request, time: tuple[int, ...], spare: list[int]
 ) -> DayColumns | None:
     if request.row_per_day is False:
         return None
@@ -323,7 +328,7 @@ def _day_columns(
     return day
 
 
-def _clocked_day(source: Source, request: Request, names: dict[int, str]) -> DayColumns:
+def _clocked_day(source: Dataset, request: Request, names: dict[int, str]) -> DayColumns:
     ranges = range_starts(list(names.values()))
     times = [(parse_clock(name) or (-1,))[0] for name in ranges or names.values()]
     if times[-1] == 0 and (len(times) == 2 or times[0] < times[-2]):

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
-from simulator.grid.readers.columns import locate
+from simulator.files.text import locate
 from simulator.loads.axis import TimeAxis
 from simulator.loads.meters.options import (
     FileOptions,
@@ -95,7 +95,7 @@ def read_meters(
         Mean MW. Bad input raises InputError, with every fault that could be found.
     """
     asked = {"scenario_zone": timezone, "within": within, "wanted": tuple(wanted), "day": day}
-    return _read(source, "The DataFrame", options, asked | {"matching": matching})[0]
+    return _read(source, "The DataFrame", options, asked | {"matching": matching})
 
 
 def read_prices(
@@ -121,7 +121,7 @@ def read_prices(
     per : {"MWh", "kWh"}, optional
         The energy that a price is for, if nothing states it. By default that is refused.
     run : TimeAxis, optional
-        Prices that are missing outside this axis are no fault.
+        The prices must cover it. Those that are missing outside it are no fault.
 
     Returns
     -------
@@ -130,13 +130,14 @@ def read_prices(
     """
     source = options.data if options.file is None else find_files(folder, options.file)
     asked = {"scenario_zone": timezone, "within": lambda own: run, "prices": True, "per": per}
-    found, currency = _read(source, f"The data of {place}", options, asked)
-    return Prices(found.axis, found.power[:, 0], currency, found.notes, found.source, found.files)
+    found = _read(source, f"The data of {place}", options, asked)
+    if run:
+        found.require_cover(run)
+    per_mwh = found.power[:, 0]
+    return Prices(found.axis, per_mwh, found.currency, found.notes, found.source, found.files)
 
 
-def _read(
-    source: Any, data_label: str, options: FileOptions, asked: dict[str, Any]
-) -> tuple[Readings, str]:
+def _read(source: Any, data_label: str, options: FileOptions, asked: dict[str, Any]) -> Readings:
     """After a fault that a key settles, start again with that key, to find the next fault."""
     from simulator.loads.meters.collect import read_request  # pandas is slow to import
 

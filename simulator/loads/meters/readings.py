@@ -15,21 +15,28 @@ class Readings:
     """What the meter files of one entry hold, with no step missing."""
 
     axis: TimeAxis
-    names: tuple[str, ...]
-    selected: bool  # one series chosen by `column` or `customer`, not matched to a node's name
     power: Floats  # (step, name), mean MW
     reactive: Floats | None  # (step, name), mean Mvar
-    notes: tuple[str, ...]  # each starts "read: ", "assumed: ", "ignored: " or "warning: "
+    names: tuple[str, ...] = ()
+    selected: bool = False  # one series chosen by `column` or `customer`, not by a node's name
+    notes: tuple[str, ...] = ()  # each starts "read: ", "assumed: ", "ignored: " or "warning: "
     source: str = "the meter data"  # for messages
     spread: Ints | int = 1  # (name,), the most steps in a row that one reading can change
     spread_by: tuple[str, ...] = ()  # what makes that more than one
     appliances: dict[str, Floats] = field(default_factory=dict)  # each (step, name), mean MW
     away: Bools | None = None  # (step, name)
     files: tuple[Path, ...] = ()  # all that were read
+    currency: str = ""  # as in Prices, if `power` holds prices
 
     def require_cover(self, axis: TimeAxis) -> None:
         """Raise InputError unless the readings span `axis`."""
-        _require_cover(self.source, self.axis, axis)
+        own = self.axis
+        if axis.start < own.start or axis.end > own.end:
+            raise InputError(
+                f"{self.source} covers {axis.clock(own.start)} to {axis.clock(own.end)}, but the "
+                f"run needs {axis.clock(axis.start)} to {axis.clock(axis.end)}. Change `start` or "
+                "`steps` under [time], or check the `timezone` and `stamps` of the file."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +50,6 @@ class Prices:
     source: str  # for messages
     files: tuple[Path, ...]
 
-    def require_cover(self, axis: TimeAxis) -> None:
-        """Raise InputError unless the prices span `axis`."""
-        _require_cover(self.source, self.axis, axis)
-
-
-def _require_cover(source: str, own: TimeAxis, run: TimeAxis) -> None:
-    if run.start < own.start or run.end > own.end:
-        raise InputError(
-            f"{source} covers {run.clock(own.start)} to {run.clock(own.end)}, but the run needs "
-            f"{run.clock(run.start)} to {run.clock(run.end)}. Change `start` or `steps` under "
-            "[time], or check the `timezone` and `stamps` of the file."
-        )
-
 
 def resample(values: Floats, source: TimeAxis, target: TimeAxis, first: int, stop: int) -> Floats:
     """Carry mean powers or prices over to other steps, by averaging them over time.
@@ -66,7 +60,7 @@ def resample(values: Floats, source: TimeAxis, target: TimeAxis, first: int, sto
     Parameters
     ----------
     values : ndarray, shape (source.steps, ...)
-        The mean over each step of `source`.
+        The mean over each step of `source`. Reading past their end wraps round to their start.
     source, target : TimeAxis
     first, stop : int
         The steps `first` to `stop - 1` of `target` are wanted.
@@ -78,14 +72,9 @@ def resample(values: Floats, source: TimeAxis, target: TimeAxis, first: int, sto
     if stop <= first:
         return np.empty((0, *values.shape[1:]))
     edges = target.seconds(first, stop + 1) - source.start
-    if edges[0] < 0 or edges[-1] > source.end - source.start:
-        raise InputError(
-            f"The readings cover {target.clock(source.start)} to {target.clock(source.end)}, "
-            f"which leaves out some of the steps {first} to {stop - 1}."
-        )
     step = source.step_seconds
     cuts = np.union1d(edges, np.arange((edges[0] // step + 1) * step, edges[-1], step))
-    pieces = np.asarray(values[cuts[:-1] // step], dtype=float)
+    pieces = np.asarray(values[cuts[:-1] // step % source.steps], dtype=float)
     shares = np.diff(cuts) / target.step_seconds
     pieces *= shares.reshape(-1, *[1] * (values.ndim - 1))
     if len(cuts) == len(edges):

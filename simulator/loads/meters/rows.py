@@ -13,7 +13,7 @@ from simulator.files.faults import FixableError, RowError, toml
 from simulator.loads.meters.body import Body, Labels
 from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import Names, Request, as_tuple
-from simulator.loads.meters.source import Source
+from simulator.loads.meters.source import Dataset
 from simulator.loads.meters.stamps import as_counts, cer_times, is_clock, is_stamp
 
 _DIGIT = re.compile(r"\d")
@@ -24,7 +24,7 @@ class NoRowsError(FixableError):
 
 
 @dataclass(frozen=True)
-class Rows:
+class ChosenRows:
     """The rows that hold wanted readings."""
 
     body: Body
@@ -35,7 +35,7 @@ class Rows:
     signs: Ints  # (register,), -1 for those that are subtracted
 
 
-def choose_rows(source: Source, body: Body, layout: Layout, request: Request) -> Rows:
+def choose_rows(source: Dataset, body: Body, layout: Layout, request: Request) -> ChosenRows:
     if request.bad_rows == "skip":
         body = _without_bad_rows(body, layout, request)
     body = _without_furniture(source, body, layout, request)
@@ -81,7 +81,7 @@ def choose_rows(source: Source, body: Body, layout: Layout, request: Request) ->
     signs = np.ones(len(firsts), dtype=int)
     if request.subtract_where and request.where:
         signs[~_matching(source, body, request.where, "where", request.but(notes=[]))[firsts]] = -1
-    return Rows(body, customers, customer, register, tuple(names), signs)
+    return ChosenRows(body, customers, customer, register, tuple(names), signs)
 
 
 def _without_bad_rows(body: Body, layout: Layout, request: Request) -> Body:
@@ -108,7 +108,7 @@ def _without_bad_rows(body: Body, layout: Layout, request: Request) -> Body:
     return body.keep(kept)
 
 
-def _without_furniture(source: Source, body: Body, layout: Layout, request: Request) -> Body:
+def _without_furniture(source: Dataset, body: Body, layout: Layout, request: Request) -> Body:
     """Drop empty rows, repeats of the header, and totals below the last reading."""
     column = layout.time[0]
     labels = body.labels(column)
@@ -144,7 +144,7 @@ def _is_total(words: list[str]) -> bool:
 
 
 def _matching(
-    source: Source, body: Body, filters: dict[str, Names], key: str, request: Request
+    source: Dataset, body: Body, filters: dict[str, Names], key: str, request: Request
 ) -> Bools:
     """The rows that match a pattern in every filtered column. In a pattern, * is any text."""
     kept = np.ones(len(body), dtype=bool)

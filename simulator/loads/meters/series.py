@@ -91,11 +91,8 @@ def to_readings(records: Records, times: Times, columns: Columns, request: Reque
     start = line.start + kept.start * line.step_seconds
     return Readings(
         axis=TimeAxis(start, line.step_seconds, len(power), request.scenario_zone),
-        names=(),
-        selected=False,
         power=power,
         reactive=total(columns.reactive) if columns.reactive else None,
-        notes=(),
         source=label,
         spread=spread,
         spread_by=causes,
@@ -106,8 +103,8 @@ def to_readings(records: Records, times: Times, columns: Columns, request: Reque
 
 def _refuse_negative(subtracted: Floats, name: str, adding_key: str) -> None:
     """Refuse generation that is written below zero, but for what an inverter uses at night."""
-    lowest, highest = subtracted.min(axis=0), subtracted.max(axis=0)
-    if ((subtracted.sum(axis=0) < 0) & (highest <= -lowest / 20)).any():
+    above, below = np.maximum(subtracted, 0).sum(axis=0), np.maximum(-subtracted, 0).sum(axis=0)
+    if (below > 4 * above).any():
         raise InputError(
             f"{name} is written as negative numbers, so subtracting it would add it to the load. "
             f"Name it in `{adding_key}` instead, in a list with the load."
@@ -144,9 +141,8 @@ def _spread(
     for at in np.flatnonzero(names.any(axis=(0, 2, 3))) if missing.any() else ():
         filled[at] = _filled_reach(np.asarray(names[:, at].any(axis=(1, 2))), line.used, request)
     if request.falls != "refuse":
-        return np.full_like(filled, line.steps), (
-            "`falls`, which judges each reading by the others",
-        )
+        cause = "`falls`, which judges each reading by the others"
+        return np.full_like(filled, line.steps), (cause,)
     causes = {
         "a running total": request.cumulative,
         "a reading that lasts over several of the data's steps": line.spread > 1,
@@ -160,16 +156,13 @@ def _spread(
 
 
 def _arrange(records: Records, line: Timeline, request: Request) -> tuple[Floats, Ints, Ints]:
-    """Put each value in its place. A track is a register, or several that take turns.
+    """Put each value in its place. A track is a register, or several that alternate.
 
     Gives the values as (step, customer, track, column), with NaN where there is no reading; the
     track of each (customer, register), or -1 if the customer lacks it; and each track's sign.
     """
-    customers, registers, width = (
-        records.customer_count,
-        len(records.signs),
-        records.values.shape[1],
-    )
+    customers, registers = records.customer_count, len(records.signs)
+    width = records.values.shape[1]
     refuse_many_steps(line, customers * width, records.where(int(line.step_of.argmax())))
     cell = line.step_of * customers + records.customer
     seen = np.zeros(line.steps * customers, dtype=bool)
@@ -184,17 +177,14 @@ def _arrange(records: Records, line: Timeline, request: Request) -> tuple[Floats
     if len(cell) < len(seen) or (cell[1:] < cell[:-1]).any():
         table = np.full((len(seen), width), np.nan)
         table[cell] = records.values
-    return (
-        table.reshape(-1, customers, 1, width),
-        np.zeros((customers, 1), dtype=int),
-        records.signs,
-    )
+    track_of = np.zeros((customers, 1), dtype=int)
+    return table.reshape(-1, customers, 1, width), track_of, records.signs
 
 
 def _by_track(
     records: Records, cell: Ints, line: Timeline, request: Request
 ) -> tuple[Floats, Ints, Ints]:
-    track_of, signs = _take_turns(records, cell)
+    track_of, signs = _share_tracks(records, cell)
     shape = (line.steps, records.customer_count, len(signs), records.values.shape[1])
     refuse_many_steps(line, int(np.prod(shape[1:])), records.where(len(cell) - 1))
     table, track = np.full(shape, np.nan), track_of[records.customer, records.register]
@@ -216,7 +206,7 @@ def _by_track(
     return table, track_of, signs
 
 
-def _take_turns(records: Records, cell: Ints) -> tuple[Ints, Ints]:
+def _share_tracks(records: Records, cell: Ints) -> tuple[Ints, Ints]:
     """Each customer's registers' tracks, and the tracks' signs.
 
     Two registers of one sign share a track, unless they mostly have rows at the same times.
@@ -279,11 +269,11 @@ def _gap(
     run = int(np.argmax(np.diff(steps, append=-1) != 1)) + 1
     others = np.count_nonzero(missing.any(axis=0)) - 1
     choices = '"interpolate"' + ("" if request.cumulative else ', "previous" or "zero"')
-    what, turns = "prices" if request.prices else "readings", ""
+    what, hint = "prices" if request.prices else "readings", ""
     if request.where and not request.prices:
-        turns = "If another register has those times, add it to `where`. "
+        hint = "If another register has those times, add it to `where`. "
     fix = line.zone_fix(steps, "gaps") or FixableError(
-        f"{turns}To fill gaps, set gaps = {choices}.", gaps="interpolate"
+        f"{hint}To fill gaps, set gaps = {choices}.", gaps="interpolate"
     )
     return FixableError(
         f"{label} has a gap: {name} lacks {run:,} of its {what}, one every "

@@ -25,7 +25,7 @@ _DATE = (
     rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?"
 )
 _STAMP = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?({_DATE})[-T_,. ]*(.*)", re.IGNORECASE
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?({_DATE})[-T_,.: ]*(.*)", re.IGNORECASE
 )
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:.h]?([0-5]\d)(?:[:.]?([0-5]\d)([.,]\d+)?)?)?\s*(?:([ap])\.?m\.?)?\s*(.*)",
@@ -34,6 +34,8 @@ _CLOCK = re.compile(
 _RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*(?:-|–|to)\s*(\d\d?)(?::(\d\d)(?::00)?)?")
 SECOND_DATE = re.compile(r" +(?:-|–|to) +(?=\d+[-/.]\d+[-/.]\d)|/(?=\d{4}-\d\d-\d\dT)")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_ZONE_HOURS |= {"bst": 1, "mez": 1, "mesz": 2, "aest": 10, "aedt": 11, "est": -5, "edt": -4}
+_ZONE_HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}  # CST is also China's
 # Where the year, the month and the day stand.
 _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 _FORMAT_HINT = (

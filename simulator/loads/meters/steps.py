@@ -12,7 +12,7 @@ import pandas as pd
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
-from simulator.loads.axis import duration_seconds, duration_text
+from simulator.loads.axis import HOUR, duration_seconds, duration_text
 from simulator.loads.meters.clock import DAY, utc_offset
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.records import (
@@ -90,9 +90,15 @@ def _steady(spacings: Ints) -> Bools:
     return np.repeat(counts >= np.where(outer, _STEADY // 2, _STEADY), counts)
 
 
-def changing_lengths(times: Times) -> Ints | None:
-    """How long each record of one series lasts, if its interval changes for a steady run."""
+def price_lengths(times: Times) -> Ints | None:
+    """How long each price lasts, if that goes by the calendar or changes for a steady run."""
     moments, moment_of = np.unique(times.each, return_inverse=True)
+    local = pd.to_datetime(moments, unit="s", utc=True).tz_convert(times.file_zone)
+    months = bool((local.day == 1).all()) and times.step < 32 * DAY
+    if (months or times.step <= DAY + HOUR) and not (local.hour.any() or local.minute.any()):
+        period = pd.DateOffset(months=1) if months else pd.DateOffset(days=1)
+        lengths = local - (local - period) if times.at_end else (local + period) - local
+        return lengths.total_seconds().to_numpy(dtype=np.int64)[moment_of]
     spacings = np.diff(moments)
     if len(np.unique(spacings[_steady(spacings)])) < 2:
         return None

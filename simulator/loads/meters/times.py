@@ -12,6 +12,7 @@ import pandas as pd
 
 from simulator.arrays import Bools, Ints
 from simulator.errors import InputError
+from simulator.files.delimited import spaced
 from simulator.files.faults import FixableError
 from simulator.loads.axis import duration_seconds
 from simulator.loads.meters.body import Body
@@ -21,7 +22,17 @@ from simulator.loads.meters.options import Request
 from simulator.loads.meters.records import Records, Timeline
 from simulator.loads.meters.stamps import SECOND_DATE, Place, Stamps, read_stamps
 
-_LOCAL_IN_NAME = {"CET": "Europe/Brussels", "EET": "Europe/Helsinki", "WET": "Europe/Lisbon"}
+_LOCAL_IN_NAME = {
+    "CES?T|MES?Z": "Europe/Brussels",
+    "EES?T": "Europe/Helsinki",
+    "WET": "Europe/Lisbon",
+    "BST": "Europe/London",
+    "E[DP]T": "America/New_York",
+    "C[DP]T": "America/Chicago",
+    "P[DP]T": "America/Los_Angeles",
+}
+# Files use these both for winter time all year, and for the local clock.
+_STANDARD_IN_NAME = re.compile(r"(?<![A-Z])(?:[ECMP]|A[ECW]|NZ)ST(?![A-Z])")
 _UTC_IN_NAME = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(\s*[+-]\d\d?(?::\d\d)?)?", re.IGNORECASE)
 
 
@@ -47,19 +58,21 @@ class Times:
 
 
 def file_zone(stamps: Stamps, names: Sequence[str], request: Request) -> str:
-    """The zone of the stamps that give no offset. `names` are those of the time columns."""
+    """The zone of the stamps that give no offset. `names` are the texts that may state it."""
     if not stamps.naive.any():
         request.note("read: times with their own UTC offsets")
         return request.timezone or request.scenario_zone
     if request.format == "refit" and request.timezone is None:
         return _refit_zone(stamps, request)
-    text = " ".join(names).upper()
+    text = spaced(" ".join(names)).upper()
     zones = {match[0] if match[1] else "UTC" for match in _UTC_IN_NAME.finditer(text)}
-    zones |= {_LOCAL_IN_NAME[code] for code in re.findall(r"(?<![A-Z])[CEW]ET(?![A-Z])", text)}
+    zones |= {z for code, z in _LOCAL_IN_NAME.items() if re.search(rf"(\b|_)({code})(\b|_)", text)}
     if name := request.timezone or (zones.pop() if len(zones) == 1 else None):
         request.note(f"read: clock times in {name}")
         return name
     name = request.scenario_zone
+    if (code := _STANDARD_IN_NAME.search(text)) and name == "UTC":
+        request.note(f"warning: times that are marked {code[0]} are read as UTC. Set `timezone`.")
     request.note(f"assumed: clock times are in {name}, as in the scenario (`timezone`)")
     return name
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError
@@ -39,11 +39,13 @@ _MONEY = re.compile(r"(?:[^\W\d_]|[€£$¢¥])+")
 _PRICE_UNIT = re.compile(
     rf"({_MONEY.pattern})??\.?[ _(\[]*(/|(?<![a-z])per[ _-]|_| ) *([km])wh[re]?(?![a-z])", re.I
 )
+# Accountants write a negative amount in brackets.
+_PRICE_CELL = re.compile(r"([-−(]?)([^\d.,()+−-]*)([-−]?[\d.,'\s]*\d)([^\d()]*)\)?")
 _CAMEL = re.compile(r"(?<=[a-z])([Kk]Wh?|KWH|Kwh?|MWh?)$")
 
 
 @dataclass(frozen=True)
-class Unit:
+class LoadUnit:
     name: str
     mega: float  # its size in MW, Mvar, MWh or Mvarh
 
@@ -54,12 +56,16 @@ class Unit:
 
 _SIZES = {"": 1e-6, "k": 1e-3, "M": 1.0}
 UNITS = {  # by the key that sets them
-    key: {f"{p}{base}{h}".lower(): Unit(p + base + h, _SIZES[p]) for h in ("", "h") for p in _SIZES}
+    key: {
+        f"{p}{base}{h}".lower(): LoadUnit(p + base + h, _SIZES[p])
+        for h in ("", "h")
+        for p in _SIZES
+    }
     for key, base in (("unit", "W"), ("reactive_unit", "var"))
 }
 
 
-def parse_unit(text: str, key: str) -> Unit:
+def parse_unit(text: str, key: str) -> LoadUnit:
     """Read a unit in any letter case. Raises ValueError."""
     plain = re.sub(r"[ ·*.-]|h/h$", "", text.strip())
     if plain.startswith("mW"):
@@ -108,7 +114,9 @@ def units_in_text(text: str) -> set[str]:
         rest = shorter
 
 
-def settle_unit(stated: str | None, given: str | None, key: str, place: str, totals: bool) -> Unit:
+def settle_unit(
+    stated: str | None, given: str | None, key: str, place: str, totals: bool
+) -> LoadUnit:
     """The unit of the readings at `place`, as the file and the user agree on it."""
     base = "kW" if key == "unit" else "kvar"
     if stated is None and given is None:
@@ -156,10 +164,23 @@ def price_unit_in(text: str) -> PriceUnit | None:
         if money in _HUNDREDTHS:
             return PriceUnit(_HUNDREDTHS[money] or None, True, energy)
         # A word that is not known may be a hundredth of a currency, so it settles nothing.
-        if match[2] not in "_ " and (not money or PRICE_NAME.search(money)):
+        if PRICE_NAME.search(money) or not (money or match[2] in "_ "):
             return PriceUnit(energy=energy)
     named = [_WHOLE[word] for word in _MONEY.findall(text.lower()) if word in _WHOLE]
     return PriceUnit(named[0]) if named else None
+
+
+def split_price(cell: str) -> tuple[str, PriceUnit | None]:
+    """The number and the unit in "$0.50" or "12 p/kWh". Any other cell stays as it is."""
+    if match := _PRICE_CELL.fullmatch(cell):
+        sign, before, number, after = (part.strip() for part in match.groups())
+        text = before + after
+        unit = price_unit_in(text) if is_price_unit(text) else None
+        if text.lower() in _WHOLE or text.lower() in _HUNDREDTHS:
+            unit = replace(parse_price_unit(f"{text}/kWh"), energy=None)
+        if unit:
+            return f"-{number}" if sign else number, unit
+    return cell, None
 
 
 def is_price_unit(cell: str) -> bool:

@@ -2,33 +2,40 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
+from simulator.files.delimited import spaced
 from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number, to_number
 from simulator.loads.meters.body import Body
 from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
-from simulator.loads.meters.source import Source
+from simulator.loads.meters.source import Dataset
 from simulator.loads.meters.stamps import as_counts
 from simulator.loads.meters.units import (
     PRICE_NAME,
-    Unit,
+    LoadUnit,
+    PriceUnit,
     common_currency,
     parse_price_unit,
     price_unit_in,
     settle_unit,
+    split_price,
     split_unit,
     units_in_text,
 )
 
-EXPORT = re.compile(r"export|inject|return|receiv|generat|produc|solar|einspeis|terug", re.I)
-_GAS = re.compile(r"(?<![a-z])(erd|aard|natural)?ga[sz](?![a-z])|gas(ver|use|usage|cons)", re.I)
+EXPORT = re.compile("(?i)export|inject|return|receiv|generat|produc|solar|feed.?in|einspeis|terug")
+_GAS = re.compile(
+    r"(?<![a-z])((erd|aard|natural)?ga[sz]|therms?|[cm]cf|ft3)(?![a-z])|gas(ver|use|usage|cons)|"
+    r"(usage|use|volume|consumption)[ _]m3$",
+    re.I,
+)
 _NOT_ONLY_GAS = re.compile(r"ele[ck]|strom|stroom|british.gas|boiler", re.I)
 
 
@@ -52,7 +59,7 @@ class Columns:
         return self.amounts + self.away
 
 
-def choose_columns(source: Source, layout: Layout, request: Request) -> Columns:
+def choose_columns(source: Dataset, layout: Layout, request: Request) -> Columns:
     header = source.header
     if layout.day:
         columns = Columns(layout.day.columns)
@@ -94,11 +101,12 @@ def choose_columns(source: Source, layout: Layout, request: Request) -> Columns:
 
 
 def _note_other_energy(
-    source: Source, columns: Columns, others: list[int], request: Request
+    source: Dataset, columns: Columns, others: list[int], request: Request
 ) -> None:
     """Say where readings may be of gas, or may leave out what the home exports."""
     header = source.header
-    named = [] if columns.nodes else [header[at] for at in columns.added]
+    are_nodes = columns.nodes and request.matching == "nodes"
+    named = [] if are_nodes else [header[at] for at in columns.added]
     for text in filter(is_gas, (*named, *source.titles, Path(source.label).name)):
         request.note(
             f"warning: the load from {source.label} may be gas and not electricity, given "
@@ -114,10 +122,10 @@ def _note_other_energy(
 
 
 def is_gas(text: str) -> bool:
-    return bool(_GAS.search(text)) and not _NOT_ONLY_GAS.search(text)
+    return bool(_GAS.search(spaced(text))) and not _NOT_ONLY_GAS.search(text)
 
 
-def _unnamed_columns(source: Source, layout: Layout, request: Request) -> Columns:
+def _unnamed_columns(source: Dataset, layout: Layout, request: Request) -> Columns:
     header = source.header
     names = [header[at] for at in layout.spare]
     if found := match_names(source.label, names, request.wanted, headers=True):
@@ -155,19 +163,18 @@ def _unnamed_columns(source: Source, layout: Layout, request: Request) -> Column
     return Columns((column,))
 
 
-def _states_load(source: Source, column: int) -> bool:
+def _states_load(source: Dataset, column: int) -> bool:
     name = source.header[column]
-    return bool(units_in_text(f"({source.units[column]})") or units_in_text(name)) and not is_gas(
-        name
-    )
+    has_unit = units_in_text(f"({source.units[column]})") or units_in_text(name)
+    return bool(has_unit) and not is_gas(name)
 
 
-def _states_price(source: Source, column: int) -> bool:
+def _states_price(source: Dataset, column: int) -> bool:
     unit = price_unit_in(f"{source.header[column]} ({source.units[column]})")
     return unit is not None and unit.energy is not None
 
 
-def unmatched(source: Source, columns: Sequence[int], request: Request) -> InputError:
+def unmatched(source: Dataset, columns: Sequence[int], request: Request) -> InputError:
     """The fault of a file in which nothing says which of these columns to read."""
 
     def likeness(at: int) -> tuple[object, ...]:
@@ -192,7 +199,7 @@ def unmatched(source: Source, columns: Sequence[int], request: Request) -> Input
 
 
 def read_price_values(
-    source: Source, body: Body, layout: Layout, columns: Columns, request: Request
+    source: Dataset, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, str]:
     """The prices per MWh, (row, column), and their currency."""
     first = columns.added[0]
@@ -202,8 +209,8 @@ def read_price_values(
     if not _states_price(source, first):
         texts += [title for title in source.titles if re.search("(?i)wh", title)]
     stated = {text: unit for text in texts if (unit := price_unit_in(text))}
-    if request.trust_unit:
-        stated = {}
+    body, in_cells = _without_currency(body, columns.added)
+    stated = {} if request.trust_unit else stated | in_cells
     if request.unit:
         stated[request.unit] = parse_price_unit(request.unit)
     hundredths = {unit.hundredths for unit in stated.values()} - {None}
@@ -232,12 +239,25 @@ def read_price_values(
     return body.numbers(columns.added) * factor, currency
 
 
+def _without_currency(body: Body, columns: Sequence[int]) -> tuple[Body, dict[str, PriceUnit]]:
+    """The prices as bare numbers, and the units that their cells gave, as in "$0.50"."""
+    frame = body.frame.copy(deep=False)
+    units: dict[PriceUnit, str] = {}
+    for column in columns:
+        if frame[column].dtype.kind not in "fiu":
+            labels = body.labels(column)
+            numbers, found = zip(*map(split_price, labels.values), strict=True)
+            frame[column] = np.array(numbers, dtype=object)[labels.codes]
+            units |= {unit: cell for unit, cell in zip(found, labels.values, strict=True) if unit}
+    return replace(body, frame=frame), {cell: unit for unit, cell in units.items()}
+
+
 def read_values(
-    source: Source, body: Body, layout: Layout, columns: Columns, request: Request
+    source: Dataset, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, Bools]:
     """The readings in MW or MWh, (row, column), and which are in MWh, (row or 1, column)."""
     values, flags = body.numbers(columns.amounts), []
-    units: dict[Unit, None] = {}
+    units: dict[LoadUnit, None] = {}
     for at, column in enumerate(columns.amounts):
         of_load = next(iter(units), None)
         found, codes = _units(source, body, layout, columns, column, request, of_load)
@@ -270,14 +290,14 @@ def _climbs(cells: list[str]) -> bool:
 
 
 def _units(
-    source: Source,
+    source: Dataset,
     body: Body,
     layout: Layout,
     columns: Columns,
     column: int,
     request: Request,
-    of_load: Unit | None,
-) -> tuple[list[Unit], Ints]:
+    of_load: LoadUnit | None,
+) -> tuple[list[LoadUnit], Ints]:
     """A column's units, and which of them each row has, or all rows."""
     key = "reactive_unit" if column in columns.reactive else "unit"
     name, given, totals = source.header[column], getattr(request, key), bool(request.cumulative)

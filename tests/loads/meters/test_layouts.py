@@ -83,7 +83,7 @@ def test_what_surrounds_the_readings_is_passed_over(read, text):
 
 
 def test_a_file_read_in_many_chunks(read, monkeypatch):
-    monkeypatch.setattr(bulk, "_SCAN_BYTES", 50)
+    monkeypatch.setattr(bulk, "_COLUMN_BYTES", 1)
     monkeypatch.setattr(bulk, "_PARSE_BYTES", 300)
     times = pd.date_range("2024-01-15", periods=150, freq="h")
     rows = [f'{time};"x;\ny";{at},5' for at, time in enumerate(times)]
@@ -93,6 +93,17 @@ def test_a_file_read_in_many_chunks(read, monkeypatch):
     rows[145] += ";9"
     with pytest.raises(InputError, match="line 293 ends at column 4"):
         read("\n".join(["time;note;a", *rows]))
+
+
+@pytest.mark.parametrize("mixer", [bulk._MIXER, np.uint64(0)], ids=["hashed", "hashes collide"])
+def test_names_longer_than_those_of_the_first_rows_stay_apart(read, monkeypatch, mixer):
+    for name, value in {"_COLUMN_BYTES": 1, "_PARSE_BYTES": 2_000, "_MIXER": mixer}.items():
+        monkeypatch.setattr(bulk, name, value)
+    names = ["a", "007", "Müller street 1", "Müller street 2", "x" * 70]
+    times = pd.date_range("2024-01-15", periods=120, freq="h")
+    rows = [f"{name},{time},{at}" for at, name in enumerate(names) for time in times]
+    found = read("\n".join(["customer,time,load", *rows]), names)
+    assert found.power.tolist() == [[0, 1, 2, 3, 4]] * 120
 
 
 def test_one_series_is_selected_or_given_to_the_only_node(read):

@@ -38,14 +38,23 @@ def test_two_sensors_are_not_blended(read, header, late, keys):
     assert read(text, ["a"], where={header: "house"}, **keys).power[:, 0] == pytest.approx(USE[:20])
 
 
+@pytest.mark.parametrize(("header", "labels"), [("type", ["use", "pv"]), ("feed", [101, 102])])
+def test_sensors_that_alternate_row_by_row_are_not_blended(read, header, labels):
+    with pytest.raises(InputError, match=f'blended.*where = {{ "{header}" ='):
+        read(table(f"{header},load", labels * 36, USE), ["a"], column="load")
+
+
 def test_tariffs_and_flags_are_not_taken_for_sensors(read):
     register = np.where(TIMES.hour < 7, "night", "day")
     readings = read(table("register,quality,load", register, ["ok", "guess"] * 36, USE), ["a"])
     assert readings.power[:, 0].tolist() == USE.tolist() and not warnings(readings)
+    uneven = TIMES + pd.to_timedelta(np.arange(73) % 3, "s")
+    bills = table("bill_id,load", np.arange(72) // 12, USE, times=uneven)
+    assert not warnings(read(bills, ["a"], column="load", hold="2h"))
 
 
 def test_generation_written_as_negative_is_not_subtracted(read):
-    solar = np.where(TIMES.hour % 24 > 8, -2, 0.01)[:72]
+    solar = np.where(TIMES.hour % 24 > 8, -0.1, 0.01)[:72]
     wide = table("house,pv", USE, solar)
     with pytest.raises(InputError, match=r"'pv' is written as negative.*`column`"):
         read(wide, column="house", subtract="pv")
@@ -87,6 +96,9 @@ def test_gas_is_not_read_as_electricity(read):
     assert "may be gas" in warnings(read(table("Gas (MW)", USE), column="Gas"))
     assert "may be gas" in warnings(read("Your gas use\n" + table("a", USE)))
     assert not warnings(read("Pacific Gas and Electric\n" + table("a", USE)))
+    for header in ("Usage (therms)", "usage_m3", "gasKWh", "CCF"):
+        with pytest.raises(InputError, match="seems to hold gas"):
+            read(table(header, USE), ["a"])
     labelled = table("type,a", ["Natural gas usage"] * 72, USE)
     with pytest.raises(InputError, match=r"line 2.*gas, not electricity.*`where`"):
         read(labelled)

@@ -50,6 +50,17 @@ FORMS = {
     "a column of units": ("time,spot,unit\n" + rows("{t},{v},€/MWh"), {}),
     "a title": ("Elspot prices in EUR/MWh\ntime,spot\n" + rows("{t},{v}"), {}),
     "a currency column": ("time,Price [Currency/MWh],Currency\n" + rows("{t},{v},EUR"), {}),
+    "epochs at both ends": (
+        "start_timestamp,end_timestamp,price,unit\n"
+        + rows("{t.value!s:.13},{end.value!s:.13},{v},Eur/MWh"),
+        {},
+    ),
+    "names run together": (
+        "INTERVALENDTIME_GMT,INTERVALSTARTTIME_GMT,EUR/MWh\n" + rows("{end},{t},{v}"),
+        {},
+    ),
+    "the currency in each cell": ("time,price per MWh\n" + rows("{t},{v} €"), {}),
+    "the unit in each cell": ("time,spot\n" + rows("{t},{v} EUR/MWh"), {}),
     "times that end": ("t,p\n" + rows("{end},{v}"), {"stamps": "end", "unit": "EUR/MWh"}),
 }
 
@@ -89,6 +100,9 @@ def test_units(prices, unit, factor, currency):
         ("time,p/kWh\n" + rows("{t},{v}"), {"unit": "GBP/kWh"}, "'p/kWh', 'GBP/kWh' disagree"),
         ("time,Price (EUR)\n" + rows("{t},{v}"), {"unit": "DKK/MWh"}, "disagree"),
         ("time,demand,RRP\n" + rows("{t},{v},{v}"), {"unit": "$/MWh"}, 'column = "RRP"'),
+        ("time,EUR/MWh\n" + rows("{t},£{v}"), {}, "'EUR/MWh', '£.*' disagree"),
+        ("time,GBP/kWh\n" + rows("{t},{v}p"), {}, "disagree"),
+        ("time,EUR/MWh\n" + rows("{t},{v}k"), {}, "'41.5k' is not a number"),
         (ZONES, {}, 'where = { "zone" = "N" }'),
         (ZONES, {"where": {"zone": "*"}}, "repeats the time"),
         (ZONES, {"duplicates": "mean"}, "blended"),
@@ -112,8 +126,8 @@ def test_a_missing_price_is_filled_on_request_and_is_no_fault_outside_the_run(pr
     assert prices(text, gaps="previous").per_mwh.tolist() == [4, 6, 6, 10]
     run = TimeAxis(int(HOURS[0].timestamp()), 7_200, 1)
     assert prices(text, run=run).per_mwh.tolist() == [4, 6]
-    with pytest.raises(InputError, match=r"p0.csv covers .* but the run needs .* 04:00"):
-        prices(text, run=run).require_cover(TimeAxis(run.start, 7_200, 2))
+    with pytest.raises(InputError, match=r"p0.csv covers .* but the run needs .* 06:00"):
+        prices(text, run=TimeAxis(run.start, 7_200, 3), gaps="previous")
 
 
 @pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
@@ -126,6 +140,55 @@ def test_clock_changes(prices, day):
     for ordered in (lines, lines[::-1]):
         found = prices("MTU (CET/CEST),EUR/MWh\n" + "".join(ordered))
         assert (found.axis.start, found.per_mwh.tolist()) == (times[0].timestamp(), PRICES.tolist())
+
+
+def test_money_as_a_spreadsheet_formats_it(prices):
+    cells = ["$0.50", "-$0.25", "($0.125)", "$-1", '"$1,200.00"', "2"]
+    found = prices("time,price per kWh\n" + rows("{t},{v}", cells))
+    assert (found.per_mwh.tolist(), found.currency) == ([500, -250, -125, -1e3, 1.2e6, 2e3], "$")
+    found = prices("time,price per kWh\n" + rows("{t},{v}", ["12.5p", "-2p"]))
+    assert (found.per_mwh.tolist(), found.currency) == ([125, -20], "GBP")
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "zone"),
+    [
+        ("HourDK,HourUTC", "2024-01-01 00:00,{t:%F %R}", "UTC"),
+        ("datetime_beginning_ept", "{t:%F %R}", "America/New_York"),
+        ("time,Zeitzone", "{t:%F %R,%Z}", "Europe/Berlin"),
+        ("time,Time Zone", "{t:%F %R,%Z}", "UTC"),
+        ("time", "{t:%F %R %Z}", "Europe/London"),
+    ],
+)
+@pytest.mark.parametrize("day", ["2024-03-09", "2024-10-26"])
+def test_a_zone_that_the_file_names_outranks_the_scenarios(header, form, zone, day, tmp_path):
+    times = pd.date_range(day, periods=24 * 24, freq="h", tz=zone)
+    path, values = tmp_path / "p.csv", np.arange(len(times))
+    path.write_text(f"{header},EUR/MWh\n" + rows(form + ",{v}", values, times))
+    found = read_prices(PriceFile(file=path), tmp_path, "Asia/Tokyo", "buy")
+    assert (found.axis.start, found.per_mwh.tolist()) == (times[0].timestamp(), values.tolist())
+
+
+def test_a_zone_that_may_mean_either_clock_is_warned_of(prices):
+    text = "Time (EST),EUR/MWh\n" + rows("{t},{v}")
+    assert "marked EST are read as UTC" in prices(text).notes[1]
+    assert "warning" not in prices(text, timezone="-05:00").notes[1]
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+@pytest.mark.parametrize(("first", "period"), [("2024-03-25", "D"), ("2024-01-01", "MS")])
+def test_a_price_holds_for_its_calendar_day_or_month(first, period, zone):
+    edges = pd.date_range(first, periods=13, freq=period, tz="Europe/Berlin")
+    series = pd.Series(PRICES, edges[:-1] if zone else edges[:-1].tz_localize(None))
+    found = read_prices(PriceFile(data=series), None, "Europe/Berlin", "buy", per="MWh")
+    assert found.axis.start == edges[0].timestamp() and found.axis.step_seconds == 3_600
+    assert found.per_mwh == pytest.approx(PRICES.repeat((edges[1:] - edges[:-1]) // HOUR))
+
+
+def test_the_unit_in_a_series_name_outranks_the_sections():
+    series = pd.Series(PRICES, HOURS, name="price_mwh")
+    found = read_prices(PriceFile(data=series), None, "UTC", "buy", per="kWh")
+    assert found.per_mwh.tolist() == PRICES.tolist()
 
 
 @pytest.mark.parametrize("files", [1, 2])

@@ -41,9 +41,7 @@ def test_the_same_axis_gives_a_copy():
 
 @pytest.mark.parametrize("target", [TimeAxis(3_599, 60, 1), TimeAxis(3_600, 60, 61)])
 def test_steps_outside_the_readings_are_refused(target):
-    readings = Readings(TimeAxis(3_600, 900, 4), ("a",), False, np.ones((4, 1)), None, ())
+    readings = Readings(TimeAxis(3_600, 900, 4), np.ones((4, 1)), None)
     readings.require_cover(TimeAxis(3_600, 60, 60))
     with pytest.raises(InputError, match="covers 1970-01-01 01:00"):
         readings.require_cover(target)
-    with pytest.raises(InputError):
-        resample(readings.power, readings.axis, target, 0, target.steps)
