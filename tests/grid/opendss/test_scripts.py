@@ -148,3 +148,52 @@ def test_spaces_pasted_from_a_page_are_spaces(tmp_path):
 def test_a_refusal_names_the_true_cause(tmp_path, more, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, RING.format(more))
+
+
+def read_shape(folder, content, source):
+    (folder / "day.csv").write_text(content)
+    return read(folder, RING.format(f"New Loadshape.d npts=3 {source}\nLoad.h7.daily=d"))
+
+
+@pytest.mark.parametrize(
+    ("content", "source"),
+    [
+        ('.5\n "1"\n2.5e-1 ! evening\n\nsource: a guess', "mult=(file=day.csv)"),
+        ("0.5,\n1,\n0.25,\n\n", "csvfile=day.csv"),
+        ("0.5,0.1\n1,0.2\n0.25,0.1", "csvfile=day.csv"),
+        ("0.5, 1\n1, 2\n0.25, 1", "pqcsvfile=day.csv"),
+        ("1,0.5\n2,1\n3,0.25", "interval=0\n~ csvfile=day.csv"),
+        ('at,kw\n"1 May",0.5\n,1,7\nnoon\t0.25', "mult=[file=day.csv, column=2, header=yes]"),
+    ],
+    ids=range(6),
+)
+def test_a_shape_is_read_from_each_form_of_file(tmp_path, content, source):
+    feeder = read_shape(tmp_path, content, source)
+    assert feeder.profiles.shape_sets[0].mult.ravel().tolist() == [0.5, 1, 0.25]
+    assert not any(note.startswith("warning") for note in feeder.notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "source", "cause"),
+    [
+        ("1\n0,5\n0,25", "mult=(file=day.csv)", "line 2: '0,5' seems to have a decimal comma"),
+        ("0,5\n0,7\n0,2", "csvfile=day.csv", "line 1: '0,5' seems"),
+        ("990.5\n1,200.5\n80", "csvfile=day.csv", "line 2: '1,200.5' seems"),
+        ("1\t1\n2\t0,5\n3\t1", "mult=(file=day.csv col=2)", "line 2: .* seems"),
+        ("1;1\n2;0,5\n3;1", "mult=(file=day.csv col=2)", "line 1: '1;1' does not give"),
+        ('1\n"0,5"\n1', "csvfile=day.csv", "line 2: .* does not give"),
+        ("0.5\n\n1\n0.25", "mult=(file=day.csv)", "line 2: an empty line does not give"),
+        ("kw\n0.5\n1\n0.25", "mult=(file=day.csv)", "line 1: 'kw' .* header=yes"),
+        ("1,0.5\n2,\n3,1", "interval=0 csvfile=day.csv", "line 2: '2,' .* column 2"),
+        ("0.5\n1\n0.25", "pqcsvfile=day.csv", "line 1: '0.5' .* column 2"),
+    ],
+    ids=range(10),
+)
+def test_a_line_that_opendss_would_misread_is_refused(tmp_path, content, source, cause):
+    with pytest.raises(InputError, match=f"day.csv, {cause}"):
+        read_shape(tmp_path, content, source)
+
+
+def test_a_file_with_too_few_lines_is_warned_of(tmp_path):
+    notes = read_shape(tmp_path, "0.5,0.7,0.2", "mult=(file=day.csv)").notes
+    assert any(note.startswith("warning: day.csv has only 1 line for npts=3") for note in notes)

@@ -38,7 +38,7 @@ def read_opendss(path: Path, options: FeederOptions) -> Feeder:
         session.place, session.folder = str(path), path.parent
         if not engine.NumCircuits:
             raise InputError(f"{path} has no New Circuit. Give the OpenDSS master file, which has.")
-        notes = disable_opened(session)
+        notes = session.warnings + disable_opened(session)
         profiles, shape_notes = read_elements(session, options)
         engine = session.engine  # a new one, which has seen no load shape
         notes += _settle(session, options)

@@ -14,6 +14,7 @@ from simulator.errors import InputError, suggest
 from simulator.files.text import MAX_TEXT_BYTES, read_bytes
 from simulator.grid.readers.opendss import rules
 from simulator.grid.readers.opendss.engine import Engine, as_input_error, elements, vocabulary
+from simulator.grid.readers.opendss.shape_files import ShapeColumns, check_shape_file
 from simulator.grid.readers.opendss.syntax import (
     Word,
     expanded,
@@ -42,6 +43,9 @@ class Session:
     rated: set[str] = field(default_factory=set)  # the objects whose rating the script states
     coordinates: list[str] = field(default_factory=list)  # commands, for when all buses exist
     protection: list[str] = field(default_factory=list)  # fuses, relays and reclosers
+    shape_rows: dict[str, int] = field(default_factory=dict)  # each shape's npts, where stated
+    listed_times: set[str] = field(default_factory=set)  # the shapes whose interval is 0
+    warnings: list[str] = field(default_factory=list)
     variables: dict[str, Word] = field(default_factory=dict)
     active: str = ""  # the object that ~ goes on with
     mode: str = ""  # the last of daily, yearly and dutycycle that was set, perhaps cut short
@@ -213,6 +217,8 @@ class Session:
                 self.skipped[f"{kind} {word.name}"] = None
             else:
                 kept.append(self._assignment(word))
+                if kind in rules.SHAPES:
+                    self._check_shape(word)
                 if word.name in ("normamps", "normhkva") or (
                     word.name in ("like", "linecode", "xfmrcode")
                     and f"{word.name.replace('like', kind)}.{word.value.lower()}" in self.rated
@@ -238,13 +244,43 @@ class Session:
         if word.value.isdecimal() and float(word.value) > _MOST_COUNTS.get(word.name, 1e300):
             raise InputError(f"{word.name} is {word.value[:20]}, which is too many. Lower it.")
         if "=" in word.value:  # mult=(file=a.csv, col=2)
-            said = [expanded(inner, self.variables) for inner in words(word.value)]
-            source, *rest = said or [Word("", "")]
-            form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
-            columns = [f"{w.name}={w.value}" for w in rest if (w.name + w.value).isalnum()]
-            copy = self.copy(source.value, binary=form != "file")
+            form, file, options = self._array_file(word)
+            columns = [f"{option.name}={option.value}" for option in options]
+            copy = self.copy(file, binary=form != "file")
             return f"{word.name}=({form}={' '.join([copy, *columns])})"
         return f"{word.name}={word.written()}"
+
+    def _array_file(self, word: Word) -> tuple[str, str, list[Word]]:
+        """The form, the file's name and the options of an array that is read from a file."""
+        said = [expanded(inner, self.variables) for inner in words(word.value)]
+        source, *rest = said or [Word("", "")]
+        form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
+        return form, source.value, [w for w in rest if (w.name + w.value).isalnum()]
+
+    def _check_shape(self, word: Word) -> None:
+        """Note the size of the active shape, or check a text file that gives its values."""
+        shape, rows = self.active, self.shape_rows.get(self.active)
+        if word.name == "npts" and word.value.isdecimal():
+            self.shape_rows[shape] = int(word.value)
+        elif word.name.endswith("interval"):
+            self.listed_times.discard(shape)
+            if not word.value.strip("0. "):
+                self.listed_times.add(shape)
+        elif word.name.endswith("csvfile"):
+            values = 2 if word.name == "pqcsvfile" else 1
+            last = values + 1 if shape in self.listed_times else values
+            self._check_file(word.value, ShapeColumns(last, rows=rows))
+        elif "=" in word.value:
+            form, file, options = self._array_file(word)
+            given = {option.name[:1]: option.value.lower() for option in options}
+            column = given.get("c", "")
+            last, header = int(column) if column.isdecimal() else 1, given.get("h", "n")[:1] in "yt"
+            if form == "file":
+                self._check_file(file, ShapeColumns(max(last, 1), bool(column), header, rows))
+
+    def _check_file(self, written: str, columns: ShapeColumns) -> None:
+        text = (self.scratch / self.copy(written)).read_text(encoding="utf-8")
+        self.warnings += check_shape_file(self._locate(written), text, columns)
 
     def _locate(self, *spellings: str) -> Path:
         for written in spellings:

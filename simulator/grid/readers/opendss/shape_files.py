@@ -1,0 +1,70 @@
+"""Checks on the text files of shapes, in which OpenDSS reads a missing value as 0 and 0,5 as 0."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from simulator.errors import InputError, plural
+
+_GAP = r"(?>[ \t]*,[ \t]*|[ \t]+)"
+_CELL = r"""(?>"[^"\n]*"|[^\s,;]*)"""
+_DIGITS = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = rf"""(?>{_DIGITS}|"{_DIGITS}")(?![^\s,!])"""
+
+
+@dataclass(frozen=True)
+class ShapeColumns:
+    """The part of a file that a script asks for."""
+
+    last: int = 1  # counted from 1
+    chosen: bool = False  # the script names that column alone. Else all up to it are read
+    header: bool = False
+    rows: int | None = None  # the shape's npts
+
+
+def check_shape_file(path: Path, text: str, columns: ShapeColumns) -> list[str]:
+    """Refuse a line that OpenDSS would misread, and return a warning if the file is short."""
+    first = 1 if columns.header else 0
+    lines = text.rstrip().split("\n")[first:][: columns.rows]
+    table = "\n".join(["", *lines])
+    before = rf"[ \t]*+(?:{_CELL if columns.chosen else _NUMBER}{_GAP}){{{columns.last - 1}}}"
+
+    def refuse(found: re.Match[str], problem: str) -> None:
+        row = table.count("\n", 0, found.start())
+        content = repr(lines[row][:40]) if lines[row].strip() else "an empty line"
+        raise InputError(f"{path}, line {first + row + 1}: {content} {problem}")
+
+    if missing := re.search(rf"\n(?!{before}{_NUMBER})", table):
+        refuse(
+            missing,
+            f"does not give the number that OpenDSS reads from column {columns.last}. Put one on "
+            "every line, with a decimal point, and with commas between any columns. To skip a "
+            "heading, write mult=(file=NAME header=yes).",
+        )
+    if split := _split_number(table, before, columns.chosen):
+        refuse(
+            split,
+            "seems to have a decimal comma or a thousands separator, at which OpenDSS would cut "
+            "the number. Write it as in 1234.5. If these are columns, choose one with "
+            "mult=(file=NAME col=1).",
+        )
+    if columns.rows in (None, len(lines)):
+        return []
+    return [
+        f"warning: {path.name} has only {plural(len(lines), 'line')} for npts={columns.rows}, so "
+        "its shape repeats that much sooner. OpenDSS reads one point from each line"
+    ]
+
+
+def _split_number(table: str, before: str, chosen: bool) -> re.Match[str] | None:
+    """The first line on which what OpenDSS takes for two columns may be one number."""
+    if "\t" in table and (among_tabs := re.search(r"\n(?=.*\t).*\d,\d", table)):
+        return among_tabs
+    if chosen or not ("," in table or " " in table):
+        return None
+    split = list(re.finditer(rf"\n{before}[-+]?\d+[, ]\d", table))
+    if not split:
+        return None
+    # They are columns if every line has a further one, and not only after whole numbers.
+    wider = re.findall(rf"\n{before}{_NUMBER}{_GAP}{_NUMBER}", table)
+    return None if len(split) < len(wider) == table.count("\n") else split[0]
