@@ -55,6 +55,27 @@ def test_an_ungrounded_bus_is_judged_between_its_phases(tmp_path):
     assert voltage[feeder.points.index("pit.1-2")] == pytest.approx(abs(a - b) / 690, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "lighting",
+    [
+        "buses=[mill.1 shed.1.2] kvs=[6.35 0.24]",
+        "windings=3 buses=[mill.1 shed.1.0 shed.0.2] kvs=[6.35 0.12 0.12] xht=2 xlt=1.4",
+    ],
+    ids=["open", "high leg"],
+)
+def test_so_is_a_delta_whose_centre_is_not_at_ground(tmp_path, lighting):
+    more = f"""New Transformer.a phases=1 {lighting} xhl=2
+    New Transformer.b phases=1 buses=[mill.2 shed.2.3] kvs=[6.35 0.24] xhl=2
+    New Load.shed bus1=shed conn=delta kv=0.24 kw=30
+    CalcVoltageBases
+    SetkVBase shed kvll=0.24"""
+    feeder = read(tmp_path, VILLAGE + more)
+    voltage = grid_model(feeder).state(*feeder.nominal_loads).voltage[0]
+    judged = feeder.limited & np.char.startswith(feeder.points, "shed")
+    assert np.array(feeder.points)[judged].tolist() == ["shed.1-2", "shed.1-3", "shed.2-3"]
+    assert voltage[judged] == pytest.approx(1, abs=0.04)
+
+
 def test_a_neutral_and_a_dead_bus_have_no_limits(tmp_path):
     more = """New Line.four phases=4 bus1=mill.1.2.3.0 bus2=hut.1.2.3.4 r1=0.3 r0=0.3 length=1
     New Load.hut phases=1 bus1=hut.2.4 kv=6.35 kw=40

@@ -20,6 +20,8 @@ from simulator.grid.readers.opendss.rules import SERIES
 # Where zero-sequence impedance is this many times the positive-sequence one, nothing holds the
 # phases to ground. A four-wire cable has about 4, and a delta system hundreds.
 _FLOATING = 10.0
+# Per unit, from the centre of three phases to ground. An open delta has 0.25, and a high leg 0.5.
+_OFF_CENTRE = 0.2
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,14 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     rows = [(row, sign[row] * part.admittance[k]) for row, (part, k) in enumerate(measured)]
     transfer = _matrix(rows, [part.wires for part, _ in measured], len(wires)).tocoo()
 
-    inner = live & ~np.isin(bus, bus[branch_wire[supplies]])
-    pairs = _pairs(inner & _floating(admittance, np.where(live, voltage, 0), kv, bus), bus)
+    beyond_source = ~np.isin(bus, bus[branch_wire[supplies]])
+    inner = live & beyond_source
+    floating = live & _floating(admittance, np.where(live, voltage, 0), kv, bus)
+    off_centre = _off_centre(wires, voltage / kv)
+    pairs = _pairs(beyond_source & (floating | off_centre), bus)
     phase = [name.rpartition(".")[2] for name in wires]
-    opposed = np.cos(np.angle(voltage[pairs[:, 0]] / voltage[pairs[:, 1]])) < -0.95  # split phase
+    opposed = np.cos(np.angle(voltage[pairs[:, 0]] * voltage[pairs[:, 1]].conj())) < -0.95
+    split_phase = opposed & ~off_centre[pairs[:, 0]]
     wire_at = {name: k for k, name in enumerate(wires)}
     legs = [(node, one, leg) for node, one in enumerate(customers, 1) for leg in one.legs]
     network = Network(
@@ -82,7 +88,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
         bus_xy=about[:, 1:],
         point_ends=np.vstack([np.c_[np.arange(len(wires)), np.full(len(wires), GROUND)], pairs]),
         point_bus=np.r_[bus, bus[pairs[:, 0]]],
-        point_kv=np.r_[kv, kv[pairs[:, 0]] * np.where(opposed, 2, np.sqrt(3))],
+        point_kv=np.r_[kv, kv[pairs[:, 0]] * np.where(split_phase, 2, np.sqrt(3))],
         limited=np.r_[inner & ~np.isin(bus, bus[pairs]), np.ones(len(pairs), dtype=bool)],
         voltage=voltage,
         admittance=admittance.data,
@@ -150,13 +156,24 @@ def _floating(admittance: sparse.sparray, voltage: Phasors, kv: Floats, bus: Int
     return np.asarray(common > _FLOATING * balanced)[bus]
 
 
+def _off_centre(wires: tuple[str, ...], per_unit: Phasors) -> Bools:
+    """The phases of each delta that is open, or is grounded at a corner or along one side."""
+    at, found = {name: k for k, name in enumerate(wires)}, np.zeros(len(wires), dtype=bool)
+    for bus in {name.rpartition(".")[0] for name in wires}:
+        phases = [at[name] for phase in "123" if (name := f"{bus}.{phase}") in at]
+        if len(phases) == 3:
+            corners = per_unit[phases]
+            sides = np.abs(corners - np.roll(corners, 1))
+            found[phases] = sides.min() > 0.8 * sides.max() and abs(corners.mean()) > _OFF_CENTRE
+    return found
+
+
 def _pairs(floating: Bools, bus: Ints) -> Ints:
     """(pair, 2): every two floating wires that share a bus, whose wires are listed together."""
     wires = np.flatnonzero(floating)
     groups = np.split(wires, np.flatnonzero(np.diff(bus[wires])) + 1)
-    return np.array([pair for group in groups for pair in combinations(group, 2)], int).reshape(
-        -1, 2
-    )
+    pairs = [pair for group in groups for pair in combinations(group, 2)]
+    return np.array(pairs, dtype=int).reshape(-1, 2)
 
 
 def _spanning_tree(joined: Ints, count: int) -> Ints:

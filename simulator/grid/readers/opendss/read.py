@@ -248,7 +248,7 @@ def _summary(session: Session, network: Network, customers: list[Customer]) -> l
         f"assumed: power from the substation costs ${DEFAULT_COST:g}/MWh",
     ]
     if floating := [network.buses[k] for k in np.unique(network.point_bus[len(network.voltage) :])]:
-        notes.append(f"assumed: limits are line to line at the ungrounded {listing(floating)}")
+        notes.append(f"assumed: limits are line to line in the delta at {listing(floating)}")
     touched = np.isin(np.arange(len(network.voltage)), network.admittance_at)
     if loose := [network.points[wire] for wire in np.flatnonzero(~touched)]:
         notes.append(
