@@ -205,6 +205,9 @@ def test_what_would_be_far_off_is_refused_until_a_key_accepts_it(study, lines, c
             "storagecontroller.s",
         ),
         (["New Generator.g bus1=b kv=11 kw=50 model=3 daily=day"], "holds no voltage"),
+        ([f"{STORE} model=2"], "constant-impedance storage (storage.cell)"),
+        ([f"{STORE} varfollowinverter=yes"], "reactive power of storage.cell can differ"),
+        ([f"{SOLAR} limitcurrent=true"], "LimitCurrent of pvsystem.sun"),
         (["Edit Load.shop model=4 cvrcurve=day"], "CVRCurve of load.shop"),
         (["Set Year=3"], "Set year"),
         (
@@ -218,6 +221,13 @@ def test_what_would_be_far_off_is_refused_until_a_key_accepts_it(study, lines, c
 )
 def test_what_is_not_followed_is_warned_of(study, lines, cause):
     assert cause in warnings(study(DAY, SHOP, *lines))
+
+
+def test_a_current_limit_rests_on_the_inverters_own_vminpu(study):
+    solar = f"{SOLAR} phases=1 bus1=b.1.2 conn=delta limitcurrent=yes vminpu=0.8 daily=day"
+    # OpenDSS limits a single delta leg to its power over √3 and vminpu.
+    expected = np.array([50, 25, 100, 75]) / 3**0.5 / 0.8
+    assert -drawn(study(DAY, SHOP, solar), 2).real == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_controller_cannot_carry_a_load_into_its_storage(study):

@@ -17,7 +17,7 @@ from simulator.errors import InputError, listing
 from simulator.grid.network import Phasors
 from simulator.grid.profiles import ProfileAxis
 from simulator.grid.readers.opendss import shapes
-from simulator.grid.readers.opendss.engine import Engine, phasors, private_engine
+from simulator.grid.readers.opendss.engine import Engine, is_delta, phasors, private_engine, stated
 from simulator.grid.readers.opendss.rules import GENERATORS
 from simulator.grid.readers.opendss.script import Session
 from simulator.grid.readers.opendss.shapes import ShapeClock
@@ -127,12 +127,16 @@ def build_bench(session: Session, elements: Sequence[BenchElement]) -> Bench:
     return Bench(tuple(elements), tuple(own), session.files_read(own))
 
 
-def bench_wiring(phases: int, delta: bool, model: int) -> str:
-    """The properties that put an element on the bench's 1 kV bus. It holds no voltage there."""
+def bench_wiring(engine: Engine) -> str:
+    """The properties that put the active element on the bench's 1 kV bus, holding no voltage."""
+    phases, model = int(stated(engine, "phases")), int(stated(engine, "model"))
+    delta = is_delta(engine)
     conductors = min(phases + 1, 3) if delta else phases
     nodes = "".join(f".{1 + conductor % 3}" for conductor in range(conductors))
     kv = 1.0 if delta or phases in (2, 3) else 3**-0.5
-    return f"bus1=bench{nodes} kv={kv!r} vminpu=0.5 vmaxpu=2 model={1 if model == 3 else model}"
+    vminpu = min(float(stated(engine, "vminpu")), 0.999)  # it sets an inverter's current limit
+    model = 1 if model == 3 else model
+    return f"bus1=bench{nodes} kv={kv!r} vminpu={vminpu} vmaxpu=2 model={model}"
 
 
 def _solutions(engine: Engine, names: list[str], steps: int) -> Iterator[Phasors]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from simulator.errors import InputError, listing
 from simulator.grid.load_curves import PARAMETERS, power_factors
-from simulator.grid.readers.opendss.engine import Engine, elements, phasors, stated
+from simulator.grid.readers.opendss.engine import Engine, elements, is_delta, phasors, stated
 from simulator.grid.readers.opendss.rules import GENERATORS
 from simulator.grid.readers.opendss.script import Session
 
@@ -102,7 +102,7 @@ def _customer(engine: Engine, name: str, element: Any) -> Customer:
         element.BusNames[0].partition(".")[0].lower(),
         tuple(element.NodeOrder.tolist()),
         element.NumPhases,
-        stated(engine, "conn") in ("delta", "ll"),
+        is_delta(engine),
         number("kv"),
         (),
     )

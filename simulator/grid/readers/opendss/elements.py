@@ -30,6 +30,23 @@ _TIMED_OPTIONS = (
     *("year", "%growth", "hour", "sec", "time", "loadshapeclass"),
     *("defaultdaily", "defaultyearly", "pricecurve", "pricesignal"),
 )
+# The classes, the property and the value that make an element's power depend on its circuit.
+_UNFOLLOWED_SETTINGS = {
+    (("generator",), "model", "3"): (
+        "the reactive power of {} stays as at nominal load, and holds no voltage"
+    ),
+    (("storage",), "model", "2"): (
+        "constant-impedance storage ({}) fills and empties as at its rated voltage, so it can "
+        "start or stop at another step than in OpenDSS"
+    ),
+    (("storage",), "varfollowinverter", "yes"): (
+        "with VarFollowInverter, the reactive power of {} can differ from OpenDSS's while it idles"
+    ),
+    (("pvsystem", "storage"), "limitcurrent", "yes"): (
+        "the LimitCurrent of {} is applied as at rated voltage, so power can differ from OpenDSS's "
+        "where it binds"
+    ),
+}
 _DEFAULT_KW = {"load": 10.0, "generator": 1_000.0}
 _PROBE = "dpopf_probe"
 _FAR_ABOVE = 2  # a mean load over this many times the nominal one is warned of
@@ -184,8 +201,8 @@ def read_elements(session: Session, options: FeederOptions) -> tuple[CircuitProf
     mode = next((m for m in _MODES if session.mode and m.startswith(session.mode[:2])), "")
     stepped = [
         found
-        for name, element in elements(engine, *GENERATORS)
-        if (found := _bench_element(engine, name, element.NumPhases, mode, where))
+        for name, _ in elements(engine, *GENERATORS)
+        if (found := _bench_element(engine, name, mode, where))
     ]
     warnings = _unfollowed(session, mode, options, [one.name for one in stepped])
     bench = build_bench(session, stepped)
@@ -198,7 +215,7 @@ def read_elements(session: Session, options: FeederOptions) -> tuple[CircuitProf
         for name, _ in elements(engine, "load", "generator")
     }
     scripted_kw = _kilowatts(engine, followed)
-    loads = _read_loads(engine, followed, mode, actual)
+    loads = _read_loads(engine, followed, mode, actual, where)
     peaks_used = shapes.normalised_shapes(session.commands, actual | {*followed.values()})
     peaks_used |= actual & {n for one in shape_sets if one.clock.points == 1 for n in one.names}
 
@@ -256,7 +273,7 @@ def _kilowatts(engine: Engine, names: Iterable[str]) -> dict[str, float]:
 
 
 def _read_loads(
-    engine: Engine, followed: dict[str, str], mode: str, actual: set[str]
+    engine: Engine, followed: dict[str, str], mode: str, actual: set[str], where: str
 ) -> dict[str, _Load]:
     """Each load's rule. Finding it spoils the engine's loads."""
     circuit, found = engine.ActiveCircuit, {}
@@ -276,14 +293,14 @@ def _read_loads(
             per_unit, steady, tan_phi = complex(per_unit.real), 1j * rated.imag, 0.0
         if not shape:
             per_unit, steady = 0j, steady + per_unit
+        if not np.isfinite([per_unit, steady, tan_phi]).all():
+            raise InputError(f"{where}: OpenDSS finds no power for {name}. State its kW and pf.")
         scalable = status == "variable"
         found[name] = _Load(shape, shape in actual, per_unit, steady, tan_phi, scalable)
     return found
 
 
-def _bench_element(
-    engine: Engine, name: str, phases: int, mode: str, where: str
-) -> BenchElement | None:
+def _bench_element(engine: Engine, name: str, mode: str, where: str) -> BenchElement | None:
     """The active generator, solar or storage, or None if nothing makes its power change."""
     kind = name.partition(".")[0]
     classes = {"": "loadshape", "t": "tshape"} if kind == "pvsystem" else {"": "loadshape"}
@@ -300,8 +317,7 @@ def _bench_element(
     named = frozenset(filter(None, (stated(engine, key) for key in _MODES)))
     if not (named or followed or timed):
         return None
-    delta = stated(engine, "conn") in ("delta", "ll")
-    wiring = bench_wiring(phases, delta, int(stated(engine, "model")))
+    wiring = bench_wiring(engine)
     clocks = {shape: shapes.read_clock(engine, shape, where) for shape in followed}
     return BenchElement(name, own, named, clocks, timed, wiring)
 
@@ -335,11 +351,9 @@ def _unfollowed(
             f"the controls {listing(controllers)} are not followed through time. Storage, and "
             "whatever has a shape, runs on its own settings; the rest stays as at nominal load"
         )
-    if holding := [n for n, _ in elements(engine, "generator") if stated(engine, "model") == "3"]:
-        found.append(
-            f"the reactive power of {listing(holding)} stays as at nominal load, and "
-            "holds no voltage"
-        )
+    for (kinds, key, value), text in _UNFOLLOWED_SETTINGS.items():
+        if names := [name for name, _ in elements(engine, *kinds) if stated(engine, key) == value]:
+            found.append(text.format(listing(names)))
     if curved := [name for name, _ in elements(engine, "load") if stated(engine, "cvrcurve")]:
         found.append(
             f"the CVRCurve of {listing(curved)} is not followed; CVRwatts and CVRvars hold"

@@ -81,6 +81,10 @@ def stated(engine: Engine, name: str) -> str:
     return str(engine.ActiveCircuit.ActiveCktElement.Properties(name).Val).lower()
 
 
+def is_delta(engine: Engine) -> bool:
+    return stated(engine, "conn") in ("delta", "ll")
+
+
 def elements(engine: Engine, *kinds: str) -> Iterator[tuple[str, Any]]:
     """Each enabled element of these classes, with its name, made active in turn."""
     circuit = engine.ActiveCircuit
