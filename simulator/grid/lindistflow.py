@@ -64,5 +64,8 @@ class LinDistFlow:
     def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         return np.zeros(len(drawn_p))
 
+    def extra_slopes(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        return np.zeros((len(drawn_p), 2 * drawn_p.shape[1]))
+
     def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
         return np.zeros(len(drawn_p), dtype=int)

@@ -53,5 +53,8 @@ class GridModel(Protocol):
         It is not affine, so it is for what is stored and costed, and never for planning.
         """
 
+    def extra_slopes(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        """The change in `extra_supply` for a MW at each node, and then for a Mvar, at each step."""
+
     def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
         """How many regulators, (step,), would need a tap beyond their range to hold a voltage."""

@@ -126,6 +126,15 @@ class Tangent:
                 at_end[:, k] = (free < least[k] - 1e-9) | (free > most[k] + 1e-9)
         return correction, at_end
 
+    def stretch_slopes(self, at_end: Bools) -> Floats:
+        """How the corrected stretches move, (regulator, input), while these taps are at an end."""
+        slopes = np.where(at_end[:, None], 0.0, self.stretch_per_input)
+        free = ~at_end & (np.abs(self.authority.diagonal()) > _LEAST_AUTHORITY)
+        wanted = np.outer(self.out_of_band, self.load_share)
+        wanted -= self.authority @ (slopes - self.stretch_per_input)
+        slopes[free] += np.linalg.lstsq(self.authority[free][:, free], wanted[free])[0]
+        return slopes
+
     def nearest_taps(self, drawn: Phasors) -> Floats:
         """The positions, (step, regulator), from which the controls start in an AC flow."""
         change, regulators = np.hstack([drawn.real, drawn.imag]) - self.nominal, self.regulators
@@ -182,8 +191,7 @@ class PowerBalance:
 
     def supply(self, drawn_p: Floats, causes: Floats) -> Floats:
         """(step,) in MW."""
-        unloading = causes[:, : len(self.load_share)] @ self.load_share
-        terms = np.column_stack([causes, unloading**2, np.ones(len(causes))])
+        terms = self._terms(causes)
         if self.loss_form is None:
             losses, size = np.empty(len(terms)), np.empty((len(terms), len(self.circuit.curve)))
             for some in _groups(len(terms)):
@@ -194,6 +202,31 @@ class PowerBalance:
             size = terms @ self.size_per_term
         factor = active_factor(self.circuit.curve, np.maximum(size, 0))
         return drawn_p[:, 0] + ((drawn_p @ self.circuit.share.T) * factor).sum(axis=1) + losses
+
+    def slopes(self, drawn_p: Floats, causes: Floats) -> Floats:
+        """The gradient of `supply`, (step, cause), where `drawn_p` moves with the first causes."""
+        circuit, taps, inputs = self.circuit, self.circuit.taps, len(self.load_share)
+        voltage, size = self._voltages(self._terms(causes))
+        below, above = (active_factor(circuit.curve, size.clip(0) + h) for h in (-1e-7, 1e-7))
+        per_size = (drawn_p @ circuit.share.T) * (above - below) / 2e-7
+        # A complex weight w on a voltage stands for the real part of w times its change.
+        weights = np.conj(voltage) @ self.admittance + np.conj(voltage @ self.admittance.T)
+        on_wires, behind = np.hsplit(weights, [len(circuit.voltage)])
+        along = np.abs(circuit.leg_voltage) / circuit.leg_voltage / circuit.leg_kv
+        on_wires = on_wires + behind @ taps.at + (per_size * along) @ circuit.legs
+        parts = np.hstack([on_wires.real, -on_wires.imag])
+        per_term = (self.injected.T @ self.factors.solve(parts.T, "T")).T
+
+        slopes, unloading = per_term[:, :-1], causes[:, :inputs] @ self.load_share
+        slopes[:, :inputs] += np.outer(2 * unloading * per_term[:, -1], self.load_share)
+        slopes[:, inputs:] += (behind * (taps.at @ circuit.voltage)).real @ taps.tapped_by
+        slopes[:, : drawn_p.shape[1]] += (above + below) / 2 @ circuit.share
+        slopes[:, 0] += 1
+        return np.asarray(slopes)
+
+    def _terms(self, causes: Floats) -> Floats:
+        unloading = causes[:, : len(self.load_share)] @ self.load_share
+        return np.column_stack([causes, unloading**2, np.ones(len(causes))])
 
     def _voltages(self, terms: Floats) -> tuple[Phasors, Floats]:
         """The kV of the wires and then behind the taps, and each leg's over its rated voltage."""
@@ -298,15 +331,31 @@ class ThreePhase:
     def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         return self._settled_supply(drawn_p, drawn_q) - self.supply(drawn_p, drawn_q)
 
+    def extra_slopes(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        tangent, change = self._tangent, self._change(drawn_p, drawn_q)
+        causes, inputs = self._settled_causes(change), change.shape[1]
+        slopes = np.empty(causes.shape)
+        for some in _groups(len(causes)):
+            slopes[some] = tangent.balance.slopes(drawn_p[some], causes[some])
+        per_input, per_stretch = np.hsplit(slopes, [inputs])
+        at_end = tangent.tap_correction(change)[1]
+        for ended in np.unique(at_end, axis=0):
+            steps = (at_end == ended).all(axis=1)
+            per_input[steps] += per_stretch[steps] @ tangent.stretch_slopes(ended)
+        return per_input - tangent.per_supply
+
     def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
         at_end = self._tangent.tap_correction(self._change(drawn_p, drawn_q))[1]
         return np.count_nonzero(at_end, axis=1)
 
     def _settled_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        change = self._change(drawn_p, drawn_q)
+        causes = self._settled_causes(self._change(drawn_p, drawn_q))
+        return self._tangent.balance.supply(drawn_p, causes)
+
+    def _settled_causes(self, change: Floats) -> Floats:
         causes = self._tangent.causes(change)
         causes[:, change.shape[1] :] += self._tangent.tap_correction(change)[0]
-        return self._tangent.balance.supply(drawn_p, causes)
+        return causes
 
     def _change(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         return np.hstack([drawn_p, drawn_q]) - self._tangent.nominal
