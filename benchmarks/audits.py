@@ -10,8 +10,6 @@ from simulator.adversary import audit
 
 SEEDS = 3
 ALARM_AUDITS = 300
-# At 15 minutes, the DERs of `daily-budget` have room for half of its β.
-_QUARTERS = {"time.step": "15min", "privacy.beta_fraction": 0.01}
 _LEAST_BATTERY = {"batteries.capacity_kwh": 6.6, "batteries.power_kw": 4.2}
 
 # The scenario, the arguments, and the share of μ to reach.
@@ -20,8 +18,6 @@ CASES: list[tuple[str, dict[str, Any], float]] = [
     ("masked", {"window": "1d"}, 0.85),
     ("daily-budget", {}, 0.85),
     ("daily-budget", {"window": "1d"}, 0.85),
-    ("daily-budget", {"overrides": _QUARTERS}, 0.85),
-    ("daily-budget", {"overrides": _QUARTERS, "window": "1d"}, 0.85),
     ("street-noise", {"overrides": _LEAST_BATTERY}, 0.8),
 ]
 

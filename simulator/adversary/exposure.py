@@ -59,9 +59,6 @@ class Leak:
         return f"μ {self.mu:.3g} {self.basis}" if self.protected else "no protection"
 
 
-Verdict = Leak
-
-
 class Exposure:
     def __init__(self, run: Run) -> None:
         self.run = run

@@ -56,9 +56,14 @@ def attack_document(scores: AttackScores) -> Document:
     verdict, tone = _verdict(ran, who, customer)
     if habit := habit_verdict(found, who):
         # A detector that fails must not hide that the load itself shows.
-        shows = _ALARM.index(tone) > _ALARM.index(habit[1])
+        shows = ran and _ALARM.index(tone) > _ALARM.index(habit[1])
         verdict, tone = (f"{verdict} {habit[0]}", tone) if shows else habit
     warnings = [*habit_warnings(found, scores["hides"]), *scores["caveats"]]
+    if weak := [label for label, one in _covered(scores, found) if _falls_short(one)]:
+        warnings.append(
+            f"Each period's energy, which this rule does not hide, tells more of the {joined(weak)} "
+            "than this attack found. A better attack could come close to that score."
+        )
     if not scores["protected"]:
         warnings.insert(0, f"{capital(customer)} has no protection in this run.")
     if (load := ran.get("reconstruction")) and _fails_anyway(load):
@@ -109,20 +114,25 @@ def error_text(scores: AttackScores, key: str = "rmse_mw") -> str:
     )
 
 
+def _covered(scores: AttackScores, found: list[Habit]) -> list[tuple[str, AttackScores]]:
+    """The scores in covered periods, under a rule that shows only their energy."""
+    appliances = [one for one in found if one.appliance is not None]
+    pairs = [(one.label, scores["appliances"][one.appliance].get("covered")) for one in appliances]
+    return [(label, covered) for label, covered in pairs if covered]
+
+
+def _falls_short(covered: AttackScores) -> bool:
+    return bool(covered["energy_only"] - covered["average_precision"] > covered["margin"])
+
+
 def _habit_tables(scores: AttackScores, found: list[Habit]) -> list[Block]:
     rows = [
         [one.label, *precision_cells(s), f"{s.f1:.2f}", f"{s.found:,} of {s.positives:,}"]
         for one in found
         if (s := one.score)
     ]
-    covered = [
-        [
-            one.label,
-            *(f"{s[key]:.3f}" for key in ("average_precision", "clock_only", "energy_only")),
-        ]
-        for one in found
-        if one.appliance is not None and (s := scores["appliances"][one.appliance].get("covered"))
-    ]
+    keys = "average_precision", "clock_only", "energy_only"
+    covered = [[label, *(f"{s[key]:.3f}" for key in keys)] for label, s in _covered(scores, found)]
     title = "Average precision on the second half of the run; 1 is perfect"
     return [
         Table(["", "attack", "clock alone", "unprotected", "F1", "found"], rows, title),

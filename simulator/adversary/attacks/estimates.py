@@ -36,7 +36,7 @@ _BATCH_ENTRIES = 400_000
 class Estimate:
     load: Floats  # (step,), MW
     noise: float  # the variance that fresh noise adds to it at each step, MW²
-    stretch: float = 1.0  # undoes the pull towards the prior that this noise called for
+    gain: float = 1.0  # undoes the pull towards the prior that this noise called for
     isolated: bool = False  # other loads and the DERs have next to no effect on it
 
 
@@ -71,12 +71,12 @@ class Estimates:
 
     @cached_property
     def unsmoothed(self) -> Floats:
-        return self.nominal + self.chosen.stretch * (self.chosen.load - self.nominal)
+        return self.nominal + self.chosen.gain * (self.chosen.load - self.nominal)
 
     @property
     def noise(self) -> float:
         """The std of the error in `unsmoothed` that is fresh at each step."""
-        return self.chosen.stretch * float(np.sqrt(self.chosen.noise))
+        return self.chosen.gain * float(np.sqrt(self.chosen.noise))
 
     @cached_property
     def unmasked(self) -> Unmasked | None:
@@ -341,8 +341,8 @@ class _Model:
     def _shrunk(
         self, load: Floats, variance: float, noise: float, prior: float | None = None
     ) -> Estimate:
-        """The stretch is the best one for an estimate freed of its noise, short of unit gain."""
+        """The gain is the best one for an estimate freed of its noise, short of unit gain."""
         if variance <= noise:
             return Estimate(load, noise)
-        stretch = min(variance / (variance - noise), (prior or self.own**2) / variance)
-        return Estimate(load, noise, stretch)
+        gain = min(variance / (variance - noise), (prior or self.own**2) / variance)
+        return Estimate(load, noise, gain)

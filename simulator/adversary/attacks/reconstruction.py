@@ -42,7 +42,7 @@ def infer(view: View) -> Methods:
     for name, one in found.by_method.items():
         loads[name] = one.load
         smoothed = smooth(one.load - found.nominal, one.noise)
-        loads[f"{name}-smoothed"] = found.nominal + one.stretch * smoothed
+        loads[f"{name}-smoothed"] = found.nominal + one.gain * smoothed
     if found.unmasked:
         loads["battery"] = found.unmasked.use
     chosen = found.unsmoothed

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import sosfreqz
 
 from simulator.adversary.attacks.smoothing import smooth_coloured
@@ -12,6 +13,7 @@ from simulator.batteries.rule import Fleet, Noise
 
 _RESOLUTION = 1e-7  # of the series' range; a smaller change is the estimate's own rounding
 _CHARGES, _REFINEMENTS = 9, 5  # tried at each boundary, from empty to full and then closer
+_LAGS = range(-1, 5)  # the periods around a step whose gains are clues to its own
 _MOST_PERIODS = 20_000  # past this, replaying the rule is slow, and the draw is close to the load
 
 
@@ -31,6 +33,8 @@ def unmask(battery: Fleet, draw: Floats, noise: float) -> Unmasked:
     """`battery` is the customer's alone. `noise` is the std of the sensors' error in the draw."""
     if battery.noise:
         return _filtered(battery, battery.noise, draw, noise)
+    if battery.rule == "stand_in":
+        return _supplied(battery, draw)
     changes = changes_of(draw, noise)
     if (
         battery.rule == "scheduled"
@@ -93,6 +97,25 @@ def _held(draw: Floats, changes: Ints, first: int, stop: int) -> float:
     edges = np.r_[first, changes[slice(*np.searchsorted(changes, [first + 1, stop]))], stop]
     longest = int(np.diff(edges).argmax())
     return float(np.median(draw[edges[longest] : edges[longest + 1]]))
+
+
+def _supplied(battery: Fleet, draw: Floats) -> Unmasked:
+    """The draw and the sun give the charge that each period gains before its load is taken off.
+
+    The plans put back what the load took, though only when the tariff favours it. So the next
+    day's gains tell of a period's energy, and a day's mean gain is near the mean load.
+    """
+    size, steps = battery.batteries, len(draw)
+    usable = size.gain(draw + battery.series(0, steps).solar_p[:, 0]) / size.drain
+    starts = np.r_[0, np.flatnonzero(np.diff(battery.period_numbers(0, steps))) + 1]
+    lengths = np.diff(np.r_[starts, steps])
+    means = np.add.reduceat(usable, starts) / lengths
+    around = [means[np.clip(np.arange(len(means)) + lag, 0, len(means) - 1)] for lag in _LAGS]
+    day = max(round(24 / size.step_hours), 1)
+    use = uniform_filter1d(usable, day, origin=-(day // 4))
+    ahead = uniform_filter1d(usable, day, origin=-(day // 2))
+    into_period = np.arange(steps, dtype=float) - np.repeat(starts, lengths)
+    return Unmasked(use, (use, ahead, into_period, *np.repeat(around, lengths, axis=1)))
 
 
 def _tracked(battery: Fleet, draw: Floats, changes: Ints) -> Unmasked:

@@ -39,7 +39,7 @@ _MARGIN = 1e-9  # of the capacity: a twin keeps this far from a limit, for round
 _GRAIN = 2.0**-40  # MW; sums and differences of its multiples are exact
 
 # From loads, (period, step), to their twins.
-Change = Callable[[Floats, np.random.Generator], Floats]
+LoadChange = Callable[[Floats, np.random.Generator], Floats]
 
 
 def _shuffle(load: Floats, rng: np.random.Generator) -> Floats:
@@ -87,8 +87,8 @@ def _soften(load: Floats, rng: np.random.Generator) -> Floats:
 
 @dataclass(frozen=True)
 class _Changes:
-    each_pair: Sequence[Change]  # the pairs take these in turn
-    gentle: Change  # for a period that would not stay covered
+    each_pair: Sequence[LoadChange]  # the pairs take these in turn
+    gentle: LoadChange  # for a period that would not stay covered
 
 
 _REORDERS = _Changes((_shuffle, _delay, _swap_peak), _swap_peak)
@@ -96,7 +96,7 @@ _RESHAPES = _Changes((_move_appliance, _scatter, _flatten), _soften)
 
 
 @dataclass
-class _Tally:
+class _Differences:
     covered: int = 0
     changed: int = 0
     told_apart: int = 0  # changed periods in which a reading differs
@@ -151,9 +151,9 @@ class _Twins:
         cut_short = self.steps == len(numbers) and lengths[-1] < (self.fleet.period or 1)
         self.periods = len(lengths) - 1 if cut_short else len(lengths)
 
-    def compare(self, changes: _Changes, pairs: int, appliance: bool, done: Done) -> _Tally:
+    def compare(self, changes: _Changes, pairs: int, appliance: bool, done: Done) -> _Differences:
         """Run one history and `pairs` twins of it side by side, a batch at a time."""
-        request, tally, charge = self.request, _Tally(), self.fleet.batteries.half
+        request, tally, charge = self.request, _Differences(), self.fleet.batteries.half
         study, node = request.study, request.node
         conditions = Conditions(tuple(study.customers.beta))
         memories = [self._at_start] * (pairs + 1)
@@ -218,7 +218,9 @@ class _Twins:
             batch = replace(batch, gross_p=gross_p, public=replace(batch.public, solar_p=solar_p))
             yield batch, [firsts[lengths == n, None] + np.arange(n) for n in np.unique(lengths)]
 
-    def _try(self, change: Change, twin: Batch, own: Results, charges: Floats, rows: Ints) -> None:
+    def _try(
+        self, change: LoadChange, twin: Batch, own: Results, charges: Floats, rows: Ints
+    ) -> None:
         """Make this change to the twin's load, in those of these periods that stay covered.
 
         The battery's physics decides that, and not the rule that is under test.

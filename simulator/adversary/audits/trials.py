@@ -40,9 +40,9 @@ class Trials:
         self.seeds: Sequence[int] = ()
         self.exposed: list[Any] = []  # (home,) for each history: a battery met a limit
         self._pipeline = Pipeline(study)
-        self._pipeline.dispatch = _Dispatch(self)
+        self._pipeline.dispatch = _TrialDispatch(self)
         if study.fleet:
-            self._pipeline.meters = _Meters(self)
+            self._pipeline.meters = _TrialMeters(self)
 
     def once(self, batch: Batch, seed: int) -> Results:
         """As a run with this seed would work these steps out."""
@@ -65,7 +65,7 @@ class Trials:
                 mechanism.require_plan(batch.load_p, batch.load_q, batch.public)
 
 
-class _Dispatch(DispatchStage):
+class _TrialDispatch(DispatchStage):
     def __init__(self, trials: Trials) -> None:
         super().__init__(trials.study)
         self._trials = trials
@@ -81,7 +81,7 @@ class _Dispatch(DispatchStage):
         return normals
 
 
-class _Meters(MeterStage):
+class _TrialMeters(MeterStage):
     """A rule has a memory, so each history of each trial gets a meter stage of its own."""
 
     def __init__(self, trials: Trials) -> None:
