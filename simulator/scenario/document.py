@@ -13,13 +13,30 @@ from simulator.files.text import read_text
 from simulator.scenario.bundled import bundled_scenarios
 from simulator.scenario.problems import LISTS, validate
 from simulator.scenario.schema import Scenario
-from simulator.scenario.toml_limits import MAX_DEPTH, MAX_WORD, check_shape
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_MAX_BYTES = 10_000_000
 _TOML_VALUES = (str, int, float, list)
 _PATH_KEYS = ("source", "file", "urdb")
+
+# Limits on the shape of TOML, checked before a parser spends time or memory on it.
+_MAX_BYTES = 10_000_000
+_MAX_DEPTH = 16  # parts of a dotted key, and brackets within brackets
+_MAX_WORD = 100  # characters of a number, or of a key without quotes
+_MAX_MARKS = 500_000  # dots, commas, equals signs and opening brackets
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)|\'\'\'.*?(?:\'{3,5}|\Z)'
+    r'|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*',
+    re.DOTALL,
+)
+_TOO_DEEP = f"a scenario nests at most {_MAX_DEPTH} deep; remove the extra levels"
+_FAULTS = (
+    (rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MAX_DEPTH}}}", f"a key has too many parts: {_TOO_DEEP}"),
+    (
+        rf"(?<!\w)\w{{{_MAX_WORD + 1}}}",
+        f"a number or bare word is over the limit of {_MAX_WORD} characters; shorten or quote it",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -100,9 +117,9 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def _copy(value: Any, depth: int = 0) -> Any:
     """Copy the containers, so that overrides leave the caller's alone."""
-    if depth > MAX_DEPTH or (isinstance(value, int) and abs(value) >= 10**MAX_WORD):
+    if depth > _MAX_DEPTH or (isinstance(value, int) and abs(value) >= 10**_MAX_WORD):
         raise InputError(
-            f"a scenario nests at most {MAX_DEPTH} deep, and its numbers have at most {MAX_WORD} "
+            f"a scenario nests at most {_MAX_DEPTH} deep, and its numbers have at most {_MAX_WORD} "
             "digits. Remove the value that does not."
         )
     if type(value) is dict:
@@ -116,7 +133,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. A value of None removes it."""
     check_shape(key, f"the key {key[:30]}…")
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."\[\]]+)', key)]
-    if not 0 < len(parts) <= MAX_DEPTH:
+    if not 0 < len(parts) <= _MAX_DEPTH:
         raise InputError(f"cannot set {key[:200]!r}: write section.key, as in privacy.epsilon")
     # A path in an override is looked for in the working folder before the scenario's.
     if parts[-1] in _PATH_KEYS and isinstance(value, str) and os.path.exists(value):  # noqa: PTH110
@@ -143,3 +160,32 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
             del holder[slot]
         else:
             holder[slot] = value
+
+
+def check_shape(text: str, where: str) -> None:
+    """Refuse TOML that is nested too deeply, or has too long a number or too many values."""
+    bare = _STRING_OR_COMMENT.sub(_blanked, text)
+
+    def refuse(position: int, cause: str) -> InputError:
+        line = bare.count("\n", 0, position) + 1
+        place = f"{where}, line {line}" if "\n" in text else where
+        return InputError(f"{place}: {cause}.")
+
+    for pattern, cause in _FAULTS:
+        if found := re.search(pattern, bare):
+            raise refuse(found.start(), cause)
+    if sum(map(bare.count, ".,=[{")) > _MAX_MARKS:
+        raise InputError(
+            f"{where} has over {_MAX_MARKS:,} keys and values, the limit for a scenario. Put long "
+            "tables in CSV files, and name those."
+        )
+    depth = 0
+    for bracket in re.finditer(r"[][{}]", bare):
+        depth = max(depth + (1 if bracket[0] in "[{" else -1), 0)
+        if depth > _MAX_DEPTH:
+            raise refuse(bracket.start(), f"there are too many brackets: {_TOO_DEEP}")
+
+
+def _blanked(found: re.Match[str]) -> str:
+    """A comment becomes nothing, and a string one letter and its line ends."""
+    return "" if found[0].startswith("#") else "s" + "\n" * found[0].count("\n")

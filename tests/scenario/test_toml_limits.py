@@ -2,7 +2,7 @@ import pytest
 
 import simulator
 from simulator.cli import main
-from simulator.scenario.toml_limits import check_shape
+from simulator.scenario.document import check_shape
 
 HUGE = {
     "dotted key": (".".join(["a"] * 40_000) + " = 1", "too many parts"),

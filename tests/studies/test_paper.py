@@ -16,7 +16,7 @@ from simulator.report import reproduce
 from simulator.report.terminal import plain_text
 from simulator.studies.paper import experiments, figures
 from simulator.studies.paper.printed import SAMPLES, is_published
-from simulator.studies.paper.table_text import tables_document
+from simulator.studies.paper.text import tables_document
 
 SIGMA_PER_BETA = np.sqrt(2 * np.log(1.25 * 14))
 TAIL = norm.pdf(norm.ppf(0.9)) / 0.1

@@ -20,6 +20,6 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> None:
     from simulator.report import reproduce
-    from simulator.studies.paper.table_text import tables_document
+    from simulator.studies.paper.text import tables_document
 
     show(args, reproduce(args.feeder, args.output, force=args.force), tables_document)

@@ -13,8 +13,8 @@ from simulator.progress import shown
 from simulator.report import style
 from simulator.store.derived_files import write_files
 from simulator.studies.paper import experiments, figures
-from simulator.studies.paper.notes import FEEDER, other_feeder_notes, published_notes
 from simulator.studies.paper.printed import is_published, printed_tables
+from simulator.studies.paper.text import FEEDER, other_feeder_notes, published_notes
 
 MAX_NODES = 70  # the variance-aware programs put a cone on every line
 
