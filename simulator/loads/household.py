@@ -13,13 +13,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simulator.arrays import Floats, Ints
-from simulator.loads.axis import TimeAxis
+from simulator.loads.axis import DAY, HOUR, TimeAxis
 
 EVENT_KINDS = ("appliance", "ev")
 
-_HOUR, _DAY, _YEAR = 3_600, 86_400, 31_557_600
+_YEAR = 31_557_600  # seconds
 _PAGE_DAYS = 96
-_PAGE = _PAGE_DAYS * _DAY
+_PAGE = _PAGE_DAYS * DAY
 _STREAM = 0x686F6D65  # keeps these samples apart from the privacy noise of the same seed
 _RHYTHM_HOURS = (0, 3, 5, 7.5, 10, 16, 19, 22, 24)
 _RHYTHM = (0.76, 0.68, 0.70, 1.00, 0.86, 0.90, 1.18, 0.96, 0.76)
@@ -65,13 +65,13 @@ class Household:
         offset = int(zone.replace(tzinfo=UTC).timestamp()) - axis.start
         edges = axis.seconds(first, stop + 1) + offset
         middle = (edges[:-1] + edges[1:]) / 2
-        rhythm = np.interp(middle % _DAY / _HOUR, _RHYTHM_HOURS, _RHYTHM)
+        rhythm = np.interp(middle % DAY / HOUR, _RHYTHM_HOURS, _RHYTHM)
         rhythm *= 1 + 0.08 * np.cos(2 * np.pi * middle / _YEAR)
 
         # The slow random wander has a value each hour. A step lies between two of them.
-        hours = (middle // _HOUR).astype(np.int64) + np.arange(2)[:, None]
+        hours = (middle // HOUR).astype(np.int64) + np.arange(2)[:, None]
         around, found = np.empty((len(names), *hours.shape)), []
-        for page in range((edges[0] - _DAY) // _PAGE, (edges[-1] + _DAY) // _PAGE + 1):
+        for page in range((edges[0] - DAY) // _PAGE, (edges[-1] + DAY) // _PAGE + 1):
             wander, events = self._page(tuple(names), page)
             within = hours // wander.shape[1] == page
             around[:, within] = wander[:, hours[within] % wander.shape[1]]
@@ -80,8 +80,8 @@ class Household:
         table = [np.concatenate(parts) for parts in zip(*found, strict=True)]
         order = np.argsort(table[0], kind="stable")
         node, kind, on, off, size = (values[order] for values in table)
-        slope = (around[:, 1] - around[:, 0]) / _HOUR
-        power = rhythm * (1 + 0.06 * (slope * (middle - hours[0] * _HOUR) + around[:, 0]))
+        slope = (around[:, 1] - around[:, 0]) / HOUR
+        power = rhythm * (1 + 0.06 * (slope * (middle - hours[0] * HOUR) + around[:, 0]))
         power += mean_power(edges, on, off, size, node, len(names)).reshape(power.shape)
         return power.T, Switchings(node, kind, on - offset, off - offset, size)
 
@@ -111,7 +111,7 @@ class Household:
         node, day, device = np.nonzero(chance > occurs.transpose(0, 2, 1))
         begin = hour[device] + spread[device] * np.clip(timing[node, device, day], -3, 3)
         lasts = shortest[device] + (longest - shortest)[device] * length[node, device, day]
-        on = page * _PAGE + day * _DAY + 60 * np.rint(60 * begin).astype(np.int64)
+        on = page * _PAGE + day * DAY + 60 * np.rint(60 * begin).astype(np.int64)
         off = on + 60 * np.rint(60 * lasts).astype(np.int64)
         kind = np.where(device < len(_APPLIANCES), 0, EVENT_KINDS.index("ev"))
         return wander, Switchings(node, kind, on, off, size[device])
