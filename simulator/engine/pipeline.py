@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.engine.conditions import Conditions
-from simulator.engine.dispatch_stage import Dispatched, DispatchStage
+from simulator.engine.dispatch_stage import Dispatched, DispatchStage, Planners
 from simulator.engine.ledger_stage import LedgerEntries, LedgerStage
 from simulator.engine.meter_stage import Metered, MeterStage
+from simulator.mechanisms.base import Status
+from simulator.pricing.nodal import NodalPrices, nodal_prices
 from simulator.scenario.batch import Batch
 from simulator.scenario.study import Study
 from simulator.solving.memory import Packed
@@ -27,6 +29,7 @@ class Results:
     metered: Metered
     dispatched: Dispatched
     ledger: LedgerEntries
+    prices: NodalPrices | None  # if the scenario asks for them
     steps: int
 
 
@@ -54,7 +57,24 @@ class Pipeline:
             dispatched = self.dispatch.ahead(planners, batch, metered, permit)
         entries = self.ledger.entries(dispatched.spending, len(batch))
         steps = self.ledger.affordable(permit, entries.draws.max(axis=1, initial=0))
-        return Results(batch, metered, dispatched, entries, steps)
+        prices = None
+        if self.study.scenario.run.prices:
+            prices = self._prices(planners, batch, metered, dispatched)
+        return Results(batch, metered, dispatched, entries, prices, steps)
+
+    def _prices(
+        self, planners: Planners, batch: Batch, metered: Metered, dispatched: Dispatched
+    ) -> NodalPrices:
+        """They follow from the draws, as the release does, and never from the loads behind them."""
+        return nodal_prices(
+            planners.mechanism,
+            planners.nonprivate,
+            metered.draw_p,
+            metered.draw_q,
+            self.dispatch.normals(self.study.seed, batch.first, batch.stop),
+            batch.public,
+            wanted=dispatched.release.status != Status.NO_PLAN,
+        )
 
     def commit(self, results: Results, steps: int) -> None:
         """The first `steps` of these results have happened, and the rest never will."""

@@ -49,6 +49,9 @@ def series_of(results: Results) -> Arrays:
         series["truth/plan/nonprivate_curtailed_p"] = dispatched.nonprivate.curtailed_p
     if dispatched.taps_at_end is not None:
         series["steps/taps_at_end"] = dispatched.taps_at_end
+    if prices := results.prices:
+        series["truth/price"] = prices.total
+        series |= {f"truth/price_{name}": values for name, values in vars(prices).items()}
     if batch.away is not None:
         series["truth/away"] = batch.away
     if homes := metered.homes:
@@ -82,7 +85,8 @@ def _no_steps(study: Study) -> Arrays:
     return {
         path: np.zeros((0, len(study.names(series.columns))) if series.columns else 0)
         for path, series in SERIES.items()
-        if path not in OPTIONAL_SERIES and (study.fleet or path not in BATTERY_SERIES)
+        if (path not in OPTIONAL_SERIES and (study.fleet or path not in BATTERY_SERIES))
+        or (path.startswith("truth/price") and study.scenario.run.prices)
     }
 
 

@@ -1,0 +1,1 @@
+"""Nodal prices, and each customer's share of the cost of privacy."""
