@@ -51,6 +51,17 @@ class Inputs:
 
 
 @dataclass(frozen=True)
+class Pricing:
+    """Nodal prices per MWh, by node, and the shares of the cost of privacy per hour."""
+
+    prices: dict[str, float]
+    price_parts: dict[str, dict[str, float]]  # energy, congestion and voltage
+    nonprivate_prices: dict[str, float]
+    privacy_cost_shares: dict[str, float]  # by customer
+    privacy_cost_unexplained: float  # what the slopes missed; it is spread over the shares
+
+
+@dataclass(frozen=True)
 class Plan:
     """One plan at nominal load. Costs are per hour."""
 
@@ -67,9 +78,12 @@ class Plan:
     std: dict[str, dict[str, float]]
     kind: Kind
     series_vary: bool  # the scenario has solar or a varying price, which only a run follows
+    pricing: Pricing | None = None
 
     def as_dict(self) -> dict[str, Any]:
-        found = fields_of(self, "voltage_range", "mean", "std", "kind", "series_vary")
+        found = fields_of(self, "voltage_range", "mean", "std", "kind", "series_vary", "pricing")
+        if self.pricing:
+            found |= fields_of(self.pricing)
         for name in self.mean:
             found |= {f"{name}_mean": self.mean[name], f"{name}_std": self.std[name]}
         return found

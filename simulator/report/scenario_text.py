@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import astuple
 
 from simulator.errors import plural
-from simulator.findings.planning import Inputs, Plan
+from simulator.findings.planning import Inputs, Plan, Pricing
+from simulator.mechanisms.kinds import Perturbs
 from simulator.report.document import Block, Document, Figure, Figures, Next, Table
 from simulator.report.words import (
     Unit,
@@ -18,11 +19,13 @@ from simulator.report.words import (
     number,
     percent,
     power,
+    sign,
     spread,
 )
 from simulator.tariffs.prices import Range
 
 _IDLE = "One plan leaves the batteries idle. What they hide and cost shows only in a run."
+_NO_PROGRAM = "This mechanism has no program of its own to price, so these prices ignore its noise."
 _STEADY = "One plan takes the substation's mean price, and no [[solar]]. A run follows both."
 
 
@@ -120,13 +123,61 @@ def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
     warnings = [_IDLE] if plan.kind.meter else []
     if plan.series_vary:
         warnings.append(_STEADY)
+    if plan.pricing:
+        figures += _price_figures(plan.pricing, plan.currency)
+        warnings += _price_warnings(plan, plan.pricing)
     return Document(
         f"At nominal load, the {plan.mechanism} plan costs {cost}.",
         figures=figures,
+        body=[_price_table(plan.pricing, plan.currency)] if plan.pricing else [],
         warnings=warnings,
         details=lambda: _plan_tables(plan),
         next=list(then),
     )
+
+
+def _price_figures(pricing: Pricing, currency: str) -> list[Figure]:
+    def ends(amounts: dict[str, float]) -> str:
+        both = (money(end(amounts.values()), currency) for end in (min, max))
+        return " to ".join(dict.fromkeys(both))
+
+    private, plain = ends(pricing.prices), ends(pricing.nonprivate_prices)
+    figures = [("Prices", f"{private} per MWh, and {plain} without privacy")]
+    if any((shares := pricing.privacy_cost_shares).values()):
+        total = money(sum(shares.values()), currency)
+        figures.append(("Shares", f"{ends(shares)} per hour for each customer, and {total} in all"))
+    return figures
+
+
+def _price_warnings(plan: Plan, pricing: Pricing) -> list[str]:
+    warnings = []
+    if plan.kind.dispatch.perturbs in (Perturbs.OUTPUT, Perturbs.UNKNOWN):
+        warnings.append(_NO_PROGRAM)
+    missed, cost = pricing.privacy_cost_unexplained, plan.expected_cost - plan.nonprivate_cost
+    if missed > max(0.05 * abs(cost), 1e-6 * abs(plan.expected_cost)):
+        warnings.append(
+            f"The shares are rough. The cost's slopes leave {money(missed, plan.currency)}/h "
+            "unexplained, which is divided in proportion to them."
+        )
+    return warnings
+
+
+def _price_table(pricing: Pricing, currency: str) -> Table:
+    columns = {
+        "no privacy": pricing.nonprivate_prices,
+        "price": pricing.prices,
+        **pricing.price_parts,
+    }
+    rows = [
+        [
+            node,
+            *(f"{values[node]:z,.2f}" for values in columns.values()),
+            pricing.privacy_cost_shares.get(node),
+        ]
+        for node in pricing.prices
+    ]
+    title = f"Nodal prices in {sign(currency)}/MWh, and shares of the cost of privacy"
+    return Table(("node", *columns, f"share {sign(currency)}/h"), rows, title)
 
 
 def _plan_tables(plan: Plan) -> list[Block]:
