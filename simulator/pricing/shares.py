@@ -19,11 +19,16 @@ from simulator.mechanisms.chance_constrained import ChanceConstrained
 from simulator.mechanisms.masked import Masked
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
 from simulator.mechanisms.sampling import sample_normals
-from simulator.pricing.slopes import linear_optima
+from simulator.pricing.slopes import ConicDuals, der_worth, linear_optima
 from simulator.progress import bar
 from simulator.solving.conic import ConicSolver
+from simulator.solving.policy import PolicySpace
 
 _SCALED = ("beta", "sigma", "sigma_q")
+_UNSOLVED = (
+    "the cost of privacy cannot be shared out, because the solver found no plan for a part of the "
+    "noise. Change β a little, or widen the tightest limit."
+)
 _UNEXPLAINED = 0.002  # of the cost of privacy: once the slopes miss less, no piece is halved
 
 
@@ -76,8 +81,9 @@ class _MaskingCosts(_Costs):
         of_noise = (per_load * noise).mean(axis=0).reshape(2, -1).sum(axis=0)
 
         lower, upper = np.subtract(here.planner.within, nearby.planner.within) / 1e-6
-        moved = np.where(optima.room[:, 0] < optima.room[:, 1], lower, upper)
-        of_reserve = limits.at_nodes(optima.reduced_costs(per_load) * moved).mean(axis=0)
+        moved = np.where(optima.output < np.mean(here.planner.within, axis=0), lower, upper)
+        loss = limits.der_cost - der_worth(limits, per_load)  # zero for a DER inside its range
+        of_reserve = limits.at_nodes(loss * moved).mean(axis=0)
         return np.asarray(of_noise + of_reserve) / middle
 
 
@@ -87,38 +93,34 @@ class _PolicyCosts(_Costs):
     def __init__(self, mechanism: ChanceConstrained) -> None:
         super().__init__(mechanism.limits.feeder, mechanism.protection, mechanism.options)
         self.mechanism = mechanism
+        self.inputs, self.price = mechanism.nominal[None], mechanism.limits.prices(1)
         if mechanism.space.penalty is None:
             self.pieces = 8, 24
 
-    def _solve(self, scale: Floats) -> tuple[Floats, Floats]:
-        """The DERs' output, (1, DER), and the objective's slope in each line's σ."""
-        space, anchor = self.mechanism.space, self.mechanism.anchor
-        penalty = space.penalty
+    def _space(self, scale: Floats) -> PolicySpace:
+        space, penalty = self.mechanism.space, self.mechanism.space.penalty
         if penalty is not None and np.ndim(penalty.allowed):
             penalty = replace(penalty, allowed=penalty.allowed * scale[1:])
-        solver = ConicSolver(
-            replace(space, sigma=space.sigma * scale[space.lines], penalty=penalty)
-        )
-        nominal, price = self.mechanism.nominal, self.feeder.cost[0]
-        found = solver.solve(nominal, price, anchor.rows, anchor.responding)
-        if found.output is None or found.cut is None or found.cut.per_sigma is None:
-            raise InfeasibleError(
-                "the cost of privacy cannot be shared out, because the solver found no plan for "
-                f"{scale.mean():.0%} of the noise. Change β a little, or widen the tightest limit."
-            )
-        return found.output[None], found.cut.per_sigma
+        return replace(space, sigma=space.sigma * scale[space.lines], penalty=penalty)
 
     def cost(self, scale: Floats) -> float:
-        limits, inputs = self.mechanism.limits, self.mechanism.nominal[None]
-        output, price = self._solve(scale)[0], limits.prices(1)
-        losses = price * limits.grid.extra_supply(*limits.drawn(output, inputs))
-        return float((limits.cost(output, inputs, price) + losses)[0])
+        limits, anchor, price = self.mechanism.limits, self.mechanism.anchor, self.price
+        solver = ConicSolver(self._space(scale))
+        found = solver.solve(self.inputs[0], price[0], anchor.rows, anchor.responding)
+        if found.output is None:
+            raise InfeasibleError(_UNSOLVED)
+        losses = price * limits.grid.extra_supply(*limits.drawn(found.output[None], self.inputs))
+        return float((limits.cost(found.output[None], self.inputs, price) + losses)[0])
 
     def slopes(self, middle: float, width: float) -> Floats:
         space, slopes = self.mechanism.space, 0 * self.ones
         if space.penalty is not None:  # the duals would count the penalty, which nobody pays
             return super().slopes(middle, width)
-        slopes[space.lines] = self._solve(middle * self.ones)[1] * space.sigma
+        solver = ConicDuals(self._space(middle * self.ones), self.mechanism.anchor)
+        (found,) = solver.solve(self.inputs, self.price)
+        if found.output is None or found.cut is None or found.cut.per_sigma is None:
+            raise InfeasibleError(_UNSOLVED)
+        slopes[space.lines] = found.cut.per_sigma * space.sigma
         return slopes
 
 
@@ -182,4 +184,5 @@ def cost_shares(
         flat = np.abs(one.rises).sum() <= 1e-3 * abs(one.missed)
         weights = protected.astype(float) if flat else np.abs(one.rises)
         by_node += one.rises + one.missed * weights / weights.sum()
+    by_node[np.abs(by_node) < 1e-9 * max(map(abs, ends))] = 0  # rounding
     return Shares(by_node, sum(abs(one.missed) for one in pieces))

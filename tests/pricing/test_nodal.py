@@ -18,7 +18,7 @@ from simulator.scenario.study import load_study
 from simulator.solving import dispatch
 from tests.solving.test_prices_and_sun import CIRCUIT, sunny
 from tests.store.support import break_off, contents, finish, short
-from tests.support import PAPER_PRIVACY, mechanism, protection, scenario
+from tests.support import PAPER_PRIVACY, mechanism, protection, scenario, varied_loads
 
 PARTS = ("truth/price_energy", "truth/price_congestion", "truth/price_voltage")
 CONGESTED = {"source": "radial15", "rating_scale": 0.25, "export": True}
@@ -130,12 +130,27 @@ def test_three_phase_prices_are_slopes_of_the_stored_cost_with_its_losses(tmp_pa
         assert_slopes(found.total[k], cost, load_p[k], range(len(feeder.nodes)))
 
 
-@pytest.mark.parametrize("level", [-1.0, 0.3, 2.0])
-def test_marginal_losses_follow_regulators_and_their_ends(shared, level):
+@pytest.fixture(scope="module")
+def ieee13(shared):
     pytest.importorskip("dss")
     source = next((shared / "opendss").rglob("IEEE13Nodeckt.dss"))
-    feeder = load_study({"feeder": {"source": source}}).feeder
-    grid, drawn = grid_model(feeder), level * np.hstack(feeder.nominal_loads)
+    return load_study({"feeder": {"source": source}, "ders": {}}).feeder
+
+
+def test_losses_count_where_the_noise_policy_moves_with_the_load(ieee13):
+    """More limits bind here than DERs are free, and holding the policy fixed is out by 5%."""
+    chosen = mechanism(ieee13, protection(ieee13, 3.7, 0.02))
+    load_p, load_q = varied_loads(ieee13, 1, 0, 0.15)
+
+    def cost(load):
+        return chosen.moments(load[None], load_q).expected_cost
+
+    assert_slopes(priced(chosen, load_p, load_q, None).total[0], cost, load_p[0], [4, 10, 15])
+
+
+@pytest.mark.parametrize("level", [-1.0, 0.3, 2.0])
+def test_marginal_losses_follow_regulators_and_their_ends(ieee13, level):
+    grid, drawn = grid_model(ieee13), level * np.hstack(ieee13.nominal_loads)
     change = 1e-5 * np.eye(drawn.size)
     above, below = (grid.extra_supply(*np.hsplit(drawn + c, 2)) for c in (change, -change))
     slopes = grid.extra_slopes(*np.hsplit(drawn, 2))[0]
