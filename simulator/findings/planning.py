@@ -18,7 +18,7 @@ class Extreme:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class CheckedInputs:
     feeder: str
     nodes: int
     ders: int
@@ -62,7 +62,7 @@ class Pricing:
 
 
 @dataclass(frozen=True)
-class Plan:
+class NominalPlan:
     """One plan at nominal load. Costs are per hour."""
 
     mechanism: str

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import astuple
 
 from simulator.errors import plural
-from simulator.findings.planning import Inputs, Plan, Pricing
+from simulator.findings.planning import CheckedInputs, NominalPlan, Pricing
 from simulator.mechanisms.kinds import Perturbs
 from simulator.report.document import Block, Document, Figure, Figures, Next, Table
 from simulator.report.words import (
@@ -29,7 +29,7 @@ _NO_PROGRAM = "This mechanism has no program of its own to price, so these price
 _STEADY = "One plan takes the substation's mean price, and no [[solar]]. A run follows both."
 
 
-def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
+def inputs_document(found: CheckedInputs, then: Iterable[Next] = ()) -> Document:
     stuck = " and ".join(name for name, step in found.extremes.items() if not step.feasible)
     warnings = [capital(text).rstrip(".") + "." for text in found.noted("warning")]
     verdict = "The scenario is valid, and its lightest and heaviest loads have a plan."
@@ -71,7 +71,7 @@ def inputs_document(found: Inputs, then: Iterable[Next] = ()) -> Document:
     )
 
 
-def _public_figures(found: Inputs) -> list[Figure]:
+def _public_figures(found: CheckedInputs) -> list[Figure]:
     public, per_kwh = found.public, Unit(f"{found.currency}/kWh", 1e3)
     price = _range_text(public["price"], Unit(f"{found.currency}/MWh", 1.0))
     figures = [("Price", f"{price}, at the substation")]
@@ -92,7 +92,7 @@ def _range_text(values: Range, unit: Unit) -> str:
     return f"{least} to {most} {unit.name}, mean {mean}"
 
 
-def _by_node(found: Inputs) -> Table:
+def _by_node(found: CheckedInputs) -> Table:
     used = Unit.fitting(max(map(abs, found.energy_mwh_by_node.values())), "Wh")
     unit = Unit.fitting(max(found.beta_mw.values(), default=0))
     betas = {name: at_least(unit.of(beta)) for name, beta in found.beta_mw.items()}
@@ -100,7 +100,7 @@ def _by_node(found: Inputs) -> Table:
     return Table(("node", f"energy {used.name}", f"β {unit.name}"), rows)
 
 
-def plan_document(plan: Plan, then: Iterable[Next] = ()) -> Document:
+def plan_document(plan: NominalPlan, then: Iterable[Next] = ()) -> Document:
     figures = []
     if noise := [
         sigma for sigma in plan.sigma_mw.values() if sigma and plan.kind.dispatch.perturbs
@@ -149,7 +149,7 @@ def _price_figures(pricing: Pricing, currency: str) -> list[Figure]:
     return figures
 
 
-def _price_warnings(plan: Plan, pricing: Pricing) -> list[str]:
+def _price_warnings(plan: NominalPlan, pricing: Pricing) -> list[str]:
     warnings = []
     if plan.kind.dispatch.perturbs in (Perturbs.OUTPUT, Perturbs.UNKNOWN):
         warnings.append(_NO_PROGRAM)
@@ -180,7 +180,7 @@ def _price_table(pricing: Pricing, currency: str) -> Table:
     return Table(("node", *columns, f"share {sign(currency)}/h"), rows, title)
 
 
-def _plan_tables(plan: Plan) -> list[Block]:
+def _plan_tables(plan: NominalPlan) -> list[Block]:
     unit = Unit.fitting(max(map(abs, plan.mean["flow_p"].values())))
     columns = {
         f"σ {unit.name}": (plan.sigma_mw, unit.size),

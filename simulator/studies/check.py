@@ -8,7 +8,7 @@ import numpy as np
 from simulator.engine.dispatch_stage import DispatchStage
 from simulator.engine.runner import kept_series
 from simulator.engine.simulation import schedule
-from simulator.findings.planning import Extreme, Inputs
+from simulator.findings.planning import CheckedInputs, Extreme
 from simulator.loads.axis import duration_text
 from simulator.progress import shown
 from simulator.scenario.document import ScenarioSource, read_document
@@ -42,7 +42,7 @@ def check(
     return check_scenario(scenario, overrides).as_dict()
 
 
-def check_scenario(scenario: ScenarioSource, overrides: Mapping[str, Any] | None) -> Inputs:
+def check_scenario(scenario: ScenarioSource, overrides: Mapping[str, Any] | None) -> CheckedInputs:
     """The typed form of `check`. Warnings are among its notes, and are not logged."""
     study = build_study(read_document(scenario, overrides), log_warnings=False).with_reuse()
     kept_series(study)  # refuses a bad run.keep
@@ -69,7 +69,7 @@ def check_scenario(scenario: ScenarioSource, overrides: Mapping[str, Any] | None
     for why in dict.fromkeys(plan.why for plan in planned.values() if plan.why):
         names = " and ".join(name for name, plan in planned.items() if plan.why == why)
         notes.append(f"warning: at the {names} load, {why}")
-    return Inputs(
+    return CheckedInputs(
         feeder=feeder.name,
         nodes=len(feeder.nodes),
         ders=int(feeder.has_der.sum()),

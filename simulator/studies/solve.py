@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simulator.arrays import Floats
-from simulator.findings.planning import Plan, Pricing
+from simulator.findings.planning import NominalPlan, Pricing
 from simulator.mechanisms.base import Mechanism
 from simulator.mechanisms.deterministic import Deterministic
 from simulator.mechanisms.sampling import sample_release
@@ -44,7 +44,7 @@ def solve(
     return plan_once(load_study(scenario, overrides), prices).as_dict()
 
 
-def plan_once(study: Study, prices: bool = False) -> Plan:
+def plan_once(study: Study, prices: bool = False) -> NominalPlan:
     study = study.with_reuse()
     feeder, options = study.feeder, study.scenario.mechanism
     load_p, load_q = feeder.nominal_loads
@@ -72,7 +72,7 @@ def plan_once(study: Study, prices: bool = False) -> Plan:
         with study.named_in_errors():
             pricing = _pricing(study, mechanism, nonprivate, (plain_cost, moments.expected_cost))
     volts = moments.mean["voltage"][feeder.limited]
-    return Plan(
+    return NominalPlan(
         mechanism=options.kind,
         currency=study.currency,
         expected_cost=moments.expected_cost,
