@@ -42,10 +42,13 @@ class Cover:
     covered_days_share: float | None = None  # local calendar days whose periods are all covered
     covered_energy_share: float | None = None  # None if the loads were not kept, or are all zero
     unprotected_steps: int | None = None  # those outside covered periods
+    energy_mwh: float | None = None  # that they used, before solar
 
     def figures(self) -> dict[str, Any]:
         """To go after the ledger's figures, in which every step with no ε is unprotected."""
-        left_out = ["steps"] if self.periods else ["steps", "unprotected_steps"]
+        left_out = ["steps", "energy_mwh"]
+        if not self.periods:
+            left_out.append("unprotected_steps")
         return {key: value for key, value in vars(self).items() if key not in left_out}
 
 
@@ -183,6 +186,7 @@ def _joined(tallies: list[_Tally], k: int) -> Cover:
         covered_days_share=(len(days) - len(failed_days)) / len(days),
         covered_energy_share=covered_energy / energy if energy > 0 else None,
         unprotected_steps=steps - sum(int(tally.covered_steps[k]) for tally in timed),
+        energy_mwh=energy if energy > 0 else None,
     )
 
 

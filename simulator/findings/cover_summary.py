@@ -13,7 +13,7 @@ _WELL_COVERED, _HALF = 0.9, 0.5  # shares of periods, and of energy
 
 @dataclass(frozen=True)
 class CoverSummary:
-    """Homes with no data are left out, unless none has any. Shares are means over the homes."""
+    """Homes with no data are left out, unless none has any."""
 
     hides: str
     period_seconds: int | None  # if the runs agree on one
@@ -44,9 +44,10 @@ class CoverSummary:
 
     @property
     def energy_share(self) -> float | None:
-        shares = [cover.covered_energy_share for cover in self.homes.values()]
-        known = [share for share in shares if share is not None]
-        return fmean(known) if known else None
+        """Of all their energy together, since the homes that use most fail most."""
+        used = [cover.energy_mwh or 0.0 for cover in self.homes.values()]
+        shares = [cover.covered_energy_share or 0.0 for cover in self.homes.values()]
+        return fmean(shares, used) if any(used) else None
 
     @property
     def worst(self) -> tuple[str, ...]:

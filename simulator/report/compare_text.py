@@ -193,7 +193,7 @@ def _notes(result: Comparison) -> list[Figure]:
             notes[label] = text
     notes["Hardware"] = ". ".join(_hardware_notes(result))
     notes["Bill"] = "the mean over the homes, at the run's rate for a year, without the hardware"
-    notes["Cost"] = "what the feeder pays more at the substation. Batteries have losses; DERs none"
+    notes["Cost"] = "the feeder's, over that of no protection. Batteries have losses; DERs none"
     steps = "steps in which a" if _any_broken(result) else "no"
     notes["Broken"] = f"{steps} limit of the feeder or of a DER is broken"
     return list(notes.items())

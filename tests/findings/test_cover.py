@@ -177,3 +177,12 @@ def test_solar_does_not_count_against_the_energy_used(simulate):
     exposed = (run.array("ledger/exposed")[:, 0] > 0).reshape(-1, 12).any(axis=1)
     share = kw.reshape(-1, 12)[~exposed].sum() / kw.sum()
     assert run.privacy().loc["1", "covered_energy_share"] == pytest.approx(share)
+
+
+def test_the_headlines_energy_weighs_each_home_by_its_use(simulate):
+    light, heavy = with_spikes(96) / 2, with_spikes(96, *range(60, 80))
+    data = metered(light)
+    data["loads"][0]["data"]["2"] = heavy
+    covered = light.sum() + heavy[:48].sum()
+    share = privacy_statement(simulate(data))["cover"]["covered_energy_share"]
+    assert share == pytest.approx(covered / (light.sum() + heavy.sum()))

@@ -184,7 +184,7 @@ def _row(
         return attack(run, observer, target.customer, names, appliances=wanted, baseline=False)
 
     recovered = False
-    if run.kind.dispatch.perturbs_lines:
+    if run.kind.dispatch.perturbs_lines and observer == OBSERVER:
         recovered = not summary.privacy.customers[target.customer].against(observer).leak.protected
     labels = {"appliances": target.appliances, "absence": target.knows_away}
     learned = [name for name, known in labels.items() if known]
