@@ -29,7 +29,6 @@ PROVED = {
     },
     "scheduled": BATTERY | {"mechanism": {"kind": "scheduled", "period": "4h"}},
     "stand-in": BATTERY | {"mechanism": {"kind": "stand-in", "period": "4h"}},
-    "stand-in": BATTERY | {"mechanism": {"kind": "stand-in", "period": "4h"}},
 }
 
 
