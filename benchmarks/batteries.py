@@ -12,6 +12,7 @@ import pandas as pd
 import simulator
 from benchmarks.harness import YEAR, at_most, timed_command
 from simulator.accounting.cover import cover
+from simulator.adversary import attack
 from simulator.mechanisms.kinds import CUSTOM, KINDS, ONE_CHANGE, STAND_IN
 
 RULES = [name for name, kind in KINDS.items() if kind.meter and name not in (CUSTOM, STAND_IN)]
@@ -49,6 +50,7 @@ def main() -> None:
     speed(1_000, "15min", YEAR, target=1.5, repeats=1)
     memory()
     stand_in_speed(1_000, target=10)
+    absence()
     if METERS.is_dir():
         stand_in_speed(None, target=4)
         shares()
@@ -195,6 +197,28 @@ def _money_and_cover(solar: bool, mechanism: dict[str, Any]) -> pd.DataFrame:
     return homes[["bill", "no_battery", "foresight", "spill_kwh"]].assign(
         days=covers.covered_days_share, energy=energy, covered=energy * covers.covered_energy_share
     )
+
+
+def absence() -> None:
+    """The built-in attacker on each street home's own line, with and without `hide_absence`."""
+    energy = []
+    for hidden in (False, True):
+        keys = {"seed": 7, "mechanism": {"kind": STAND_IN, "hide_absence": hidden}}
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "run.h5")
+            with simulator.run("street", path, overrides=keys, progress=False) as run:
+                energy.append(run.array("draw_p").sum())
+                found = (attack(run, "own-flow", name, attacks="absence") for name in run.customers)
+                scores = pd.DataFrame([result.scores["absence"] for result in found])
+        precision = scores.average_precision.dropna()
+        print(
+            f"hide_absence = {hidden}: a mean average precision of {precision.mean():.2f}, where "
+            f"the calendar gives {scores.clock_only.mean():.2f}; {(precision >= 0.25).sum()} of "
+            f"{len(precision)} homes at 0.25 or more, and the worst at {precision.max():.2f}",
+            flush=True,
+        )
+    extra = 100 * (energy[1] / energy[0] - 1)
+    print(f"hide_absence draws {extra:.1f}% more energy {_verdict(extra <= 8, 8, '%')}")
 
 
 def _sgsc_homes() -> list[str]:

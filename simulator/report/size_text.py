@@ -43,7 +43,8 @@ def size_text(sizes: Sizes, scenario: Sequence[str], closing: str = "") -> Docum
     if unserved:
         warnings.append(
             f"No capacity or power is enough for {words.customers(unserved)}. Where reactive load "
-            "is metered, raise batteries.reactive_kvar."
+            "is metered, raise batteries.reactive_kvar. Under stand-in, check "
+            "batteries.import_limit_kw."
         )
     alike = len({(own.capacity_kwh, own.power_kw) for _, own in ranked}) == 1
     cut = len(ranked) > _MOST_ROWS
@@ -70,7 +71,7 @@ def _purpose(sizes: Sizes, worst: Size) -> tuple[str, list[Figure]]:
         period = duration_text(sizes.period_steps * sizes.step_seconds)
         return f"to cover {words.percent(sizes.cover)} of {period} periods", [
             (
-                "Caution",
+                "Beware",
                 "These sizes are fitted to this data. Other loads may need more, and a size "
                 "chosen this way tells something of the load to whoever learns it.",
             )

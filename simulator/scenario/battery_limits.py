@@ -19,6 +19,7 @@ _ENTRIES = 2_000_000
 _NEGLIGIBLE = 1e-9  # MW of a limit's room for each MW drawn
 _SPARE = 0.999  # of each share is used, so that rounding breaks no limit
 _AMPLE = 10.0  # times its nominal load: a home that may draw this much needs no help from DERs
+_NEEDED, _FOR_IMPORTS = 2.0, 0.8  # imports of so many nominal loads may take this much of a limit
 _DER_SHARES = (0.25, 0.5, 0.75, 1.0)  # of their range, tried where idle DERs leave too little room
 
 
@@ -56,10 +57,10 @@ def draw_limits(feeder: Feeder, reactive: Reactive, homes: Ints, solar_peak: Flo
             yield slice(first, first + most), np.where(abs(push) > _NEGLIGIBLE, push, 0.0)
 
     def reach(nodes: Ints, imports: Floats, exports: Floats) -> Floats:
-        """The most that draws within these limits move each row."""
-        total = np.zeros(len(rows))
+        """The most that these imports move each row, and the same for the exports, (2, row)."""
+        total = np.zeros((2, len(rows)))
         for some, push in pushes(nodes):
-            total += np.maximum(push * imports[some, None], -push * exports[some, None]).sum(axis=0)
+            total += imports[some] @ np.maximum(push, 0), exports[some] @ np.maximum(-push, 0)
         return total
 
     loads = np.maximum(feeder.load_p, 0)
@@ -72,23 +73,35 @@ def draw_limits(feeder: Feeder, reactive: Reactive, homes: Ints, solar_peak: Flo
     rooms = limits.bound[rows] - values(
         limits.grid.state(-outputs, fixed_q - outputs * feeder.tan_phi)
     )
-    rooms -= reach(others, loads[others], generation[others])
+    rooms -= reach(others, loads[others], generation[others]).sum(axis=0)
 
     weights = np.where(loads[homes] > 0, loads[homes], limits.unit)
-    wanted = reach(homes, weights, weights)
     kept = rooms >= -limits.tolerance / 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shares = np.where(kept & (wanted > 0), _SPARE * np.maximum(rooms, 0) / wanted, np.inf)
+    usable = np.where(kept, _SPARE * np.maximum(rooms, 0), np.inf)
+    import_shares, export_shares = _shares(usable, *reach(homes, weights, weights))
     # Of the DERs' outputs, take the one that keeps the most limits and then leaves the most room.
-    least = shares.min(axis=1, initial=_AMPLE)
+    least = import_shares.min(axis=1, initial=_AMPLE)
     best = max(range(len(outputs)), key=lambda k: (kept[k].sum(), least[k]))
 
     imports, exports = np.empty((2, len(homes)))
     for some, push in pushes(homes):
-        imports[some] = np.where(push > 0, shares[best], np.inf).min(axis=1, initial=np.inf)
-        exports[some] = np.where(push < 0, shares[best], np.inf).min(axis=1, initial=np.inf)
+        imports[some] = np.where(push > 0, import_shares[best], np.inf).min(axis=1, initial=np.inf)
+        exports[some] = np.where(push < 0, export_shares[best], np.inf).min(axis=1, initial=np.inf)
     return DrawLimits(
         imports * weights,
         exports * weights,
         limits.describe(rows[~kept[best]]),
     )
+
+
+def _shares(room: Floats, by_imports: Floats, by_exports: Floats) -> tuple[Floats, Floats]:
+    """The multiples of their nominal loads that homes may import, and export, for each row.
+
+    On three phases, imports on one and exports on another push on the same row. Imports come first
+    up to a point, since a battery that cannot import covers nothing.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = np.minimum(_NEEDED, _FOR_IMPORTS * room / by_imports)
+        imports = np.where(by_imports > 0, np.maximum(room / (by_imports + by_exports), needed), 0)
+        exports = np.where(np.isfinite(room), (room - imports * by_imports) / by_exports, np.inf)
+    return np.where(by_imports > 0, imports, np.inf), np.where(by_exports > 0, exports, np.inf)

@@ -16,6 +16,8 @@ from simulator.batteries.swing import energy_swing
 from simulator.engine.meter_stage import nominal_ratio
 from simulator.errors import InputError, Option, listing
 from simulator.findings.sizes import Size, Sizes
+from simulator.loads.axis import duration_text
+from simulator.loads.sources import SeriesSource
 from simulator.mechanisms.kinds import KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
 from simulator.privacy.budget import Budget
@@ -121,6 +123,7 @@ def _batteries(document: Document, cover: float) -> Sizes:
         assert kind.meter
         reactive = study.customers.reactive
         plan = plan_rule(scenario, feeder, study.loads, reactive, study.public, study.tariff, sites)
+        _refuse_short_periods(study, sites.nodes, plan.fleet.period or 1)
     fleet = plan.fleet
     found = covering_sizes(study, sites, fleet, cover)
     notes = [*_notes(study.caveats_for(sites.nodes, *plan.caveats))]
@@ -133,6 +136,17 @@ def _batteries(document: Document, cover: float) -> Sizes:
     return replace(
         answer, cover=cover, period_steps=fleet.period, notes=tuple(notes), trade_offs=curve
     )
+
+
+def _refuse_short_periods(study: Study, homes: Ints, period: int) -> None:
+    for source in study.loads.sources:
+        if not isinstance(source, SeriesSource) or not np.isin(source.nodes, homes).any():
+            continue
+        if period * study.axis.step_seconds <= source.axis.step_seconds:
+            raise InputError(
+                "mechanism.period: a period no longer than one reading hides nothing, whatever "
+                f"the battery. Make it longer than {duration_text(source.axis.step_seconds)}."
+            )
 
 
 def _notes(caveats: dict[str, list[str]]) -> tuple[str, ...]:

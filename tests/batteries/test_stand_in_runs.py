@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import simulator
 from simulator import Status
 from simulator.adversary import export
+from simulator.engine.meter_stage import nominal_ratio
 from simulator.scenario.study import load_study
 from simulator.solving.limits import Limits
 from simulator.store.public_inputs import public_fleet
@@ -118,18 +119,15 @@ def test_no_mix_of_draws_within_the_limits_breaks_a_three_phase_feeder(shared):
             "mechanism": {"kind": "stand-in"},
         }
     )
-    terms, feeder, reactive = study.fleet.stand_in, study.feeder, study.customers.reactive
-    grid, homes = Limits(feeder), study.owners
-    alone = np.eye(len(feeder.nodes))[homes]
-    push = grid.grid.response(alone, alone * reactive.ratio).squared_voltage[:, ::7].T
-    broken = []
-    for times in (1, 1.5):  # each row is the worst case for one voltage
-        draw = np.zeros((2 * len(push), len(feeder.nodes)))
-        draw[:, homes] = times * np.where(
-            np.r_[push, -push] > 0, terms.import_limit, -terms.export_limit
-        )
-        broken.append(grid.grid_violation(draw, reactive.of(draw)).any())
-    assert broken == [False, True] and terms.import_limit.min() > 1e-3
+    terms, feeder, owners = study.fleet.stand_in, study.feeder, study.owners
+    limits, alone = Limits(feeder), np.eye(len(feeder.nodes))[owners]
+    ratio = nominal_ratio(feeder, np.arange(len(feeder.nodes)))  # which the inverters hold
+    push = limits.grid.response(alone, alone * ratio).squared_voltage.T
+    worst = np.where(np.r_[push, -push] > 0, terms.import_limit, -terms.export_limit)
+    draw = np.unique(worst, axis=0) @ alone  # the worst case for each voltage, either way
+    assert not limits.grid_violation(draw, draw * ratio).any()
+    assert limits.grid_violation(1.1 * draw, 1.1 * draw * ratio).any()
+    assert terms.import_limit.min() > 1e-3
 
 
 def test_users_are_told_what_the_rule_cannot_do(tmp_path):

@@ -125,3 +125,9 @@ def test_stand_in_is_sized_and_shows_money_against_cover(simulate, tmp_path):
     assert daring.kept > careful.kept and daring.covered_share < careful.covered_share
     assert "Money against cover" in plain_text(size_text(sizes, ["lane.toml"]))
     assert not simulator.size(data | {"tariff": {"buy": 0.3}}).trade_offs
+
+
+def test_no_size_is_given_for_a_period_of_one_reading(tmp_path):
+    data = homes(tmp_path, "scheduled", time={"step": "15min"})
+    with pytest.raises(InputError, match="longer than 30min"):
+        simulator.size(data, overrides={"mechanism.period": "30min"})
