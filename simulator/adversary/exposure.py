@@ -6,7 +6,7 @@ for some of its steps and their neighbours, so measuring needs no solver.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -16,6 +16,7 @@ import numpy as np
 from simulator.accounting.run import Run
 from simulator.accounting.spending import promised_mu
 from simulator.adversary.observers import Observer
+from simulator.adversary.sensing import sensitivities
 from simulator.arrays import Floats
 from simulator.grid.physics import grid_model
 from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED, Kind, Perturbs
@@ -25,7 +26,10 @@ from simulator.store.layout import EXPOSURE
 
 MEASURED, UNMEASURED = "measured", "not measured"
 
+_FEW_SENSORS = 8
 _USELESS_MU = 6.0  # a single reading then spots a change of β 99.99% of the time
+
+_Response = Callable[[Floats, Floats], Floats]
 
 
 def least_sure(bases: Iterable[str]) -> str:
@@ -132,17 +136,18 @@ class Exposure:
             if not set(observer.labels(self.run.feeder)) <= {f"flow_p:{name}" for name in noisy}:
                 return None
         new_policy = (self._stored["std_change"][:, pair] > MEASURING_SLACK).any(axis=1)
-        for sample, noise in enumerate(self._noise_seen_by(observer)):
+        response_of = self._response_of(observer)
+        for sample, noise in enumerate(self._noise_seen_by(observer, response_of)):
             if not own[sample]:
                 continue
             # Noise that fills only part of the sensors' space moves that part when it changes.
             if noise.thin and not observer.noise.all() and new_policy[sample]:
                 return math.inf
             shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
-            worst = max(worst, noise.mu(self._readings(observer, *shifts)))
+            worst = max(worst, noise.mu(response_of(*shifts)))
         return worst
 
-    def _noise_seen_by(self, observer: Observer) -> list[SensedNoise]:
+    def _noise_seen_by(self, observer: Observer, response_of: _Response) -> list[SensedNoise]:
         """Cσ at each sample."""
         if self._last is None or self._last[0] != observer:
             grid, beta = self.grid, self._stored["load_change"]
@@ -155,16 +160,26 @@ class Exposure:
             ):
                 own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[points])), 1)
                 own = np.maximum(own, RESOLUTION * beta[beta > 0].min() * per_mw)
-                seen = self._readings(observer, -response, -response * self.run.feeder.tan_phi)
+                seen = response_of(-response, -response * self.run.feeder.tan_phi)
                 factors.append(SensedNoise.of(seen, own))
             self._last = observer, factors
         return self._last[1]
 
-    def _readings(self, observer: Observer, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        """The change in the readings, with voltages squared so that it is linear."""
-        change = self.grid.response(drawn_p, drawn_q)
-        flows = change.flow_p[:, 1:], change.flow_q[:, 1:]
-        return observer.read(self.run.feeder, *flows, change.squared_voltage)
+    def _response_of(self, observer: Observer) -> _Response:
+        """From more power drawn to the change in the readings, with voltages squared.
+
+        A few sensors are far quicker to follow by their own slopes than through the whole state.
+        """
+        if len(observer.sensors) <= _FEW_SENSORS:
+            per_mw, per_mvar = sensitivities(self.grid, observer)
+            return lambda drawn_p, drawn_q: drawn_p @ per_mw + drawn_q @ per_mvar
+
+        def response(drawn_p: Floats, drawn_q: Floats) -> Floats:
+            change = self.grid.response(drawn_p, drawn_q)
+            flows = change.flow_p[:, 1:], change.flow_q[:, 1:]
+            return observer.read(self.run.feeder, *flows, change.squared_voltage)
+
+        return response
 
     def _is_measured(self, customer: str) -> bool:
         if not self.samples or customer not in self.promised:

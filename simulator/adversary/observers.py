@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -87,12 +88,25 @@ class Observer:
 
         Flows are (step, line), and voltages (step, point). Prices are (step, node), if it sees any.
         """
-        heads, flows = feeder.heads, len(feeder.flows)
-        supply_p, supply_q = flow_p[:, heads].sum(axis=1), flow_q[:, heads].sum(axis=1)
-        table = np.column_stack([supply_p, flow_p, supply_q, flow_q, voltage, *price])
-        starts = {"flow_p": 0, "flow_q": flows, "voltage": 2 * flows}
-        starts[PRICE] = 2 * flows + voltage.shape[1]
-        return table[:, [starts[quantity] + place for quantity, place in self.sensors]]
+        readings = np.empty((len(voltage), len(self.sensors)))
+        series = dict(zip((*QUANTITIES, PRICE), (flow_p, flow_q, voltage, *price), strict=False))
+        for quantity, (columns, places) in self._by_quantity.items():
+            values = series[quantity]
+            if quantity in ("voltage", PRICE):
+                readings[:, columns] = values[:, places]
+                continue
+            # Flow 0 is the substation's, and flow k is line k − 1.
+            readings[:, columns] = values[:, places - 1]
+            if (places == 0).any():
+                readings[:, columns[places == 0]] = values[:, feeder.heads].sum(axis=1)[:, None]
+        return readings
+
+    @cached_property
+    def _by_quantity(self) -> dict[str, tuple[Ints, Ints]]:
+        """The columns of each quantity's sensors, and their places."""
+        quantities, places = map(np.array, zip(*self.sensors, strict=True))
+        columns = {one: np.flatnonzero(quantities == one) for one in set(quantities.tolist())}
+        return {quantity: (own, places[own]) for quantity, own in columns.items()}
 
 
 def resolve_observer(

@@ -61,8 +61,8 @@ def attack_document(scores: AttackScores) -> Document:
     warnings = [*habit_warnings(found, scores["hides"]), *scores["caveats"]]
     if weak := [label for label, one in _covered(scores, found) if _falls_short(one)]:
         warnings.append(
-            f"Each period's energy, which this rule does not hide, tells more of the {joined(weak)} "
-            "than this attack found. A better attack could come close to that score."
+            "Each period's energy, which this rule does not hide, tells more about the "
+            f"{joined(weak)} than this attack found. A better attack could come close to that."
         )
     if not scores["protected"]:
         warnings.insert(0, f"{capital(customer)} has no protection in this run.")
