@@ -3,7 +3,8 @@
 Let C(s) be the expected cost at nominal load when customer i's noise is scaled by sᵢ. Their share
 is the integral of ∂C/∂sᵢ along s = (t, …, t), for t from 0 to 1. The path is cut into pieces, and
 the slopes at the middle of each divide the rise in cost over it. A piece whose slopes do not
-explain its rise has a kink or a jump, so it is halved.
+explain its rise has a kink or a jump, so it is halved. Should a solve fail, its part of the rise
+stays unexplained.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +13,6 @@ from functools import cache
 import numpy as np
 
 from simulator.arrays import Floats
-from simulator.errors import InfeasibleError
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.base import Mechanism, Protection
 from simulator.mechanisms.chance_constrained import ChanceConstrained
@@ -25,10 +25,7 @@ from simulator.solving.conic import ConicSolver
 from simulator.solving.policy import PolicySpace
 
 _SCALED = ("beta", "sigma", "sigma_q")
-_UNSOLVED = (
-    "the cost of privacy cannot be shared out, because the solver found no plan for a part of the "
-    "noise. Change β a little, or widen the tightest limit."
-)
+_NARROWEST = 1 / 64  # a piece's width; beside a large penalty, less noise is lost in rounding
 _UNEXPLAINED = 0.002  # of the cost of privacy: once the slopes miss less, no piece is halved
 
 
@@ -57,7 +54,7 @@ class _Costs:
     def slopes(self, middle: float, width: float) -> Floats:
         """∂C/∂s, (node,), for a piece of the path. Differences across all of it see any jump."""
         slopes = 0 * self.ones
-        reach = min(width / 2, 0.98 * middle)  # with no noise at all it is another program
+        reach = min(width / 2, 0.9 * middle)  # with no noise at all it is another program
         for node in np.flatnonzero(self.protection.protected).tolist():
             change = np.eye(1, len(slopes), node)[0] * reach
             slopes[node] = (self.cost(middle + change) - self.cost(middle - change)) / (2 * reach)
@@ -108,7 +105,7 @@ class _PolicyCosts(_Costs):
         solver = ConicSolver(self._space(scale))
         found = solver.solve(self.inputs[0], price[0], anchor.rows, anchor.responding)
         if found.output is None:
-            raise InfeasibleError(_UNSOLVED)
+            return np.nan
         losses = price * limits.grid.extra_supply(*limits.drawn(found.output[None], self.inputs))
         return float((limits.cost(found.output[None], self.inputs, price) + losses)[0])
 
@@ -118,9 +115,8 @@ class _PolicyCosts(_Costs):
             return super().slopes(middle, width)
         solver = ConicDuals(self._space(middle * self.ones), self.mechanism.anchor)
         (found,) = solver.solve(self.inputs, self.price)
-        if found.output is None or found.cut is None or found.cut.per_sigma is None:
-            raise InfeasibleError(_UNSOLVED)
-        slopes[space.lines] = found.cut.per_sigma * space.sigma
+        if found.output is not None and found.cut is not None and found.cut.per_sigma is not None:
+            slopes[space.lines] = found.cut.per_sigma * space.sigma
         return slopes
 
 
@@ -159,10 +155,11 @@ def cost_shares(
 
     @cache
     def cost_at(t: float) -> float:
-        return ends[int(t)] if t in (0, 1) else costs.cost(t * costs.ones)
+        cost = np.nan if t in (0, 1) else costs.cost(t * costs.ones)
+        return (1 - t) * ends[0] + t * ends[1] if np.isnan(cost) else cost
 
     def piece(start: float, stop: float) -> _Piece:
-        rises = costs.slopes((start + stop) / 2, stop - start) * (stop - start)
+        rises = np.nan_to_num(costs.slopes((start + stop) / 2, stop - start)) * (stop - start)
         return _Piece(start, stop, rises, cost_at(stop) - cost_at(start) - rises.sum())
 
     fewest, most = costs.pieces
@@ -173,7 +170,7 @@ def cost_shares(
             pieces.append(piece(k / fewest, (k + 1) / fewest))
             advance(len(pieces))
         while len(pieces) < most and sum(abs(one.missed) for one in pieces) > allowed:
-            pieces.sort(key=lambda one: abs(one.missed))
+            pieces.sort(key=lambda one: (one.stop - one.start > _NARROWEST, abs(one.missed)))
             worst = pieces.pop()
             middle = (worst.start + worst.stop) / 2
             pieces += piece(worst.start, middle), piece(middle, worst.stop)

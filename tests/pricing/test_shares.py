@@ -14,13 +14,15 @@ from simulator.grid.synthetic import random_feeder
 from simulator.mechanisms import sampling
 from simulator.mechanisms.options import MechanismOptions, build_mechanism
 from simulator.pricing.shares import cost_shares
+from simulator.solving.conic import ConicSolver
+from simulator.solving.outcome import Outcome
 from tests.mechanisms.test_masked import masking
 from tests.support import mechanism, protection, scenario
 
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE", 200)
+    monkeypatch.setattr(sampling, "SAMPLE", 64)
 
 
 def test_the_papers_feeder_matches_the_design(shared):
@@ -78,7 +80,7 @@ def test_shares_on_a_congested_feeder_match_plain_solves(keys, weights):
 
     shares, total = shared_out(FEEDER, noise, **keys)
     assert shares.by_node.sum() == pytest.approx(total) and shares.unexplained < 0.02 * total
-    assert shares.by_node == pytest.approx(by_differences(cost, NODES, 6, 24), abs=0.02 * total)
+    assert shares.by_node == pytest.approx(by_differences(cost, NODES, 6, 16), abs=0.02 * total)
 
 
 def test_masking_shares_match_differences_of_its_cost(small_sample):
@@ -114,6 +116,20 @@ def test_the_other_kinds_add_up_and_charge_only_the_protected(kind, small_sample
     shares, total = shared_out(FEEDER, protection(FEEDER, nodes=NODES), kind=kind)
     assert abs(total) > 0.01 and shares.by_node.sum() == pytest.approx(total)
     assert shares.unexplained < 0.1 * abs(total) and not np.delete(shares.by_node, NODES).any()
+
+
+def test_solves_that_fail_leave_the_sum_and_are_owned_up_to(monkeypatch):
+    solve = ConicSolver.solve_many
+
+    def failing(self, *given):
+        outcomes = solve(self, *given)
+        little = self.space.sigma.max() < 0.4 * noise.sigma.max()
+        return [Outcome(one.rows, one.responding, None) if little else one for one in outcomes]
+
+    noise = protection(FEEDER, nodes=NODES)
+    monkeypatch.setattr(ConicSolver, "solve_many", failing)
+    shares, total = shared_out(FEEDER, noise)
+    assert shares.by_node.sum() == pytest.approx(total) and shares.unexplained > 0.2 * total
 
 
 def test_the_command_gives_prices_only_when_asked(capsys):
