@@ -52,14 +52,16 @@ class Loop:
         for process in processes:
             self.simulation.env.process(process(self.simulation))
         self._move_clock(start)
-        for first, stop in self.study.batches():
-            if first >= start:
-                self.pipeline.restore(memory)
-                checkpoint = self._simulate(first, stop)
-                self.checkpoints.save(checkpoint)
-                if "stopped" in checkpoint.notes:
-                    return
-                memory = checkpoint.memory
+        # Python code may look at the file, so with any of it each save is done before going on.
+        with self.checkpoints.saving(behind=not (processes or self.callbacks)) as save:
+            for first, stop in self.study.batches():
+                if first >= start:
+                    self.pipeline.restore(memory)
+                    checkpoint = self._simulate(first, stop)
+                    save(checkpoint)
+                    if "stopped" in checkpoint.notes:
+                        return
+                    memory = {name: array.copy() for name, array in checkpoint.memory.items()}
 
     def _move_clock(self, step: int) -> None:
         """Bring SimPy's time to this step, and let every process that is due then act first."""

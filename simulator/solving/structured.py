@@ -1,5 +1,6 @@
 """Chance-constrained programs on the method of interior.py, with a proof of each answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ _COLD_SHARE = 0.02  # of a warm start, which keeps it clear of every boundary
 _REMEMBERED = 3  # the solves that the mean so far counts as, beside new ones
 
 
-Starts = list[tuple[Ints, Point]]  # some steps, and one point that they start near
+Starts = Sequence[tuple[Ints, Point]]  # some steps, and one point that they start near
 
 
 @dataclass(frozen=True, eq=False)

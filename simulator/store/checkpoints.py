@@ -10,9 +10,11 @@ import os
 import shutil
 import zlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -104,6 +106,26 @@ class Checkpoints:
                 self._memories.append(index)
             self._trim_memories(_MEMORY_SHARE)
 
+    @contextmanager
+    def saving(self, behind: bool) -> Iterator[Callable[[Checkpoint], None]]:
+        """A function that saves checkpoints in order: at once, or `behind` the caller's work.
+
+        The failure of a save is then raised by the next, or at the end. None is left running.
+        """
+        if not behind:
+            yield self.save
+            return
+        with ThreadPoolExecutor(1) as thread:
+            last: Future[Any] = thread.submit(self.saved)
+
+            def save(checkpoint: Checkpoint) -> None:
+                nonlocal last
+                last.result()
+                last = thread.submit(self.save, checkpoint)
+
+            yield save
+            last.result()
+
     def saved(self) -> list[Index]:
         """The sound checkpoints from step 0, as far as the last one that a run can go on from.
 
@@ -185,10 +207,14 @@ class Checkpoints:
     def _fill(self, sink: Any, complete: bool) -> None:
         saved = self.saved()
         sink.write(self._header_bytes)
-        with hdf5_on(sink) as file:
+        with hdf5_on(sink) as file, ThreadPoolExecutor(1) as thread:
             assembly = Assembly(file, self.steps, sum(part.events for part in saved))
+            # Each checkpoint is read and tested while the one before it is written.
+            readings = (thread.submit(list, self.read(part.first)) for part in saved)
+            ahead = deque(islice(readings, 1))
             for part in saved:
-                assembly.add(part.steps, part.events, self.read(part.first), sink.check)
+                ahead.extend(islice(readings, 1))
+                assembly.add(part.steps, part.events, ahead.popleft().result(), sink.check)
             notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
             assembly.finish(complete, notes)
 
