@@ -20,7 +20,7 @@ from simulator.files.faults import RowError
 
 _THREADS = min(4, os.cpu_count() or 1)
 _SAMPLE_BYTES = 1 << 18
-_PARSE_BYTES = 1 << 23
+_PARSE_BYTES = 1 << 22
 _COLUMN_BYTES = 1 << 15  # of a chunk for each column, to repay what pandas spends on setting it up
 _WORD = 8  # bytes of text that are compared at once
 _WIDEST = 64  # longer cells take less memory as objects

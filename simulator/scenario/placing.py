@@ -196,12 +196,14 @@ def _assigned(
 def _read_assignment(path: Path) -> dict[str, str]:
     """The node of each series, from a table with a row for each."""
     table = read_table(path, expect=(*_SERIES_HEADERS, "node"))
-    names = table.text(next(filter(table.has, _SERIES_HEADERS), "column"))
+    names = table.text(next(filter(table.has, _SERIES_HEADERS), "meter"))
     node_of: dict[str, str] = {}
     for row, (name, node) in enumerate(zip(names, table.text("node"), strict=True)):
         if name in node_of or not (name and node):
             raise InputError(f"{table.place(row)}: name each series once, with its node.")
         node_of[name] = node
+    if not node_of:
+        raise InputError(f"{path} has no rows. Give it a row for each series, with its node.")
     return node_of
 
 

@@ -22,7 +22,7 @@ from simulator.scenario.public_solar import plan_solar
 from simulator.scenario.schema import Scenario
 from simulator.tariffs.billing import Tariff
 from simulator.tariffs.options import Markup, PriceKey, PriceSeries, TariffOptions
-from simulator.tariffs.prices import Flat, Price, Recorded, marked_up, price_range
+from simulator.tariffs.prices import Flat, Price, Recorded, marked_up, mean_price
 from simulator.tariffs.schedule import Schedule
 from simulator.tariffs.urdb import Rate, read_rate
 from simulator.tariffs.windows import window_notes, window_schedule
@@ -108,7 +108,7 @@ def plan_public(
     solar = plan_solar(scenario, feeder, axis, folder, problems)
 
     if scenario.feeder.price_varies:
-        feeder = _at_mean_price(feeder, price_range(price, axis).mean)
+        feeder = _at_mean_price(feeder, mean_price(price, axis))
     if solar.curtailable:
         feeder = replace(feeder, curtailable=tuple(sorted(solar.curtailable)))
     if currency != "$":

@@ -62,11 +62,9 @@ class Range:
     most: float
 
 
-def price_range(price: Price, axis: TimeAxis) -> Range:
-    if isinstance(price, Flat):
-        return Range(price.value, price.value, price.value)
-    least, total, most = np.inf, 0.0, -np.inf
+def mean_price(price: Price, axis: TimeAxis) -> float:
+    """The time average over all the steps of `axis`."""
+    total = 0.0
     for first in range(0, axis.steps, _STEPS_AT_ONCE):
-        values = price.mean(axis, first, min(first + _STEPS_AT_ONCE, axis.steps))
-        least, total, most = min(least, values.min()), total + values.sum(), max(most, values.max())
-    return Range(float(least), float(np.clip(total / axis.steps, least, most)), float(most))
+        total += price.mean(axis, first, min(first + _STEPS_AT_ONCE, axis.steps)).sum()
+    return float(total / axis.steps)

@@ -8,9 +8,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simulator.arrays import Bools, Ints
-from simulator.loads.axis import known_timezone
+from simulator.loads.axis import DAY, known_timezone
 
-DAY = 86_400
 EPOCH = datetime(1970, 1, 1)
 _EXAMPLE_ZONES = (
     "Europe/Brussels",

@@ -49,7 +49,7 @@ _KINDS = ("warning", "read", "assumed", "ignored")
 _SERIES_NAME = re.compile(
     r"entity|sensor|channel|kanal|series|device|topic|measurement|statistic|variable|parameter|"
     r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country|"
-    r"phase|feed$|(^|[ _])id$"
+    r"^(phase|feed|direction)$|(^|[ _])id$"
 )
 _FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time|zeit|period")
 
@@ -144,6 +144,7 @@ def _collect(source: Dataset, request: Request) -> _Collected:
     time_names = [source.header[at] for at in layout.time]
     stamps = read_stamps(body, layout.time, request, days=day is not None)
     marks = [text for at in layout.zones for text in body.labels(at).values if text.isalpha()]
+    marks += re.findall(r"[A-Z/]+\)?$", body.labels(layout.time[-1])[0])  # at the end of a range
     zone = file_zone(stamps, time_names + marks, request)
     if day:  # a row for each day has cells for the hour that the clocks skip, as may prices
         empty = np.nan_to_num(records.values[:, 0]) == 0
@@ -284,7 +285,10 @@ def _check_labels(
         if not cells or _FLAG_NAME.search(name):
             continue
         telling = uneven or len(cells) > 1 or any(map(is_gas, cells))
-        if _SERIES_NAME.search(name) and not any(map(_is_measured, cells)):
+        # Whole numbers under "Channel" are labels, but under "Channel 2" they are readings.
+        numbered = _SERIES_NAME.fullmatch(name) or name.endswith("id")
+        is_reading = _is_measured if numbered else is_number
+        if _SERIES_NAME.search(name) and not any(map(is_reading, cells)):
             named.append(at)
         elif telling and not any(map(is_number, cells)):
             worded.append(at)
@@ -301,11 +305,18 @@ def _check_labels(
                 f"to mean gas, not electricity. Check the file, or choose the rows to read by "
                 f"naming {name!r} in `where`."
             )
+        if request.duplicates == "sum":
+            if 0 < len(exports := list(filter(EXPORT.search, labels.values))) < len(labels.values):
+                request.note(
+                    f'warning: in {source.label}, duplicates = "sum" adds {exports[0]!r} to the '
+                    "load. To take it off, use `where` and `subtract_where`."
+                )
+            continue
         switches = np.flatnonzero(same_series & (np.diff(labels.codes[order]) != 0))
         # Tariffs hold on one grid for hours at a time, and bills never come back. Sensors do.
         side_by_side = uneven or 2 * len(switches) >= len(body)
         recurring = len(switches) > len(labels.values) and 2 * len(labels.values) <= len(body)
-        if request.duplicates == "sum" or not (side_by_side and recurring):
+        if not (side_by_side and recurring):
             continue
         one, other = (labels[row] for row in order[switches[0] : switches[0] + 2])
         opening = f"{source.label}: several series would be blended into one. Their rows differ in"

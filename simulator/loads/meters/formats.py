@@ -20,8 +20,7 @@ from simulator.files.faults import FixableError, toml
 from simulator.files.packed import unpack
 from simulator.files.text import as_utf8, read_bytes
 from simulator.files.workbook import is_workbook
-from simulator.loads.axis import duration_seconds
-from simulator.loads.meters.clock import DAY
+from simulator.loads.axis import DAY, duration_seconds
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.source import Dataset, open_frame, open_table
 

@@ -12,7 +12,7 @@ from simulator.errors import InputError, listing
 from simulator.files.delimited import fold, spaced
 from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number
-from simulator.loads.meters.clock import DAY
+from simulator.loads.axis import DAY
 from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
 from simulator.loads.meters.source import Dataset
 from simulator.loads.meters.stamps import (
@@ -31,7 +31,7 @@ _START = re.compile(_SIDE.format("start|starting|begin|beginning|from|van|vanaf|
 _END = re.compile(_SIDE.format("end|ending|ended|to|until|tot|bis|ende|eind|fin"))
 _ZONE_NAME = re.compile(r"time.?zone|zeitzone|^tz$")
 _TIME_NAME = re.compile(r"time|date|epoch|unix|zeit|tijd|datum|^ts?$")
-_HOUR_NAME = re.compile(r"(hours?|hr|time|uur|stunde|heure|h?ora)[ _]?(end(ing)?|beginning|start)?")
+_HOUR_NAME = re.compile(r"he|(hours?|hr|time|uur|stunde|heure|h?ora)[ _]?(end.*|begin.*|start)?")
 _PERIOD_NAME = re.compile(r"(settlement|trading)?[ _]?(period[eo]?|slot|half[ _-]?hour|quarter)")
 _CUSTOMER_NAME = re.compile(
     r"(customer|client|consumer|household|house|home|meter|node|bus|site|user|klant|kunde)"
@@ -241,8 +241,8 @@ def _time_columns(source: Dataset, request: Request, values: set[int]) -> tuple[
         nearest = sorted(clock, key=lambda c: (c < at, stamp_side(header[c]) == "end", abs(c - at)))
         columns = (at,) if timed or not clock else (at, nearest[0])
         exact = any(_has_offset(cell) for cell in source.cells(at)) or "utc" in fold(header[at])
-        rank = (timed or bool(clock), stamp_side(header[at]) != "end", exact)
-        candidates.append(((*rank, stamp_side(header[at]) == "start"), columns))
+        side = stamp_side(header[at])
+        candidates.append(((timed or bool(clock), exact, side != "end", side == "start"), columns))
     top = max(rank for rank, _ in candidates)
     best = [columns for rank, columns in candidates if rank == top]
     if len({tuple(tuple(source.cells(at)) for at in columns) for columns in best}) > 1:

@@ -10,8 +10,8 @@ import pandas as pd
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing
 from simulator.files.faults import FixableError
-from simulator.loads.axis import TimeAxis, duration_text
-from simulator.loads.meters.clock import DAY, EPOCH, changing_zone, instants, standard_offset
+from simulator.loads.axis import DAY, TimeAxis, duration_text
+from simulator.loads.meters.clock import EPOCH, changing_zone, instants, standard_offset
 from simulator.loads.meters.options import Request
 
 MAX_STEPS = 20_000_000

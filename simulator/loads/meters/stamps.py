@@ -12,8 +12,9 @@ import pandas as pd
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
+from simulator.loads.axis import DAY
 from simulator.loads.meters.body import Body, Labels
-from simulator.loads.meters.clock import DAY, EPOCH, fixed_offset, instants
+from simulator.loads.meters.clock import EPOCH, fixed_offset, instants
 from simulator.loads.meters.options import Request
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -32,7 +33,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _RANGE = re.compile(r"(\d\d?)(?::(\d\d)(?::00)?)?\s*(?:-|–|to)\s*(\d\d?)(?::(\d\d)(?::00)?)?")
-SECOND_DATE = re.compile(r" +(?:-|–|to) +(?=\d+[-/.]\d+[-/.]\d)|/(?=\d{4}-\d\d-\d\dT)")
+SECOND_DATE = re.compile(rf"(?i)(?: +|(?<=:\d\d))(?:-|–|to) *(?={_DATE})|/(?=\d{{4}}-\d\d-\d\dT)")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONE_HOURS |= {"bst": 1, "mez": 1, "mesz": 2, "aest": 10, "aedt": 11, "est": -5, "edt": -4}
 _ZONE_HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}  # CST is also China's

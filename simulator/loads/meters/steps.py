@@ -12,8 +12,8 @@ import pandas as pd
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
-from simulator.loads.axis import HOUR, duration_seconds, duration_text
-from simulator.loads.meters.clock import DAY, utc_offset
+from simulator.loads.axis import DAY, HOUR, duration_seconds, duration_text
+from simulator.loads.meters.clock import utc_offset
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.records import (
     Records,

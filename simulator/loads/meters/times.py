@@ -14,9 +14,9 @@ from simulator.arrays import Bools, Ints
 from simulator.errors import InputError
 from simulator.files.delimited import spaced
 from simulator.files.faults import FixableError
-from simulator.loads.axis import duration_seconds
+from simulator.loads.axis import DAY, duration_seconds
 from simulator.loads.meters.body import Body
-from simulator.loads.meters.clock import DAY, changing_zone, instants, standard_offset, zone_named
+from simulator.loads.meters.clock import changing_zone, instants, standard_offset, zone_named
 from simulator.loads.meters.layout import DayColumns, Layout, stamp_side
 from simulator.loads.meters.options import Request
 from simulator.loads.meters.records import Records, Timeline

@@ -48,6 +48,9 @@ def test_tariffs_and_flags_are_not_taken_for_sensors(read):
     register = np.where(TIMES.hour < 7, "night", "day")
     readings = read(table("register,quality,load", register, ["ok", "guess"] * 36, USE), ["a"])
     assert readings.power[:, 0].tolist() == USE.tolist() and not warnings(readings)
+    watts = (8 * USE).astype(int)
+    circuits = table("a,Channel 2,Circuit B,wind direction", USE, watts, watts, watts)
+    assert not warnings(read(circuits))
     uneven = TIMES + pd.to_timedelta(np.arange(73) % 3, "s")
     bills = table("bill_id,load", np.arange(72) // 12, USE, times=uneven)
     assert not warnings(read(bills, ["a"], column="load", hold="2h"))
@@ -113,6 +116,11 @@ def test_an_export_column_that_is_left_out_is_named(read):
     assert 'subtract = "Export"' in warnings(read(text, ["a"]))
     assert not warnings(read(text, column="Use"))
     assert not warnings(read(table("Solar generation (MW)", USE), ["a"]))
+
+
+def test_an_export_that_is_summed_into_the_load_is_named(read):
+    text = table("Direction,a", ["Import", "Export"] * 72, USE.repeat(2), times=TIMES.repeat(2))
+    assert "adds 'Export' to the load" in warnings(read(text, duplicates="sum"))
 
 
 def test_merging_duplicates_does_not_hide_a_local_clock(read):

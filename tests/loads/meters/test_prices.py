@@ -34,6 +34,8 @@ def prices(tmp_path):
 ZONES = "zone,time,EUR/MWh\n" + rows("N,{t},{v}") + rows("S,{t},1")
 FORMS = {
     "a range in one cell": ("MTU,EUR/MWh\n" + rows("{t:%d.%m.%Y %R} - {end:%d.%m.%Y %R},{v}"), {}),
+    "a range with no spaces": ("MTU,EUR/MWh\n" + rows("{t:%d.%m.%Y %R}-{end:%d.%m.%Y %R},{v}"), {}),
+    "a range in words": ("MTU,EUR/MWh\n" + rows("{t:%d %b %Y %R} to {end:%d %b %Y %R},{v}"), {}),
     "an ISO range": ("period,EUR/MWh\n" + rows("{t:%FT%R}Z/{end:%FT%R}Z,{v}"), {}),
     "a range of hours": ("Date,Hours,EUR/MWh\n" + rows("{t:%F},{t:%H} - {end:%H},{v}"), {}),
     "newest first": (
@@ -154,6 +156,8 @@ def test_money_as_a_spreadsheet_formats_it(prices):
     ("header", "form", "zone"),
     [
         ("HourDK,HourUTC", "2024-01-01 00:00,{t:%F %R}", "UTC"),
+        ("MTU", "{t:%F %R} - {end:%F %R} (UTC)", "UTC"),
+        ("Local start,UTC end", "{t:%F 00:%H},{end:%F %R}", "UTC"),
         ("datetime_beginning_ept", "{t:%F %R}", "America/New_York"),
         ("time,Zeitzone", "{t:%F %R,%Z}", "Europe/Berlin"),
         ("time,Time Zone", "{t:%F %R,%Z}", "UTC"),
