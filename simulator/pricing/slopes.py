@@ -133,7 +133,7 @@ class ConicDuals:
         limits.der_cost = self._costs - _TILT * der_worth(limits, losses)[0]
         (tilted,) = self._solve(inputs, price)
         limits.der_cost = self._costs
-        if tilted.output is None or tilted.cut is None:
+        if tilted.output is None or tilted.cut is None or tilted.cut.duals is None:
             return plain
         assert tilted.cut.per_sigma is not None and cut.per_sigma is not None
         before = np.zeros(len(tilted.rows))
