@@ -88,7 +88,8 @@ def _three_phase_flow(network: Network, drawn: Phasors) -> AcState:
     size = max(1, _BATCH_CELLS // len(network.points))
     for batch in np.split(drawn, range(size, len(drawn), size)):
         with np.errstate(all="ignore"):
-            solved, taps = solve(batch, tangent.nearest_taps(batch))
+            start = tangent.taps.nearest_positions(tangent.change(batch.real, batch.imag))
+            solved, taps = solve(batch, start)
             parts.append(tangent.circuit.measure(solved, batch, taps))
     flow, voltage = map(np.vstack, zip(*parts, strict=True))
     converged = np.isfinite(voltage).all(axis=1)

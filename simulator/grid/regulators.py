@@ -8,8 +8,12 @@ and the terminal carries 1 + stretch times the winding's current.
 import numpy as np
 from scipy import sparse
 
-from simulator.arrays import Floats
-from simulator.grid.network import Network, Phasors, across, selection
+from simulator.arrays import Bools, Floats
+from simulator.grid.network import Network, Phasors, Regulators, across, selection
+
+_SWEEPS = 12  # over the regulators, each of which answers the others' latest taps
+# Taps whose move of 1 pu shifts what their controls sense by less than this cannot hold it.
+_LEAST_AUTHORITY = 0.05
 
 
 class TapEquations:
@@ -57,3 +61,73 @@ class TapEquations:
         regulators, shortfall = self.regulators, self.shortfall(voltage, position)
         move = np.where(np.abs(shortfall) > regulators.band / 2, np.sign(shortfall), 0)
         return np.clip(position + move * regulators.direction, *regulators.tap_room.T)
+
+
+class LinearTaps:
+    """The stretches that hold what each control senses, as linear functions of the inputs.
+
+    What it senses is held as in OpenDSS's solution at nominal load, and at the set-point at no
+    load. Regulators in parallel that sense one voltage share the work.
+
+    Parameters
+    ----------
+    sensed : ndarray, (regulator,)
+        The kV that each control senses at nominal load.
+    per_input, authority : ndarray, (regulator, input) and (regulator, regulator)
+        The relative rise in that for a MW or Mvar of each input, and for each tap's stretch.
+    load_share : ndarray, (input,)
+        Times a change in the inputs from nominal load, it is -1 at no load.
+    """
+
+    def __init__(
+        self,
+        regulators: Regulators,
+        sensed: Floats,
+        per_input: Floats,
+        authority: Floats,
+        load_share: Floats,
+    ) -> None:
+        self.regulators, self.authority, self.load_share = regulators, authority, load_share
+        shortfall, half_band = regulators.set_point / sensed - 1, regulators.band / 2 / sensed
+        self.out_of_band = shortfall - np.clip(shortfall, -half_band, half_band)
+        wanted = -np.outer(shortfall, load_share) - per_input
+        left, gain, right = np.linalg.svd(authority)
+        held = gain > _LEAST_AUTHORITY
+        self.stretch_per_input = (right[held].T / gain[held]) @ left[:, held].T @ wanted
+
+    def correction(self, change: Floats) -> tuple[Floats, Bools]:
+        """What keeps the stretches in range, and which taps are then at an end.
+
+        Both are (step, regulator). The other taps make up for those, and a regulator that is out
+        of its band at nominal load gets back into it where it can.
+        """
+        regulators, stretch = self.regulators, change @ self.stretch_per_input.T
+        most, least = -regulators.tap_room.T * regulators.tap_step / regulators.tap
+        wanted = np.outer(1 + change @ self.load_share, self.out_of_band)
+        correction, at_end = np.zeros(stretch.shape), np.zeros(stretch.shape, dtype=bool)
+        if (stretch >= least).all() and (stretch <= most).all() and not wanted.any():
+            return correction, at_end
+        for _ in range(_SWEEPS):
+            for k, row in enumerate(self.authority):
+                free = stretch[:, k] + correction[:, k]
+                if abs(row[k]) > _LEAST_AUTHORITY:
+                    free += (wanted[:, k] - correction @ row) / row[k]
+                correction[:, k] = np.clip(free, least[k], most[k]) - stretch[:, k]
+                at_end[:, k] = (free < least[k] - 1e-9) | (free > most[k] + 1e-9)
+        return correction, at_end
+
+    def corrected_slopes(self, at_end: Bools) -> Floats:
+        """How the corrected stretches move, (regulator, input), while these taps are at an end."""
+        slopes = np.where(at_end[:, None], 0.0, self.stretch_per_input)
+        free = ~at_end & (np.abs(self.authority.diagonal()) > _LEAST_AUTHORITY)
+        wanted = np.outer(self.out_of_band, self.load_share)
+        wanted -= self.authority @ (slopes - self.stretch_per_input)
+        slopes[free] += np.linalg.lstsq(self.authority[free][:, free], wanted[free])[0]
+        return slopes
+
+    def nearest_positions(self, change: Floats) -> Floats:
+        """The positions, (step, regulator), from which the controls start in an AC flow."""
+        regulators = self.regulators
+        stretch = change @ self.stretch_per_input.T + self.correction(change)[0]
+        position = np.rint(-stretch * regulators.tap / regulators.tap_step)
+        return np.clip(position, *regulators.tap_room.T)

@@ -12,13 +12,11 @@ from simulator.grid.kirchhoff import Kirchhoff, factorised, scaled
 from simulator.grid.load_curves import active_factor, power_factors
 from simulator.grid.model import GridState
 from simulator.grid.network import Network, Phasors, selection, ties
+from simulator.grid.regulators import LinearTaps
 from simulator.grid.subtrees import subtree_operator
 
 _DENSE_ENTRIES = 4_000_000  # up to here, a product with the whole tangent beats sparse solves
 _SOLVED_TOGETHER = 32  # more right-hand sides than this fall out of the cache
-_SWEEPS = 12  # over the regulators, each of which answers the others' latest taps
-# Taps whose move of 1 pu shifts what their controls sense by less than this cannot hold it.
-_LEAST_AUTHORITY = 0.05
 
 
 class Tangent:
@@ -31,7 +29,7 @@ class Tangent:
 
     def __init__(self, network: Network) -> None:
         self.circuit = circuit = Kirchhoff(network)
-        self.regulators, nodes = network.regulators, len(network.drawn)
+        nodes = len(network.drawn)
         self.flows = nodes + len(network.branches)
         self.nominal = np.r_[network.drawn.real, network.drawn.imag]
         # Times a change in the inputs, this is -1 at no load.
@@ -53,12 +51,13 @@ class Tangent:
         injected = -sparse.hstack([*per_draw, circuit.taps.at.T @ per_stretch])
         self.injected = sparse.vstack([injected.real, injected.imag]).tocsr()  # kA for each cause
         self.per_voltage, self.per_cause = _outputs(circuit, per_stretch)
-        self._hold_voltages(per_stretch)
+        per_input, authority, sensed = self._sensed_slopes(per_stretch)
+        self.taps = LinearTaps(network.regulators, sensed, per_input, authority, self.load_share)
 
         self.dense: Floats | None = None
         if 2 * nodes * self.per_voltage.shape[0] <= _DENSE_ENTRIES:
             self.dense = self.forward(np.eye(2 * nodes))
-        at_rest = np.zeros((1, len(self.regulators)))
+        at_rest = np.zeros((1, len(network.regulators)))
         flow, size = circuit.measure(circuit.voltage[None], circuit.drawn[None], at_rest)
         flow[0, 1:nodes] = circuit.drawn[1:]
         self.unloaded = np.r_[flow[0].real, flow[0].imag, size[0] ** 2]
@@ -66,12 +65,10 @@ class Tangent:
         self.per_supply = self.backward(np.eye(1, len(self.unloaded)))[0]
         self.reach = _reach(network)
 
-    def _hold_voltages(self, current_per_stretch: sparse.csr_array) -> None:
-        """Find the stretches, (regulator, input), that hold what each control senses.
-
-        It is held as in OpenDSS's solution at nominal load, and at the set-point at no load.
-        Regulators in parallel that sense one voltage share the work.
-        """
+    def _sensed_slopes(
+        self, current_per_stretch: sparse.csr_array
+    ) -> tuple[Floats, Floats, Floats]:
+        """What each control senses: its relative rise for each input and each stretch, and its kV."""
         circuit, taps = self.circuit, self.circuit.taps
         per_voltage = taps.sensed_voltage + taps.sensed_current @ taps.admittance @ taps.at
         sensed = per_voltage @ circuit.voltage
@@ -80,18 +77,14 @@ class Tangent:
         per_cause = self.factors.solve(rows.T, "T").T @ self.injected
         per_input, per_stretch = np.hsplit(per_cause, [len(self.nominal)])
         compensated = scaled(1 / sensed, taps.sensed_current @ current_per_stretch)
-        self.authority = per_stretch + compensated.real.toarray()
+        return per_input, per_stretch + compensated.real.toarray(), np.abs(sensed)
 
-        shortfall = self.regulators.set_point / np.abs(sensed) - 1
-        half_band = self.regulators.band / 2 / np.abs(sensed)
-        self.out_of_band = shortfall - np.clip(shortfall, -half_band, half_band)
-        wanted = -np.outer(shortfall, self.load_share) - per_input
-        left, gain, right = np.linalg.svd(self.authority)
-        held = gain > _LEAST_AUTHORITY
-        self.stretch_per_input = (right[held].T / gain[held]) @ left[:, held].T @ wanted
+    def change(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
+        """The inputs, (step, input), less those of nominal load."""
+        return np.hstack([drawn_p, drawn_q]) - self.nominal
 
     def causes(self, change: Floats) -> Floats:
-        return np.hstack([change, change @ self.stretch_per_input.T])
+        return np.hstack([change, change @ self.taps.stretch_per_input.T])
 
     def forward(self, change: Floats) -> Floats:
         """The change in the outputs, (case, output), for changes in the inputs."""
@@ -103,48 +96,11 @@ class Tangent:
             return weights @ self.dense.T
         gradient = self._through(self.per_voltage.T, "T", self.injected.T, weights)
         per_input, per_stretch = np.hsplit(gradient + weights @ self.per_cause, [len(self.nominal)])
-        return per_input + per_stretch @ self.stretch_per_input
-
-    def tap_correction(self, change: Floats) -> tuple[Floats, Bools]:
-        """What keeps the tangent's stretches in range, and which taps are then at an end.
-
-        Both are (step, regulator). The other taps make up for those, and a regulator that is out
-        of its band at nominal load gets back into it where it can.
-        """
-        regulators, stretch = self.regulators, change @ self.stretch_per_input.T
-        most, least = -regulators.tap_room.T * regulators.tap_step / regulators.tap
-        wanted = np.outer(1 + change @ self.load_share, self.out_of_band)
-        correction, at_end = np.zeros(stretch.shape), np.zeros(stretch.shape, dtype=bool)
-        if (stretch >= least).all() and (stretch <= most).all() and not wanted.any():
-            return correction, at_end
-        for _ in range(_SWEEPS):
-            for k, row in enumerate(self.authority):
-                free = stretch[:, k] + correction[:, k]
-                if abs(row[k]) > _LEAST_AUTHORITY:
-                    free += (wanted[:, k] - correction @ row) / row[k]
-                correction[:, k] = np.clip(free, least[k], most[k]) - stretch[:, k]
-                at_end[:, k] = (free < least[k] - 1e-9) | (free > most[k] + 1e-9)
-        return correction, at_end
-
-    def stretch_slopes(self, at_end: Bools) -> Floats:
-        """How the corrected stretches move, (regulator, input), while these taps are at an end."""
-        slopes = np.where(at_end[:, None], 0.0, self.stretch_per_input)
-        free = ~at_end & (np.abs(self.authority.diagonal()) > _LEAST_AUTHORITY)
-        wanted = np.outer(self.out_of_band, self.load_share)
-        wanted -= self.authority @ (slopes - self.stretch_per_input)
-        slopes[free] += np.linalg.lstsq(self.authority[free][:, free], wanted[free])[0]
-        return slopes
-
-    def nearest_taps(self, drawn: Phasors) -> Floats:
-        """The positions, (step, regulator), from which the controls start in an AC flow."""
-        change, regulators = np.hstack([drawn.real, drawn.imag]) - self.nominal, self.regulators
-        stretch = change @ self.stretch_per_input.T + self.tap_correction(change)[0]
-        position = np.rint(-stretch * regulators.tap / regulators.tap_step)
-        return np.clip(position, *regulators.tap_room.T)
+        return per_input + per_stretch @ self.taps.stretch_per_input
 
     @cached_property
     def outputs_per_stretch(self) -> Floats:
-        count, inputs = self.stretch_per_input.shape
+        count, inputs = self.taps.stretch_per_input.shape
         return self._effect(np.eye(count, inputs + count, inputs))
 
     @cached_property
@@ -231,8 +187,8 @@ class PowerBalance:
     def _voltages(self, terms: Floats) -> tuple[Phasors, Floats]:
         """The kV of the wires and then behind the taps, and each leg's over its rated voltage."""
         circuit, taps = self.circuit, self.circuit.taps
-        voltage = _from_parts(self.factors.solve(self.injected @ terms[:, :-1].T).T)
-        voltage += terms[:, -1:] * circuit.voltage
+        real, imaginary = np.hsplit(self.factors.solve(self.injected @ terms[:, :-1].T).T, 2)
+        voltage = real + 1j * imaginary + terms[:, -1:] * circuit.voltage
         stretch = terms[:, len(self.load_share) : -2] @ taps.tapped_by.T
         behind = voltage @ taps.at.T + stretch * (taps.at @ circuit.voltage)
         w = circuit.leg_voltage
@@ -244,11 +200,6 @@ def _real_map(direct: sparse.sparray, mirrored: sparse.sparray) -> sparse.csr_ar
     """The map x → direct·x + mirrored·conj(x), on real parts and then imaginary parts."""
     plus, minus = direct + mirrored, direct - mirrored
     return sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
-
-
-def _from_parts(parts: Floats) -> Phasors:
-    real, imaginary = np.hsplit(parts, 2)
-    return real + 1j * imaginary
 
 
 def _groups(cases: int) -> list[slice]:
@@ -322,43 +273,39 @@ class ThreePhase:
 
     def settled(self, drawn_p: Floats, drawn_q: Floats) -> GridState:
         outputs = self._outputs(drawn_p, drawn_q)
-        correction = self._tangent.tap_correction(self._change(drawn_p, drawn_q))[0]
+        causes, correction, _ = self._settled_causes(drawn_p, drawn_q)
         if correction.any():
             outputs += correction @ self._tangent.outputs_per_stretch
-        outputs[:, 0] = self._settled_supply(drawn_p, drawn_q)
+        outputs[:, 0] = self._tangent.balance.supply(drawn_p, causes)
         return self._split(outputs)
 
     def extra_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        return self._settled_supply(drawn_p, drawn_q) - self.supply(drawn_p, drawn_q)
+        causes, _, _ = self._settled_causes(drawn_p, drawn_q)
+        return self._tangent.balance.supply(drawn_p, causes) - self.supply(drawn_p, drawn_q)
 
     def extra_slopes(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        tangent, change = self._tangent, self._change(drawn_p, drawn_q)
-        causes, inputs = self._settled_causes(change), change.shape[1]
+        tangent = self._tangent
+        causes, _, at_end = self._settled_causes(drawn_p, drawn_q)
         slopes = np.empty(causes.shape)
         for some in _groups(len(causes)):
             slopes[some] = tangent.balance.slopes(drawn_p[some], causes[some])
-        per_input, per_stretch = np.hsplit(slopes, [inputs])
-        at_end = tangent.tap_correction(change)[1]
+        per_input, per_stretch = np.hsplit(slopes, [len(tangent.nominal)])
         for ended in np.unique(at_end, axis=0):
             steps = (at_end == ended).all(axis=1)
-            per_input[steps] += per_stretch[steps] @ tangent.stretch_slopes(ended)
+            per_input[steps] += per_stretch[steps] @ tangent.taps.corrected_slopes(ended)
         return per_input - tangent.per_supply
 
     def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
-        at_end = self._tangent.tap_correction(self._change(drawn_p, drawn_q))[1]
+        _, at_end = self._tangent.taps.correction(self._tangent.change(drawn_p, drawn_q))
         return np.count_nonzero(at_end, axis=1)
 
-    def _settled_supply(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        causes = self._settled_causes(self._change(drawn_p, drawn_q))
-        return self._tangent.balance.supply(drawn_p, causes)
-
-    def _settled_causes(self, change: Floats) -> Floats:
+    def _settled_causes(self, drawn_p: Floats, drawn_q: Floats) -> tuple[Floats, Floats, Bools]:
+        """The causes with every tap in its range, and then `LinearTaps.correction`."""
+        change = self._tangent.change(drawn_p, drawn_q)
+        correction, at_end = self._tangent.taps.correction(change)
         causes = self._tangent.causes(change)
-        causes[:, change.shape[1] :] += self._tangent.tap_correction(change)[0]
-        return causes
-
-    def _change(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        return np.hstack([drawn_p, drawn_q]) - self._tangent.nominal
+        causes[:, change.shape[1] :] += correction
+        return causes, correction, at_end
 
     def _outputs(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         outputs = self._tangent.forward(np.hstack([drawn_p, drawn_q]))

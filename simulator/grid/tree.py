@@ -62,38 +62,38 @@ class RawFeeder:
     files: Sequence[Path] = ()
 
 
-def build_feeder(network: RawFeeder) -> Feeder:
+def build_feeder(raw: RawFeeder) -> Feeder:
     """Root the network at its source, which comes first. Other nodes keep their order."""
-    count = len(network.nodes)
-    check_size(count, network.where)
-    _check_names(network)
-    root, feeding = _orient(network)
+    count = len(raw.nodes)
+    check_size(count, raw.where)
+    _check_names(raw)
+    root, feeding = _orient(raw)
 
     order = root_first(count, root)
     position = np.argsort(order)
     lines = [feeding[node] for node in order[1:]]
     values: dict[str, Any] = {
-        key: np.asarray(network.values.get(key, np.zeros(count)), dtype=float)[order]
+        key: np.asarray(raw.values.get(key, np.zeros(count)), dtype=float)[order]
         for key in NODE_ARRAYS
         if key != "parent"
     }
-    nodes = tuple(network.nodes[node] for node in order)
-    assumed = _fill_gaps(values, nodes, network.root_voltage)
+    nodes = tuple(raw.nodes[node] for node in order)
+    assumed = _fill_gaps(values, nodes, raw.root_voltage)
     feeder = Feeder(
-        name=network.name,
+        name=raw.name,
         nodes=nodes,
         parent=np.array([-1, *(position[line.start] for line in lines)]),
-        root_voltage=float(network.root_voltage),
+        root_voltage=float(raw.root_voltage),
         resistance=np.array([line.impedance.real for line in lines], dtype=float),
         reactance=np.array([line.impedance.imag for line in lines], dtype=float),
         rating=np.array([line.rating for line in lines], dtype=float),
         tap=np.array([line.tap for line in lines], dtype=float),
-        notes=(*network.notes, *assumed),
-        files=tuple(network.files),
+        notes=(*raw.notes, *assumed),
+        files=tuple(raw.files),
         **values,
     )
-    check_values(feeder, network.where)
-    check_resistance(feeder, network.where, np.array([line.star_arm for line in lines]))
+    check_values(feeder, raw.where)
+    check_resistance(feeder, raw.where, np.array([line.star_arm for line in lines]))
     return replace(feeder, notes=(*feeder.notes, *narrowed_ders(feeder, feeder.has_der)))
 
 
@@ -102,32 +102,32 @@ def root_first(count: int, root: int) -> Ints:
     return np.r_[root, np.delete(np.arange(count), root)]
 
 
-def _only_source(network: RawFeeder) -> int:
-    sources = list(dict.fromkeys(network.sources))
+def _only_source(raw: RawFeeder) -> int:
+    sources = list(dict.fromkeys(raw.sources))
     if not sources:
-        raise InputError(f"{network.where}: no node is the substation. A feeder needs one source.")
+        raise InputError(f"{raw.where}: no node is the substation. A feeder needs one source.")
     if len(sources) > 1:
         raise InputError(
-            f"{network.where}: there is more than one source, at nodes "
-            f"{listing(network.nodes[node] for node in sources)}. A radial feeder has one "
+            f"{raw.where}: there is more than one source, at nodes "
+            f"{listing(raw.nodes[node] for node in sources)}. A radial feeder has one "
             "substation: keep one source and the nodes that it supplies."
         )
     return int(sources[0])
 
 
-def _check_names(network: RawFeeder) -> None:
-    if repeated := [name for name, times in Counter(network.nodes).items() if times > 1]:
+def _check_names(raw: RawFeeder) -> None:
+    if repeated := [name for name, times in Counter(raw.nodes).items() if times > 1]:
         raise InputError(
-            f"{network.where}: more than one node is named {listing(map(repr, repeated))}. "
+            f"{raw.where}: more than one node is named {listing(map(repr, repeated))}. "
             "List each node once."
         )
 
 
-def _orient(network: RawFeeder) -> tuple[int, dict[int, Branch]]:
+def _orient(raw: RawFeeder) -> tuple[int, dict[int, Branch]]:
     """The root, and the branch that feeds each other node, pointing away from the root."""
-    root = _only_source(network)
-    touching: list[list[int]] = [[] for _ in network.nodes]
-    for number, branch in enumerate(network.branches):
+    root = _only_source(raw)
+    touching: list[list[int]] = [[] for _ in raw.nodes]
+    for number, branch in enumerate(raw.branches):
         touching[branch.start].append(number)
         touching[branch.end].append(number)
     feeding: dict[int, Branch] = {}
@@ -138,7 +138,7 @@ def _orient(network: RawFeeder) -> tuple[int, dict[int, Branch]]:
             if number in used:
                 continue
             used.add(number)
-            branch = network.branches[number]
+            branch = raw.branches[number]
             branch = branch if branch.start == node else branch.reversed()
             if branch.end == root or branch.end in feeding:
                 closing.append(branch)
@@ -146,17 +146,17 @@ def _orient(network: RawFeeder) -> tuple[int, dict[int, Branch]]:
             feeding[branch.end] = branch
             reached.append(branch.end)
     if closing:
-        raise _loop(network, feeding, closing)
-    if cut_off := sorted(set(range(len(network.nodes))) - set(reached)):
+        raise _loop(raw, feeding, closing)
+    if cut_off := sorted(set(range(len(raw.nodes))) - set(reached)):
         raise InputError(
-            f"{network.where}: an island: no path leads from the substation "
-            f"{network.nodes[root]} to node {listing(network.nodes[node] for node in cut_off)}. "
+            f"{raw.where}: an island: no path leads from the substation "
+            f"{raw.nodes[root]} to node {listing(raw.nodes[node] for node in cut_off)}. "
             "Connect these nodes, or take them out."
         )
     return root, feeding
 
 
-def _loop(network: RawFeeder, feeding: dict[int, Branch], closing: list[Branch]) -> InputError:
+def _loop(raw: RawFeeder, feeding: dict[int, Branch], closing: list[Branch]) -> InputError:
     """The error for the first loop, with the key that opens them all if they are few."""
 
     def path_up(node: int) -> list[int]:
@@ -168,14 +168,14 @@ def _loop(network: RawFeeder, feeding: dict[int, Branch], closing: list[Branch])
     left, right = path_up(closing[0].start), path_up(closing[0].end)
     shared = len(set(left) & set(right))
     ring = left[: len(left) - shared + 1] + right[: len(right) - shared][::-1]
-    pairs = [[network.nodes[branch.start], network.nodes[branch.end]] for branch in closing]
+    pairs = [[raw.nodes[branch.start], raw.nodes[branch.end]] for branch in closing]
     key = f"feeder.open_between = {json.dumps(pairs, ensure_ascii=False)}"
     fix = f"open a line of each loop, as {key} does"
     if len(closing) > _MOST_LOOPS:
         fix = f"this network has {len(closing):,} loops, and a line of each must be open"
     return InputError(
-        f"{network.where}: {closing[0].label} closes a loop through nodes "
-        f"{listing((network.nodes[node] for node in ring), most=24)}. A feeder must be radial: "
+        f"{raw.where}: {closing[0].label} closes a loop through nodes "
+        f"{listing((raw.nodes[node] for node in ring), most=24)}. A feeder must be radial: "
         f"{fix}."
     )
 

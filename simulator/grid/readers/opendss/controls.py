@@ -1,11 +1,12 @@
 """A solved circuit's controls: the regulators that the model follows, and notes on the rest."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from simulator.arrays import Floats, Ints
+from simulator.arrays import Ints
 from simulator.errors import listing
 from simulator.grid.network import GROUND, NO_REGULATORS, Network, Phasors, Regulators
 from simulator.grid.readers.opendss.engine import Engine, elements, phasors, stated
@@ -21,7 +22,6 @@ class _Regulator:
 
     name: str
     transformer: str
-    winding: int  # the one with the tap
     tap: float
     tap_step: float
     tap_room: tuple[float, float]
@@ -43,16 +43,24 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
     an AC check depends on no earlier one.
     """
     circuit = engine.ActiveCircuit
-    freeze = freeze or circuit.Solution.ControlMode < 0
     controls = [name for name, _ in elements(engine, *CONTROLS)]
     regulators = [name for name in controls if name.startswith("regcontrol.")]
-    faults = {} if freeze else _unfollowed_regulators(engine, regulators)
+    taps = {name: _tap_note(engine, name) for name in regulators}
+    banks = [f"{bank.Name} {'on' if bank.States.any() else 'off'}" for bank in circuit.Capacitors]
+    switches = [name for name in controls if name.startswith("swtcontrol.")]
+    held = {
+        "assumed: capacitors frozen as at nominal load": banks,
+        "assumed: switches frozen as at nominal load": switches,
+    }
+    if freeze or circuit.Solution.ControlMode < 0:
+        notes = {"assumed: taps frozen as at nominal load": list(taps.values()), **held}
+        return [f'disable "{name}"' for name in controls], _listed(notes)
+
+    faults = _unfollowed_regulators(engine, regulators)
+    followed = [name for name in regulators if name not in faults]
     switched = [
         name for name, _ in elements(engine, "capcontrol") if stated(engine, "type") in _MEASURING
     ]
-    followed = [] if freeze else [name for name in regulators if name not in faults]
-    if freeze:
-        switched = []
     commands = [f'disable "{name}"' for name in controls if name not in {*followed, *switched}]
     commands += [f'edit "{name}" deadtime=0' for name in switched]
 
@@ -64,18 +72,12 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
             commands.append(f'edit "{name}" reversible=no cogen=no')
         if float(stated(engine, "vlimit")) > 0:
             limited.append(name)
-    taps = {name: _tap_note(engine, name) for name in regulators}
-    banks = [f"{bank.Name} {'on' if bank.States.any() else 'off'}" for bank in circuit.Capacitors]
     timed = [name for name in controls if name.startswith("capcontrol.") and name not in switched]
     notes = {
         "read: regulators that hold their voltages, with these taps at nominal load": [
             taps[name] for name in followed
         ],
-        "assumed: taps frozen as at nominal load": list(taps.values()) if freeze else [],
-        "assumed: capacitors frozen as at nominal load": banks,
-        "assumed: switches frozen as at nominal load": [
-            name for name in controls if name.startswith("swtcontrol.")
-        ],
+        **held,
         "warning: these taps stay as at nominal load, in run.ac too": [
             f"{taps[name]} ({fault})" for name, fault in faults.items()
         ],
@@ -83,11 +85,14 @@ def stop_unfollowed(engine: Engine, freeze: bool) -> tuple[list[str], list[str]]
         "warning: only run.ac applies the VLimit of": limited,
         "warning: capacitors stay as at nominal load, which can move voltages by a few percent at "
         "other loads; only run.ac works these controls": switched,
-        "warning: these controls go by the clock, and never switch their capacitors here": (
-            [] if freeze else timed
-        ),
+        "warning: these controls go by the clock, and never switch their capacitors here": timed,
     }
-    return commands, [f"{text}: {listing(names)}" for text, names in notes.items() if names]
+    return commands, _listed(notes)
+
+
+def _listed(notes: dict[str, list[str]]) -> list[str]:
+    """Each note that concerns anything, with the names that it concerns."""
+    return [f"{text}: {listing(names)}" for text, names in notes.items() if names]
 
 
 def protection_notes(engine: Engine, names: list[str]) -> list[str]:
@@ -173,7 +178,7 @@ def read_regulators(engine: Engine, network: Network, wire_of: Ints) -> Regulato
     admittance = sparse.block_diag([one.admittance for one in found], format="coo")
     first = np.cumsum([0, *(len(one.wires) for one in found[:-1])])
 
-    def column(field: str) -> Floats:
+    def column(field: str) -> Any:
         return np.array([getattr(one, field) for one in found])
 
     return Regulators(
@@ -184,9 +189,9 @@ def read_regulators(engine: Engine, network: Network, wire_of: Ints) -> Regulato
         direction=column("direction"),
         set_point=column("set_point"),
         band=column("band"),
-        sensed_ends=np.array([one.sensed_ends for one in found]),
-        sensed_conductor=first + [one.sensed_conductor for one in found],
-        compensation=np.array([one.compensation for one in found]),
+        sensed_ends=column("sensed_ends"),
+        sensed_conductor=first + column("sensed_conductor"),
+        compensation=column("compensation"),
         conductor_wire=np.concatenate([one.wires for one in found]),
         conductor_regulator=np.array(owners),
         conductor_branch=np.array(branches),
@@ -231,7 +236,6 @@ def _regulator(engine: Engine, name: str, wire_of: Ints, voltage: Phasors) -> _R
     return _Regulator(
         name=name.partition(".")[2],
         transformer=transformer.Name.lower(),
-        winding=winding,
         tap=tap,
         tap_step=step,
         tap_room=((transformer.MinTap - tap) / step, (transformer.MaxTap - tap) / step),

@@ -1,4 +1,4 @@
-"""A master file as a feeder: run it, solve it at nominal load, and freeze its controls."""
+"""A master file as a feeder: run it, solve it at nominal load, and read off its network."""
 
 from collections import Counter
 from dataclasses import replace
@@ -29,7 +29,7 @@ _HEADROOM = 1.5  # over the nominal current, where a rating that nobody stated i
 
 
 def read_opendss(path: Path, options: FeederOptions) -> Feeder:
-    """`root_voltage` and `load_scale` move the point at which the circuit is frozen."""
+    """`root_voltage` and `load_scale` move the point about which the model is linear."""
     if options.open_between:
         raise InputError(f"{path}: feeder.open_between does not apply. Use OpenDSS's Open command.")
     with private_engine() as (engine, scratch), as_input_error(str(path)):
@@ -167,7 +167,7 @@ def _why_cut(session: Session, cut: list[Customer]) -> str:
 
 
 def _freeze(session: Session, customers: list[Customer], options: FeederOptions) -> list[str]:
-    """Stop the controls, put a plain load in each customer's place, and solve that closely."""
+    """Stop unfollowed controls, put a plain load in each customer's place, and solve closely."""
     engine = session.engine
     circuit = engine.ActiveCircuit
     stopping, notes = stop_unfollowed(engine, options.freeze_controls)

@@ -57,9 +57,8 @@ class _Replay:
                     self.circuit.Solution.SolveNoControl()
             if self.circuit.Solution.Converged:
                 taps = np.array([self._winding(*winding).Tap for winding in self.windings])
-                return self._volts()[self.order] / 1e3, (
-                    taps - regulators.tap
-                ) / regulators.tap_step
+                settled = (taps - regulators.tap) / regulators.tap_step
+                return self._volts()[self.order] / 1e3, settled
         return None
 
     def _reset(self, taps: Floats) -> None:

@@ -6,6 +6,7 @@ here, and the data files that a command names are copied to the engine's own fol
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,9 +15,10 @@ from simulator.errors import InputError, suggest
 from simulator.files.text import MAX_TEXT_BYTES, read_bytes
 from simulator.grid.readers.opendss import rules
 from simulator.grid.readers.opendss.engine import Engine, as_input_error, elements, vocabulary
-from simulator.grid.readers.opendss.shape_files import ShapeColumns, check_shape_file
+from simulator.grid.readers.opendss.shape_files import ShapeSize, check_shape_file
 from simulator.grid.readers.opendss.syntax import (
     Word,
+    array_file,
     expanded,
     find,
     lines,
@@ -43,8 +45,7 @@ class Session:
     rated: set[str] = field(default_factory=set)  # the objects whose rating the script states
     coordinates: list[str] = field(default_factory=list)  # commands, for when all buses exist
     protection: list[str] = field(default_factory=list)  # fuses, relays and reclosers
-    shape_rows: dict[str, int] = field(default_factory=dict)  # each shape's npts, where stated
-    listed_times: set[str] = field(default_factory=set)  # the shapes whose interval is 0
+    shape_sizes: dict[str, ShapeSize] = field(default_factory=lambda: defaultdict(ShapeSize))
     warnings: list[str] = field(default_factory=list)
     variables: dict[str, Word] = field(default_factory=dict)
     active: str = ""  # the object that ~ goes on with
@@ -135,6 +136,7 @@ class Session:
         elif command in ("clear", "clearall"):
             self.send("clear")
             self.rated, self.coordinates, self.protection, self.mode = set(), [], [], ""
+            self.shape_sizes.clear()
         elif command == "var":
             for word in said[1:]:  # a sum is kept as written, and worked out where it is used
                 if word.name.startswith("@"):
@@ -244,43 +246,26 @@ class Session:
         if word.value.isdecimal() and float(word.value) > _MOST_COUNTS.get(word.name, 1e300):
             raise InputError(f"{word.name} is {word.value[:20]}, which is too many. Lower it.")
         if "=" in word.value:  # mult=(file=a.csv, col=2)
-            form, file, options = self._array_file(word)
+            form, file, options = array_file(word, self.variables)
             columns = [f"{option.name}={option.value}" for option in options]
             copy = self.copy(file, binary=form != "file")
             return f"{word.name}=({form}={' '.join([copy, *columns])})"
         return f"{word.name}={word.written()}"
 
-    def _array_file(self, word: Word) -> tuple[str, str, list[Word]]:
-        """The form, the file's name and the options of an array that is read from a file."""
-        said = [expanded(inner, self.variables) for inner in words(word.value)]
-        source, *rest = said or [Word("", "")]
-        form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
-        return form, source.value, [w for w in rest if (w.name + w.value).isalnum()]
-
     def _check_shape(self, word: Word) -> None:
-        """Note the size of the active shape, or check a text file that gives its values."""
-        shape, rows = self.active, self.shape_rows.get(self.active)
-        if word.name == "npts" and word.value.isdecimal():
-            self.shape_rows[shape] = int(word.value)
-        elif word.name.endswith("interval"):
-            self.listed_times.discard(shape)
-            if not word.value.strip("0. "):
-                self.listed_times.add(shape)
-        elif word.name.endswith("csvfile"):
-            values = 2 if word.name == "pqcsvfile" else 1
-            last = values + 1 if shape in self.listed_times else values
-            self._check_file(word.value, ShapeColumns(last, rows=rows))
+        """Check the text file, if any, from which this word gives the active shape its values."""
+        size = self.shape_sizes[self.active] = self.shape_sizes[self.active].after(word)
+        if word.name.endswith("csvfile"):
+            file, columns = word.value, size.csv_columns(word.name)
         elif "=" in word.value:
-            form, file, options = self._array_file(word)
-            given = {option.name[:1]: option.value.lower() for option in options}
-            column = given.get("c", "")
-            last, header = int(column) if column.isdecimal() else 1, given.get("h", "n")[:1] in "yt"
-            if form == "file":
-                self._check_file(file, ShapeColumns(max(last, 1), bool(column), header, rows))
-
-    def _check_file(self, written: str, columns: ShapeColumns) -> None:
-        text = (self.scratch / self.copy(written)).read_text(encoding="utf-8")
-        self.warnings += check_shape_file(self._locate(written), text, columns)
+            form, file, options = array_file(word, self.variables)
+            if form != "file":
+                return
+            columns = size.array_columns(options)
+        else:
+            return
+        text = (self.scratch / self.copy(file)).read_text(encoding="utf-8")
+        self.warnings += check_shape_file(self._locate(file), text, columns)
 
     def _locate(self, *spellings: str) -> Path:
         for written in spellings:

@@ -1,10 +1,11 @@
 """Checks on the text files of shapes, in which OpenDSS reads a missing value as 0 and 0,5 as 0."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from simulator.errors import InputError, plural
+from simulator.grid.readers.opendss.syntax import Word
 
 _GAP = r"(?>[ \t]*,[ \t]*|[ \t]+)"
 _CELL = r"""(?>"[^"\n]*"|[^\s,;]*)"""
@@ -16,10 +17,38 @@ _NUMBER = rf"""(?>{_DIGITS}|"{_DIGITS}")(?![^\s,!])"""
 class ShapeColumns:
     """The part of a file that a script asks for."""
 
-    last: int = 1  # counted from 1
+    last: int  # counted from 1
+    rows: int | None  # all of them, if None
     chosen: bool = False  # the script names that column alone. Else all up to it are read
     header: bool = False
-    rows: int | None = None  # the shape's npts
+
+
+@dataclass(frozen=True)
+class ShapeSize:
+    """What a script has said so far of a shape, which decides how its files are read."""
+
+    points: int | None = None
+    lists_times: bool = False  # its interval is 0, so a csvfile's first column is the hour
+
+    def after(self, word: Word) -> "ShapeSize":
+        if word.name == "npts":
+            return replace(self, points=int(word.value) if word.value.isdecimal() else None)
+        if word.name.endswith("interval"):
+            return replace(self, lists_times=not word.value.strip("0. "))
+        return self
+
+    def csv_columns(self, key: str) -> ShapeColumns:
+        values = 2 if key == "pqcsvfile" else 1
+        return ShapeColumns(values + 1 if self.lists_times else values, self.points)
+
+    def array_columns(self, options: list[Word]) -> ShapeColumns:
+        """For the options of mult=(file=a.csv column=2 header=yes), which may be cut short."""
+        given = {option.name[:1]: option.value.lower() for option in options}
+        header = given.get("h", "").startswith(("y", "t"))
+        if given.get("c", "").isdecimal():
+            column = max(int(given["c"][:9]), 1)
+            return ShapeColumns(column, self.points, chosen=True, header=header)
+        return ShapeColumns(1, self.points, header=header)
 
 
 def check_shape_file(path: Path, text: str, columns: ShapeColumns) -> list[str]:

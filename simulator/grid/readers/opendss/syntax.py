@@ -89,6 +89,14 @@ def expanded(word: Word, variables: Mapping[str, Word], inside: bool = True) -> 
     return Word(word.name, value, opener)
 
 
+def array_file(word: Word, variables: Mapping[str, Word]) -> tuple[str, str, list[Word]]:
+    """The form, the file's name and the options in a word such as mult=(file=a.csv, col=2)."""
+    said = [expanded(inner, variables) for inner in words(word.value)]
+    source, *rest = said or [Word("", "")]
+    form = spelled_out(source.name, ("file", "sngfile", "dblfile"), "source of an array")
+    return form, source.value, [one for one in rest if (one.name + one.value).isalnum()]
+
+
 def _is_bare(value: str) -> bool:
     token = _TOKEN.match(value)
     return token is not None and token[2] == value
