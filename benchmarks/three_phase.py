@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks.harness import timed_command, timed_run, year
 from simulator.adversary.observers import resolve_observer
+from simulator.arrays import Floats
 from simulator.grid.feeder import Feeder
 from simulator.grid.physics import grid_model
 from simulator.grid.readers import FeederOptions, read_feeder
@@ -27,6 +28,7 @@ MASTERS = {
     "IEEE 123": "ieee123/IEEE123Master.dss",
     "European LV": "european-lv/Master.dss",
 }
+LEVELS = np.r_[1.2:0.2:21j, 0.2:1.2:21j]  # of nominal load
 MASKED = {
     "ders": {},
     "mechanism": {"kind": "masked"},
@@ -65,41 +67,50 @@ def _opendss(master: Path, *commands: str) -> Any:
     return engine.ActiveCircuit
 
 
-def _set_loads(circuit: Any, kw: Sequence[float], kvar: Sequence[float]) -> None:
+def _set_loads(circuit: Any, kw: Iterable[float], kvar: Iterable[float]) -> None:
     loads = circuit.Loads
     for number, power in enumerate(zip(kw, kvar, strict=True), start=1):
         loads.idx = number
         loads.kW, loads.kvar = power
 
 
-def _errors(master: Path, feeder: Feeder, *commands: str) -> tuple[float, float]:
-    """The worst errors in voltage and in supply, as all loads fall and then rise again."""
-    circuit = _opendss(master, "set maxiterations=100 maxcontroliter=100", "solve", *commands)
-    levels = np.r_[1.2:0.2:21j, 0.2:1.2:21j][:, None]
-    loads = slice(1, circuit.Loads.Count + 1)
-    load_p, load_q = (np.repeat(part, len(levels), axis=0) for part in feeder.nominal_loads)
-    load_p[:, loads] *= levels
-    load_q[:, loads] *= levels
-    state, voltage, supply = grid_model(feeder).settled(load_p, load_q), [], []
-    for kw, kvar in zip(load_p[:, loads] * 1e3, load_q[:, loads] * 1e3, strict=True):
-        _set_loads(circuit, kw, kvar)
+def _solutions(master: Path, *commands: str, afresh: bool = False) -> tuple[Floats, Floats]:
+    """OpenDSS's voltages and MW at each of `LEVELS`. Taps carry on, unless each starts afresh."""
+    start = ("set maxiterations=100 maxcontroliter=100", "solve", *commands)
+    circuit, voltage, supply = _opendss(master, *start), [], []
+    kw, kvar = np.array([(load.kW, load.kvar) for load in circuit.Loads]).T
+    for level in LEVELS:
+        if afresh:
+            circuit = _opendss(master, *start)
+        _set_loads(circuit, level * kw, level * kvar)
         circuit.Solution.Solve()
         voltage.append(circuit.AllBusVmagPu)
         supply.append(-circuit.TotalPower[0] / 1e3)
-    off = state.voltage[:, : len(voltage[0])] - voltage
+    return np.array(voltage), np.array(supply)
+
+
+def _errors(feeder: Feeder, voltage: Floats, supply: Floats) -> tuple[float, float]:
+    """The linear model's worst errors in voltage and in supply, against those solutions."""
+    scale = np.where(feeder.load_p > 0, LEVELS[:, None], 1.0)
+    state = grid_model(feeder).settled(scale * feeder.net_load_p, scale * feeder.load_q)
+    off = state.voltage[:, : voltage.shape[1]] - voltage
     return np.abs(off).max(), np.abs(state.flow_p[:, 0] / supply - 1).max()
 
 
 def accuracy(args: argparse.Namespace) -> None:
-    """Against OpenDSS on the authors' script, with its controls at work and its taps carried on."""
+    """Against OpenDSS on the authors' script, with its controls at work."""
     for name, file in MASTERS.items():
         master = args.circuits / file
-        voltage, supply = _errors(master, _feeder(master))
-        frozen, _ = _errors(master, _feeder(master, freeze_controls=True))
+        feeder, carried = _feeder(master), _solutions(master)
+        voltage, supply = _errors(feeder, *carried)
+        afresh, _ = _errors(feeder, *_solutions(master, afresh=True))
+        frozen, _ = _errors(_feeder(master, freeze_controls=True), *carried)
+        own = np.abs(carried[0] - carried[0][::-1]).max()
         print(
             f"{name}: off by {voltage:.4f} pu (target 0.015: {_verdict(voltage <= 0.015)}), "
-            f"or {frozen:.4f} with frozen controls; supply by {supply:.1%} "
-            f"(target 2%: {_verdict(supply <= 0.02)})"
+            f"{afresh:.4f} from fresh solves, or {frozen:.4f} with frozen controls; supply by "
+            f"{supply:.1%} (target 2%: {_verdict(supply <= 0.02)}). OpenDSS's own voltages at one "
+            f"load, falling and rising, differ by {own:.4f} pu"
         )
 
 
@@ -108,7 +119,7 @@ def capacitors(args: argparse.Namespace) -> None:
     master = args.circuits / "ieee8500/Master-unbal.dss"
     feeder = _feeder(master)
     for label, commands in (("held", ["disable capcontrol.*"]), ("switching", [])):
-        voltage, supply = _errors(master, feeder, *commands)
+        voltage, supply = _errors(feeder, *_solutions(master, *commands))
         print(f"IEEE 8500, capacitors {label}: {voltage:.3f} pu, and supply {supply:.1%}")
 
 
@@ -121,7 +132,8 @@ def inverters(args: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory() as folder:
             master, base = Path(folder, "solar.dss"), args.circuits / MASTERS["IEEE 13"]
             master.write_text(f'redirect "{base.resolve()}"\n{more}')
-            print(f"IEEE 13, solar {label}: {_errors(master, _feeder(master))[0]:.3f} pu")
+            voltage, _ = _errors(_feeder(master), *_solutions(master))
+            print(f"IEEE 13, solar {label}: {voltage:.3f} pu")
 
 
 def masked_year(args: argparse.Namespace) -> None:

@@ -16,6 +16,7 @@ from simulator.grid.physics import grid_model
 from simulator.report.plots.feeder import _map
 from simulator.scenario.study import load_study
 from tests.grid.opendss.circuits import VILLAGE, read
+from tests.store.support import break_off, contents, finish
 
 
 def scenario(folder, kind, **sections):
@@ -157,3 +158,14 @@ def test_a_change_in_a_redirected_file_changes_what_a_resumed_run_must_match(tmp
         (tmp_path / "more.dss").write_text(f"Line.east.length={length}")
         prints.append(load_study(given).fingerprint)
     assert prints[0] == prints[1] != prints[2]
+
+
+def test_a_resumed_ac_run_with_controls_at_work_gives_the_same_bits(tmp_path):
+    given = scenario(tmp_path, "masked", run={"ac": True, "checkpoint_steps": 5})
+    given |= {"time": {"step": "2h", "steps": 14}, "ders": {"min_fraction": -1, "size": 0.5}}
+    control = "New CapControl.bank line.east capacitor=bank type=current ctratio=1 on=22 off=18"
+    (tmp_path / "master.dss").write_text(VILLAGE + control)
+    path, whole = tmp_path / "run.h5", finish(given, tmp_path / "whole.h5")
+    for _ in range(2):
+        break_off(given, path, 1, resume=True)
+    assert contents(finish(given, path, resume=True)) == contents(whole)

@@ -7,6 +7,7 @@ from pathlib import Path
 from simulator.errors import InputError, plural
 from simulator.grid.readers.opendss.syntax import Word
 
+_PLAIN = b"0123456789.\n"
 _GAP = r"(?>[ \t]*,[ \t]*|[ \t]+)"
 _CELL = r"""(?>"[^"\n]*"|[^\s,;]*)"""
 _DIGITS = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -63,7 +64,9 @@ def check_shape_file(path: Path, text: str, columns: ShapeColumns) -> list[str]:
         content = repr(lines[row][:40]) if lines[row].strip() else "an empty line"
         raise InputError(f"{path}, line {first + row + 1}: {content} {problem}")
 
-    if missing := re.search(rf"\n(?!{before}{_NUMBER})", table):
+    # A town has thousands of files with one plain number on each line, and the search is slow.
+    plain = columns.last == 1 and all(lines) and not table.encode().translate(None, _PLAIN)
+    if not plain and (missing := re.search(rf"\n(?!{before}{_NUMBER})", table)):
         refuse(
             missing,
             f"does not give the number that OpenDSS reads from column {columns.last}. Put one on "
