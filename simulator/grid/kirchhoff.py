@@ -68,16 +68,16 @@ class Kirchhoff:
         """
         wires, taps = len(self.voltage), self.taps
         change = np.zeros((len(drawn), wires), dtype=complex)
-        stretch = taps.stretch(position) @ taps.tapped_by.T
+        offset = taps.offset(position) @ taps.tapped_by.T
         winding = np.tile(taps.admittance @ taps.at @ self.voltage, (len(drawn), 1))
         pending, recent = np.arange(len(drawn)), np.full((len(drawn), 3), np.inf)
         for iteration in range(_ITERATIONS):
             voltage = self.voltage + change[pending]
             w = voltage @ self.legs.T
             more = np.conj(self.leg_power(w, drawn[pending]) / w) - self.leg_current
-            added = (stretch[pending] * (voltage @ taps.at.T)) @ taps.admittance.T
+            added = (offset[pending] * (voltage @ taps.at.T)) @ taps.admittance.T
             excess = change[pending] @ self.admittance.T + more @ self.legs
-            excess += (added + stretch[pending] * winding[pending]) @ taps.at
+            excess += (added + offset[pending] * winding[pending]) @ taps.at
             step = self._factors.solve(excess.T).T
             change[pending] -= step
             winding[pending] = (voltage - step) @ taps.at.T @ taps.admittance.T + added

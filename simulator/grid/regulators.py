@@ -1,8 +1,8 @@
 """How the taps of a circuit's regulators change its currents, and what their controls sense.
 
-A tap is an ideal transformer at the terminal of one winding. Its *stretch* is the nominal tap over
-the actual one, less 1. The transformer behind it sees 1 + stretch times the terminal's voltage,
-and the terminal carries 1 + stretch times the winding's current.
+A tap is an ideal transformer at the terminal of one winding. Its *offset* is the nominal tap over
+the actual one, less 1. The transformer behind it sees 1 + offset times the terminal's voltage,
+and the terminal carries 1 + offset times the winding's current.
 """
 
 import numpy as np
@@ -33,18 +33,18 @@ class TapEquations:
         compensation = sparse.diags_array(regulators.compensation, dtype=complex)
         self.sensed_current = compensation @ selection(regulators.sensed_conductor, conductors)
 
-    def stretch(self, position: Floats) -> Floats:
+    def offset(self, position: Floats) -> Floats:
         """For taps that stand this many steps from their nominal ones."""
         regulators = self.regulators
         return regulators.tap / (regulators.tap + position * regulators.tap_step) - 1
 
     def extra_current(self, voltage: Phasors, position: Floats) -> Phasors:
         """The kA, (step, conductor), that flow in beyond what the nominal taps would pass."""
-        factor, terminal = self.stretch(position) @ self.tapped_by.T, voltage @ self.at.T
+        factor, terminal = self.offset(position) @ self.tapped_by.T, voltage @ self.at.T
         added = (factor * terminal) @ self.admittance.T
         return added + factor * (added + terminal @ self.admittance.T)
 
-    def current_per_stretch(self, voltage: Phasors) -> sparse.csr_array:
+    def current_per_offset(self, voltage: Phasors) -> sparse.csr_array:
         """(conductor, regulator): the slope of that current at the nominal taps."""
         terminal = self.at @ voltage
         behind = self.admittance @ sparse.diags_array(terminal)
@@ -64,7 +64,7 @@ class TapEquations:
 
 
 class LinearTaps:
-    """The stretches that hold what each control senses, as linear functions of the inputs.
+    """The offsets that hold what each control senses, as linear functions of the inputs.
 
     What it senses is held as in OpenDSS's solution at nominal load, and at the set-point at no
     load. Regulators in parallel that sense one voltage share the work.
@@ -74,7 +74,7 @@ class LinearTaps:
     sensed : ndarray, (regulator,)
         The kV that each control senses at nominal load.
     per_input, authority : ndarray, (regulator, input) and (regulator, regulator)
-        The relative rise in that for a MW or Mvar of each input, and for each tap's stretch.
+        The relative rise in that for a MW or Mvar of each input, and for each tap's offset.
     load_share : ndarray, (input,)
         Times a change in the inputs from nominal load, it is -1 at no load.
     """
@@ -93,41 +93,41 @@ class LinearTaps:
         wanted = -np.outer(shortfall, load_share) - per_input
         left, gain, right = np.linalg.svd(authority)
         held = gain > _LEAST_AUTHORITY
-        self.stretch_per_input = (right[held].T / gain[held]) @ left[:, held].T @ wanted
+        self.offset_per_input = (right[held].T / gain[held]) @ left[:, held].T @ wanted
 
     def correction(self, change: Floats) -> tuple[Floats, Bools]:
-        """What keeps the stretches in range, and which taps are then at an end.
+        """What keeps the offsets in range, and which taps are then at an end.
 
         Both are (step, regulator). The other taps make up for those, and a regulator that is out
         of its band at nominal load gets back into it where it can.
         """
-        regulators, stretch = self.regulators, change @ self.stretch_per_input.T
+        regulators, offset = self.regulators, change @ self.offset_per_input.T
         most, least = -regulators.tap_room.T * regulators.tap_step / regulators.tap
         wanted = np.outer(1 + change @ self.load_share, self.out_of_band)
-        correction, at_end = np.zeros(stretch.shape), np.zeros(stretch.shape, dtype=bool)
-        if (stretch >= least).all() and (stretch <= most).all() and not wanted.any():
+        correction, at_end = np.zeros(offset.shape), np.zeros(offset.shape, dtype=bool)
+        if (offset >= least).all() and (offset <= most).all() and not wanted.any():
             return correction, at_end
         for _ in range(_SWEEPS):
             for k, row in enumerate(self.authority):
-                free = stretch[:, k] + correction[:, k]
+                free = offset[:, k] + correction[:, k]
                 if abs(row[k]) > _LEAST_AUTHORITY:
                     free += (wanted[:, k] - correction @ row) / row[k]
-                correction[:, k] = np.clip(free, least[k], most[k]) - stretch[:, k]
+                correction[:, k] = np.clip(free, least[k], most[k]) - offset[:, k]
                 at_end[:, k] = (free < least[k] - 1e-9) | (free > most[k] + 1e-9)
         return correction, at_end
 
     def corrected_slopes(self, at_end: Bools) -> Floats:
-        """How the corrected stretches move, (regulator, input), while these taps are at an end."""
-        slopes = np.where(at_end[:, None], 0.0, self.stretch_per_input)
+        """How the corrected offsets move, (regulator, input), while these taps are at an end."""
+        slopes = np.where(at_end[:, None], 0.0, self.offset_per_input)
         free = ~at_end & (np.abs(self.authority.diagonal()) > _LEAST_AUTHORITY)
         wanted = np.outer(self.out_of_band, self.load_share)
-        wanted -= self.authority @ (slopes - self.stretch_per_input)
+        wanted -= self.authority @ (slopes - self.offset_per_input)
         slopes[free] += np.linalg.lstsq(self.authority[free][:, free], wanted[free])[0]
         return slopes
 
     def nearest_positions(self, change: Floats) -> Floats:
         """The positions, (step, regulator), from which the controls start in an AC flow."""
         regulators = self.regulators
-        stretch = change @ self.stretch_per_input.T + self.correction(change)[0]
-        position = np.rint(-stretch * regulators.tap / regulators.tap_step)
+        offset = change @ self.offset_per_input.T + self.correction(change)[0]
+        position = np.rint(-offset * regulators.tap / regulators.tap_step)
         return np.clip(position, *regulators.tap_room.T)

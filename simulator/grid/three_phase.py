@@ -22,7 +22,7 @@ _SOLVED_TOGETHER = 32  # more right-hand sides than this fall out of the cache
 class Tangent:
     """Changes in the outputs, [flow_p | flow_q | squared voltage], for changes in the inputs.
 
-    The inputs are [drawn_p | drawn_q]. The *causes* are the inputs and then the stretch of each
+    The inputs are [drawn_p | drawn_q]. The *causes* are the inputs and then the offset of each
     tap, which is itself linear in the inputs. Complex vectors are held as real parts and then
     imaginary parts.
     """
@@ -47,11 +47,11 @@ class Tangent:
         self.factors = factorised(_real_map(tied + direct, mirrored))
         per_p, per_q = power_factors(circuit.curve, np.abs(w) / circuit.leg_kv)
         per_draw = [legs.T @ scaled(f / np.conj(w), circuit.share) for f in (per_p, per_q / 1j)]
-        per_stretch = circuit.taps.current_per_stretch(circuit.voltage)
-        injected = -sparse.hstack([*per_draw, circuit.taps.at.T @ per_stretch])
+        per_offset = circuit.taps.current_per_offset(circuit.voltage)
+        injected = -sparse.hstack([*per_draw, circuit.taps.at.T @ per_offset])
         self.injected = sparse.vstack([injected.real, injected.imag]).tocsr()  # kA for each cause
-        self.per_voltage, self.per_cause = _outputs(circuit, per_stretch)
-        per_input, authority, sensed = self._sensed_slopes(per_stretch)
+        self.per_voltage, self.per_cause = _outputs(circuit, per_offset)
+        per_input, authority, sensed = self._sensed_slopes(per_offset)
         self.taps = LinearTaps(network.regulators, sensed, per_input, authority, self.load_share)
 
         self.dense: Floats | None = None
@@ -65,26 +65,24 @@ class Tangent:
         self.per_supply = self.backward(np.eye(1, len(self.unloaded)))[0]
         self.reach = _reach(network)
 
-    def _sensed_slopes(
-        self, current_per_stretch: sparse.csr_array
-    ) -> tuple[Floats, Floats, Floats]:
-        """What each control senses: its relative rise for each input and each stretch, and its kV."""
+    def _sensed_slopes(self, current_per_offset: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
+        """What each control senses: its relative rise for each input and each offset, and its kV."""
         circuit, taps = self.circuit, self.circuit.taps
         per_voltage = taps.sensed_voltage + taps.sensed_current @ taps.admittance @ taps.at
         sensed = per_voltage @ circuit.voltage
         rise = scaled(1 / sensed, per_voltage)
         rows = sparse.hstack([rise.real, -rise.imag]).toarray()
         per_cause = self.factors.solve(rows.T, "T").T @ self.injected
-        per_input, per_stretch = np.hsplit(per_cause, [len(self.nominal)])
-        compensated = scaled(1 / sensed, taps.sensed_current @ current_per_stretch)
-        return per_input, per_stretch + compensated.real.toarray(), np.abs(sensed)
+        per_input, per_offset = np.hsplit(per_cause, [len(self.nominal)])
+        compensated = scaled(1 / sensed, taps.sensed_current @ current_per_offset)
+        return per_input, per_offset + compensated.real.toarray(), np.abs(sensed)
 
     def change(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
         """The inputs, (step, input), less those of nominal load."""
         return np.hstack([drawn_p, drawn_q]) - self.nominal
 
     def causes(self, change: Floats) -> Floats:
-        return np.hstack([change, change @ self.taps.stretch_per_input.T])
+        return np.hstack([change, change @ self.taps.offset_per_input.T])
 
     def forward(self, change: Floats) -> Floats:
         """The change in the outputs, (case, output), for changes in the inputs."""
@@ -95,12 +93,12 @@ class Tangent:
         if self.dense is not None:
             return weights @ self.dense.T
         gradient = self._through(self.per_voltage.T, "T", self.injected.T, weights)
-        per_input, per_stretch = np.hsplit(gradient + weights @ self.per_cause, [len(self.nominal)])
-        return per_input + per_stretch @ self.taps.stretch_per_input
+        per_input, per_offset = np.hsplit(gradient + weights @ self.per_cause, [len(self.nominal)])
+        return per_input + per_offset @ self.taps.offset_per_input
 
     @cached_property
-    def outputs_per_stretch(self) -> Floats:
-        count, inputs = self.taps.stretch_per_input.shape
+    def outputs_per_offset(self) -> Floats:
+        count, inputs = self.taps.offset_per_input.shape
         return self._effect(np.eye(count, inputs + count, inputs))
 
     @cached_property
@@ -189,8 +187,8 @@ class PowerBalance:
         circuit, taps = self.circuit, self.circuit.taps
         real, imaginary = np.hsplit(self.factors.solve(self.injected @ terms[:, :-1].T).T, 2)
         voltage = real + 1j * imaginary + terms[:, -1:] * circuit.voltage
-        stretch = terms[:, len(self.load_share) : -2] @ taps.tapped_by.T
-        behind = voltage @ taps.at.T + stretch * (taps.at @ circuit.voltage)
+        offset = terms[:, len(self.load_share) : -2] @ taps.tapped_by.T
+        behind = voltage @ taps.at.T + offset * (taps.at @ circuit.voltage)
         w = circuit.leg_voltage
         size = ((voltage @ circuit.legs.T) * (np.abs(w) / w)).real / circuit.leg_kv
         return np.hstack([voltage, behind]), size
@@ -207,7 +205,7 @@ def _groups(cases: int) -> list[slice]:
 
 
 def _outputs(
-    circuit: Kirchhoff, current_per_stretch: sparse.csr_array
+    circuit: Kirchhoff, current_per_offset: sparse.csr_array
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """How the outputs change with the voltages, and with the causes at fixed voltages."""
     nodes, branches = len(circuit.drawn), len(circuit.wire)
@@ -221,7 +219,7 @@ def _outputs(
     per_voltage = sparse.vstack([to_flows @ flow[:branches], to_flows @ flow[branches:], squared])
 
     own = selection(np.r_[:nodes, nodes + branches : 2 * nodes + branches], per_voltage.shape[0]).T
-    tapped = to_flows @ scaled(sending, (circuit.taps.in_branch.T @ current_per_stretch).conj())
+    tapped = to_flows @ scaled(sending, (circuit.taps.in_branch.T @ current_per_offset).conj())
     unmoved = sparse.csr_array((len(circuit.kv), tapped.shape[1]))
     per_cause = sparse.hstack([own, sparse.vstack([tapped.real, tapped.imag, unmoved])])
     return per_voltage.tocsr(), per_cause.tocsr()
@@ -275,7 +273,7 @@ class ThreePhase:
         outputs = self._outputs(drawn_p, drawn_q)
         causes, correction, _ = self._settled_causes(drawn_p, drawn_q)
         if correction.any():
-            outputs += correction @ self._tangent.outputs_per_stretch
+            outputs += correction @ self._tangent.outputs_per_offset
         outputs[:, 0] = self._tangent.balance.supply(drawn_p, causes)
         return self._split(outputs)
 
@@ -289,10 +287,10 @@ class ThreePhase:
         slopes = np.empty(causes.shape)
         for some in _groups(len(causes)):
             slopes[some] = tangent.balance.slopes(drawn_p[some], causes[some])
-        per_input, per_stretch = np.hsplit(slopes, [len(tangent.nominal)])
+        per_input, per_offset = np.hsplit(slopes, [len(tangent.nominal)])
         for ended in np.unique(at_end, axis=0):
             steps = (at_end == ended).all(axis=1)
-            per_input[steps] += per_stretch[steps] @ tangent.taps.corrected_slopes(ended)
+            per_input[steps] += per_offset[steps] @ tangent.taps.corrected_slopes(ended)
         return per_input - tangent.per_supply
 
     def taps_at_end(self, drawn_p: Floats, drawn_q: Floats) -> Ints:
