@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, ndtr, ndtri
 
 from simulator.batteries.noise_filter import noise_filter
@@ -66,6 +65,7 @@ class NoisyBattery:
 @lru_cache(maxsize=4096)
 def calibrate(battery: NoisyBattery, beta: float, promise: Budget) -> float | None:
     """The least σ that keeps the promise with the floor inside δ, or None if there is none."""
+    from scipy.optimize import brentq, minimize_scalar  # slow to import
 
     def excess(logit: float) -> float:
         share = float(expit(logit))

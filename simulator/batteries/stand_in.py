@@ -148,9 +148,10 @@ def _hold(
     supply = progress.supply[in_plan]
     planned = (supply - solar).clip(-terms.export_limit, terms.import_limit) + 0.0
 
-    supplied = batteries.gain(supply)
+    supplied, pretended = batteries.gain(supply), np.zeros_like(load)
     if away is not None:
-        supplied -= batteries.in_grains(away * progress.pretended * batteries.drain)
+        pretended = away * progress.pretended
+        supplied -= batteries.in_grains(pretended * batteries.drain)
         progress.absent = _added(progress.absent, away)
     wanted = supplied - batteries.in_grains(np.maximum(load, 0) * batteries.drain)
     progress.supplied = _added(progress.supplied, supplied)
@@ -170,9 +171,11 @@ def _hold(
     exposed[load < 0] = Cause.NEGATIVE
     progress.overloaded[in_plan] = (exposed == Cause.POWER) & (batteries.discharge_power > 0)
     net = load - solar
-    draw = np.where(exposed, net + power, planned)
+    draw = np.where(exposed, net + pretended + power, planned)
     power = np.where(exposed, power, np.minimum(power, planned - net))  # a gain is rounded
-    return Flow(draw, power, levels[1:], exposed, np.where(exposed, 0.0, planned - net - power))
+    return Flow(
+        draw, power, levels[1:], exposed, np.where(exposed, pretended, planned - net - power)
+    )
 
 
 def _reading(batteries: Batteries, progress: _Progress) -> Floats:

@@ -176,3 +176,11 @@ def test_real_homes_keep_most_of_the_money_and_of_their_days(shared):
     )
     plain, paid, least = (bills(x, public.buy, public.sell).sum() for x in (net, flow.draw, best))
     assert (plain - paid) / (plain - least) > 0.55 and covered(flow, 48).mean() > 0.85
+
+
+def test_an_exposed_step_still_pretends_that_somebody_is_home():
+    load, away = np.full((48, 1), 1e-4), np.ones((48, 1))
+    flow = run(load, away=away, hide_absence=True, import_limit=np.zeros(1), sizes={"kwh": 1})
+    empty = flow.exposed[:, 0] == Cause.EMPTY
+    assert empty[12:].any() and (flow.spill[12:][empty[12:]] > 1e-4).all()
+    assert flow.draw == pytest.approx(load - sunny_days(48).solar_p + flow.power + flow.spill)
