@@ -8,6 +8,7 @@ import io
 import os
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -101,13 +102,6 @@ def read_columns(
     return frame, lines, left_out
 
 
-def _end_of_line(data: bytes, line: int) -> int:
-    stream = io.BytesIO(data)
-    for _ in range(line):
-        stream.readline()
-    return stream.tell()
-
-
 def _text_type(table: Delimited, column: int) -> str:
     """Bytes with room for the sample's cells, if those are short. They are quicker than objects."""
     longest = max((len(row[column]) for row in table.sample if column < len(row)), default=0)
@@ -145,7 +139,7 @@ def _even_rows(
 ) -> tuple[bytes, int, Ints, dict[str, list[int]]]:
     """Text in which every row from some offset on has the header's width, and that offset."""
     data = table.data if table.data.endswith(b"\n") else table.data + b"\n"
-    start = _end_of_line(data, after)
+    start = sum(map(len, islice(io.BytesIO(data), after)))
     lines, odd = _scan(table, data, start, after + 1)
     if not len(odd):
         return data, start, lines, {}

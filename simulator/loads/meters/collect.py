@@ -24,7 +24,7 @@ from simulator.loads.meters.rows import ChosenRows, NoRowsError, choose_rows
 from simulator.loads.meters.series import to_readings
 from simulator.loads.meters.source import Dataset, open_frame
 from simulator.loads.meters.stamps import read_stamps
-from simulator.loads.meters.steps import price_lengths
+from simulator.loads.meters.steps import off_grid, price_lengths
 from simulator.loads.meters.times import (
     Times,
     file_zone,
@@ -51,7 +51,11 @@ _SERIES_NAME = re.compile(
     r"metric|circuit|register|obis|fuel|commodity|zone|area|region|node|location|country|"
     r"^(phase|feed|direction)$|(^|[ _])id$"
 )
-_FLAG_NAME = re.compile(r"quality|status|flag|estimat|valid|tarif|rate|day|note|time|zeit|period")
+_FLAG_NAME = re.compile(
+    r"quality|status|state|mode|flag|estimat|valid|tarif|rate|note|"
+    r"day|time(?!.?series)|zeit|period|interval|slot|half|hour"
+)
+_FUEL_NAME = re.compile(r"fuel|commodity|type|service|medium|entity|sensor|channel|register")
 
 
 @dataclass(frozen=True)
@@ -278,7 +282,7 @@ def _check_labels(
     source: Dataset, unused: list[int], body: Body, records: Records, times: Times, request: Request
 ) -> None:
     """Look in unused columns of text for signs that the rows are of several sensors, or of gas."""
-    uneven = len(np.unique(times.seconds % times.step)) > 1
+    uneven = off_grid(times.seconds, times.step, loose=request.interval is not None)[1].any()
     named, worded = [], []
     for at in unused:
         name, cells = fold(source.header[at]), set(source.cells(at))
@@ -300,11 +304,14 @@ def _check_labels(
     for column, labels in found:
         name = source.key_for(column)
         if not request.prices and (gas := next(filter(is_gas, labels.values), None)):
-            raise InputError(
+            doubt = (
                 f"{body.place(labels.first_row(labels.values.index(gas)), column)}: {gas!r} seems "
                 f"to mean gas, not electricity. Check the file, or choose the rows to read by "
                 f"naming {name!r} in `where`."
             )
+            if _FUEL_NAME.search(fold(name)):  # unlike an address or a supplier
+                raise InputError(doubt)
+            request.note(f"warning: {doubt}")
         if request.duplicates == "sum":
             if 0 < len(exports := list(filter(EXPORT.search, labels.values))) < len(labels.values):
                 request.note(
@@ -314,7 +321,8 @@ def _check_labels(
             continue
         switches = np.flatnonzero(same_series & (np.diff(labels.codes[order]) != 0))
         # Tariffs hold on one grid for hours at a time, and bills never come back. Sensors do.
-        side_by_side = uneven or 2 * len(switches) >= len(body)
+        rarer = len(body) - np.bincount(labels.codes).max()  # one sensor may report far more often
+        side_by_side = 2 * len(switches) >= (rarer if uneven else len(body))
         recurring = len(switches) > len(labels.values) and 2 * len(labels.values) <= len(body)
         if not (side_by_side and recurring):
             continue

@@ -32,7 +32,7 @@ def on_grid(records: Records, times: Times, request: Request) -> tuple[Records, 
     """Each record on its step, or None if `interval` is set and readings come far more often."""
     step, codes = times.step, times.codes
     seconds = times.seconds - step if times.at_end else times.seconds
-    drift, off = _drift(seconds, step, loose=request.interval is not None)
+    drift, off = off_grid(seconds, step, loose=request.interval is not None)
     if off.any():
         stray = off[codes] & ~np.isnan(records.values).all(axis=1)
         if stray.any():
@@ -40,7 +40,7 @@ def on_grid(records: Records, times: Times, request: Request) -> tuple[Records, 
             if request.interval is not None and len(spacings) and 2 * np.median(spacings) <= step:
                 return None
             if request.bad_rows == "refuse":
-                raise _off_grid(records, stray, seconds, spacings, drift, times)
+                raise _stray_fault(records, stray, seconds, spacings, drift, times)
         kept = np.flatnonzero(~off[codes])
         request.note(
             f"ignored: {len(codes) - len(kept):,} {'rows' if stray.any() else 'blanks'} between "
@@ -61,7 +61,7 @@ def on_grid(records: Records, times: Times, request: Request) -> tuple[Records, 
     return records, line
 
 
-def _drift(seconds: Ints, step: int, *, loose: bool) -> tuple[Ints, Bools]:
+def off_grid(seconds: Ints, step: int, *, loose: bool) -> tuple[Ints, Bools]:
     """How far each time is from the grid, and whether too far: any way, or if `loose`, a tenth."""
     phases, counts = np.unique(seconds % step, return_counts=True)
     phase = int(phases[counts.argmax()])
@@ -70,7 +70,7 @@ def _drift(seconds: Ints, step: int, *, loose: bool) -> tuple[Ints, Bools]:
         phase = round(phase / mark) * mark
     drift = (seconds - phase + step // 2) % step - step // 2
     off = np.abs(drift) > (min(step // 10, 300) if loose else 0)
-    return _drift(seconds, step, loose=False) if off.all() else (drift, off)
+    return off_grid(seconds, step, loose=False) if off.all() else (drift, off)
 
 
 def _spacings(records: Records, seconds: Ints) -> tuple[Ints, Ints]:
@@ -108,7 +108,7 @@ def price_lengths(times: Times) -> Ints | None:
     return np.pad(lengths, (1, 0) if times.at_end else (0, 1), mode="edge")[moment_of]
 
 
-def _off_grid(
+def _stray_fault(
     records: Records, stray: Bools, seconds: Ints, spacings: Ints, drift: Ints, times: Times
 ) -> FixableError:
     step = times.step
@@ -124,7 +124,7 @@ def _off_grid(
         )
     usual = float(np.median(spacings)) if len(spacings) else step
     whole = max(round(usual / 60), 1) * 60
-    if not _drift(seconds, whole, loose=True)[1].any() and (2 * spacings > whole).all():
+    if not off_grid(seconds, whole, loose=True)[1].any() and (2 * spacings > whole).all():
         text = duration_text(whole)
         return FixableError(
             f'{fault} The times only drift a little, so set interval = "{text}".', interval=text

@@ -44,6 +44,13 @@ def test_sensors_that_alternate_row_by_row_are_not_blended(read, header, labels)
         read(table(f"{header},load", labels * 36, USE), ["a"], column="load")
 
 
+def test_a_sensor_that_reports_seldom_is_not_blended(read):
+    seldom = np.arange(72) % 12 == 5
+    times = TIMES[:72] + pd.to_timedelta(7 * seldom, "min")
+    with pytest.raises(InputError, match="blended"):
+        read(table("sensor,a", np.where(seldom, "pv", "house"), USE, times=times), hold="2h")
+
+
 def test_tariffs_and_flags_are_not_taken_for_sensors(read):
     register = np.where(TIMES.hour < 7, "night", "day")
     readings = read(table("register,quality,load", register, ["ok", "guess"] * 36, USE), ["a"])
@@ -52,6 +59,9 @@ def test_tariffs_and_flags_are_not_taken_for_sensors(read):
     circuits = table("a,Channel 2,Circuit B,wind direction", USE, watts, watts, watts)
     assert not warnings(read(circuits))
     uneven = TIMES + pd.to_timedelta(np.arange(73) % 3, "s")
+    for keys in ({"interval": "1h"}, {"hold": "2h"}):
+        assert not warnings(read(table("register,a", register, USE, times=uneven), **keys))
+    assert not warnings(read(table("slot_id,a", TIMES.hour, USE)))
     bills = table("bill_id,load", np.arange(72) // 12, USE, times=uneven)
     assert not warnings(read(bills, ["a"], column="load", hold="2h"))
 
@@ -102,6 +112,7 @@ def test_gas_is_not_read_as_electricity(read):
     for header in ("Usage (therms)", "usage_m3", "gasKWh", "CCF"):
         with pytest.raises(InputError, match="seems to hold gas"):
             read(table(header, USE), ["a"])
+    assert "seems to mean gas" in warnings(read(table("address,a", ["Gas Street"] * 72, USE)))
     labelled = table("type,a", ["Natural gas usage"] * 72, USE)
     with pytest.raises(InputError, match=r"line 2.*gas, not electricity.*`where`"):
         read(labelled)
