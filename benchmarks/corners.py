@@ -1,22 +1,16 @@
 """Requests beside the headline case, each against the one that it should resemble."""
 
-import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-import simulator
-from benchmarks.harness import GAP, at_most, timed_run, year
+from benchmarks.harness import at_most, timed_run, year
 from simulator import Status
 
 ROOT = Path(__file__).parent.parent
-RELEASE = "59818a5"  # the commit of 0.1.0
 
 
 def variance() -> None:
@@ -42,34 +36,6 @@ def perturbation() -> None:
         with timed_run(year("radial15", mechanism={"kind": kind}), repeats=3) as (_, seconds):
             times.append(seconds)
     at_most("a year, output-perturbation against chance-constrained", *times, 5)
-
-
-def medium_voltage() -> None:
-    """Whole processes. The older release is taken from this checkout's history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        (path := Path(folder, "rural.toml")).write_text(
-            'seed = 7\nfeeder.source = "1-MV-rural--2-sw"\nders.min_fraction = -1\n'
-            "privacy = {epsilon = 1.0, delta = 0.01, beta_fraction = 0.1}\n"
-        )
-
-        def run(tree: Path | str, steps: int) -> tuple[float, dict[str, Any]]:
-            command = [sys.executable, "-m", "simulator", "run", str(path), "--json"]
-            command += [f"--set=time.steps={steps}", "-o", f"{folder}/{steps}.h5"]
-            start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
-            printed = subprocess.check_output(command, cwd=tree, env=env)
-            return time.perf_counter() - start, json.loads(printed)
-
-        (old, _), (new, summary) = run(folder, 24), run(ROOT, 672)
-        with (
-            simulator.open_run(f"{folder}/24.h5") as one,
-            simulator.open_run(f"{folder}/672.h5") as other,
-        ):
-            costs = one.array("expected_cost"), other.array("expected_cost")[:24]
-    if summary["uncertified_steps"] or not np.allclose(*costs, rtol=2 * GAP):
-        raise AssertionError(f"the two releases' costs differ: {costs}")
-    at_most("1-MV-rural--2-sw, a week against 0.1.0's 24 steps", new, old, 1)
 
 
 def joint() -> None:

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import simulator
 from benchmarks.baselines import PlainProgram
 from simulator.findings.summary import summarise
+from simulator.grid.feeder import Feeder
 from simulator.store.public_inputs import starting_protection
 
 YEAR = 35_040
@@ -81,14 +83,41 @@ def plain_seconds(run: simulator.Run, samples: int) -> float:
         plain = PlainProgram(feeder, noise.sigma)
     feasible = np.flatnonzero(run.array("status") == 0)
     steps, costs = np.random.default_rng(0).choice(feasible, samples), run.array("expected_cost")
-    plain.solve(load_p[steps[0]], load_q[steps[0]])
+    public = run.public.batch(0, run.steps)
+    given = list(
+        zip(load_p[steps], load_q[steps], public.price[steps], public.solar_p[steps], strict=True)
+    )
+    plain.solve(*given[0])
     start = time.perf_counter()
-    optima = np.array([plain.solve(load_p[step], load_q[step]) for step in steps])
+    optima = np.array([plain.solve(*step) for step in given])
     seconds = (time.perf_counter() - start) / samples
     # The plain solver's own tolerance counts beside the gap.
     if not np.allclose(costs[steps], optima, rtol=GAP + 1e-6, atol=1e-6):
         raise AssertionError(f"the run's costs {costs[steps]} differ from the optima {optima}")
     return seconds
+
+
+def write_feeder(feeder: Feeder, path: Path) -> None:
+    """At 1 kV, an ohm is one per unit on 1 MVA."""
+    columns = {
+        "node": feeder.nodes,
+        "parent": ["", *(feeder.nodes[parent] for parent in feeder.parent[1:])],
+        "kv": 1,
+        "r_ohm": np.r_[np.nan, feeder.resistance],
+        "x_ohm": np.r_[np.nan, feeder.reactance],
+        "rating_mva": np.r_[np.nan, feeder.rating],
+        "load_mw": feeder.load_p,
+        "load_mvar": feeder.load_q,
+        "v_min_pu": feeder.v_min,
+        "v_max_pu": feeder.v_max,
+        "p_min_mw": feeder.p_min,
+        "p_max_mw": feeder.p_max,
+        "q_min_mvar": feeder.q_min,
+        "q_max_mvar": feeder.q_max,
+        "tan_phi": np.r_[np.nan, feeder.tan_phi[1:]],
+        "cost_per_mwh": feeder.cost,
+    }
+    pd.DataFrame(columns).to_csv(path, index=False)
 
 
 def at_most(case: str, ours: float, theirs: float, target: float) -> None:

@@ -5,9 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from benchmarks.harness import at_most, timed_command
+from benchmarks.harness import at_most, timed_command, write_feeder
 from simulator.grid.feeder import Feeder
 from simulator.grid.synthetic import random_feeder
 
@@ -71,26 +70,3 @@ def _masked(feeder: Feeder, hours: int) -> tuple[float, float]:
         write_feeder(feeder, path := Path(folder) / "feeder.csv")
         settings = f"feeder.source={path}", "time.step=1h", f"time.steps={hours}", "run.keep=ledger"
         return timed_command("masked", *(f"--set={setting}" for setting in settings))
-
-
-def write_feeder(feeder: Feeder, path: Path) -> None:
-    """At 1 kV, an ohm is one per unit on 1 MVA."""
-    columns = {
-        "node": feeder.nodes,
-        "parent": ["", *(feeder.nodes[parent] for parent in feeder.parent[1:])],
-        "kv": 1,
-        "r_ohm": np.r_[np.nan, feeder.resistance],
-        "x_ohm": np.r_[np.nan, feeder.reactance],
-        "rating_mva": np.r_[np.nan, feeder.rating],
-        "load_mw": feeder.load_p,
-        "load_mvar": feeder.load_q,
-        "v_min_pu": feeder.v_min,
-        "v_max_pu": feeder.v_max,
-        "p_min_mw": feeder.p_min,
-        "p_max_mw": feeder.p_max,
-        "q_min_mvar": feeder.q_min,
-        "q_max_mvar": feeder.q_max,
-        "tan_phi": np.r_[np.nan, feeder.tan_phi[1:]],
-        "cost_per_mwh": feeder.cost,
-    }
-    pd.DataFrame(columns).to_csv(path, index=False)

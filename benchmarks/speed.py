@@ -1,12 +1,22 @@
 """Runs and single plans against the plain baseline."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.baselines import PlainProgram
-from benchmarks.harness import GAP, YEAR, plain_seconds, report, timed_command, timed_run, year
+from benchmarks.harness import (
+    GAP,
+    YEAR,
+    at_most,
+    plain_seconds,
+    report,
+    timed_command,
+    timed_run,
+    year,
+)
 from simulator.grid.feeder import Feeder
 from simulator.grid.synthetic import random_feeder
 from simulator.scenario.study import load_study
@@ -32,17 +42,48 @@ def congested() -> None:
             report(f"congested {number}, a year", seconds, plain_seconds(run, 50) * YEAR, 200)
 
 
+def erratic_cases() -> Iterator[tuple[str, Feeder, pd.DataFrame]]:
+    """The hardest case for reuse: a month of loads, in MW, in which no step resembles another."""
+    times = pd.date_range("2016-01-01", periods=2_880, freq="15min")
+    feeders = [(feeder, 0.5) for feeder in _congested_feeders()]
+    for number, (feeder, spread) in enumerate(
+        [*feeders, (random_feeder(12, 5, congested=True), 0.25)]
+    ):
+        shape = len(times), len(feeder.lines)
+        level = np.random.default_rng(0).gamma(spread**-2, spread**2, shape)
+        case = f"congested {number}, a month of independent loads with {spread:.0%} spread"
+        yield case, feeder, pd.DataFrame(level * feeder.load_p[1:], times, feeder.lines)
+
+
 def erratic() -> None:
-    """The hardest case for reuse: no step resembles an earlier one."""
-    steps = 2_880
-    times = pd.date_range("2016-01-01", periods=steps, freq="15min")
-    level = np.random.default_rng(0).gamma(4, 0.25, (steps, 14))
-    for number, feeder in enumerate(_congested_feeders()):
-        frame = pd.DataFrame(level * feeder.load_p[1:], times, feeder.lines)
-        scenario = year(feeder, time={}, loads=[{"data": frame, "unit": "MW"}])
-        with timed_run(scenario) as (run, seconds):
-            case = f"congested {number}, a month of independent loads with 50% spread"
-            report(case, seconds, plain_seconds(run, 50) * steps, 40)
+    for case, feeder, loads in erratic_cases():
+        with timed_run(year(feeder, time={}, loads=[{"data": loads, "unit": "MW"}])) as (
+            run,
+            seconds,
+        ):
+            report(case, seconds, plain_seconds(run, 50) * len(loads), 40)
+
+
+def moving_prices() -> None:
+    """The DERs of `year` cost from about $7 to $13 a MWh, and the spot price crosses them all."""
+    times = pd.date_range("2016-01-01", periods=YEAR, freq="15min", tz="UTC")
+    daily = np.sin(2 * np.pi * np.arange(YEAR) / 96)
+    spot = pd.Series(12 + 6 * daily + np.random.default_rng(0).normal(0, 4, YEAR), times)
+    windows = [
+        {"price": 11},
+        {"price": 6, "from": "22:00", "to": "07:00"},
+        {"price": 25, "from": "14:00", "to": "20:00", "days": "weekdays"},
+    ]
+    with timed_run(year("radial15"), repeats=3) as (_, flat):
+        pass
+    for case, price, target in (
+        ("a new price at every step", spot, 3),
+        ("time of use", windows, 1.3),
+    ):
+        scenario = year("radial15") | {"feeder": {"source": "radial15", "substation_cost": price}}
+        with timed_run(scenario, repeats=3) as (run, seconds):
+            plain_seconds(run, 50)  # which checks the costs
+        at_most(f"15 nodes, a year, {case} against one price", seconds, flat, target)
 
 
 def large() -> None:
