@@ -22,7 +22,7 @@ _LARGE = 600  # cones times noises, from where Clarabel is the slower even for o
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
 _KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
 _PRECISE = 1e-7
-_AIM = 0.6  # of the allowed gap: a tighter bound also settles other steps
+_AIM = 0.4  # of the allowed gap: a tighter bound also settles other steps
 
 
 class _Program:
@@ -187,9 +187,9 @@ class ConicSolver:
         # The DERs' own limits are the most numerous, so they come last.
         order = np.lexsort((-pressure.round(4), np.isin(rows, limits.der_rows)))
         conflict = limits.describe(rows[order[pressure[order] > 1e-4]])
-        blame = np.abs(program.cones.to_noise @ duals.noise[0]) * space.sigma
-        blamed = [k for k in np.argsort(-blame) if blame[k] > 0.1 * blame.max()]
-        names = (repr(limits.feeder.nodes[space.lines[k]]) for k in blamed)
+        weight = np.abs(program.cones.to_noise @ duals.noise[0]) * space.sigma
+        heaviest = [k for k in np.argsort(-weight) if weight[k] > 0.1 * weight.max()]
+        names = (repr(limits.feeder.nodes[space.lines[k]]) for k in heaviest)
         return (
             f"these limits leave {breach:.3g} MW too little room for the noise: "
             f"{listing(conflict, 5)}. The customers whose noise weighs most on them: "

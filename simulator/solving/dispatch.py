@@ -78,7 +78,7 @@ def worth_holding(
             alike = limits.kind[rows] == kind
             worst = excess[:, alike & is_held].max(axis=1, initial=0) if nearest else np.inf
             wanted[np.ix_(hopeless, alike)] &= (worst < excess[:, alike].T).T[hopeless]
-    return wanted, (broken & ~is_held).any(axis=1) & ~wanted.any(axis=1)
+    return wanted, np.asarray((broken & ~is_held).any(axis=1) & ~wanted.any(axis=1))
 
 
 class _Planner:

@@ -133,7 +133,7 @@ class _Tableau:
         return duals
 
     def evaluate(self) -> Bools:
-        """Find each basis's point and its worst fault. Returns the steps that have none."""
+        """Find each basis's point and its worst fault. Reswitches the steps that have none."""
         self.duals = self._tight_duals(self.cost, slice(None))
         self.reduced = self.cost + self._all_duals(self.duals, slice(None)) @ self.matrix
         self.x = x = np.where(self.reduced < 0, self.upper, self.lower)
@@ -187,11 +187,11 @@ class _Tableau:
         rows_at = _ratio(room, np.abs(falling), np.abs(falling) > _LEAST_PIVOT)
         row_slot = rows_at.argmin(axis=1)
         row_at = rows_at[each, row_slot]
-        # A row whose dual runs through its whole range only turns from slack to breached, or back.
-        turns = np.minimum(column_at, row_at) > np.where(of_row, BREACH_PRICE, 1e300)
-        frees_row = (row_at <= column_at) & ~turns
-        frees_column = ~frees_row & ~turns
-        self.breached[each, row] = turns & of_row & (sign > 0)
+        # A row whose dual runs through its whole range only switches from slack to breached, or back.
+        switches = np.minimum(column_at, row_at) > np.where(of_row, BREACH_PRICE, 1e300)
+        frees_row = (row_at <= column_at) & ~switches
+        frees_column = ~frees_row & ~switches
+        self.breached[each, row] = switches & of_row & (sign > 0)
         freed = np.where(frees_row, self.rows[each, row_slot], self.spare_row)
         self.breached[each, freed] = frees_row & (falling[each, row_slot] < 0)
 
@@ -205,11 +205,11 @@ class _Tableau:
         moves[each, column_slot] -= frees_column
         pivot = np.where(frees_row, -shift[each, row_slot], tilt[each, column])
         shift[each, row_slot] -= 1
-        moves /= np.where(turns, np.inf, pivot)[:, None]
+        moves /= np.where(switches, np.inf, pivot)[:, None]
         self.inverse += np.einsum("si,sj->sij", moves, shift)
-        self.rows[each[~turns], row_slot[~turns]] = row[~turns]
+        self.rows[each[~switches], row_slot[~switches]] = row[~switches]
         self.columns[each[frees_column], column_slot[frees_column]] = column[frees_column]
-        ended = each[~of_row & ~turns]
+        ended = each[~of_row & ~switches]
         self.columns[ended, slot[ended]] = self.spare_column
         self.inverse[ended, slot[ended]] = self.inverse[ended, :, row_slot[ended]] = 0
         if (self.rows.max(axis=1) < self.spare_row).any():

@@ -27,7 +27,7 @@ from simulator.solving.structured import WarmStart
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
 _RECENT = 64  # solves whose binding limits and responding DERs the program keeps
 _NEARLY_BINDING = 0.01  # of a mean load
-_WAVE = 4_000  # steps times cones and noises, that make a solve worth its overhead
+_WAVE = 2_500  # steps times cones and noises, that make a solve worth its overhead
 _LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
 _CREDIT = 24  # LPs that may be wasted before steps go straight to the solver for a while
 _PAUSES = 32, 512  # the shortest and the longest such while, in steps
