@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import simulator
@@ -150,6 +151,18 @@ def test_stand_in_hides_every_shape_of_a_covered_period(overrides):
     found = result["comparison"]
     assert result["samples"] > 0.7 * found["pairs"] * found["covered"]
     assert (result["reshaping"]["claimed"], result["reshaping"]["hidden"]) == (True, True)
+
+
+def test_a_twin_whose_reactive_load_would_be_exposed_is_no_false_alarm():
+    rng, times = np.random.default_rng(0), pd.date_range("2016", periods=192, freq="30min")
+    table = pd.DataFrame({"p": rng.exponential(0.5, 192), "q": rng.random(192)}, times)
+    meter = {"column": "p", "unit": "kW", "reactive_column": "q", "reactive_unit": "kvar"}
+    data = street("stand-in", 192, 13.5, 5, period="6h")
+    data["batteries"]["reactive_kvar"] = 0.9
+    result = audit(
+        data | {"loads": [meter | {"data": table, "nodes": ["7"]}]}, None, "7", samples=1
+    )
+    assert (result["broken"], result["inconclusive"]) == (False, False)
 
 
 def test_scheduled_keeps_its_claim_and_is_shown_not_to_hide_a_reshaped_load(command):

@@ -32,6 +32,13 @@ def test_scheduled_gives_away_the_charge_at_each_boundary(run_file, home, steps)
     assert error[:exact].max() < 2e-6
 
 
+def test_stand_ins_draw_and_the_sun_give_away_the_mean_load(run_file):
+    path = run_file("street-solar", {"time.steps": 48 * 56})
+    load, solar = secrets(path, "1", "load_p", "solar_p")
+    use = estimates(observe(path, "own-meter", "1")).unmasked.use
+    assert use.mean() == pytest.approx((load + solar).mean(), rel=0.05)
+
+
 def test_filtering_takes_out_most_of_the_batterys_noise(run_file):
     path = run_file("street-noise", STEPS | {"seed": 1})
     scores = attack(path, "own-meter", "1", "reconstruction").scores["reconstruction"]

@@ -19,7 +19,7 @@ _MOST_PERIODS = 20_000  # past this, replaying the rule is slow, and the draw is
 
 @dataclass(frozen=True, eq=False)
 class Unmasked:
-    use: Floats  # (step,), MW: the load, with the battery's losses
+    use: Floats  # (step,), MW: the load net of solar, with the battery's losses
     clues: tuple[Floats, ...] = ()  # each (step,): what else the rule gives away
 
 
@@ -106,7 +106,8 @@ def _supplied(battery: Fleet, draw: Floats) -> Unmasked:
     day's gains tell of a period's energy, and a day's mean gain is near the mean load.
     """
     size, steps = battery.batteries, len(draw)
-    usable = size.gain(draw + battery.series(0, steps).solar_p[:, 0]) / size.drain
+    solar = battery.series(0, steps).solar_p[:, 0]
+    usable = size.gain(draw + solar) / size.drain
     starts = np.r_[0, np.flatnonzero(np.diff(battery.period_numbers(0, steps))) + 1]
     lengths = np.diff(np.r_[starts, steps])
     means = np.add.reduceat(usable, starts) / lengths
@@ -115,7 +116,7 @@ def _supplied(battery: Fleet, draw: Floats) -> Unmasked:
     use = uniform_filter1d(usable, day, origin=-(day // 4))
     ahead = uniform_filter1d(usable, day, origin=-(day // 2))
     into_period = np.arange(steps, dtype=float) - np.repeat(starts, lengths)
-    return Unmasked(use, (use, ahead, into_period, *np.repeat(around, lengths, axis=1)))
+    return Unmasked(use - solar, (use, ahead, into_period, *np.repeat(around, lengths, axis=1)))
 
 
 def _tracked(battery: Fleet, draw: Floats, changes: Ints) -> Unmasked:
