@@ -60,15 +60,16 @@ def test_an_ungrounded_bus_is_judged_between_its_phases(tmp_path):
     [
         "buses=[mill.1 shed.1.2] kvs=[6.35 0.24]",
         "windings=3 buses=[mill.1 shed.1.0 shed.0.2] kvs=[6.35 0.12 0.12] xht=2 xlt=1.4",
+        "buses=[mill.1 shed.1.2] kvs=[6.35 0.24]\nNew Reactor.g phases=1 bus1=shed.3 x=0.01",
     ],
-    ids=["open", "high leg"],
+    ids=["open", "high leg", "grounded corner"],
 )
 def test_so_is_a_delta_whose_centre_is_not_at_ground(tmp_path, lighting):
-    more = f"""New Transformer.a phases=1 {lighting} xhl=2
+    more = f"""New Transformer.a phases=1 xhl=2 {lighting}
     New Transformer.b phases=1 buses=[mill.2 shed.2.3] kvs=[6.35 0.24] xhl=2
     New Load.shed bus1=shed conn=delta kv=0.24 kw=30
-    CalcVoltageBases
-    SetkVBase shed kvll=0.24"""
+    Set VoltageBases=[33 11 0.69 0.415 0.24]
+    CalcVoltageBases"""
     feeder = read(tmp_path, VILLAGE + more)
     voltage = grid_model(feeder).state(*feeder.nominal_loads).voltage[0]
     judged = feeder.limited & np.char.startswith(feeder.points, "shed")

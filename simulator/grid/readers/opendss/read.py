@@ -15,7 +15,7 @@ from simulator.grid.readers.opendss.circuit import read_network
 from simulator.grid.readers.opendss.controls import protection_notes, stop_unfollowed
 from simulator.grid.readers.opendss.customers import Customer, disable_opened, read_customers
 from simulator.grid.readers.opendss.elements import read_elements
-from simulator.grid.readers.opendss.engine import as_input_error, elements, private_engine
+from simulator.grid.readers.opendss.engine import as_input_error, elements, phasors, private_engine
 from simulator.grid.readers.opendss.rules import SERIES
 from simulator.grid.readers.opendss.script import Session
 from simulator.grid.readers.options import FeederOptions
@@ -108,11 +108,30 @@ def _settle(session: Session, options: FeederOptions) -> list[str]:
             )
         session.send("calcvoltagebases")
         _solve(session)
+    notes += _rebase_deltas(session)
     beside = sorted(p.name for p in session.folder.iterdir() if p.stem.lower() == "buscoords")
     if beside and not session.coordinates and not any(bus.Coorddefined for bus in circuit.Buses):
         session.coordinates.append(f"buscoords {session.copy(beside[0])}")
         notes.append(f"assumed: the buses' coordinates are those in {beside[0]}")
     return notes
+
+
+def _rebase_deltas(session: Session) -> list[str]:
+    """OpenDSS picks a bus's level by one voltage to ground, which in a delta can be anything."""
+    circuit, found = session.engine.ActiveCircuit, {}
+    for bus in circuit.Buses:
+        phases = phasors(bus.Voltages)[np.isin(bus.Nodes, (1, 2, 3))] / 1e3
+        if len(phases) == 3 and bus.kVBase:
+            sides = np.abs(phases - np.roll(phases, 1))
+            fitting = [kv for kv in circuit.Settings.VoltageBases if abs(sides - kv).max() < kv / 5]
+            off_centre = abs(phases.mean()) > sides.mean() / 10
+            far_off = not 2 / 3 < sides.mean() / (3**0.5 * bus.kVBase) < 3 / 2
+            if fitting and off_centre and far_off:
+                found[bus.Name] = min(fitting, key=lambda kv: abs(kv - sides.mean()))
+    for name, kv in found.items():
+        session.send(f'setkvbase bus="{name}" kvll={kv}')
+    levels = listing(f"{kv:g} kV at {name}" for name, kv in found.items())
+    return [f"assumed: bases that fit the line-to-line voltages: {levels}"] if found else []
 
 
 def _solve(session: Session) -> None:
