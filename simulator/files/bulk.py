@@ -21,8 +21,8 @@ from simulator.files.faults import RowError
 
 _THREADS = min(4, os.cpu_count() or 1)
 _SAMPLE_BYTES = 1 << 18
-_PARSE_BYTES = 1 << 22
-_COLUMN_BYTES = 1 << 15  # of a chunk for each column, to repay what pandas spends on setting it up
+_PARSE_BYTES, _MOST_BYTES = 1 << 22, 1 << 25  # the least and the most of a chunk
+_COLUMN_BYTES = 1 << 18  # of a chunk for each column, to repay what pandas spends on setting it up
 _WORD = 8  # bytes of text that are compared at once
 _WIDEST = 64  # longer cells take less memory as objects
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -45,7 +45,7 @@ def read_columns(
     and plain numbers with the decimal `mark`, and all of them if `mark` is None.
     """
     data, start, lines, left_out = _even_rows(table, after, skip_misfits)
-    size = max(_PARSE_BYTES, _COLUMN_BYTES * len(table.header))
+    size = min(max(_PARSE_BYTES, _COLUMN_BYTES * len(table.header)), _MOST_BYTES)
     spaced = b'"' in data or f"{table.delimiter} ".encode() in data[start : start + _SAMPLE_BYTES]
 
     def parse(chunk: slice, types: dict[int, str], numbers: Sequence[int]) -> dict[int, Any]:

@@ -52,6 +52,13 @@ class Body:
     def keep(self, rows: Bools) -> "Body":
         return self if rows.all() else replace(self, frame=self.frame[rows], lines=self.lines[rows])
 
+    def first(self, column: int) -> str:
+        return trim(as_text(self.frame[column].iloc[:1])[0])
+
+    def has_datetimes(self, column: int) -> bool:
+        """Whether a DataFrame's column holds times that need no parsing, with none missing."""
+        return self.frame[column].dtype.kind == "M" and not self.frame[column].hasnans
+
     def labels(self, column: int) -> Labels:
         """The column as trimmed text. Every value occurs, and none is listed twice."""
         if column not in self._labels:

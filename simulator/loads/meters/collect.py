@@ -148,7 +148,7 @@ def _collect(source: Dataset, request: Request) -> _Collected:
     time_names = [source.header[at] for at in layout.time]
     stamps = read_stamps(body, layout.time, request, days=day is not None)
     marks = [text for at in layout.zones for text in body.labels(at).values if text.isalpha()]
-    marks += re.findall(r"[A-Z/]+\)?$", body.labels(layout.time[-1])[0])  # at the end of a range
+    marks += re.findall(r"[A-Z/]+\)?$", body.first(layout.time[-1]))  # at the end of a range
     zone = file_zone(stamps, time_names + marks, request)
     if day:  # a row for each day has cells for the hour that the clocks skip, as may prices
         empty = np.nan_to_num(records.values[:, 0]) == 0

@@ -111,6 +111,8 @@ def _without_bad_rows(body: Body, layout: Layout, request: Request) -> Body:
 def _without_furniture(source: Dataset, body: Body, layout: Layout, request: Request) -> Body:
     """Drop empty rows, repeats of the header, and totals below the last reading."""
     column = layout.time[0]
+    if body.has_datetimes(column):
+        return body
     labels = body.labels(column)
     digitless = np.array([not _DIGIT.search(value) for value in labels.values])
     if not digitless.any():

@@ -249,6 +249,10 @@ def read_stamps(
 
     `ends` takes the second of two stamps in a cell.
     """
+    if len(columns) == 1 and body.has_datetimes(columns[0]) and request.time_format is None:
+        codes, times = pd.factorize(body.frame[columns[0]])
+        if typed := _from_datetimes(codes, times):
+            return typed
     undated = request.day
     labels = _joined(body, columns, plain=request.time_format is not None)
     if ends:
@@ -364,9 +368,18 @@ def _plain(labels: Labels) -> Stamps | None:
         return None
     form = f"%Y-%m-%d{shape[1]}%H:%M{':%S' if shape[2] else ''}"
     times = pd.to_datetime(labels.values, format=form, errors="coerce", cache=False)
+    return _from_datetimes(labels.codes, times)
+
+
+def _from_datetimes(codes: Ints, times: pd.DatetimeIndex) -> Stamps | None:
+    """None if a time is at fault, which the reading of its text then explains."""
     if times.hasnans or times.min().year < 1900 or times.max().year >= 2200:
         return None
-    return Stamps(labels.codes, times.as_unit("s").asi8, np.full(len(times), np.nan))
+    wall = times.tz_localize(None).round("s").as_unit("s").asi8
+    offset = np.full(len(times), np.nan)
+    if times.tz:
+        offset[:] = (times.tz_localize(None) - times.tz_convert(None)).total_seconds()
+    return Stamps(codes, wall, offset)
 
 
 def _counted(labels: Labels, place: Place, request: Request) -> Stamps | None:

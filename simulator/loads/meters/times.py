@@ -299,7 +299,7 @@ def stated_lengths(
     body: Body, layout: Layout, stamps: Stamps, times: Times, request: Request
 ) -> Ints | None:
     """How long each row lasts, if the file says so and the rows are not all one step."""
-    both = len(layout.time) == 1 and bool(SECOND_DATE.search(body.labels(layout.time[0])[0]))
+    both = len(layout.time) == 1 and bool(SECOND_DATE.search(body.first(layout.time[0])))
     end = layout.time if both else layout.end
     if not end or layout.day or request.cumulative or times.at_end:
         return None

@@ -189,6 +189,17 @@ def test_a_price_holds_for_its_calendar_day_or_month(first, period, zone):
     assert found.per_mwh == pytest.approx(PRICES.repeat((edges[1:] - edges[:-1]) // HOUR))
 
 
+@pytest.mark.parametrize("zone", [None, "UTC", "Australia/Lord_Howe"])
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_a_series_reads_as_its_text_does(zone, unit):
+    times = pd.date_range("2024-04-06 23:00", periods=12, freq="30min", tz=zone, unit=unit)
+    typed, text = (
+        read_prices(PriceFile(data=pd.Series(PRICES, index)), None, "Asia/Tokyo", "buy", per="MWh")
+        for index in (times, times.astype(str))
+    )
+    assert (typed.axis, typed.per_mwh.tolist()) == (text.axis, PRICES.tolist())
+
+
 def test_the_unit_in_a_series_name_outranks_the_sections():
     series = pd.Series(PRICES, HOURS, name="price_mwh")
     found = read_prices(PriceFile(data=series), None, "UTC", "buy", per="kWh")
