@@ -23,7 +23,7 @@ default_role, autodoc_typehints, napoleon_use_ivar = "literal", "none", True
 
 CONTENTS = {
     "Tutorials": "tutorials/own-feeder tutorials/adversary-script tutorials/ten-years",
-    "Topics": "protection accounting feeders three-phase meter-files prices batteries "
+    "Topics": "protection accounting feeders three-phase meter-files prices batteries stand-in "
     "battery-proofs street mechanisms masked python attacks audits report sweeps paper performance",
     "Reference": "glossary scenarios commands api run-file upgrading layout",
 }

@@ -159,7 +159,8 @@ class RunFile:
     @property
     def typed_seed(self) -> bool:
         """Whether the noise came from a seed that someone chose, and so one that can be guessed."""
-        has_noise = self.kind.has_epsilon or self.kind.dispatch.perturbs
+        has_jitter = self.settings["mechanism"].get("hide_absence")
+        has_noise = self.kind.has_epsilon or self.kind.dispatch.perturbs or has_jitter
         if not (self.customers and has_noise and "truth" in self):
             return False
         truth = self.hdf5["truth"].attrs
