@@ -49,7 +49,7 @@ def fault_text(bound: PrivacyBound) -> str:
     return f"{plural(bound.unprotected_steps, 'step')} went out with no protection"
 
 
-def span(statement: Statement, window: int | str | None) -> str:
+def scope_phrase(statement: Statement, window: int | str | None) -> str:
     if window is None:
         runs = "the whole run" if len(statement.runs) == 1 else "these runs together"
         return runs if statement.complete else "the steps saved so far"

@@ -8,7 +8,7 @@ from simulator.findings.statement import Statement
 from simulator.findings.verdict import NoiseFinding, Verdict, Worst, tone_of
 from simulator.mechanisms.kinds import DECLARED, PROVED
 from simulator.report.document import Remark
-from simulator.report.guarantee_text import bound_text, fault_text, pair_text, span, watcher
+from simulator.report.guarantee_text import bound_text, fault_text, pair_text, scope_phrase, watcher
 from simulator.report.words import at_most, beta_text, customers, joined, rate, short
 
 _MOST_BUDGETS = 4
@@ -68,21 +68,21 @@ def _asked_for(statement: Statement, noise: NoiseFinding) -> str:
         return ""
     if asked.declared_mu:
         return f"{wanted}. The figures follow instead from the declared μ = {asked.declared_mu:g}"
-    shown_span = span(statement, statement.window) if worst is noise.worst else "the worst step"
+    over = scope_phrase(statement, statement.window) if worst is noise.worst else "the worst step"
     if asked.scope == "draw":
         sentences = [f"{wanted} for each sample of noise"]
         if bound.draws > 1:
-            sentences.append(f"Over {shown_span}, {bound.draws:,} samples add up")
+            sentences.append(f"Over {over}, {bound.draws:,} samples add up")
         if bound.delta_floor > asked.delta / 100:
-            floor = at_most(bound.delta_floor, 2)
+            floor = at_most(bound.delta_floor, 3)
             sentences.append(f"The δ shown includes a chance of {floor} that the noise fails")
     else:
         scope = "each window" if asked.scope == "window" else "the whole run"
         sentences = [f"{wanted} over {scope}"]
         if bound.epsilon_within_delta > asked.epsilon and statement.delta == asked.delta:
-            sentences.append(f"Over {shown_span}, more is spent than the noise was set for")
+            sentences.append(f"Over {over}, more is spent than the noise was set for")
         elif statement.delta == asked.delta:
-            sentences.append(f"Over {shown_span}, less is spent than the noise allows")
+            sentences.append(f"Over {over}, less is spent than the noise allows")
     if asked.classical:
         sentences.append("The classical calibration adds more noise than that ε needs")
     if statement.delta != asked.delta:
@@ -129,7 +129,7 @@ def _budget(verdict: Verdict, budget: BudgetUse) -> Remark:
     assert verdict.noise
     terms = (
         f"ε = {budget.epsilon:g}, δ = {budget.delta:g} over "
-        f"{span(verdict.statement, budget.window)}"
+        f"{scope_phrase(verdict.statement, budget.window)}"
     )
     if not budget.kept:
         who = customers(budget.overspent, verdict.everyone)

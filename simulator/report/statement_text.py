@@ -13,7 +13,7 @@ from simulator.findings.statement import Statement
 from simulator.findings.verdict import Verdict
 from simulator.report.battery_text import causes_text, share_text
 from simulator.report.document import Block, Document, Figures, Next, Table
-from simulator.report.guarantee_text import bound_text, span
+from simulator.report.guarantee_text import bound_text, scope_phrase
 from simulator.report.verdict_text import cautions, headline, remarks
 from simulator.report.words import at_most, beta_text, command, customers, joined, number, rate
 
@@ -132,7 +132,7 @@ def ledger_blocks(verdict: Verdict) -> list[Block]:
             leak = " to ".join(ends) if mus[0] < math.inf else None
             leaks.append((spec, (basis, leak, customers(names, verdict.everyone))))
     by_observer = [(", ".join(specs), *row) for row, specs in alike(leaks).items()]
-    title = f"Spent over {span(statement, statement.window)}, at δ = {statement.delta:g}"
+    title = f"Spent over {scope_phrase(statement, statement.window)}, at δ = {statement.delta:g}"
     return [
         covers,
         Table(header, ledger, f"{title} plus the floor"),

@@ -9,7 +9,14 @@ from simulator.findings.verdict import NoiseFinding, Verdict
 from simulator.mechanisms.kinds import DECLARED, PROVED
 from simulator.report.battery_text import cover_cautions, cover_headline, cover_remarks
 from simulator.report.document import Remark
-from simulator.report.guarantee_text import basis_phrase, fault_text, pair_text, sees, span, watcher
+from simulator.report.guarantee_text import (
+    basis_phrase,
+    fault_text,
+    pair_text,
+    scope_phrase,
+    sees,
+    watcher,
+)
 from simulator.report.noise_text import noise_remarks
 from simulator.report.words import beta_text, capital, customers
 
@@ -32,7 +39,7 @@ def headline(verdict: Verdict) -> str:
     if not all(budget.kept for budget in statement.budgets):
         sentences.append("A budget was not kept.")
     elif noise.holds_over:
-        over = span(statement, noise.holds_over)
+        over = scope_phrase(statement, noise.holds_over)
         sentences.append(f"Privacy is {basis_phrase(noise.basis)} over {over}.")
     if noise.open_to and noise.worst.bound.fault not in JOINT_FAULTS:
         spec = STRONGEST if STRONGEST in noise.open_to else next(iter(noise.open_to))
@@ -44,7 +51,7 @@ def headline(verdict: Verdict) -> str:
 
 
 def _noise_headline(verdict: Verdict, noise: NoiseFinding) -> list[str]:
-    grade, over = noise.worst.bound.grade, span(verdict.statement, verdict.statement.window)
+    grade, over = noise.worst.bound.grade, scope_phrase(verdict.statement, verdict.statement.window)
     everyone, count = verdict.everyone, noise.grades[grade]
     # Bad news for all who get noise is no better for those who get none.
     whole = everyone if grade == "holds" else len(noise.bounds)

@@ -5,13 +5,14 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from simulator import InputError
+from simulator import InputError, privacy_statement
 from simulator.findings import reported_run
 from simulator.findings.reported_run import ReportedRun
 from simulator.grid.synthetic import random_feeder
 from simulator.report import plot
 from simulator.report.plots.feeder import COLOURS, layout
 from tests.findings.cases import homes
+from tests.support import scenario
 
 
 def curves(figure):
@@ -122,3 +123,12 @@ def test_prices_and_bills_are_drawn_as_the_tariff_has_them(simulate):
     np.testing.assert_allclose(curves(plot(run, "prices"))["homes buy"], price)
     bars = [bar.get_height() for bar in plot(run, "bills").axes[0].patches]
     np.testing.assert_allclose(bars, np.sort(price @ run.array("draw_p") / 2)[::-1][:30])
+
+
+def test_nodal_prices_are_mapped_and_their_observer_is_stated(simulate):
+    run = simulate("congested", overrides={"time.steps": 48})
+    dots = plot(run, "price-map").axes[0].collections[-1]
+    np.testing.assert_allclose(dots.get_array(), run.frame("truth/price").mean().iloc[1:])
+    assert privacy_statement(run)["customers"]["7"]["observers"]["prices"]["basis"] == "proved"
+    paper = simulate(scenario(steps=2, run={"prices": True}))
+    assert not privacy_statement(paper)["customers"]["7"]["observers"]["prices"]["protected"]

@@ -98,7 +98,7 @@ def _by_customer(
 
 
 def prices(reported: ReportedRun) -> CellTable | None:
-    """Left out where the map is, since all nodes have one price."""
+    """Left out if all nodes have one price."""
     run, means = reported.run, reported.mean_prices
     if np.allclose(np.nanmin(means[0]), np.nanmax(means[0]), rtol=1e-4):
         return None

@@ -175,9 +175,9 @@ def feeder(reported: ReportedRun, observer: str) -> "Figure":
 def price_map(reported: ReportedRun) -> "Figure":
     """Each node's mean price. The dearest and the cheapest are named."""
     run, means = reported.run, reported.mean_prices[0]
-    low, high = float(np.nanmin(means)), float(np.nanmax(means))
+    low, high = float(np.nanmin(means[1:])), float(np.nanmax(means[1:]))
     if math.isclose(low, high, rel_tol=1e-4):
-        reported.skip_blank(f"every node's mean price is {money(high, run.currency)}/MWh.")
+        reported.skip_blank(f"every customer's mean price is {money(high, run.currency)}/MWh.")
     ends = [run.nodes[1 + pick(means[1:])] for pick in (np.nanargmax, np.nanargmin)]
     figure, axes, marks = _canvas(run.feeder, list(dict.fromkeys([*ends, reported.customer])))
     look: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "lw": 0, "zorder": 3}
