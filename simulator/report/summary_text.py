@@ -83,7 +83,7 @@ def operation(summary: Summary) -> list[Figure]:
     against = "without privacy"
     if use := summary.batteries:
         waste = "losses and spill" if any(use.spilled_kwh.values()) else "losses"
-        against = f"without batteries ({waste} included)"
+        against = f"without batteries (at the substation's price, {waste} included)"
     lines = [
         ("Cost", cost_text(summary.net_cost, summary.nonprivate_cost, summary.currency, against))
     ]
