@@ -77,6 +77,15 @@ def test_so_is_a_delta_whose_centre_is_not_at_ground(tmp_path, lighting):
     assert voltage[judged] == pytest.approx(1, abs=0.04)
 
 
+def test_a_collapsed_bus_does_not_pass_for_a_lower_level(tmp_path):
+    more = """New Line.thin pit hut r1=5 r0=5 x1=0 x0=0 length=1
+    New Load.hut bus1=hut conn=delta kv=0.69 kw=170 pf=1 model=2
+    Set VoltageBases=[33 11 0.69 0.24]
+    CalcVoltageBases"""
+    with pytest.raises(InputError, match=r"bus hut is at 0\.3"):
+        read(tmp_path, VILLAGE + more)
+
+
 def test_a_neutral_and_a_dead_bus_have_no_limits(tmp_path):
     more = """New Line.four phases=4 bus1=mill.1.2.3.0 bus2=hut.1.2.3.4 r1=0.3 r0=0.3 length=1
     New Load.hut phases=1 bus1=hut.2.4 kv=6.35 kw=40

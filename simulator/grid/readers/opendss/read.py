@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -118,20 +119,35 @@ def _settle(session: Session, options: FeederOptions) -> list[str]:
 
 def _rebase_deltas(session: Session) -> list[str]:
     """OpenDSS picks a bus's level by one voltage to ground, which in a delta can be anything."""
-    circuit, found = session.engine.ActiveCircuit, {}
+    circuit = session.engine.ActiveCircuit
+    if not _better_bases(circuit):
+        return []
+    # With no load, a bus whose voltage has collapsed cannot pass for one of a lower level.
+    solution, load_mult = circuit.Solution, circuit.Solution.LoadMult
+    solution.LoadMult, session.engine.YMatrix.LoadsNeedUpdating = 0, True
+    solution.SolveNoControl()
+    found = _better_bases(circuit)
+    solution.LoadMult = load_mult
+    for name, kv in found.items():
+        session.send(f'setkvbase bus="{name}" kvll={kv}')
+    _solve(session)
+    levels = listing(f"{kv:g} kV at {name}" for name, kv in found.items())
+    return [f"assumed: bases that fit the line-to-line voltages: {levels}"] if found else []
+
+
+def _better_bases(circuit: Any) -> dict[str, float]:
+    """The listed kV that fits each bus whose own base is far from its line-to-line voltages."""
+    found = {}
     for bus in circuit.Buses:
         phases = phasors(bus.Voltages)[np.isin(bus.Nodes, (1, 2, 3))] / 1e3
         if len(phases) == 3 and bus.kVBase:
-            sides = np.abs(phases - np.roll(phases, 1))
-            fitting = [kv for kv in circuit.Settings.VoltageBases if abs(sides - kv).max() < kv / 5]
-            off_centre = abs(phases.mean()) > sides.mean() / 10
-            far_off = not 2 / 3 < sides.mean() / (3**0.5 * bus.kVBase) < 3 / 2
-            if fitting and off_centre and far_off:
-                found[bus.Name] = min(fitting, key=lambda kv: abs(kv - sides.mean()))
-    for name, kv in found.items():
-        session.send(f'setkvbase bus="{name}" kvll={kv}')
-    levels = listing(f"{kv:g} kV at {name}" for name, kv in found.items())
-    return [f"assumed: bases that fit the line-to-line voltages: {levels}"] if found else []
+            across = np.abs(phases - np.roll(phases, 1)).mean()
+            bases = circuit.Settings.VoltageBases
+            nearest = bases[np.abs(bases - across).argmin()]
+            far_off = not 2 / 3 < across / (3**0.5 * bus.kVBase) < 3 / 2
+            if far_off and abs(across - nearest) < nearest / 5:
+                found[bus.Name] = float(nearest)
+    return found
 
 
 def _solve(session: Session) -> None:
