@@ -24,11 +24,8 @@ _WIDTH, _LEFT, _RIGHT, _GAP, _TOP = 9.4, 0.5, 0.12, 0.38, 1.08
 _HEAD, _PLOT, _TICKS, _SCORES, _SPACE = 0.62, 1.1, 0.23, 0.3, 0.2
 _INPUT_HEAD, _INPUT_PLOT = 0.24, 0.75
 _LOAD, _FAINT, _DARK_AMBER = "#d3d8de", "#5b6672", "#a86a00"
-_BASES = {
-    PROVED: ("Proved", style.GREEN),
-    CLAIMED: ("Claimed", _DARK_AMBER),
-    DECLARED: ("Declared only", _DARK_AMBER),
-}
+_BASES = {PROVED: "Proved", CLAIMED: "Claimed", DECLARED: "Declared only"}
+_TONES = {"good": style.GREEN, "caution": _DARK_AMBER, "bad": style.RED}
 _APPLIANCES = ("#5cc2c9", "#b99ad6", "#c9b98f")
 # For what the attacker finds: the colour of the bar, and that of its label.
 _FOUND = {
@@ -141,8 +138,8 @@ def _heading(
     if row.summary.kind.dispatch.perturbs_lines:
         title = "Paper: " + ("active power only" if row.observer == "own-flow" else "a smart meter")
     if row.guarantee:
-        verb, colour = _BASES[row.guarantee.basis]
-        says = f"{verb}: hides {hidden(row)}"
+        says = f"{_BASES[row.guarantee.basis]}: hides {hidden(row)}"
+        colour = _TONES[row.verdict.tone]
     elif row.recovered:
         says, colour = "Reactive power gives the load back", style.RED
     else:
