@@ -10,8 +10,6 @@ Steps are taken in order, so a plan depends only on the inputs of its own step a
 Nothing outlives a batch but the Memory that its caller hands in.
 """
 
-from collections import deque
-
 import numpy as np
 
 from simulator.arrays import Floats, Ints
@@ -25,12 +23,13 @@ from simulator.solving.policy import Mixtures, Policy
 from simulator.solving.structured import WarmStart
 
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
-_RECENT = 64  # solves whose binding limits and responding DERs the program keeps
+_RECENT = 64, 300_000  # solves whose needs a program keeps: at least, and times its size
 _NEARLY_BINDING = 0.01  # of a mean load
 _WAVE = 2_500  # steps times cones and noises, that make a solve worth its overhead
 _LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
-_CREDIT = 24  # LPs that may be wasted before steps go straight to the solver for a while
-_PAUSES = 32, 512  # the shortest and the longest such while, in steps
+_LP_SIZE = 700  # the size of a program whose solve, in a long wave, costs as much as one LP
+_CREDIT = 16  # LPs that may be wasted before steps go straight to the solver for a while
+_PAUSES = 64, 1_024  # the shortest and the longest such while, in steps
 
 
 def plan_policies(
@@ -61,7 +60,13 @@ class _Reuse:
         self._learn(memory.bounds, memory.refusals)
         self.warm = WarmStart()
         self.lp = _Mixing(self, memory)
-        self.recent = deque([(memory.rows, memory.responding)], _RECENT)
+        # The number of the last solve that needed each limit, and each DER's response.
+        self.row_needed = np.where(
+            np.isin(np.arange(len(self.limits.bound)), memory.rows), 0, -np.inf
+        )
+        self.der_needed = np.where(
+            np.isin(np.arange(len(self.limits.ders)), memory.responding), 0, -np.inf
+        )
         self.credit, self.pause, self.skips = float(_CREDIT), _PAUSES[0], 0
 
     def plan(self) -> PolicyPlans:
@@ -92,7 +97,7 @@ class _Reuse:
         size = self._program_size()
         if self.skips:
             return max(_LONG_WAVE // size, 1)
-        return min(1 + known // 8, max(_WAVE // size, 1))
+        return min(1 + known // 3, max(_WAVE // size, 1))
 
     def _program_size(self) -> int:
         """About the cones times the noises of the next solve."""
@@ -107,7 +112,7 @@ class _Reuse:
         if not self.lp.policies or np.isinf(self.bounds.value[step]):
             return False
         settled = self.lp.settle(step)
-        worth = 1.2 if self._program_size() < 1_000 and not self.solver.space.stiff else 3.0
+        worth = 4.0 if self.solver.space.stiff else np.clip(self._program_size() / _LP_SIZE, 0.3, 3)
         self.credit = min(self.credit + worth * settled - 1, 4 * _CREDIT)
         if self.credit < 0:
             self.credit, self.skips = _CREDIT / 2, self.pause
@@ -131,13 +136,15 @@ class _Reuse:
         self.weights[steps, : len(parts)] = weights
 
     def _solve(self, steps: Ints) -> None:
-        memory, self.solves = self.memory, self.solves + len(steps)
+        memory = self.memory
         given = self.inputs[steps], self.price[steps], memory.rows, memory.responding
         outcomes = self.solver.solve_many(*given, self.allowed, self.warm)
         policies, bounds, refusals = [], [], []
         for step, outcome in zip(steps.tolist(), outcomes, strict=True):
             memory.add(outcome)
-            self.recent.append(self._needed(outcome))
+            self.solves += 1
+            rows, responding = self._needed(outcome)
+            self.row_needed[rows] = self.der_needed[responding] = self.solves
             if outcome.cut is not None and outcome.policy is not None:
                 self.bounds.value[step] = outcome.cut.at(self.inputs[step])
                 self.output[step], self.weights[step, 0] = outcome.output, 1
@@ -150,9 +157,9 @@ class _Reuse:
         self.gap[planned] = self.gap_of(planned, self.output[planned], np.array(penalty))
         self._learn(bounds, refusals)
         self.lp.adopt(policies, planned)
-        rows, responding = zip(*self.recent, strict=True)
-        memory.rows = np.union1d(self.limits.der_rows, np.concatenate(rows))
-        memory.responding = np.unique(np.concatenate(responding))
+        since = self.solves - max(_RECENT[0], _RECENT[1] // self._program_size())
+        memory.rows = np.union1d(self.limits.der_rows, np.flatnonzero(self.row_needed > since))
+        memory.responding = np.flatnonzero(self.der_needed > since)
 
     def _needed(self, outcome: Outcome) -> tuple[Ints, Ints]:
         """The limits and the responding DERs that a solve had a use for."""
