@@ -16,6 +16,7 @@ from simulator.store.run_file import RunFile
 
 OTHER_RUN = "other_run"  # the cause for the steps of a run that has no periods for this customer
 
+_ROUNDING = 1e-12  # MW, of a load that has had its solar taken off and put back
 _TOO_SHORT = (
     "a period no longer than one reading hides nothing, so none counts as covered. Make "
     "mechanism.period longer than the meter's interval"
@@ -41,15 +42,13 @@ class Cover:
     covered_share: float | None = None  # of the time
     covered_days_share: float | None = None  # local calendar days whose periods are all covered
     covered_energy_share: float | None = None  # None if the loads were not kept, or are all zero
-    unprotected_steps: int | None = None  # those outside covered periods
+    uncovered_steps: int | None = None
     energy_mwh: float | None = None  # that they used, before solar
+    is_net: bool = False  # their load goes below zero, so that energy is only what they import
 
     def figures(self) -> dict[str, Any]:
-        """To go after the ledger's figures, in which every step with no ε is unprotected."""
-        left_out = ["steps", "energy_mwh"]
-        if not self.periods:
-            left_out.append("unprotected_steps")
-        return {key: value for key, value in vars(self).items() if key not in left_out}
+        unlisted = "steps", "uncovered_steps", "energy_mwh", "is_net"
+        return {key: value for key, value in vars(self).items() if key not in unlisted}
 
 
 def cover(*runs: RunFile, void: Collection[str] = ()) -> dict[str, Cover]:
@@ -142,6 +141,7 @@ class _Tally:
         stated = run.hdf5.get("feeder/has_data")  # formats 1 and 2 leave it to the loads to tell
         self.has_data = np.full(len(names), True) if stated is None else stated[()][nodes] > 0
         self.energy, self.covered_energy = np.full((2, len(names)), np.nan)
+        self.is_net = np.full(len(names), False)
         if "truth/load_p" not in run:
             return
         self.energy, self.covered_energy = np.zeros((2, len(names)))
@@ -155,6 +155,7 @@ class _Tally:
             used = np.maximum(load, 0) * run.axis.step_hours
             self.energy += used.sum(axis=0)
             self.covered_energy += np.where(covered[period_of[first:stop]], used, 0).sum(axis=0)
+        self.is_net = low < -_ROUNDING
         if stated is None:
             self.has_data = low < high
 
@@ -184,9 +185,10 @@ def _joined(tallies: list[_Tally], k: int) -> Cover:
         covered_periods=sum(int(tally.covered_periods[k]) for tally in timed),
         covered_share=covered_seconds / seconds,
         covered_days_share=(len(days) - len(failed_days)) / len(days),
-        covered_energy_share=covered_energy / energy if energy > 0 else None,
-        unprotected_steps=steps - sum(int(tally.covered_steps[k]) for tally in timed),
+        covered_energy_share=min(covered_energy / energy, 1.0) if energy > 0 else None,
+        uncovered_steps=steps - sum(int(tally.covered_steps[k]) for tally in timed),
         energy_mwh=energy if energy > 0 else None,
+        is_net=any(tally.is_net[k] for tally in tallies),
     )
 
 

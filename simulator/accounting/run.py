@@ -80,7 +80,7 @@ class Run(RunFile):
 
         def row(spent: Spent, terms: GuaranteeTerms, cover: Cover | None) -> dict[str, Any]:
             figures = spent.statement(delta, terms.claim_refuted)
-            basis = basis_figures(self.kind.guarantee, bool(figures["guaranteed"]), cover)
+            basis = basis_figures(self.kind.guarantee, figures, cover)
             return figures | terms.figures() | basis
 
         rows = [row(one, terms[n], covers.get(n)) for n, one in spending(self, window).items()]

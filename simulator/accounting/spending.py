@@ -12,7 +12,7 @@ from simulator.accounting.cover import Cover, period_caveats
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
-from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE, Guarantee
+from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE, TIMING, Guarantee
 from simulator.privacy.ledger import Entries, Spent, total
 from simulator.store.run_file import RunFile
 
@@ -82,13 +82,28 @@ def asked_for(run: RunFile, name: str) -> AskedFor | None:
     )
 
 
+def hides_text(hides: str) -> str:
+    """The stored word, "timing", would claim too much, as a moved appliance is not hidden."""
+    return "the order of the steps within covered periods" if hides == TIMING else hides
+
+
 def basis_figures(
-    guarantee: Guarantee | None, guaranteed: bool, cover: Cover | None
+    guarantee: Guarantee | None, ledger: dict[str, Any], cover: Cover | None
 ) -> dict[str, Any]:
-    """What a customer's guarantee hides and rests on, if any holds, and their battery's cover."""
-    held = guarantee if guaranteed or (cover and cover.covered_periods) else None
-    figures = {"basis": held and held.basis, "hides": held and held.hides}
-    return figures | cover.figures() if cover else figures
+    """What a customer's guarantee hides and rests on, if any holds, and their battery's cover.
+
+    They go after the `ledger`'s figures, in which every step with no ε is unprotected.
+    """
+    held = guarantee if ledger["guaranteed"] or (cover and cover.covered_periods) else None
+    figures: dict[str, Any] = {
+        "basis": held and held.basis,
+        "hides": held and hides_text(held.hides),
+    }
+    if cover:
+        figures |= cover.figures()
+    if cover and cover.uncovered_steps is not None:  # a window has no more than its own length
+        figures["unprotected_steps"] = min(cover.uncovered_steps, ledger["unprotected_steps"])
+    return figures
 
 
 def terms_of(run: RunFile) -> dict[str, GuaranteeTerms]:

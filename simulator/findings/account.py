@@ -99,7 +99,7 @@ class PrivacyAccount:
         found = {
             **self.ledger.as_dict(),
             **self.terms.figures(),
-            **basis_figures(self.guarantee, self.ledger.guaranteed, self.cover),
+            **basis_figures(self.guarantee, self.ledger.as_dict(), self.cover),
             "reading_epsilon": epsilon,
             "reading_delta": delta,
             "flags": list(self.flags),

@@ -178,6 +178,7 @@ class BudgetPlan:
     draws_per_step: int
     nonprivate_cost: float
     lasts_steps: int
+    unchecked_steps: int  # at the end of a very long scenario, for which no plan was sought
     needs_cap: bool  # the scenario itself does not enforce this budget
     as_it_is: Carried | NotCarried | None  # None if batteries carry the noise
     for_horizon: Carried | NotCarried | None

@@ -38,7 +38,8 @@ def cover_headline(cover: CoverSummary, everyone: int) -> str:
         text = f"{when} the grid shows only {shown}, with battery losses."
     more = []
     if cover.energy_share is not None and cover.mean_share < 1:
-        more.append(f"{share_text(cover.energy_share)} of the energy used")
+        counted = "imported" if any(home.is_net for home in cover.homes.values()) else "used"
+        more.append(f"{share_text(cover.energy_share)} of the energy {counted}")
     if unit != "day" and cover.mean_share < 1:
         more.append(f"{share_text(cover.days_share)} of days in full")
     return f"{text} That covers {', and '.join(more)}." if more else text
@@ -99,11 +100,6 @@ def cover_cautions(cover: CoverSummary) -> list[str]:
         )
     if not cover.has_data:
         found.append("Every load is constant, so these shares say nothing of real homes.")
-    if cover.exposed_steps.get("negative"):
-        found.append(
-            "A load below zero is outside the guarantee. If a meter is net of solar, give the "
-            "solar apart, under [[solar]]."
-        )
     return found
 
 

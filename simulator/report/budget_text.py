@@ -89,6 +89,11 @@ def _warnings(plan: BudgetPlan) -> Iterator[str]:
     in_part = any(isinstance(one, CarriedInPart) for one in answers)
     if in_part and plan.kind.dispatch.perturbs is Perturbs.LOADS:
         yield "Near the largest β, the noise itself can still take a step past a limit of the grid."
+    if plan.unchecked_steps:
+        yield (
+            f"The scenario's last {plural(plan.unchecked_steps, 'step')} were not planned, and may "
+            "need a smaller β."
+        )
     if plan.needs_cap:
         yield "A run keeps to this budget only if you set it as privacy.cap."
     if any(entry.reserve > entry.scenario_reserve + 1e-9 for entry in plan.customers.values()):

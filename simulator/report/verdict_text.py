@@ -21,6 +21,10 @@ from simulator.report.noise_text import noise_remarks
 from simulator.report.words import beta_text, capital, customers
 
 _UNPROVED = "nothing is proved about this mechanism"
+_TYPED_JITTER = (
+    "The seed was typed, not drawn. Whoever guesses it knows the jitter that hide_absence adds to "
+    "any days away. For a run to share, remove `seed` from the scenario."
+)
 _PROMISES = {PROVED: "The guarantee", DECLARED: f"The guarantee ({DECLARED})"}
 _STRENGTH: dict[Grade, str] = {"empty": "too weak to mean anything", "weak": "weak"}
 
@@ -126,7 +130,7 @@ def cautions(verdict: Verdict) -> list[str]:
         found.append(f"The paper's assumptions fail: {'; '.join(flags)}.")
     found += statement.unchecked
     if statement.typed_seed:
-        found.append(capital(TYPED_SEED))
+        found.append(capital(TYPED_SEED) if verdict.noise else _TYPED_JITTER)
     return found
 
 

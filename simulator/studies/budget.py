@@ -27,7 +27,7 @@ from simulator.scenario.schema import Privacy
 from simulator.scenario.study import Study, load_study
 from simulator.solving.limits import Limits
 from simulator.studies.battery_budget import battery_budget
-from simulator.studies.feeder_budget import largest_beta, scaled
+from simulator.studies.feeder_budget import MOST_STEPS, largest_beta, scaled
 
 
 def budget(
@@ -146,6 +146,7 @@ def plan_budget(
         draws_per_step=study.customers.promises[0].draws_per_step,
         nonprivate_cost=float(plain.dispatch(*study.feeder.nominal_loads).expected_cost[0]),
         lasts_steps=min(entry.lasts_steps for entry in customers.values()),
+        unchecked_steps=0 if kind.meter else max(study.axis.steps - MOST_STEPS, 0),
         needs_cap=added,
         as_it_is=_carry(lasting),
         for_horizon=_carry(needed) if needed else NotCarried("a budget of zero allows nothing"),

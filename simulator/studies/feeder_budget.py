@@ -1,4 +1,4 @@
-"""The largest multiple of β for which every step of a scenario has a private plan."""
+"""The largest multiple of β for which a scenario's steps all have a private plan."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from simulator.progress import shown
 from simulator.public_series import PublicSeries
 from simulator.scenario.study import Study
 
+MOST_STEPS = 110_000  # that are planned: three years of quarter hours
 _SMALLEST_SCALE = 1e-9
 _PRECISION = 1.001
 _LOOSE_GAP = 1e3  # any plan will do, whatever it costs
@@ -36,7 +37,7 @@ def largest_beta(study: Study) -> LargestBeta:
     """
     options = study.scenario.mechanism.model_copy(update={"gap": _LOOSE_GAP})
     study = replace(study, scenario=study.scenario.model_copy(update={"mechanism": options}))
-    every = np.arange(study.axis.steps)
+    every = np.arange(min(study.axis.steps, MOST_STEPS))
     some = np.unique(np.random.default_rng(0).choice(every, _FIRST_TRIED))
     scale, why = 1.0, ""
     for steps in (np.array([_NOMINAL]), some, np.setdiff1d(every, some)):

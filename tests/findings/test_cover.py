@@ -10,6 +10,7 @@ import pytest
 
 from simulator import privacy_statement
 from simulator.accounting.batteries import usage
+from simulator.studies.sweep.scores import score_run
 from tests.findings.cases import homes, said, stated
 
 SHARES = ["covered_share", "covered_days_share", "covered_energy_share"]
@@ -186,3 +187,23 @@ def test_the_headlines_energy_weighs_each_home_by_its_use(simulate):
     covered = light.sum() + heavy[:48].sum()
     share = privacy_statement(simulate(data))["cover"]["covered_energy_share"]
     assert share == pytest.approx(covered / (light.sum() + heavy.sum()))
+
+
+def test_figures_beside_the_cover_claim_no_more_than_it_does(case):
+    entries = privacy_statement(case("scheduled"), window=4)["customers"]
+    assert [entries[name]["unprotected_steps"] for name in "12"] == [0, 4]
+    assert entries["1"]["hides"] == "the order of the steps within covered periods"
+    assert entries["1"]["covered_energy_share"] == 1
+
+
+def test_a_net_meters_share_is_said_to_be_of_its_imports(simulate):
+    kw = with_spikes(96)
+    kw[22:28] = -1
+    text = said(simulate(stand_in(kw)))
+    assert "of the energy imported" in text and "[[solar]]" in text
+
+
+def test_a_sweeps_row_has_the_bills_under_a_tariff(simulate):
+    run = simulate(stand_in(with_spikes(48)) | {"tariff": {"buy": 0.3, "sell": 0.3}})
+    paid = 300 * run.array("draw_p").sum() / 2
+    assert score_run(run, "own-flow", None, None)["bills"] == pytest.approx(paid)

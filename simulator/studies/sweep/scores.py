@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from simulator.accounting.run import Run
+from simulator.accounting.spending import hides_text
 from simulator.adversary import attack
 from simulator.errors import InputError
 from simulator.findings.account import NO_PROTECTION
+from simulator.findings.bills import find_bills
 from simulator.findings.run_ledger import RunLedger
 from simulator.findings.summary import summary_of
 from simulator.findings.verdict import Verdict, decide
@@ -26,6 +28,7 @@ COLUMNS = {
     "currency": "string",
     "cost": "float64",
     "nonprivate_cost": "float64",
+    "bills": "float64",
     "violating_steps": "Int64",
     "fallback_steps": "Int64",
     "resampled_steps": "Int64",
@@ -74,12 +77,13 @@ def score_run(
         "currency": run.currency,
         "cost": summary.net_cost if run.steps else math.nan,
         "nonprivate_cost": summary.nonprivate_cost if run.steps else math.nan,
+        "bills": _bills(run),
         "violating_steps": summary.violating_steps,
         "fallback_steps": summary.count(*FALLBACKS),
         "resampled_steps": summary.resampled_steps,
         "observer": observer,
         "window": "run" if window is None else str(window),
-        "hides": run.kind.hides,
+        "hides": hides_text(run.kind.hides),
         **_privacy(verdict, observer),
         "attacked_customer": customer,
         "attack_rmse_mw": found.get("rmse_mw", math.nan),
@@ -87,6 +91,16 @@ def score_run(
         "nonprivate_rmse_mw": found.get("nonprivate_rmse_mw", math.nan),
         "note": SEPARATOR.join(notes),
     }
+
+
+def _bills(run: Run) -> float:
+    """Of all customers together, if the scenario has a tariff and the run kept enough to tell."""
+    if not (run.settings.get("tariff") or {}).get("stated"):
+        return math.nan
+    try:
+        return find_bills(run, foresight=False).total("bill")
+    except InputError:
+        return math.nan
 
 
 def default_target(feeder: Feeder, customers: tuple[str, ...]) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from simulator.accounting.spending import hides_text
 from simulator.errors import listing, plural
 from simulator.mechanisms.kinds import CLAIMED, TIMING
 from simulator.report.battery_text import share_text
@@ -35,7 +36,11 @@ def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
     keys = ["setting", *varied(frame)]
     if frame[repeat].nunique() > 1:
         keys.append(repeat)
-    results = [[*(row[key] for key in keys), _cost(row), _guarantee(row)] for row in rows]
+    prices = {"cost": _cost, "bills": _bills} if frame["bills"].notna().any() else {"cost": _cost}
+    results = [
+        [*(row[key] for key in keys), *(text(row) for text in prices.values()), _guarantee(row)]
+        for row in rows
+    ]
     warnings = _notes(rows)
     if (frame["guaranteed"] & (frame["basis"] == CLAIMED)).any():
         warnings.append("What the paper claims covers the customer's own active flow only.")
@@ -43,13 +48,13 @@ def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
         warnings.append("Battery noise hides one use more or less, not a moved one or a habit.")
     if frame["covered_share"].notna().any():
         warnings.append("A covered period still shows its energy, and so time away from home.")
-    if (frame["hides"] == TIMING).any():
+    if (frame["hides"] == hides_text(TIMING)).any():
         warnings.append("A flat draw hides the order of steps, but not a moved appliance.")
     return Document(
         f"{verdict}.",
         "bad" if failed else "plain",
         figures=figures,
-        body=[Table([*keys, "cost", "guarantee"], results)],
+        body=[Table([*keys, *prices, "guarantee"], results)],
         warnings=warnings,
         details=lambda: [_measures(rows, repeat)],
         closing=f"Wrote {folder / TABLE} and {folder / PLOT}.",
@@ -77,6 +82,10 @@ def limits_of(row: Record) -> list[str]:
 
 def _cost(row: Record) -> str | None:
     return None if row["cost"] is None else f"{money(row['cost'], row['currency'])}/h"
+
+
+def _bills(row: Record) -> str | None:
+    return None if row["bills"] is None else money(row["bills"], row["currency"])
 
 
 def _guarantee(row: Record) -> str:
