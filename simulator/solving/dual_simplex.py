@@ -187,7 +187,7 @@ class _Tableau:
         rows_at = _ratio(room, np.abs(falling), np.abs(falling) > _LEAST_PIVOT)
         row_slot = rows_at.argmin(axis=1)
         row_at = rows_at[each, row_slot]
-        # A row whose dual runs through its whole range only switches from slack to breached, or back.
+        # A row whose dual runs through its whole range only switches between slack and breached.
         switches = np.minimum(column_at, row_at) > np.where(of_row, BREACH_PRICE, 1e300)
         frees_row = (row_at <= column_at) & ~switches
         frees_column = ~frees_row & ~switches

@@ -10,6 +10,8 @@ Steps are taken in order, so a plan depends only on the inputs of its own step a
 Nothing outlives a batch but the Memory that its caller hands in.
 """
 
+from contextlib import closing
+
 import numpy as np
 
 from simulator.arrays import Floats, Ints
@@ -17,18 +19,17 @@ from simulator.progress import reached
 from simulator.solving.bounds import Bounds, as_table
 from simulator.solving.conic import ConicSolver
 from simulator.solving.highs import Simplex
+from simulator.solving.lanes import Lane, SecondLane
 from simulator.solving.memory import Memory
 from simulator.solving.outcome import Cut, Outcome, PolicyPlans
 from simulator.solving.policy import Mixtures, Policy
-from simulator.solving.structured import WarmStart
 
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
-_RECENT = 64, 300_000  # solves whose needs a program keeps: at least, and times its size
-_NEARLY_BINDING = 0.01  # of a mean load
 _WAVE = 2_500  # steps times cones and noises, that make a solve worth its overhead
 _LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
-_LP_SIZE = 700  # the size of a program whose solve, in a long wave, costs as much as one LP
+_LP_SIZE = 1_200  # the size of a program whose solve, in a long wave, costs as much as one LP
 _CREDIT = 16  # LPs that may be wasted before steps go straight to the solver for a while
+_LONG_JOB = 600_000  # open steps times cones and noises, that are worth starting a process for
 _PAUSES = 64, 1_024  # the shortest and the longest such while, in steps
 
 
@@ -36,7 +37,8 @@ def plan_policies(
     solver: ConicSolver, inputs: Floats, price: Floats, gap: float, memory: Memory
 ) -> PolicyPlans:
     """Chance-constrained plans. They start from `memory`, and add to it."""
-    return _Reuse(solver, inputs, price, gap, memory).plan()
+    with closing(SecondLane(solver)) as second:
+        return _Reuse(solver, inputs, price, gap, memory).plan(second)
 
 
 class _Reuse:
@@ -58,30 +60,29 @@ class _Reuse:
         self.open = self.twin == np.arange(steps)
         self.bounds = Bounds(inputs, price)
         self._learn(memory.bounds, memory.refusals)
-        self.warm = WarmStart()
+        self.lane = Lane(solver, memory.rows, memory.responding, self.allowed)
         self.lp = _Mixing(self, memory)
-        # The number of the last solve that needed each limit, and each DER's response.
-        self.row_needed = np.where(
-            np.isin(np.arange(len(self.limits.bound)), memory.rows), 0, -np.inf
-        )
-        self.der_needed = np.where(
-            np.isin(np.arange(len(self.limits.ders)), memory.responding), 0, -np.inf
-        )
-        self.credit, self.pause, self.skips = float(_CREDIT), _PAUSES[0], 0
+        self.credit, self.pause = float(_CREDIT), _PAUSES[0]
 
-    def plan(self) -> PolicyPlans:
+    def plan(self, second: SecondLane) -> PolicyPlans:
         wave: list[int] = []
         step = 0
-        while len(self.open[step:]) and self.open[step := step + int(self.open[step:].argmax())]:
+        while self.open[step:].any():
+            passed = int(self.open[step:].argmax())  # earlier steps have settled these
+            step += passed
+            self._earn(passed)
             if not self._reuse(step):
                 self.open[step] = False
                 wave.append(step)
-            if wave and len(wave) >= self._wave_size():
+            if wave and (len(wave) >= self._wave_size() or self.credit < 0):
                 self._solve(np.array(wave))
                 wave = []
-            reached(step)
+            if self.credit < 0:
+                step = self._solve_without_reuse(second, step)
+            reached(step := step + 1)
         if wave:
             self._solve(np.array(wave))
+        self.memory.rows, self.memory.responding = self.lane.rows, self.lane.responding
         self.memory.policies = self.lp.by_last_use()
         twin = self.twin
         output, mixtures = (
@@ -94,32 +95,44 @@ class _Reuse:
     def _wave_size(self) -> int:
         """Steps that are solved together learn nothing from each other, so the first go alone."""
         known = len(self.memory.bounds) + len(self.memory.refusals)
-        size = self._program_size()
-        if self.skips:
-            return max(_LONG_WAVE // size, 1)
-        return min(1 + known // 3, max(_WAVE // size, 1))
-
-    def _program_size(self) -> int:
-        """About the cones times the noises of the next solve."""
-        responding = len(self.memory.responding)
-        return responding * (responding + len(self.memory.rows) - len(self.limits.der_rows))
+        return min(1 + known // 3, max(_WAVE // self.lane.size, 1))
 
     def _reuse(self, step: int) -> bool:
         """Settle this step, and any later ones that its basis serves, with the known policies."""
-        if self.skips:
-            self.skips -= 1
-            return False
         if not self.lp.policies or np.isinf(self.bounds.value[step]):
             return False
-        settled = self.lp.settle(step)
-        worth = 4.0 if self.solver.space.stiff else np.clip(self._program_size() / _LP_SIZE, 0.3, 3)
-        self.credit = min(self.credit + worth * settled - 1, 4 * _CREDIT)
-        if self.credit < 0:
-            self.credit, self.skips = _CREDIT / 2, self.pause
-            self.pause = min(2 * self.pause, _PAUSES[1])
-        elif self.credit > 2 * _CREDIT:
+        self.credit -= 0.4 + 0.8 * len(self.lp.policies) / _POLICIES
+        if settled := self.lp.settle(step):
+            self._earn(1)
+        return settled
+
+    def _earn(self, steps: int) -> None:
+        """Credit the LP with steps that needed no solve. Later ones must not steer this one."""
+        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.3), 1.5)
+        self.credit = min(self.credit + worth * steps, 4 * _CREDIT)
+        if self.credit > 2 * _CREDIT:
             self.pause = _PAUSES[0]
-        return settled > 0
+
+    def _solve_without_reuse(self, second: SecondLane, step: int) -> int:
+        """Solve the next steps outright, more each time that reuse fails. Returns the last."""
+        steps, size = np.flatnonzero(self.open), max(_LONG_WAVE // self.lane.size, 1)
+        if len(steps) * self.lane.size > _LONG_JOB:
+            second.start_process()
+        steps, size = steps[: self.pause], min(size, self.pause // 2)
+        self.open[steps] = False
+        self.credit, self.pause = _CREDIT / 2, min(2 * self.pause, _PAUSES[1])
+        waves = [steps[first : first + size] for first in range(0, len(steps), size)]
+        given = [(self.inputs[wave], self.price[wave]) for wave in waves]
+        outcomes: list[list[Outcome]] = [[]] * len(waves)
+        theirs = second.begin(self.lane, given[1::2])
+        for k in range(0, len(waves), 2):
+            outcomes[k] = self.lane.solve(given[k])
+            reached(int(waves[k][-1]))
+        outcomes[1::2] = theirs()
+        self._record(steps, [outcome for wave in outcomes for outcome in wave])
+        last = int(steps.max(initial=step))
+        self._earn(last - step - len(steps))
+        return last
 
     def gap_of(self, steps: Ints, output: Floats, penalty: Floats) -> Floats:
         added = self.limits.added_cost(output, self.price[steps])
@@ -136,15 +149,13 @@ class _Reuse:
         self.weights[steps, : len(parts)] = weights
 
     def _solve(self, steps: Ints) -> None:
-        memory = self.memory
-        given = self.inputs[steps], self.price[steps], memory.rows, memory.responding
-        outcomes = self.solver.solve_many(*given, self.allowed, self.warm)
+        self._record(steps, self.lane.solve((self.inputs[steps], self.price[steps])))
+
+    def _record(self, steps: Ints, outcomes: list[Outcome]) -> None:
+        self.solves += len(steps)
         policies, bounds, refusals = [], [], []
         for step, outcome in zip(steps.tolist(), outcomes, strict=True):
-            memory.add(outcome)
-            self.solves += 1
-            rows, responding = self._needed(outcome)
-            self.row_needed[rows] = self.der_needed[responding] = self.solves
+            self.memory.add(outcome)
             if outcome.cut is not None and outcome.policy is not None:
                 self.bounds.value[step] = outcome.cut.at(self.inputs[step])
                 self.output[step], self.weights[step, 0] = outcome.output, 1
@@ -157,18 +168,6 @@ class _Reuse:
         self.gap[planned] = self.gap_of(planned, self.output[planned], np.array(penalty))
         self._learn(bounds, refusals)
         self.lp.adopt(policies, planned)
-        since = self.solves - max(_RECENT[0], _RECENT[1] // self._program_size())
-        memory.rows = np.union1d(self.limits.der_rows, np.flatnonzero(self.row_needed > since))
-        memory.responding = np.flatnonzero(self.der_needed > since)
-
-    def _needed(self, outcome: Outcome) -> tuple[Ints, Ints]:
-        """The limits and the responding DERs that a solve had a use for."""
-        if outcome.policy is None or outcome.slack is None:
-            return outcome.rows, outcome.responding
-        binding = outcome.rows[outcome.slack < _NEARLY_BINDING * self.limits.unit]
-        if self.solver.space.published:
-            return binding, outcome.responding
-        return binding, np.flatnonzero(outcome.policy.responds)
 
     def _learn(self, bounds: list[Cut], refusals: list[Cut]) -> None:
         if refusals:
@@ -190,7 +189,6 @@ class _Mixing:
         self.last_used = {policy: k - len(self.policies) for k, policy in enumerate(self.policies)}
         self._simplex: Simplex | None = None
         self._hold(memory.rows)
-        self._pause = self._wait = 0
 
     def by_last_use(self) -> list[Policy]:
         return sorted(self.policies, key=self.last_used.__getitem__)
@@ -231,24 +229,26 @@ class _Mixing:
             )
         return self._simplex
 
-    def settle(self, step: int) -> int:
-        """How many steps the optimum at this one settles. None, unless it is one of them."""
+    def settle(self, step: int) -> bool:
+        """Whether the optimum settles this step. If so, its basis settles later ones too."""
         limits, steps = self.limits, np.array([step])
         while True:
             self.simplex.set_first_costs(limits.premium(self.batch.price[step]) / limits.cost_scale)
             if (point := self.simplex.solve(self.right[:, step])) is None:
-                return 0
-            count, broken = self._accept(steps, point[None])
-            if count:
-                return count + self._share(step, point)
+                return False
+            settled, broken = self._accept(steps, point[None])
+            if settled:
+                later, points = self._follow(step, point)
+                if len(later):
+                    self._accept(later, points)
             if not len(broken):
-                return 0
+                return settled
             self._hold(np.union1d(self.rows.index, broken))
 
-    def _accept(self, steps: Ints, points: Floats) -> tuple[int, Ints]:
+    def _accept(self, steps: Ints, points: Floats) -> tuple[bool, Ints]:
         """Settle the steps whose points are near their bounds, and meet the limits not held too.
 
-        Returns how many they are and, if there are none, some limits that the first one breaks.
+        Returns whether there are any and, if not, some limits that the first one breaks.
         """
         batch, limits, nothing = self.batch, self.limits, steps[:0]
         output = points[:, : self.ders] * limits.unit
@@ -258,7 +258,7 @@ class _Mixing:
         weights /= weights.sum(axis=1, keepdims=True)
         gap = batch.gap_of(steps, output, weights @ [policy.penalty for policy in parts])
         if not (good := gap <= batch.allowed).any():
-            return 0, nothing
+            return False, nothing
         steps, output, gap, weights = steps[good], output[good], gap[good], weights[good]
 
         margins = np.array([policy.margin for policy in parts])
@@ -270,25 +270,11 @@ class _Mixing:
         if not good.any():
             first = np.zeros(len(widest))
             first[rows] = excess[0]
-            return 0, limits.worst_rows(first, self.rows.index)
+            return False, limits.worst_rows(first, self.rows.index)
         batch.settle(steps[good], output[good], gap[good], parts, weights[good])
         if len(points) == 1:
             self.last_used.update(dict.fromkeys(parts, int(steps[0])))
-        return int(good.sum()), nothing
-
-    def _share(self, step: int, point: Floats) -> int:
-        """Settle the later steps that this basis serves.
-
-        Where bases serve no other step, sharing pauses for a while, since it costs time too.
-        """
-        if self._wait:
-            self._wait -= 1
-            return 0
-        steps, points = self._follow(step, point)
-        served = self._accept(steps, points)[0] if len(steps) else 0
-        self._pause = 0 if served else min(2 * self._pause + 1, 32)
-        self._wait = self._pause // 4
-        return served
+        return True, nothing
 
     def _follow(self, step: int, point: Floats) -> tuple[Ints, Floats]:
         """The later steps at which this basis is near the bound and meets the held limits."""

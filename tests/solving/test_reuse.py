@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks.baselines import PlainProgram
 from simulator.grid.synthetic import random_feeder
+from simulator.solving import lanes, reuse
 from simulator.solving.policy import tail_factor
 from tests.support import mechanism, protection, varied_loads
 
@@ -56,7 +57,13 @@ def test_chance_constrained_steps_cost_what_plain_solves_do(seed, mixed):
     cost = np.where(plans.feasible, plans.cost, np.inf)[steps]
     assert_optimal(cost, cost, optimum)
     assert plans.gap.max() <= GAP
-    assert plans.solves < 200
+
+
+def test_steps_that_resemble_earlier_ones_need_no_solve():
+    feeder = random_feeder(10, 1, congested=True)
+    plans = mechanism(feeder).plan(np.hstack(varied_loads(feeder, 3_000, 1, swing=0.1)))
+    assert plans.feasible.all() and plans.gap.max() <= GAP
+    assert plans.solves < 600
 
 
 @settings(max_examples=15)
@@ -140,3 +147,31 @@ def test_a_street_and_a_city_get_the_same_plan(scale):
     inputs = np.hstack(varied_loads(feeder, 50, 7))
     expected = mechanism(feeder).plan(inputs).cost * scale
     assert mechanism(scaled).plan(inputs * scale).cost == pytest.approx(expected, rel=GAP)
+
+
+def test_a_second_process_changes_no_bit_and_may_die(monkeypatch):
+    feeder = random_feeder(10, 0, congested=True)
+    level = np.random.default_rng(0).gamma(4, 0.25, (120, 10))
+    inputs = np.hstack([level * feeder.load_p, level * feeder.load_q])
+    monkeypatch.setattr(reuse, "_CREDIT", 2)
+    monkeypatch.setattr(reuse, "_PAUSES", (16, 32))
+    alone = mechanism(feeder).plan(inputs)
+    begin, ask, answered = lanes.SecondLane.begin, lanes.SecondLane._ask, []
+
+    def once_started(second, *given):
+        second._greeting.result()
+        if answered[-1]:
+            second._process.kill()
+        return begin(second, *given)
+
+    def noted(second, message):
+        answered.append(answer := ask(second, message))
+        return answer
+
+    monkeypatch.setattr(reuse, "_LONG_JOB", 0)
+    monkeypatch.setattr(lanes, "_cores", lambda: 2)
+    monkeypatch.setattr(lanes.SecondLane, "begin", once_started)
+    monkeypatch.setattr(lanes.SecondLane, "_ask", noted)
+    shared = mechanism(feeder).plan(inputs)
+    assert answered[1] and answered[2] is None
+    assert np.array_equal(shared.output, alone.output) and np.array_equal(shared.gap, alone.gap)
