@@ -33,6 +33,7 @@ _LOCAL_IN_NAME = {
 }
 # Files use these both for winter time all year, and for the local clock.
 _STANDARD_IN_NAME = re.compile(r"(?<![A-Z])(?:[ECMP]|A[ECW]|NZ)ST(?![A-Z])")
+_CAISO_HOUR = re.compile(r"opr[_ ]?(?:hr|hour)", re.IGNORECASE)
 _UTC_IN_NAME = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(\s*[+-]\d\d?(?::\d\d)?)?", re.IGNORECASE)
 
 
@@ -113,6 +114,7 @@ def find_times(
         zone = zone_named(zone_name)
     except ValueError as error:
         raise InputError(f"{place(0)}: {error}") from None
+    _refuse_late_hour_25(stamps, names, place)
     stamps = _elapsed_hours(stamps, zone, zone_name, place, request)
     by_clock = bool(stamps.naive.any())
     step = _step(stamps, request, place)
@@ -135,6 +137,18 @@ def find_times(
     zoned = by_clock or request.timezone or stamps.elapsed is not None
     shown = zone if zoned else fixed_zone(timedelta(seconds=stamps.offset[0]))
     return Times(codes, seconds, step, at_end, zone, shown, by_clock)
+
+
+def _refuse_late_hour_25(stamps: Stamps, names: Sequence[str], place: Place) -> None:
+    """Most markets count a long day's hours in order. California's calls the repeated one 25."""
+    if stamps.elapsed is None or not _CAISO_HOUR.search(" ".join(names)):
+        return
+    if (extra := (stamps.elapsed > DAY)[stamps.codes]).any():
+        raise InputError(
+            f"{place(int(extra.argmax()))}: CAISO's hour 25 is the one that repeats when the "
+            "clocks go back, not the day's last, so these hours are out of order. Use the file's "
+            'own times, as in time_column = "INTERVALSTARTTIME_GMT".'
+        )
 
 
 def _elapsed_hours(

@@ -285,6 +285,17 @@ def test_hours_are_counted_through_a_change_of_clocks(follow, day, hours):
     assert power == pytest.approx(np.arange(48 + hours) % 7 + 0.5)
 
 
+def test_an_hour_25_that_is_not_the_last_of_its_day(follow):
+    starts = pd.date_range("2024-11-03 07:00", periods=25, freq="h")
+    rows = zip(starts, [1, 2, 25, *range(3, 25)], strict=True)
+    text = "INTERVALSTARTTIME_GMT,OPR_DT,OPR_HR,kW\n" + "".join(
+        f"{start:%Y-%m-%dT%H:%M:%S}-00:00,2024-11-03,{hour},{hour}\n" for start, hour in rows
+    )
+    keys = {"column": "kW", "time_column": ["OPR_DT", "OPR_HR"], "timezone": "America/Los_Angeles"}
+    power, _ = follow(text, **keys)
+    assert power == pytest.approx([1, 2, 25, *range(3, 25)])
+
+
 def test_parquet_and_xls(follow, tmp_path):
     pd.DataFrame({"kWh": USE, "site": "x"}, HOURS).to_parquet(tmp_path / "p")
     book = xlwt.Workbook()
