@@ -216,7 +216,9 @@ def _baselines(
                 return biller.draw("truth/load_p", first, stop)[:, homes], public.buy, public.sell
 
             best = foresight_draws(batteries, biller.batches, read)
-            totals["foresight"] = biller.charges(homes, best).total
+            # Under charges that the plan cannot see, an idle battery may do better.
+            planned = biller.charges(homes, best).total
+            totals["foresight"] = np.minimum(planned, totals["no_battery"])
     return totals
 
 

@@ -39,7 +39,7 @@ def bills_document(found: Bills, then: Iterable[Next] = ()) -> Document:
         f"Over {length(found.days * DAY)}, the bills of {plural(count, 'customer')} come to {paid}."
     )
     if found.kept is not None and found.kept >= 0:
-        verdict += f" The batteries keep {percent(found.kept)} of the best possible saving."
+        verdict += f" The batteries keep {percent(found.kept)} of perfect foresight's saving."
     elif batteries and found.total("bill") >= found.total("no_battery") + _CENT:
         verdict += " That is more than with no batteries."
     return Document(

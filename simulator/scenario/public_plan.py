@@ -104,6 +104,11 @@ def plan_public(
     rate, ignored = reader.rate(options.urdb)
     if rate:
         buy, sell = rate.first_tier_prices()
+        if not rate.is_net_billing:
+            reader.notes.append(
+                "assumed: an export earns the month's lowest price, in batteries' plans and in "
+                f"this summary; bills follow {rate.dgrules} in full"
+            )
     currency = _one_currency({"tariff.currency": options.currency, **reader.currencies}, problems)
     solar = plan_solar(scenario, feeder, axis, folder, problems)
 

@@ -107,6 +107,10 @@ class Rate(Settings):
         return self
 
     @property
+    def is_net_billing(self) -> bool:
+        return self.dgrules.startswith("Net Billing")
+
+    @property
     def energy_periods(self) -> Schedule:
         return _schedule(self.energyweekdayschedule, self.energyweekendschedule)
 
@@ -117,13 +121,20 @@ class Rate(Settings):
         return _schedule(self.demandweekdayschedule, self.demandweekendschedule)
 
     def first_tier_prices(self) -> tuple[Schedule, Schedule]:
-        """The prices per MWh at which a battery plans to buy and to sell."""
+        """The prices per MWh at which a battery plans to buy and to sell.
+
+        Net metering pays for an export only by cancelling use in the same period, and a second
+        meter only for solar. A plan to sell at the dear hours' price would buy energy for nothing,
+        so under those rules it counts on the month's lowest price.
+        """
         periods = self.energy_periods.table.astype(int)
         first = [tiers[0] for tiers in self.energyratestructure]
-        buy = sell = 1e3 * np.array([tier.price for tier in first])
-        if self.dgrules in ("Net Billing Instantaneous", "Net Billing Hourly"):
-            sell = 1e3 * np.array([tier.sell for tier in first])
-        return Schedule(HOUR_MARKS, buy[periods]), Schedule(HOUR_MARKS, sell[periods])
+        buy = 1e3 * np.array([tier.price for tier in first])[periods]
+        if self.is_net_billing:
+            sell = 1e3 * np.array([tier.sell for tier in first])[periods]
+        else:
+            sell = np.broadcast_to(buy.min(axis=(1, 2), keepdims=True), buy.shape)
+        return Schedule(HOUR_MARKS, buy), Schedule(HOUR_MARKS, sell)
 
 
 def _check_tiers(tiers: tuple[Tier, ...], place: str) -> None:

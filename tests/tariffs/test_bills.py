@@ -110,6 +110,30 @@ def test_noise_on_ders_changes_no_bill_but_costs_the_feeder(simulate):
     assert any("dispatch" in text for text in found["left_out"])
 
 
+@pytest.mark.parametrize("rule", ["Net Metering", "Buy All Sell All"])
+def test_batteries_buy_nothing_for_exports_that_the_rate_does_not_pay(tmp_path, simulate, rule):
+    hours = [[0] * 14 + [1] * 6 + [0] * 4] * 12
+    record = {"energyratestructure": [[{"rate": 0.1}], [{"rate": 0.5}]], "dgrules": rule}
+    record |= {"energyweekdayschedule": hours, "energyweekendschedule": hours}
+    (path := tmp_path / "rate.json").write_text(json.dumps(record))
+    sections = {"batteries": BATTERIES, "mechanism": {"kind": "stand-in"}}
+    found = simulator.bills(simulate(lane(tmp_path, tariff={"urdb": str(path)}, **sections)))
+    least = 2 * 0.7 * 0.1 * (18 + 6 / 0.9)  # the dear hours' use is bought in cheap ones
+    assert found["customers"]["a"]["foresight"] == pytest.approx(least)
+    assert found["customers"]["a"]["bill"] < 1.2 * least
+
+
+def test_foresight_never_costs_more_than_an_idle_battery(tmp_path, simulate):
+    hours = [[0] * 14 + [1] * 6 + [0] * 4] * 12
+    record = {"energyratestructure": [[{"rate": 0.1}], [{"rate": 0.12}]]}
+    record |= {"energyweekdayschedule": hours, "energyweekendschedule": hours}
+    record |= {"flatdemandstructure": [[{"rate": 50}]], "flatdemandmonths": [0] * 12}
+    (path := tmp_path / "rate.json").write_text(json.dumps(record))
+    sections = {"batteries": BATTERIES, "mechanism": {"kind": "scheduled"}}
+    found = simulator.bills(simulate(lane(tmp_path, tariff={"urdb": str(path)}, **sections)))
+    assert found["customers"]["a"]["foresight"] == found["customers"]["a"]["no_battery"]
+
+
 def test_a_run_is_billed_without_its_rate_record(tmp_path, simulate):
     extra = {"fixedchargefirstmeter": 0.5, "fixedchargeunits": "$/day", "lookbackpercent": 0.8}
     (path := tmp_path / "rate.json").write_text(json.dumps({"items": [FLAT | extra]}))
