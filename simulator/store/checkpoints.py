@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -209,12 +208,9 @@ class Checkpoints:
         sink.write(self._header_bytes)
         with hdf5_on(sink) as file, ThreadPoolExecutor(1) as thread:
             assembly = Assembly(file, self.steps, sum(part.events for part in saved))
-            # Each checkpoint is read and tested while the one before it is written.
-            readings = (thread.submit(list, self.read(part.first)) for part in saved)
-            ahead = deque(islice(readings, 1))
             for part in saved:
-                ahead.extend(islice(readings, 1))
-                assembly.add(part.steps, part.events, ahead.popleft().result(), sink.check)
+                arrays = _one_ahead(self.read(part.first), thread)
+                assembly.add(part.steps, part.events, arrays, sink.check)
             notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
             assembly.finish(complete, notes)
 
@@ -256,6 +252,16 @@ class Checkpoints:
 
     def _path(self, first: int) -> Path:
         return self.folder / f"steps-{first:09d}.bin"
+
+
+def _one_ahead(
+    arrays: Iterator[tuple[str, NDArray[Any]]], thread: ThreadPoolExecutor
+) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Each array is read and tested on the thread while the one before it is in use."""
+    reading = thread.submit(next, arrays, None)
+    while (array := reading.result()) is not None:
+        reading = thread.submit(next, arrays, None)
+        yield array
 
 
 def _followed(path: Path) -> Path:
