@@ -36,7 +36,7 @@ class Cover:
 
     steps: int
     exposed_steps: dict[str, int]  # by cause
-    has_data: bool  # False if their load is only the feeder's nominal one
+    has_data: bool  # False if their load is constant, as the nominal one or a dead meter's is
     periods: int | None = None
     covered_periods: int | None = None
     covered_share: float | None = None  # of the time
@@ -156,8 +156,7 @@ class _Tally:
             self.energy += used.sum(axis=0)
             self.covered_energy += np.where(covered[period_of[first:stop]], used, 0).sum(axis=0)
         self.is_net = low < -_ROUNDING
-        if stated is None:
-            self.has_data = low < high
+        self.has_data &= high - low > _ROUNDING
 
 
 def _joined(tallies: list[_Tally], k: int) -> Cover:

@@ -73,6 +73,14 @@ def test_a_home_with_no_data_does_not_lift_the_headline(simulate, tmp_path):
     assert "of the energy used" in said(run).partition("Hidden")[0]
 
 
+@pytest.mark.parametrize("stuck_kw", [0, 0.3])
+def test_a_dead_meter_does_not_lift_the_headline(simulate, stuck_kw):
+    data = metered(with_spikes(96, 60), solar=[{"pattern": "sun", "scale": 0.1}])
+    data["loads"][0]["data"]["2"] = stuck_kw
+    cover = privacy_statement(simulate(data))["cover"]
+    assert (cover["covered_share"], cover["left_out"]) == (0.5, ["2"])
+
+
 def test_constant_loads_are_never_shown_in_green(simulate):
     run = simulate(homes("scheduled", loads=[{"pattern": "constant"}], privacy=None))
     assert "say nothing of real homes" in said(run)

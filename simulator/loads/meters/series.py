@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError
 from simulator.files.faults import FixableError
-from simulator.loads.axis import TimeAxis, duration_text
+from simulator.loads.axis import DAY, TimeAxis, duration_text
 from simulator.loads.meters.options import Request, as_tuple
 from simulator.loads.meters.readings import Readings
 from simulator.loads.meters.records import (
@@ -23,6 +23,7 @@ from simulator.loads.meters.times import Times
 from simulator.loads.meters.totals import may_be_totals, refuse_total, settle_falls
 from simulator.loads.meters.values import Columns
 
+_LONG_GAP = 0.1  # of the run
 _FILLED = {"zero": "zero", "interpolate": "a straight line", "previous": "the reading before"}
 
 
@@ -260,6 +261,25 @@ def _fill_gaps(
         f"assumed: {_FILLED[request.gaps]} fills gaps in {len(steps):,} of {line.steps:,} steps, "
         f"such as {line.clock(steps[0])}"
     )
+    if not request.prices:
+        _warn_of_long_gap(missing[line.used], names, line, request)
+
+
+def _warn_of_long_gap(
+    missing: Bools, names: Callable[[int], str], line: Timeline, request: Request
+) -> None:
+    """A gap of under a day is let pass, since many solar meters report nothing at night."""
+    longest = np.zeros(missing.shape[1], dtype=int)
+    for series in np.flatnonzero(missing.any(axis=0)):
+        known = np.flatnonzero(~missing[:, series])
+        longest[series] = np.diff(known, prepend=-1, append=len(missing)).max() - 1
+    share = longest.max() / len(missing)
+    if share > _LONG_GAP and longest.max() * line.step_seconds >= DAY:
+        request.note(
+            f"warning: one gap in {names(int(longest.argmax()))} takes up {share:.0%} of the run. "
+            "What fills it is smooth, so a battery covers it more easily than real readings. "
+            "Leave the series out, or choose another time."
+        )
 
 
 def _gap(

@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 from pydantic import ValidationError
 
@@ -45,6 +47,15 @@ def test_gaps_and_blanks_are_filled_on_request(read, gaps, filled):
         readings = read(text, gaps=gaps, blanks="gap")
         assert readings.power[:, 0].tolist() == [1, 2, *filled, 8, 9]
         assert any(note.startswith("assumed") and "2 of 6" in note for note in readings.notes)
+
+
+@pytest.mark.parametrize(("hours", "warns"), [(12, False), (48, True)])
+def test_a_long_gap_is_warned_of(read, hours, warns):
+    kept = [quarter for quarter in range(384) if not 8 <= quarter < 8 + 4 * hours]
+    times = pd.Timestamp("2024-01-15") + pd.to_timedelta(15 * np.array(kept), "min")
+    notes = read(pd.DataFrame({"a": np.sin(kept) + 2}, times), gaps="zero").notes
+    assert any(note.startswith("warning") and "% of the run" in note for note in notes) == warns
+    assert any("takes up 50%" in note for note in notes) == warns
 
 
 @pytest.mark.parametrize(("how", "value"), [("first", 2), ("last", 4), ("mean", 3), ("sum", 6)])
