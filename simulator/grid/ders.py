@@ -126,7 +126,7 @@ def _describe(
     fraction = options.reactive_fraction
     reach = size * (np.abs(tan_phi) + _REACTIVE_ROOM if fraction is None else fraction)
     q_max = value("q_max", reach)
-    # Every node is given a price, so that a node's price does not depend on which others are chosen.
+    # Every node gets a price, so that none depends on which other nodes are chosen.
     prices = np.random.default_rng([options.seed, 1]).uniform(*options.cost, len(feeder.nodes))
     return {
         "p_min": p_min,

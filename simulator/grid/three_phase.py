@@ -66,7 +66,7 @@ class Tangent:
         self.reach = _reach(network)
 
     def _sensed_slopes(self, current_per_offset: sparse.csr_array) -> tuple[Floats, Floats, Floats]:
-        """What each control senses: its relative rise for each input and each offset, and its kV."""
+        """What each control senses: its relative rise for each input and offset, and its kV."""
         circuit, taps = self.circuit, self.circuit.taps
         per_voltage = taps.sensed_voltage + taps.sensed_current @ taps.admittance @ taps.at
         sensed = per_voltage @ circuit.voltage
