@@ -25,7 +25,7 @@ CONTENTS = {
     "Tutorials": "tutorials/own-feeder tutorials/adversary-script tutorials/ten-years",
     "Topics": "protection accounting feeders three-phase meter-files prices batteries stand-in "
     "battery-proofs street mechanisms masked python attacks audits report sweeps paper performance",
-    "Reference": "glossary scenarios commands api run-file upgrading layout",
+    "Reference": "glossary scenarios commands outputs api run-file upgrading layout",
 }
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 

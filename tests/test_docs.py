@@ -1,9 +1,13 @@
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 from pydantic import BaseModel
 
+import simulator
+import simulator.adversary
+import simulator.report
 from simulator.scenario import schema
 from tests.tutorials import TUTORIALS, follow
 
@@ -51,6 +55,29 @@ def test_a_tutorial_prints_and_draws_what_its_page_shows(page, tmp_path, monkeyp
         assert found == pytest.approx(expected, rel=0.02, abs=0.011)
     drawn = sorted(path.name for path in tmp_path.glob("*.png"))
     assert drawn and drawn == re.findall(r"^!\[.*\]\((.*)\)", text(page), re.MULTILINE)
+
+
+def public_objects():
+    for package in (simulator, simulator.adversary, simulator.report):
+        for name in package.__all__:
+            if callable(found := getattr(package, name)):
+                yield pytest.param(found, id=name)
+            for member, value in inspect.getmembers(found) if inspect.isclass(found) else ():
+                ours = getattr(getattr(value, "fget", value), "__module__", None) or ""
+                is_method = inspect.isfunction(value) or isinstance(value, property)
+                if is_method and ours.startswith("simulator") and not member.startswith("_"):
+                    yield pytest.param(value, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize("thing", list(public_objects()))
+def test_help_describes_every_parameter_and_field(thing):
+    described = re.findall(r"^\*?([\w, ]+) : ", about := inspect.getdoc(thing) or "", re.MULTILINE)
+    names = list(getattr(thing, "__dataclass_fields__", ()))
+    if inspect.isfunction(thing):
+        names = list(inspect.signature(thing).parameters)
+        assert "Returns\n---" in about or inspect.signature(thing).return_annotation is None
+    wanted = {name for name in names if name != "self" and not name.startswith("_")}
+    assert about and not wanted - set(", ".join(described).split(", "))
 
 
 def test_ci_runs_the_readmes_test_command():
