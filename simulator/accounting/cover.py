@@ -10,7 +10,7 @@ import numpy as np
 from simulator.arrays import Bools, Floats, Ints
 from simulator.batteries.physics import Cause
 from simulator.loads.axis import DAY
-from simulator.mechanisms.kinds import TIMING
+from simulator.mechanisms.kinds import ORDER
 from simulator.store.public_inputs import public_fleet
 from simulator.store.run_file import RunFile
 
@@ -87,7 +87,7 @@ def period_caveats(run: RunFile) -> dict[str, Sequence[str]]:
         return {}
     caveats: dict[str, Sequence[str]] = {_TOO_SHORT: _read_too_seldom(run)}
     length = period_seconds(run)
-    if run.kind.hides == TIMING and (DAY % length == 0 or length % DAY == 0):
+    if run.kind.hides == ORDER and (DAY % length == 0 or length % DAY == 0):
         clock = _each_step(run, run.axis.local_clock)[_period_starts(run)]
         if (offsets := np.unique(clock % min(length, DAY))).any():
             times = " or ".join(f"{s // 3_600:02}:{s % 3_600 // 60:02}" for s in offsets.tolist())

@@ -12,7 +12,7 @@ from simulator.accounting.cover import Cover, period_caveats
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError
 from simulator.loads.axis import span_steps
-from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE, TIMING, Guarantee
+from simulator.mechanisms.kinds import EACH_STEP, ONE_CHANGE, Guarantee
 from simulator.privacy.ledger import Entries, Spent, total
 from simulator.store.run_file import RunFile
 
@@ -82,11 +82,6 @@ def asked_for(run: RunFile, name: str) -> AskedFor | None:
     )
 
 
-def hides_text(hides: str) -> str:
-    """The stored word, "timing", would claim too much, as a moved appliance is not hidden."""
-    return "the order of the steps within covered periods" if hides == TIMING else hides
-
-
 def basis_figures(
     guarantee: Guarantee | None, ledger: dict[str, Any], cover: Cover | None
 ) -> dict[str, Any]:
@@ -97,7 +92,7 @@ def basis_figures(
     held = guarantee if ledger["guaranteed"] or (cover and cover.covered_periods) else None
     figures: dict[str, Any] = {
         "basis": held and held.basis,
-        "hides": held and hides_text(held.hides),
+        "hides": held and held.hides,
     }
     if cover:
         figures |= cover.figures()

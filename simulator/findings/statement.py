@@ -19,7 +19,7 @@ from simulator.findings.composition import accounts_of
 from simulator.findings.cover_summary import CoverSummary
 from simulator.findings.run_ledger import RunLedger
 from simulator.findings.values import fields_of
-from simulator.mechanisms.kinds import ALL_BUT_ENERGY, TIMING, Perturbs
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY, ORDER, Perturbs
 from simulator.privacy.gaussian import epsilon_at
 
 
@@ -166,7 +166,7 @@ def _cover_summary(runs: list[Run], accounts: dict[str, PrivacyAccount]) -> Cove
         return None
     timed = [run for run in runs if run.kind.has_periods]
     lengths = {period_seconds(run) for run in timed}
-    hides = TIMING if any(run.kind.hides == TIMING for run in timed) else ALL_BUT_ENERGY
+    hides = ORDER if any(run.kind.hides == ORDER for run in timed) else ALL_BUT_ENERGY
     return CoverSummary.of(covers, hides, min(lengths) if len(lengths) == 1 else None)
 
 

@@ -15,7 +15,7 @@ PROVED, CLAIMED, DECLARED = "proved", "claimed by the paper", "declared, not pro
 # What a guarantee hides. The first two come with an ε, and the others hold in covered periods.
 EACH_STEP = "a change of up to β MW in each step"
 ONE_CHANGE = "one change of up to β kWh in the whole run"
-TIMING = "the timing of load within covered periods"
+ORDER = "the order of the steps within covered periods"
 ALL_BUT_ENERGY = "all but the energy of each covered period"
 
 
@@ -101,7 +101,7 @@ def _stored_guarantee(part: dict[str, Any]) -> Guarantee | None:
     if part["guarantee"] is None:
         return None
     guarantee = Guarantee(**part["guarantee"])
-    known = (PROVED, CLAIMED, DECLARED), (EACH_STEP, ONE_CHANGE, TIMING, ALL_BUT_ENERGY)
+    known = (PROVED, CLAIMED, DECLARED), (EACH_STEP, ONE_CHANGE, ORDER, ALL_BUT_ENERGY)
     if guarantee.basis not in known[0] or guarantee.hides not in known[1]:
         raise ValueError(f"it hides {guarantee.hides} ({guarantee.basis})")
     return guarantee
@@ -128,7 +128,7 @@ KINDS = {
     "cvar": _paper("cvar"),
     "output-perturbation": _paper("output_perturbation", Perturbs.OUTPUT),
     "masked": Kind(Dispatch("masked", _proved(EACH_STEP, "der_noise"), Perturbs.LOADS)),
-    "scheduled": _battery("scheduled", _proved(TIMING, "rearranged")),
+    "scheduled": _battery("scheduled", _proved(ORDER, "rearranged")),
     "battery-noise": _battery("noise", _proved(ONE_CHANGE, "battery_noise")),
     STAND_IN: _battery("stand_in", _proved(ALL_BUT_ENERGY, "rearranged")),
     "self-consumption": _battery("self_consumption"),

@@ -4,7 +4,7 @@ from simulator.accounting.cover import OTHER_RUN
 from simulator.errors import plural
 from simulator.findings.cover_summary import CoverSummary
 from simulator.findings.summary import BatteryUse
-from simulator.mechanisms.kinds import TIMING
+from simulator.mechanisms.kinds import ORDER
 from simulator.report.document import Figure, Remark
 from simulator.report.words import at_least, at_most, customers, energy, lasting, spread
 
@@ -34,7 +34,7 @@ def cover_headline(cover: CoverSummary, everyone: int) -> str:
     opening = "On" if unit == "day" else "In" if cover.period_seconds else "For"
     when = f"{opening} {portion(cover, cover.mean_share)}{'' if alike else ', on average,'}"
     text = f"{when} the grid learns {shown}, and nothing else."
-    if cover.hides == TIMING:
+    if cover.hides == ORDER:
         text = f"{when} the grid shows only {shown}, with battery losses."
     more = []
     if cover.energy_share is not None and cover.mean_share < 1:
@@ -50,7 +50,7 @@ def cover_remarks(cover: CoverSummary, everyone: int, has_prices: bool) -> list[
     proved = f"proved, for any sensors on the grid{' and for its prices' if has_prices else ''}"
     away = "a day away" if unit == "day" else "time away"
     shown = f"each {unit}'s energy, and so {away}; and whether it was covered"
-    if cover.hides == TIMING:
+    if cover.hides == ORDER:
         hidden = f"the order of the steps in a covered {unit}, if it stays covered ({proved})"
         limit = Remark(
             "Not hidden",

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from simulator.errors import plural
 from simulator.findings.comparison import ComparedRun, Comparison
-from simulator.mechanisms.kinds import CLAIMED, DECLARED, EACH_STEP, PROVED, TIMING
+from simulator.mechanisms.kinds import CLAIMED, DECLARED, EACH_STEP, ORDER, PROVED
 from simulator.report.battery_text import period, share_text
 from simulator.report.document import Document, Figure, Figures, Table
 from simulator.report.guarantee_text import bound_text
@@ -93,7 +93,7 @@ def hidden(row: ComparedRun) -> str:
     if not row.guarantee:
         return "nothing"
     if cover := row.verdict.cover:
-        what = "the order of steps" if cover.hides == TIMING else "all but energy"
+        what = "the order of steps" if cover.hides == ORDER else "all but energy"
         return f"{what} on {_whole_share(cover.days_share)} of days"
     assert row.bound
     size = f"{at_least(row.secret_kwh, 3)} kWh"
@@ -127,7 +127,7 @@ def _hidden_briefly(row: ComparedRun) -> str:
     if not row.guarantee:
         return "nothing"
     if cover := row.verdict.cover:
-        return f"{'order' if cover.hides == TIMING else 'shape'} {_whole_share(cover.days_share)}"
+        return f"{'order' if cover.hides == ORDER else 'shape'} {_whole_share(cover.days_share)}"
     mark, _ = _UNPROVED.get(row.guarantee.basis, ("", ""))
     return f"one {'step' if row.guarantee.hides == EACH_STEP else 'use'}{mark}"
 
@@ -208,7 +208,7 @@ def _guarantee_note(result: Comparison, row: ComparedRun) -> Figure:
             f"{share_text(cover.energy_share)} of the energy. The worst off, "
             f"{customers(cover.worst)}, has {share_text(min(cover.shares.values()))} of {unit}s"
         )
-        if cover.hides == TIMING:
+        if cover.hides == ORDER:
             what = f"the order of the steps in a covered {unit}, but not a moved appliance"
             return "Order", f"{what}. {shares}"
         return "Shape", f"all but the energy used in a covered {unit}. {shares}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from simulator.adversary.attacks.detection import Detection
-from simulator.mechanisms.kinds import ALL_BUT_ENERGY, TIMING
+from simulator.mechanisms.kinds import ALL_BUT_ENERGY, ORDER
 from simulator.report.document import Tone
 from simulator.report.words import joined, short
 
@@ -66,7 +66,7 @@ def habit_warnings(found: list[Habit], hides: str) -> list[str]:
     scored = [(one.label, one.score) for one in found if one.score]
     texts = []
     if any(score.finding != "nothing" for _, score in scored):
-        if hides in (TIMING, ALL_BUT_ENERGY):
+        if hides in (ORDER, ALL_BUT_ENERGY):
             texts.append(
                 f"This mechanism hides {hides}. Each period's energy shows, and so does the load "
                 "in exposed steps."

@@ -37,9 +37,10 @@ from simulator.store.derived_files import check_target, write_files
 from simulator.studies.compare.setups import Setups
 from simulator.studies.compare.target import Target, choose_target, protected_nodes
 
+# New kinds go last, so that the rows of `--json` keep their places.
 COMPARED = (
-    *(NONPRIVATE, "chance-constrained", "masked", "battery-noise", "self-consumption"),
-    *("scheduled", "stand-in", "best-effort", "nill", "stepping", CUSTOM),
+    *(NONPRIVATE, "chance-constrained", "masked", "battery-noise", "scheduled"),
+    *("best-effort", "nill", "stepping", "self-consumption", "stand-in", CUSTOM),
 )
 OBSERVER = "own-meter"
 TABLE, PICTURE = "table.md", "day.png"

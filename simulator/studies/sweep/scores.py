@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from simulator.accounting.run import Run
-from simulator.accounting.spending import hides_text
 from simulator.adversary import attack
 from simulator.errors import InputError
 from simulator.findings.account import NO_PROTECTION
@@ -83,7 +82,7 @@ def score_run(
         "resampled_steps": summary.resampled_steps,
         "observer": observer,
         "window": "run" if window is None else str(window),
-        "hides": hides_text(run.kind.hides),
+        "hides": run.kind.hides,
         **_privacy(verdict, observer),
         "attacked_customer": customer,
         "attack_rmse_mw": found.get("rmse_mw", math.nan),

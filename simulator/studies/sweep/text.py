@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from simulator.accounting.spending import hides_text
 from simulator.errors import listing, plural
-from simulator.mechanisms.kinds import CLAIMED, TIMING
+from simulator.mechanisms.kinds import CLAIMED, ORDER
 from simulator.report.battery_text import share_text
 from simulator.report.document import Document, Table
 from simulator.report.guarantee_text import pair_text, sees
@@ -48,7 +47,7 @@ def sweep_document(frame: pd.DataFrame, folder: Path) -> Document:
         warnings.append("Battery noise hides one use more or less, not a moved one or a habit.")
     if frame["covered_share"].notna().any():
         warnings.append("A covered period still shows its energy, and so time away from home.")
-    if (frame["hides"] == hides_text(TIMING)).any():
+    if (frame["hides"] == ORDER).any():
         warnings.append("A flat draw hides the order of steps, but not a moved appliance.")
     return Document(
         f"{verdict}.",
