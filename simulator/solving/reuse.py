@@ -29,7 +29,7 @@ _WAVE = 2_500  # steps times cones and noises, that make a solve worth its overh
 _LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
 _LP_SIZE = 1_200  # the size of a program whose solve, in a long wave, costs as much as one LP
 _CREDIT = 16  # LPs that may be wasted before steps go straight to the solver for a while
-_LONG_JOB = 600_000  # open steps times cones and noises, that are worth starting a process for
+_LONG_JOB = 1_500_000  # open steps times cones and noises, that are worth starting a process for
 _PAUSES = 64, 1_024  # the shortest and the longest such while, in steps
 
 
