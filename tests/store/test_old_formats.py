@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote. They are never regenerated."""
+"""Files that releases wrote. They are never regenerated."""
 
 import shutil
 import sys
@@ -14,9 +14,12 @@ from tests.support import imbalance
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1.h5"
 FORMAT_2 = FORMAT_1.with_name("format2.h5")
+FORMAT_3 = FORMAT_1.with_name("format3.h5")
 
 
-@pytest.mark.parametrize(("path", "version", "count"), [(FORMAT_1, 1, 31), (FORMAT_2, 2, 38)])
+@pytest.mark.parametrize(
+    ("path", "version", "count"), [(FORMAT_1, 1, 31), (FORMAT_2, 2, 38), (FORMAT_3, 3, 44)]
+)
 def test_every_series_reads(path, version, count):
     with h5py.File(path) as file, simulator.open_run(path) as run:
         assert file.attrs["format_version"] == version
@@ -58,6 +61,18 @@ def test_format_2_can_be_accounted_and_attacked_with_no_opendss(monkeypatch):
         assert summarise(run)["ac"]["steps_broken_in_ac_only"] == 0
     scores = attack(FORMAT_2, "own-meter", "blue", ["reconstruction"], ac=True).scores
     assert 1e-5 < scores["rmse_mw"] < 1e-3
+
+
+def test_format_3_holds_its_prices_sun_and_guarantee_with_no_opendss(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dss", None)
+    with simulator.open_run(FORMAT_3) as run:
+        assert (run.currency, run.feeder.curtailable) == ("EUR", (1, 2))
+        assert run.kind.hides == "all but the energy of each covered period"
+        assert run.public.batch(16, 18).price.tolist() == [180, 180]
+        assert run.frame("price")["red"].iloc[17] == pytest.approx(179.874602117, abs=1e-9)
+        assert run.array("solar_p").sum() == pytest.approx(0.0849817624337, abs=1e-13)
+        assert run.privacy()["covered_share"].tolist() == pytest.approx([1, 41 / 47])
+    assert simulator.bills(FORMAT_3)["customers"]["red"]["bill"] == pytest.approx(-0.8828648)
 
 
 def test_resuming_keeps_a_finished_file_of_an_earlier_release(tmp_path):
