@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _LARGE = 600  # cones times noises, from where Clarabel is the slower even for one step
 _PER_DER = 4  # or this many for each DER, since every DER widens the structured method's matrix
+_SOON_LARGE = range(50, 150)  # DERs with which a small program is only the first of a few rounds
 _KEPT_ENTRIES = 300_000  # programs that are kept, times DERs squared
 _PRECISE = 1e-7
 _AIM = 0.4  # of the allowed gap: a tighter bound also settles other steps
@@ -32,7 +33,8 @@ class _Program:
         self.space = space
         self.cones = cones = find_cones(space, space.limits.rows(rows), responding)
         size = len(cones.directions) * len(cones.sigma)
-        self.large = size >= max(_LARGE, _PER_DER * len(space.limits.ders))
+        ders = len(space.limits.ders)
+        self.large = size >= max(_LARGE, _PER_DER * ders) or ders in _SOON_LARGE
 
     @cached_property
     def structured(self) -> Structured:

@@ -65,6 +65,8 @@ class _Reuse:
         self.credit, self.pause = float(_CREDIT), _PAUSES[0]
 
     def plan(self, second: SecondLane) -> PolicyPlans:
+        if self.lane.size > _WAVE and self.open.sum() * self.lane.size > _LONG_JOB:
+            second.start_process()  # so that it is ready when reuse first fails
         wave: list[int] = []
         step = 0
         while self.open[step:].any():
@@ -108,7 +110,7 @@ class _Reuse:
 
     def _earn(self, steps: int) -> None:
         """Credit the LP with steps that needed no solve. Later ones must not steer this one."""
-        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.3), 1.5)
+        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.3), 1.2)
         self.credit = min(self.credit + worth * steps, 4 * _CREDIT)
         if self.credit > 2 * _CREDIT:
             self.pause = _PAUSES[0]
