@@ -1,8 +1,9 @@
 """The dispatch: plan the DERs for what the meters draw, and work out what the grid shows."""
 
 import logging
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -33,6 +34,7 @@ from simulator.solving.limits import Limits
 from simulator.solving.memory import Memory, Packed
 
 _STEPS_TO_EXPLAIN = 4
+_THREAD_ENTRIES = 100_000  # steps times nodes, from where a second thread pays
 
 
 @dataclass(frozen=True)
@@ -89,15 +91,17 @@ class DispatchStage:
         normals = self.normals(study.seed, batch.first, batch.stop)
         most_samples = np.full(len(batch), self.options.draw_limit)
         most_samples[0] = permit.samples_left[permit.paying].min(initial=most_samples[0])
-        with counting_from(batch.first):
+        has_noise = not isinstance(planners.mechanism, Deterministic)
+        plain = partial(planners.nonprivate.dispatch, batch.load_p, batch.load_q, public)
+        with ThreadPoolExecutor(1) as thread, counting_from(batch.first):
+            # Only long array operations free the interpreter. cvxpy and SuperLU stay on one thread.
+            arrays_only = self.options.reuse and planners.feeder.network is None
+            if has_noise and arrays_only and batch.load_p.size >= _THREAD_ENTRIES:
+                plain = thread.submit(plain).result
             release = planners.mechanism.release(
                 metered.draw_p, metered.draw_q, normals, most_samples, public
             )
-
-        has_noise = not isinstance(planners.mechanism, Deterministic)
-        nonprivate = release
-        if has_noise or metered.homes:
-            nonprivate = planners.nonprivate.dispatch(batch.load_p, batch.load_q, public)
+        nonprivate = plain() if has_noise or metered.homes else release
         if has_noise:
             release.fall_back(nonprivate)
         failed = release.failed
