@@ -1,6 +1,7 @@
 """The dispatch: plan the DERs for what the meters draw, and work out what the grid shows."""
 
 import logging
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -92,7 +93,9 @@ class DispatchStage:
         most_samples = np.full(len(batch), self.options.draw_limit)
         most_samples[0] = permit.samples_left[permit.paying].min(initial=most_samples[0])
         has_noise = not isinstance(planners.mechanism, Deterministic)
-        plain = partial(planners.nonprivate.dispatch, batch.load_p, batch.load_q, public)
+        plain: Callable[[], Release] = partial(
+            planners.nonprivate.dispatch, batch.load_p, batch.load_q, public
+        )
         with ThreadPoolExecutor(1) as thread, counting_from(batch.first):
             # Only long array operations free the interpreter. cvxpy and SuperLU stay on one thread.
             arrays_only = self.options.reuse and planners.feeder.network is None
