@@ -73,7 +73,7 @@ class Loop:
     def _simulate(self, first: int, stop: int) -> Checkpoint:
         """The steps up to the next checkpoint, or as far as the run goes."""
         study, controls, pipeline = self.study, self.controls, self.pipeline
-        loads = study.loads.block(first, stop)
+        loads = study.loads.batch(first, stop)
         inputs = Batch.of(first, loads, study.public.batch(first, stop))
         parts: list[Arrays] = []
         notes: dict[str, str] = {}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simulator.engine.pipeline import Results
-from simulator.loads.sources import LoadBlock
+from simulator.loads.sources import LoadBatch
 from simulator.scenario.study import Study
 from simulator.store.layout import BATTERY_SERIES, EVENTS, OPTIONAL_SERIES, SERIES
 
@@ -99,12 +99,12 @@ def without_blanks(series: Arrays) -> Arrays:
     }
 
 
-def appliances_of(loads: LoadBlock, steps: int) -> Arrays:
+def appliances_of(loads: LoadBatch, steps: int) -> Arrays:
     """What appliance attacks are scored against."""
     return {"truth/appliance_p": np.hstack(loads.appliances)[:steps]} if loads.appliances else {}
 
 
-def events_of(loads: LoadBlock, ended: int) -> Arrays:
+def events_of(loads: LoadBatch, ended: int) -> Arrays:
     """The switchings that began before the time `ended`, as the columns of /truth/events."""
     if not loads.switchings:
         return {}

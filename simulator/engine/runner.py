@@ -141,6 +141,6 @@ def _simulate(
     if fresh:
         measured = measure_exposure(study, pipeline.dispatch, progress)
         checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
-    done = sum(checkpoint.steps for checkpoint in checkpoints.saved())
+    done = checkpoints.steps
     with bar("simulating", study.axis.steps, done, progress) as advance:
         Loop(pipeline, checkpoints, callbacks, advance).run(processes)

@@ -21,7 +21,7 @@ MAX_TABLE_BYTES = 64_000_000
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     """Named columns of cells. Look-ups ignore letter case and stray spaces."""
 
     path: Path
@@ -38,7 +38,7 @@ class Table:
     def has(self, name: str) -> bool:
         return fold(name) in self.columns
 
-    def from_row(self, first: int) -> "Table":
+    def from_row(self, first: int) -> "InputTable":
         """The table without the rows before this one."""
         cells = tuple(column[first:] for column in self._cells)
         return replace(self, _cells=cells, _lines=self._lines[first:])
@@ -74,7 +74,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-) -> Table:
+) -> InputTable:
     """Read a table. The names in `expect` help to find its header; none of them is required."""
     data = unpack(read_bytes(path, MAX_TABLE_BYTES), path, MAX_TABLE_BYTES)
     data = data if is_workbook(data) else as_utf8(data, path, encoding)
@@ -108,7 +108,9 @@ def read_table(
         if name:
             columns[name] = cells
     usual = usual_mark([cell for row in source.sample for cell in row], source.delimiter)
-    return Table(path, tuple(columns), tuple(columns.values()), tuple(rows), source, decimal, usual)
+    return InputTable(
+        path, tuple(columns), tuple(columns.values()), tuple(rows), source, decimal, usual
+    )
 
 
 def _is_comment(cells: list[str]) -> bool:

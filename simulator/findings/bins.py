@@ -8,10 +8,10 @@ import numpy as np
 
 from simulator.accounting.run import Run
 from simulator.arrays import Floats, Ints
+from simulator.loads.axis import DAY, HOUR
 
 MOST_BINS = 400
-_HOUR, _DAY = 3_600, 86_400
-_ROUND_SECONDS = (60, 300, 900, _HOUR, 2 * _HOUR, 3 * _HOUR, 6 * _HOUR, 12 * _HOUR, _DAY, 7 * _DAY)
+_ROUND_SECONDS = (60, 300, 900, HOUR, 2 * HOUR, 3 * HOUR, 6 * HOUR, 12 * HOUR, DAY, 7 * DAY)
 
 
 @dataclass(frozen=True)

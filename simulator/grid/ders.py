@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from simulator.arrays import Floats, Ints
 from simulator.errors import InputError, listing, plural
-from simulator.files.table import Table, read_table
+from simulator.files.table import InputTable, read_table
+from simulator.files.text import locate
 from simulator.grid.checks import check_values, narrowed_ders
 from simulator.grid.feeder import Feeder
 from simulator.grid.placement import chosen_nodes, listed_nodes
@@ -69,7 +70,7 @@ def place_ders(feeder: Feeder, options: DerOptions, folder: Path) -> Feeder:
     if options.file is None:
         at = _nodes_by_rule(feeder, options)
     else:
-        path = columns.locate(folder, options.file)
+        path = locate(folder, options.file)
         table = read_table(path, expect=("node", *_HEADERS.values()), encoding=options.encoding)
         table, where = columns.without_units(table), str(path)
         notes += columns.check_columns(table, where, ("node",), tuple(_HEADERS.values()))
@@ -105,7 +106,7 @@ def _nodes_by_rule(feeder: Feeder, options: DerOptions) -> Ints:
 
 
 def _describe(
-    feeder: Feeder, options: DerOptions, at: Ints, table: Table | None
+    feeder: Feeder, options: DerOptions, at: Ints, table: InputTable | None
 ) -> dict[str, Floats]:
     """Each DER's limits, tan φ and price: from the table where it has them, or else by rule."""
 
@@ -138,7 +139,7 @@ def _describe(
     }
 
 
-def _summary(placed: dict[str, Floats], table: Table | None) -> str:
+def _summary(placed: dict[str, Floats], table: InputTable | None) -> str:
     def extent(key: str) -> str:
         low, high = placed[key].min(), placed[key].max()
         return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

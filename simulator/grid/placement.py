@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.arrays import Bools, Ints
 from simulator.errors import InputError, listing
-from simulator.files.table import Table
+from simulator.files.table import InputTable
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers import columns
 
@@ -30,7 +30,7 @@ def chosen_nodes(
     return at
 
 
-def listed_nodes(feeder: Feeder, table: Table, device: str) -> Ints:
+def listed_nodes(feeder: Feeder, table: InputTable, device: str) -> Ints:
     """The node of each row."""
     if not len(table):
         raise InputError(f"{table.path} lists no {device}. Add a row for each.")

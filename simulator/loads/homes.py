@@ -15,7 +15,7 @@ import numpy as np
 from simulator.arrays import Bools, Floats, Ints
 from simulator.loads.axis import DAY, HOUR, TimeAxis
 from simulator.loads.household import mean_power
-from simulator.loads.sources import LoadBlock
+from simulator.loads.sources import LoadBatch
 
 NOTE = (
     "assumed: pattern home is invented, with appliances of real sizes; it is not measured, and "
@@ -95,7 +95,7 @@ class HomeSource:
             for appliance in _owned(self._traits(name))
         ]
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         edges = axis.seconds(first, stop + 1) + axis.standard_offset
         # A use may run on past midnight, so the day before counts too.
         days = np.arange(edges[0] // DAY - 1, (edges[-1] - 1) // DAY + 1)
@@ -109,9 +109,9 @@ class HomeSource:
             parts += uses[: len(_owned(traits))]
             gone = days[away] * DAY
             absences.append(_spread(edges, gone, gone + DAY, 1.0))
-        block.load_p[:, self.nodes] += np.transpose(loads) * to_mw
-        block.appliances.append(np.transpose(parts) * to_mw)
-        block.away.append((self.nodes, np.transpose(absences)))
+        batch.load_p[:, self.nodes] += np.transpose(loads) * to_mw
+        batch.appliances.append(np.transpose(parts) * to_mw)
+        batch.away.append((self.nodes, np.transpose(absences)))
 
     def _generator(self, name: str, *key: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, _STREAM, zlib.crc32(name.encode()), *key])

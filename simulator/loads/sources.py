@@ -16,7 +16,7 @@ _VALUES_AT_ONCE = 2_000_000  # bounds the memory where readings are far finer th
 
 
 @dataclass(frozen=True)
-class LoadBlock:
+class LoadBatch:
     load_p: Floats  # (step, node), MW, net of uncontrolled generation
     load_q: Floats  # Mvar
     switchings: list[Switchings]  # the true events that begin in these steps, with power in MW
@@ -32,9 +32,9 @@ class Source(Protocol):
 
     @property
     def appliances(self) -> Sequence[tuple[int, str]]:
-        """The node and name of each sub-metered series that `fill` adds to a block."""
+        """The node and name of each sub-metered series that `fill` adds to a batch."""
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         """Add the steps `first` to `stop - 1`."""
 
 
@@ -47,10 +47,10 @@ class PatternSource:
     components: tuple[Component, ...] | None
     appliances = ()
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         steps = np.arange(first, stop)
         shape = np.ones(len(steps)) if self.components is None else periodic(steps, self.components)
-        block.load_p[:, self.nodes] += shape[:, None] * self.level
+        batch.load_p[:, self.nodes] += shape[:, None] * self.level
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,12 @@ class HouseholdSource:
     model: Household
     appliances = ()
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         power, events = self.model.profiles(self.names, axis, first, stop)
-        block.load_p[:, self.nodes] += power * self.level
+        batch.load_p[:, self.nodes] += power * self.level
         new = (events.on >= axis.start + first * axis.step_seconds) | (first == 0)
         column, kind, on, off, size = (values[new] for values in vars(events).values())
-        block.switchings.append(
+        batch.switchings.append(
             Switchings(self.nodes[column], kind, on, off, size * self.level[column])
         )
 
@@ -90,18 +90,18 @@ class SeriesSource:
     def appliances(self) -> list[tuple[int, str]]:
         return [(node, name) for name in self.parts for node in self.nodes.tolist()]
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         power = self._at_steps(self.power, axis, first, stop)
-        block.load_p[:, self.nodes] += power * self.scale
+        batch.load_p[:, self.nodes] += power * self.scale
         if self.reactive is not None:
             same = self.reactive is self.power
             reactive = power if same else self._at_steps(self.reactive, axis, first, stop)
             scale = self.scale if self.reactive_scale is None else self.reactive_scale
-            block.load_q[:, self.nodes] += reactive * scale
+            batch.load_q[:, self.nodes] += reactive * scale
         for part in self.parts.values():
-            block.appliances.append(self._at_steps(part, axis, first, stop) * self.scale)
+            batch.appliances.append(self._at_steps(part, axis, first, stop) * self.scale)
         if self.away is not None:
-            block.away.append((self.nodes, self._at_steps(self.away, axis, first, stop)))
+            batch.away.append((self.nodes, self._at_steps(self.away, axis, first, stop)))
 
     def _at_steps(self, values: Floats, axis: TimeAxis, first: int, stop: int) -> Floats:
         """(step, source node): the mean over each step of each node's own series."""
@@ -132,10 +132,10 @@ class Loads:
     def appliances(self) -> list[tuple[int, str]]:
         return [appliance for source in self.sources for appliance in source.appliances]
 
-    def block(self, first: int, stop: int) -> LoadBlock:
+    def batch(self, first: int, stop: int) -> LoadBatch:
         load_p = np.tile(self.steady, (stop - first, 1))
-        block = LoadBlock(load_p, np.zeros_like(load_p), [], [], [])
+        batch = LoadBatch(load_p, np.zeros_like(load_p), [], [], [])
         for source in self.sources:
-            source.fill(block, self.axis, first, stop)
-        block.load_q[:] += self.offset + self.ratio * load_p
-        return block
+            source.fill(batch, self.axis, first, stop)
+        batch.load_q[:] += self.offset + self.ratio * load_p
+        return batch

@@ -11,7 +11,7 @@ import numpy as np
 from simulator.arrays import Floats, Ints
 from simulator.loads.axis import DAY, HOUR, TimeAxis
 from simulator.loads.meters import resample
-from simulator.loads.sources import LoadBlock
+from simulator.loads.sources import LoadBatch
 
 _SLOT = 300  # seconds
 _PAGE_DAYS = 64  # each page of days has a generator of its own
@@ -30,7 +30,7 @@ class SunSource:
     seed: int
     appliances = ()
 
-    def fill(self, block: LoadBlock, axis: TimeAxis, first: int, stop: int) -> None:
+    def fill(self, batch: LoadBatch, axis: TimeAxis, first: int, stop: int) -> None:
         offset = axis.standard_offset
         begins, ends = (axis.start + at * axis.step_seconds + offset for at in (first, stop))
         days = np.arange(begins // DAY, -(-ends // DAY))
@@ -39,7 +39,7 @@ class SunSource:
             axis, start=int(days[0]) * DAY - offset, step_seconds=_SLOT, steps=len(output)
         )
         megawatts = resample(output, own, axis, first, stop) * self.kwp / 1e3
-        block.load_p[:, self.nodes] += megawatts[:, None]
+        batch.load_p[:, self.nodes] += megawatts[:, None]
 
 
 def _clear_sky(days: Ints) -> Floats:

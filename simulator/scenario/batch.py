@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from simulator.arrays import Floats
-from simulator.loads.sources import LoadBlock
+from simulator.loads.sources import LoadBatch
 from simulator.public_series import PublicSeries
 
 
@@ -21,7 +21,7 @@ class Batch:
     away: Floats | None = None  # (step, node): the share of the step with nobody home, or NaN
 
     @staticmethod
-    def of(first: int, loads: LoadBlock, public: PublicSeries) -> "Batch":
+    def of(first: int, loads: LoadBatch, public: PublicSeries) -> "Batch":
         away = np.full(loads.load_p.shape, np.nan) if loads.away else None
         for nodes, share in loads.away:
             assert away is not None

@@ -9,7 +9,8 @@ from simulator.arrays import Bools, Floats, Ints
 from simulator.batteries.options import LARGEST, LEAST_ROUND_TRIP, SMALLEST, BatteryOptions
 from simulator.batteries.physics import Batteries
 from simulator.errors import InputError, listing
-from simulator.files.table import Table, read_table
+from simulator.files.table import InputTable, read_table
+from simulator.files.text import locate
 from simulator.grid.feeder import Feeder
 from simulator.grid.placement import chosen_nodes, listed_nodes
 from simulator.grid.readers import columns
@@ -64,7 +65,7 @@ def place_batteries(
     if options.file is None:
         nodes = chosen_nodes(feeder, options.nodes, loaded, "batteries", "battery")
     else:
-        path, expected = columns.locate(folder, options.file), ("node", *_KEYS)
+        path, expected = locate(folder, options.file), ("node", *_KEYS)
         table = columns.without_units(read_table(path, expect=expected, encoding=options.encoding))
         notes += columns.check_columns(table, str(path), ("node",), tuple(_KEYS))
         nodes = listed_nodes(feeder, table, "battery")
@@ -110,7 +111,7 @@ def _divisor(key: str) -> float:
     return 1.0 if key == "round_trip" else 1e3
 
 
-def _column(table: Table, key: str) -> Floats:
+def _column(table: InputTable, key: str) -> Floats:
     (least, most), values = _KEYS[key], columns.quantity(table, key)
     wrong = (values < least) | (values > most)
     fix = "as a share, such as 0.9" if key == "round_trip" else "or leave the node's row out"

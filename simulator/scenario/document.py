@@ -40,7 +40,7 @@ _FAULTS = (
 
 
 @dataclass(frozen=True)
-class Document:
+class ScenarioDocument:
     scenario: Scenario
     name: str
     origin: str  # what messages call it
@@ -48,7 +48,9 @@ class Document:
     feeder_object: object | None  # given from Python in place of a source
 
 
-def read_document(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Document:
+def read_document(
+    source: ScenarioSource, overrides: Mapping[str, Any] | None = None
+) -> ScenarioDocument:
     """`overrides` maps dotted keys such as "privacy.epsilon" or "loads.0.scale" to values."""
     if isinstance(source, Mapping):
         data, name, origin, folder = _copy(source), "scenario", "the scenario", Path()
@@ -70,7 +72,7 @@ def read_document(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     feeder = data.get("feeder")
     if isinstance(feeder, dict) and not isinstance(feeder.get("source", ""), _TOML_VALUES):
         given, feeder["source"] = feeder["source"], "an object from Python"
-    return Document(validate(data, origin), name, origin, folder, given)
+    return ScenarioDocument(validate(data, origin), name, origin, folder, given)
 
 
 def parse_overrides(settings: list[str]) -> dict[str, Any]:

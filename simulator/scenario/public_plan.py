@@ -14,7 +14,7 @@ from simulator.files.text import locate
 from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis
 from simulator.loads.meters import Prices, common_currency, read_prices
-from simulator.loads.sources import LoadBlock, Source
+from simulator.loads.sources import LoadBatch, Source
 from simulator.public_series import PublicSeries
 from simulator.scenario.placing import place_entries
 from simulator.scenario.problems import Problems
@@ -52,7 +52,7 @@ class PublicInputs:
         nothing = np.broadcast_to(0.0, (stop - first, self.nodes))
         solar_p = np.zeros(nothing.shape) if self.solar else nothing
         for source in self.solar:
-            source.fill(LoadBlock(solar_p, nothing, [], [], []), axis, first, stop)
+            source.fill(LoadBatch(solar_p, nothing, [], [], []), axis, first, stop)
         price, buy, sell = (means[price] for price in prices)
         seconds, clock = axis.seconds(first, stop), axis.local_clock(first, stop)
         return PublicSeries(seconds, clock, price, buy, sell, solar_p)

@@ -80,7 +80,7 @@ def stand_in_caveats(
         notes.append(f"warning: at {listing(names[negative])}, {_NEGATIVE}.")
         caveats.append((_NEGATIVE, negative))
     if terms.hide_absence:
-        known = [node for nodes, _ in loads.block(0, 1).away for node in nodes.tolist()]
+        known = [node for nodes, _ in loads.batch(0, 1).away for node in nodes.tolist()]
         if len(unknown := np.setdiff1d(homes, known)):
             notes.append(
                 f"warning: hide_absence does nothing for {listing(names[unknown])}, since their "

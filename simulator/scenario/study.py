@@ -26,7 +26,7 @@ from simulator.public_series import PublicSource
 from simulator.scenario.batch import Batch
 from simulator.scenario.battery_plan import noise_caveats, plan_owners, plan_rule
 from simulator.scenario.battery_sites import Sites, place_batteries
-from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.document import ScenarioDocument, ScenarioSource, read_document
 from simulator.scenario.fingerprint import fingerprint
 from simulator.scenario.load_plan import LoadPlan, plan_loads
 from simulator.scenario.problems import Problems
@@ -77,7 +77,7 @@ class Study:
 
     def batch(self, first: int, stop: int) -> Batch:
         """The loads and public series of the steps `first` to `stop - 1`."""
-        return Batch.of(first, self.loads.block(first, stop), self.public.batch(first, stop))
+        return Batch.of(first, self.loads.batch(first, stop), self.public.batch(first, stop))
 
     @property
     def owners(self) -> Ints:
@@ -150,7 +150,9 @@ def load_study(
     return build_study(read_document(source, overrides), seed)
 
 
-def build_study(document: Document, seed: int | None = None, log_warnings: bool = True) -> Study:
+def build_study(
+    document: ScenarioDocument, seed: int | None = None, log_warnings: bool = True
+) -> Study:
     """Turn `log_warnings` off if the caller shows the study's notes itself."""
     scenario, problems = document.scenario, Problems(document.origin)
     if scenario.seed is not None or seed is None:
@@ -233,7 +235,9 @@ def build_study(document: Document, seed: int | None = None, log_warnings: bool 
     )
 
 
-def _sites(document: Document, feeder: Feeder, plan: LoadPlan, problems: Problems) -> Sites | None:
+def _sites(
+    document: ScenarioDocument, feeder: Feeder, plan: LoadPlan, problems: Problems
+) -> Sites | None:
     options, mechanism = document.scenario.batteries, document.scenario.mechanism
     if not mechanism.parts.meter:
         return None

@@ -10,8 +10,8 @@ from simulator.grid.network import NO_REGULATORS, Network, Regulators
 from simulator.store.labels import add_array, add_scale, label
 
 # The dimensions and units of each array. One with the dimension `part` is complex.
-_Arrays = dict[str, tuple[tuple[str, ...], str]]
-_NETWORK: _Arrays = {
+_ArrayShapes = dict[str, tuple[tuple[str, ...], str]]
+_NETWORK: _ArrayShapes = {
     "bus_parent": (("bus",), "index into bus"),
     "bus_xy": (("bus", "pair"), "the circuit's own"),
     "point_ends": (("point", "pair"), "index into wire"),
@@ -32,7 +32,7 @@ _NETWORK: _Arrays = {
     "leg_kv": (("leg",), "kV"),
     "leg_curve": (("leg", "parameter"), "1"),
 }
-_REGULATORS: _Arrays = {
+_REGULATORS: _ArrayShapes = {
     "tap": (("regulator",), "pu"),
     "tap_step": (("regulator",), "pu"),
     "tap_room": (("regulator", "pair"), "tap steps"),
@@ -78,7 +78,7 @@ def read_network(file: h5py.File) -> Network:
 
 
 def _write(
-    group: h5py.Group, source: object, arrays: _Arrays, names: dict[str, tuple[str, ...]]
+    group: h5py.Group, source: object, arrays: _ArrayShapes, names: dict[str, tuple[str, ...]]
 ) -> None:
     scales = {name: group.file[name] for name in ("node", "point")}
     for name, (dimensions, units) in arrays.items():
@@ -93,7 +93,7 @@ def _write(
         label(dataset, units, [scales[dimension] for dimension in dimensions])
 
 
-def _read(group: h5py.Group, arrays: _Arrays) -> dict[str, Any]:
+def _read(group: h5py.Group, arrays: _ArrayShapes) -> dict[str, Any]:
     found = {}
     for name, (dimensions, units) in arrays.items():
         values = group[name][()]

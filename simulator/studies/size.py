@@ -28,7 +28,7 @@ from simulator.scenario.battery_plan import (
     plan_rule,
 )
 from simulator.scenario.battery_sites import place_batteries
-from simulator.scenario.document import Document, ScenarioSource, read_document
+from simulator.scenario.document import ScenarioDocument, ScenarioSource, read_document
 from simulator.scenario.problems import Problems
 from simulator.scenario.study import Study, build_study
 from simulator.scenario.timeline import plan_changes
@@ -88,7 +88,7 @@ def size(
     return _answer(document, study, _swings(study))
 
 
-def _answer(document: Document, study: Study, found: dict[str, Size]) -> Sizes:
+def _answer(document: ScenarioDocument, study: Study, found: dict[str, Size]) -> Sizes:
     kind, axis = document.scenario.mechanism.kind, study.axis
     sizes = Sizes(document.name, kind, axis.steps, axis.step_seconds, found)
     if (options := document.scenario.batteries) is None:
@@ -97,7 +97,7 @@ def _answer(document: Document, study: Study, found: dict[str, Size]) -> Sizes:
     return replace(sizes, power_keys=(*apart, "power_kw")[:2], table=options.file)
 
 
-def _batteries(document: Document, cover: float) -> Sizes:
+def _batteries(document: ScenarioDocument, cover: float) -> Sizes:
     scenario, kind = document.scenario, document.scenario.mechanism.parts
     bare = {"mechanism": MechanismOptions(kind=NONPRIVATE), "batteries": None, "privacy": None}
     study = build_study(

@@ -23,13 +23,13 @@ def homes(axis, names="abc", seed=1, ev_share=0.5, scale=1.0):
 
 
 def everything(loads, first=0, stop=None):
-    block = loads.block(first, stop or loads.axis.steps)
-    return np.hstack([block.load_p, *block.appliances, block.away[0][1]])
+    batch = loads.batch(first, stop or loads.axis.steps)
+    return np.hstack([batch.load_p, *batch.appliances, batch.away[0][1]])
 
 
 def kw(loads, appliance):
     columns = [name == appliance for _, name in loads.appliances]
-    return 1e3 * loads.block(0, loads.axis.steps).appliances[0][:, columns]
+    return 1e3 * loads.batch(0, loads.axis.steps).appliances[0][:, columns]
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
@@ -55,7 +55,7 @@ def test_a_run_that_starts_in_summer_time_sees_the_same_days():
 
 def test_a_home_depends_on_its_name_seed_and_scale_alone():
     def load(**keys):
-        return homes(YEAR, **keys).block(0, 500).load_p[:, -1]
+        return homes(YEAR, **keys).batch(0, 500).load_p[:, -1]
 
     assert np.array_equal(load(names="abc"), load(names="c"))
     assert np.allclose(load(scale=2.0), 2 * load())
@@ -74,20 +74,20 @@ def test_appliances_have_real_sizes(appliance, power, kwh):
 
 def test_a_year_looks_like_a_street():
     loads = homes(YEAR, [str(n) for n in range(30)], ev_share=0.0)
-    block = loads.block(0, YEAR.steps)
-    load, away = 1e3 * block.load_p, block.away[0][1] == 1
+    batch = loads.batch(0, YEAR.steps)
+    load, away = 1e3 * batch.load_p, batch.away[0][1] == 1
     kwh = load.sum(axis=0) / 2
     assert 1_500 < kwh.min() < 2_700 < kwh.mean() < 3_800 < kwh.max() < 6_000
     assert load[:2_800].mean() > 1.15 * load[8_000:10_800].mean()
     assert 0.04 < away.mean() < 0.12
     assert load[away].mean() < 0.5 * load[~away].mean()
-    named = block.appliances[0].reshape(YEAR.steps, 30, -1).sum(axis=2)
-    assert (block.load_p - named).min() > 0
+    named = batch.appliances[0].reshape(YEAR.steps, 30, -1).sum(axis=2)
+    assert (batch.load_p - named).min() > 0
 
 
 def test_nobody_boils_a_kettle_while_away():
     loads = homes(YEAR)
-    away = loads.block(0, YEAR.steps).away[0][1] == 1
+    away = loads.batch(0, YEAR.steps).away[0][1] == 1
     after_midnight = (np.arange(YEAR.steps) % 48 > 0)[:, None]
     assert away.any()
     assert not kw(loads, "kettle")[away & after_midnight].any()

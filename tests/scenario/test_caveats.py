@@ -33,11 +33,11 @@ def changed_spans(feeder, frame, entry, **time):
     """The plan, and for each node the longest span of steps that nudging one row changes."""
     found = plan(feeder, entry | {"data": frame}, **time)
     steps = found.loads.axis.steps
-    before, longest = found.loads.block(0, steps).load_p, np.ones(len(feeder.nodes), dtype=int)
+    before, longest = found.loads.batch(0, steps).load_p, np.ones(len(feeder.nodes), dtype=int)
     for row in range(len(frame)):
         nudged = frame.copy()
         nudged.iloc[row] += 0.25
-        after = plan(feeder, entry | {"data": nudged}, **time).loads.block(0, steps).load_p
+        after = plan(feeder, entry | {"data": nudged}, **time).loads.batch(0, steps).load_p
         for node, differs in enumerate((np.abs(after - before) > 1e-13).T):
             if differs.any():
                 longest[node] = max(longest[node], np.ptp(np.flatnonzero(differs)) + 1)

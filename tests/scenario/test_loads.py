@@ -14,7 +14,7 @@ FRAME = pd.DataFrame({"3": np.arange(8.0) + 1, "7": np.full(8, 500.0)}, TIMES)
 
 def loads(*entries, **sections):
     study = load_study(scenario(loads=list(entries), **sections))
-    return study.loads.block(0, study.axis.steps), study
+    return study.loads.batch(0, study.axis.steps), study
 
 
 def test_a_pattern_scales_the_nominal_load_and_other_nodes_keep_theirs(radial15):

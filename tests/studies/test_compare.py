@@ -110,7 +110,7 @@ def test_the_table_is_one_piece_and_names_stay_text(result):
 def test_every_mechanism_gets_the_same_loads_without_any_seed():
     keys = {"loads.0.seed": None, "time.steps": 48}
     setups = Setups.of(read_document("street", keys))
-    loads = [setups.study(kind).loads.block(0, 48).load_p for kind in ("masked", "nill")]
+    loads = [setups.study(kind).loads.batch(0, 48).load_p for kind in ("masked", "nill")]
     assert np.array_equal(*loads)
 
 
@@ -128,7 +128,7 @@ def test_a_feeder_keeps_its_own_ders_and_scale():
 def test_the_default_target_is_the_home_of_median_energy():
     study = Setups.of(read_document("street", {"time.steps": 480})).base
     target = choose_target(study, None, ())
-    used = study.loads.block(0, 480).load_p.sum(axis=0)
+    used = study.loads.batch(0, 480).load_p.sum(axis=0)
     assert (used[study.owners] < used[study.feeder.nodes.index(target.customer)]).sum() == 15
     assert target.appliances == ("kettle", "dishwasher")
 

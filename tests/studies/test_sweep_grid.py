@@ -18,7 +18,7 @@ def studies(data=None, vary=VARY, replicates=None, seeds=None, kept=0, overrides
 
 
 def loads(study):
-    return study.loads.block(0, 12).load_p.tobytes()
+    return study.loads.batch(0, 12).load_p.tobytes()
 
 
 def test_every_point_has_the_scenario_s_loads_and_noise_of_its_own():
@@ -91,4 +91,4 @@ def test_replicates_of_invented_homes_keep_their_loads():
     grid = build_grid(data, {}, {}, 2, None)
     first, second = (grid.study(point, 5) for point in grid.points)
     assert first.seed != second.seed
-    assert (first.loads.block(0, 48).load_p == second.loads.block(0, 48).load_p).all()
+    assert (first.loads.batch(0, 48).load_p == second.loads.batch(0, 48).load_p).all()

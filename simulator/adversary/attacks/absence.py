@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.stats import norm
 
 from simulator.adversary.attacks.detection import Curve, Detector, scored, skipped, too_few
-from simulator.adversary.attacks.signals import DAY, Signals, local_seconds, signals, weekday
+from simulator.adversary.attacks.signals import Signals, local_seconds, signals, weekday
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats, Ints
+from simulator.loads.axis import DAY
 
 _FEWEST_DAYS = 2
 _FOLDS = 4

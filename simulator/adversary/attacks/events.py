@@ -11,8 +11,8 @@ from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.roc import area, detection_at, roc, thinned
 from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats
+from simulator.loads.axis import DAY
 
-_DAY = 86_400
 _EV_SECONDS = 5_400  # averaged over, and shorter than any charge
 _FALSE_ALARMS = 0.01
 
@@ -22,8 +22,8 @@ def infer(view: View) -> dict[str, Floats]:
     load, axis = estimates(view).unsmoothed, view.axis
     level = uniform_filter1d(load, 2 * (_EV_SECONDS // axis.step_seconds // 2) + 1, mode="nearest")
     # With a week of readings or more, the usual level at each time of day can be taken out.
-    slot = axis.seconds(0, len(load)) % _DAY // max(axis.step_seconds, 900)
-    if len(load) * axis.step_seconds < 7 * _DAY:
+    slot = axis.seconds(0, len(load)) % DAY // max(axis.step_seconds, 900)
+    if len(load) * axis.step_seconds < 7 * DAY:
         slot[:] = 0
     usual = pd.Series(level).groupby(slot).transform("median").to_numpy()
     padded = np.pad(load, 1, mode="edge")

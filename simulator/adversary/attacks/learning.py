@@ -10,8 +10,9 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import logit, ndtr
 
 from simulator.adversary.attacks.detection import Curve, Detector
-from simulator.adversary.attacks.signals import DAY, Signals, weekday
+from simulator.adversary.attacks.signals import Signals, weekday
 from simulator.arrays import Bools, Floats, Ints
+from simulator.loads.axis import DAY
 from simulator.progress import shown
 
 _BATCH = 2**16  # steps whose features are held at once

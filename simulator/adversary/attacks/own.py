@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simulator.adversary.attacks import absence, appliances
-from simulator.adversary.attacks.signals import DAY, local_seconds
+from simulator.adversary.attacks.signals import local_seconds
 from simulator.adversary.attacks.truth import Scored, Truth
 from simulator.adversary.view import View
 from simulator.arrays import Bools, Floats
 from simulator.errors import InputError, listing, suggest
+from simulator.loads.axis import DAY
 
 
 @dataclass(frozen=True, eq=False)

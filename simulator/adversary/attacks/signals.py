@@ -18,9 +18,8 @@ from simulator.adversary.attacks.smoothing import band_power
 from simulator.adversary.attacks.unmasking import Unmasked, changes_of
 from simulator.adversary.view import View, through
 from simulator.arrays import Bools, Floats, Ints
-from simulator.loads.axis import TimeAxis
+from simulator.loads.axis import DAY, TimeAxis
 
-DAY = 86_400
 _LAGS = (1, 2, 3, 4, 8, 16)
 _WIDTHS = (3, 7, 15, 41, 121)
 _MARGIN = 2 * _WIDTHS[-1]

@@ -1,16 +1,14 @@
 """Tables whose headers carry their units, such as `load_mw` or `load_kw`."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from simulator.arrays import Bools, Floats
 from simulator.errors import InputError, listing, suggest
-from simulator.files.table import Table
+from simulator.files.table import InputTable
 
 _KILO = {"_mw": "_kw", "_mvar": "_kvar", "_mva": "_kva"}
 _WHOLE = re.compile(r"^(\d+)[.,]0+$")  # pandas writes 7 as 7.0 once its column has a blank
@@ -18,13 +16,6 @@ _NAME_COLUMNS = ("node", "parent", "index", "node_f", "node_t")
 _UNITS = {"kv", "kwh", "ohm", "pu", "per mwh", "mw", "kw", "mvar", "kvar", "mva", "kva"}
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _REMARK = re.compile(r"#.*|(note|comment|remark|description)s?")
-
-
-def locate(folder: Path, written: str) -> Path:
-    """A path as a scenario gives it: relative to `folder`, from ~, or with Windows separators."""
-    path = folder / os.path.expanduser(written)  # noqa: PTH111 (Path's raises for an unknown user)
-    forward = folder / written.replace("\\", "/")
-    return forward if not os.path.lexists(path) and os.path.lexists(forward) else path
 
 
 def spellings(name: str) -> dict[str, float]:
@@ -38,7 +29,7 @@ def _plain(header: str) -> str:
     return "_".join(re.findall(r"[^\s_()\[\]-]+", header))
 
 
-def without_units(table: Table) -> Table:
+def without_units(table: InputTable) -> InputTable:
     """The table less a row of units under its header, which must agree with the headers."""
     first = {column: table.text(column)[0] for column in table.columns if len(table)}
     stated = {
@@ -70,7 +61,7 @@ def _unit(cell: str) -> str:
 
 
 def check_columns(
-    table: Table, where: str, required: Sequence[str], optional: Sequence[str]
+    table: InputTable, where: str, required: Sequence[str], optional: Sequence[str]
 ) -> list[str]:
     """Refuse unknown, missing and doubled columns. Returns a note on any column of remarks."""
     known = [header for name in (*required, *optional) for header in spellings(name)]
@@ -92,7 +83,7 @@ def check_columns(
     return [f"ignored: the column {column!r} of {where}" for column in remarks]
 
 
-def quantity(table: Table, name: str, blank: float | Floats = np.nan) -> Floats:
+def quantity(table: InputTable, name: str, blank: float | Floats = np.nan) -> Floats:
     """A column in the unit of `name`, with `blank` where a cell or the whole column is absent."""
     values = np.full(len(table), np.nan)
     for column in table.columns:
@@ -101,7 +92,7 @@ def quantity(table: Table, name: str, blank: float | Floats = np.nan) -> Floats:
     return np.where(np.isnan(values), blank, values)
 
 
-def node_names(table: Table, column: str) -> list[str]:
+def node_names(table: InputTable, column: str) -> list[str]:
     """The column that defines the nodes. If every name is like 7.0, it is read as 7."""
     names = [_composed(cell) for cell in table.text(column)]
     if all(map(_WHOLE.fullmatch, names)):
@@ -117,7 +108,7 @@ def _composed(name: str) -> str:
 
 
 def node_positions(
-    table: Table, column: str, nodes: Sequence[str], blank: int | None = None
+    table: InputTable, column: str, nodes: Sequence[str], blank: int | None = None
 ) -> list[int]:
     """Where in `nodes` each cell of a column points. An empty cell gives `blank`, if set."""
     position = {_composed(name): at for at, name in enumerate(nodes)}
@@ -135,7 +126,7 @@ def node_positions(
     return found
 
 
-def refuse_repeats(table: Table, keys: Sequence[object], problem: str) -> None:
+def refuse_repeats(table: InputTable, keys: Sequence[object], problem: str) -> None:
     """Raise for the first row whose key an earlier row has. `problem` follows that key."""
     seen = set()
     for row, key in enumerate(keys):
@@ -144,7 +135,7 @@ def refuse_repeats(table: Table, keys: Sequence[object], problem: str) -> None:
         seen.add(key)
 
 
-def refuse_rows(table: Table, wrong: Bools | Sequence[bool], problem: str) -> None:
+def refuse_rows(table: InputTable, wrong: Bools | Sequence[bool], problem: str) -> None:
     """Raise for the first row that is marked."""
     if len(rows := np.flatnonzero(wrong)):
         raise InputError(f"{table.place(int(rows[0]))}: {problem}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from simulator.arrays import Bools, Floats
 from simulator.errors import InputError
-from simulator.files.table import Table, read_table
+from simulator.files.table import InputTable, read_table
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import (
@@ -78,7 +78,9 @@ def read_node_table(path: Path, options: FeederOptions) -> Feeder:
     return build_feeder(replace(raw, root_voltage=root_voltage, notes=notes))
 
 
-def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools) -> list[Branch]:
+def _branches(
+    table: InputTable, nodes: list[str], parents: list[int], is_root: Bools
+) -> list[Branch]:
     kv, r_ohm, x_ohm = (quantity(table, name) for name in ("kv", "r_ohm", "x_ohm"))
     refuse_rows(
         table,
@@ -114,7 +116,7 @@ def _branches(table: Table, nodes: list[str], parents: list[int], is_root: Bools
     return branches
 
 
-def _generators(table: Table, is_root: Bools) -> dict[str, Floats]:
+def _generators(table: InputTable, is_root: Bools) -> dict[str, Floats]:
     p_min, p_max, cost = (quantity(table, key) for key in ("p_min_mw", "p_max_mw", "cost_per_mwh"))
     q_min, q_max = quantity(table, "q_min_mvar"), quantity(table, "q_max_mvar")
     has_der_cells = (np.abs([p_min, q_min, q_max, cost]) > 0).any(axis=0)

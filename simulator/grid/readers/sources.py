@@ -7,9 +7,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from simulator.errors import InputError, listing, suggest
+from simulator.files.text import locate
 from simulator.grid.checks import check_structure, check_values
 from simulator.grid.feeder import Feeder
-from simulator.grid.readers.columns import locate
 from simulator.grid.readers.node_table import read_node_table
 from simulator.grid.readers.options import FeederOptions, apply_options
 from simulator.grid.readers.three_files import FILE_NAMES, read_three_files

@@ -7,7 +7,7 @@ import numpy as np
 
 from simulator.arrays import Floats
 from simulator.errors import InputError, listing
-from simulator.files.table import Table, read_table
+from simulator.files.table import InputTable, read_table
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.readers.columns import (
@@ -80,7 +80,7 @@ def _find_files(folder: Path) -> list[Path]:
     return [present[name] for name in FILE_NAMES]
 
 
-def _read(path: Path, encoding: str | None) -> Table:
+def _read(path: Path, encoding: str | None) -> InputTable:
     needed = _COLUMNS[path.name.casefold()]
     table = read_table(path, expect=needed, encoding=encoding)
     if missing := [name for name in needed if not table.has(name)]:
@@ -88,7 +88,7 @@ def _read(path: Path, encoding: str | None) -> Table:
     return without_units(table)
 
 
-def _branches(lines: Table, nodes: Sequence[str]) -> list[Branch]:
+def _branches(lines: InputTable, nodes: Sequence[str]) -> list[Branch]:
     starts, ends = node_positions(lines, "node_f", nodes), node_positions(lines, "node_t", nodes)
     impedance = (lines.numbers("r") + 1j * lines.numbers("x")) / _BASE_MVA
     rating = lines.numbers("s_max") * _BASE_MVA
@@ -98,7 +98,9 @@ def _branches(lines: Table, nodes: Sequence[str]) -> list[Branch]:
     ]
 
 
-def _generators(table: Table, nodes: Sequence[str], root: int, path: Path) -> dict[str, Floats]:
+def _generators(
+    table: InputTable, nodes: Sequence[str], root: int, path: Path
+) -> dict[str, Floats]:
     at = node_positions(table, "node", nodes)
     refuse_repeats(table, [nodes[node] for node in at], "has a second generator. Merge the two.")
     if root not in at:

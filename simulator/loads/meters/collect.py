@@ -22,7 +22,7 @@ from simulator.loads.meters.readings import Readings
 from simulator.loads.meters.records import Records
 from simulator.loads.meters.rows import ChosenRows, NoRowsError, choose_rows
 from simulator.loads.meters.series import to_readings
-from simulator.loads.meters.source import Dataset, open_frame
+from simulator.loads.meters.source import MeterSource, open_frame
 from simulator.loads.meters.stamps import read_stamps
 from simulator.loads.meters.steps import off_grid, price_lengths
 from simulator.loads.meters.times import (
@@ -114,7 +114,7 @@ def _collect_files(files: tuple[Path, ...], request: Request) -> list[_Collected
     return parts
 
 
-def _collect(source: Dataset, request: Request) -> _Collected:
+def _collect(source: MeterSource, request: Request) -> _Collected:
     request = request.but(**source.keys)
     layout = find_layout(source, request)
     columns = choose_columns(source, layout, request)
@@ -168,7 +168,7 @@ def _collect(source: Dataset, request: Request) -> _Collected:
 
 
 def _names(
-    source: Dataset, layout: Layout, columns: Columns, rows: ChosenRows, request: Request
+    source: MeterSource, layout: Layout, columns: Columns, rows: ChosenRows, request: Request
 ) -> tuple[tuple[str, ...], bool]:
     """The name of each series, and whether it is one that the keys select."""
     if columns.nodes and rows.customers:
@@ -200,7 +200,7 @@ def _ends_in_total(records: Records) -> bool:
 
 
 def _records(
-    source: Dataset,
+    source: MeterSource,
     layout: Layout,
     columns: Columns,
     rows: ChosenRows,
@@ -252,7 +252,7 @@ def _is_measured(cell: str) -> bool:
     return is_number(cell) and not cell.isdigit()
 
 
-def _labels(source: Dataset, columns: list[int], body: Body) -> list[tuple[int, Labels]]:
+def _labels(source: MeterSource, columns: list[int], body: Body) -> list[tuple[int, Labels]]:
     """Further columns, for the rows of `body`. The file is parsed again, if there are any."""
     if not columns:
         return []
@@ -279,7 +279,12 @@ def _choose_rows(opening: str, name: str, labels: Labels, one: str, other: str) 
 
 
 def _check_labels(
-    source: Dataset, unused: list[int], body: Body, records: Records, times: Times, request: Request
+    source: MeterSource,
+    unused: list[int],
+    body: Body,
+    records: Records,
+    times: Times,
+    request: Request,
 ) -> None:
     """Look in unused columns of text for signs that the rows are of several sensors, or of gas."""
     uneven = off_grid(times.seconds, times.step, loose=request.interval is not None)[1].any()

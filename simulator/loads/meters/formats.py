@@ -22,7 +22,7 @@ from simulator.files.text import as_utf8, read_bytes
 from simulator.files.workbook import is_workbook
 from simulator.loads.axis import DAY, duration_seconds
 from simulator.loads.meters.options import Request
-from simulator.loads.meters.source import Dataset, open_frame, open_table
+from simulator.loads.meters.source import MeterSource, open_frame, open_table
 
 MAX_FILE_BYTES = 2_000_000_000
 _NEM12 = re.compile(rb'(?m)^[ "]*(100[",;\t ]+NEM1[23]\b|200[,;\t].*\n300[,;\t]\d{8}[,;\t])')
@@ -41,7 +41,7 @@ _ELECTRICITY = ("", "0", "1", "2")  # of the codes for a commodity; gas may come
 _DIRECTIONS = {"0": "delivered", "1": "delivered", "4": "net", "19": "received"}
 
 
-def open_file(path: Path, request: Request) -> Dataset:
+def open_file(path: Path, request: Request) -> MeterSource:
     data = unpack(read_bytes(path, MAX_FILE_BYTES), path, MAX_FILE_BYTES, request.member)
     if data.startswith(b"PAR1"):
         return open_frame(_read_parquet(data, path, MAX_FILE_BYTES), request, str(path))
@@ -92,7 +92,7 @@ def _read_parquet(data: bytes, path: Path, limit: int) -> pd.DataFrame:
     )
 
 
-def _read_profile(data: bytes, path: Path, request: Request) -> Dataset:
+def _read_profile(data: bytes, path: Path, request: Request) -> MeterSource:
     """The IEEE European feeder's profiles as OpenDSS keeps them: one number on each line."""
     cells = data.decode().rstrip().splitlines()
     step = pd.Timedelta(seconds=duration_seconds(request.interval or "1min"))
@@ -106,7 +106,7 @@ def _read_profile(data: bytes, path: Path, request: Request) -> Dataset:
 
 def _open_channels(
     frame: pd.DataFrame, path: Path, request: Request, name: str, row: str
-) -> Dataset:
+) -> MeterSource:
     """`frame` has the _COLUMNS, with times in seconds since 1970, and its index numbers a `row`.
 
     Unless `where` chooses, the load is the sum of the channels of consumption.
@@ -141,7 +141,7 @@ def _open_channels(
     return replace(open_frame(rows, request, str(path), row, frame.index), keys=keys)
 
 
-def _read_nem12(data: bytes, path: Path, request: Request) -> Dataset:
+def _read_nem12(data: bytes, path: Path, request: Request) -> MeterSource:
     """NEM12, the Australian market's file of interval readings.
 
     A 200 record names a meter's channel, and each 300 record below it holds one day. Times are the
@@ -229,7 +229,7 @@ class _Entry:
     related: list[str]
 
 
-def _read_green_button(data: bytes, path: Path, request: Request) -> Dataset:
+def _read_green_button(data: bytes, path: Path, request: Request) -> MeterSource:
     """Green Button XML: an Atom feed of the NAESB ESPI resources.
 
     An IntervalBlock holds readings. Its link leads up to a MeterReading, which links to the

@@ -14,7 +14,7 @@ from simulator.files.faults import FixableError, toml
 from simulator.files.numbers import is_number
 from simulator.loads.axis import DAY
 from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
-from simulator.loads.meters.source import Dataset
+from simulator.loads.meters.source import MeterSource
 from simulator.loads.meters.stamps import (
     as_counts,
     counted_times,
@@ -69,7 +69,7 @@ class Layout:
         return sorted({column for column in (*roles, self.customer) if column is not None})
 
 
-def find_layout(source: Dataset, request: Request) -> Layout:
+def find_layout(source: MeterSource, request: Request) -> Layout:
     _check_names(source, request)
     values = {
         source.position(name) for key in VALUE_KEYS for name in as_tuple(getattr(request, key))
@@ -100,7 +100,7 @@ def find_layout(source: Dataset, request: Request) -> Layout:
     return replace(layout, spare=tuple(at for at in spare if at not in texts))
 
 
-def _check_names(source: Dataset, request: Request) -> None:
+def _check_names(source: MeterSource, request: Request) -> None:
     """Refuse a key that names no one column, with a fix that lets the next be checked."""
     for key in (*VALUE_KEYS, "time_column", "customer_column", "where", "subtract_where"):
         given = getattr(request, key)
@@ -147,19 +147,19 @@ def _squeeze(name: str) -> str:
     return re.sub(r"^(\d+)\.0$", r"\1", fold(name).replace(" ", ""))
 
 
-def _describes_unit(source: Dataset, column: int) -> bool:
+def _describes_unit(source: MeterSource, column: int) -> bool:
     cells = source.cells(column)
     return bool(cells) and not is_number(cells[0]) and source.mostly(column, units_in_text)
 
 
-def _holds_units(source: Dataset, column: int) -> bool:
+def _holds_units(source: MeterSource, column: int) -> bool:
     cells = source.cells(column)
     if fold(source.header[column]) in _UNIT_NAMES:  # may also be a flat's number
         return any(map(is_unit, cells)) or not any(re.search(r"\d", cell) for cell in cells)
     return bool(cells) and all(len(cell) > 1 and is_unit(cell) for cell in cells)
 
 
-def _counts_or_measures(source: Dataset, column: int, time: tuple[int, ...]) -> bool:
+def _counts_or_measures(source: MeterSource, column: int, time: tuple[int, ...]) -> bool:
     """Whether a column named "id" or "house" numbers the rows, or holds readings."""
     cells = source.cells(column)
     if not all(map(is_number, cells)):
@@ -171,7 +171,9 @@ def _counts_or_measures(source: Dataset, column: int, time: tuple[int, ...]) -> 
     return all(a < b for a, b in pairwise(stamps)) and 2 * changes > len(cells)
 
 
-def _customer_column(source: Dataset, request: Request, layout: Layout, known: bool) -> int | None:
+def _customer_column(
+    source: MeterSource, request: Request, layout: Layout, known: bool
+) -> int | None:
     """`known` says that the readings' columns are known already, and not among the spare."""
     if request.customer_column is not None:
         return source.position(request.customer_column)
@@ -208,7 +210,7 @@ def stamp_side(header: str) -> str | None:
     return "end" if any(map(_END.fullmatch, words)) else None
 
 
-def _time_columns(source: Dataset, request: Request, values: set[int]) -> tuple[int, ...]:
+def _time_columns(source: MeterSource, request: Request, values: set[int]) -> tuple[int, ...]:
     if request.time_column is not None:
         return tuple(map(source.position, as_tuple(request.time_column)))
     header = source.header
@@ -258,7 +260,7 @@ def _time_columns(source: Dataset, request: Request, values: set[int]) -> tuple[
     return best[0]
 
 
-def _end_columns(source: Dataset, time: tuple[int, ...], free: list[int]) -> tuple[int, ...]:
+def _end_columns(source: MeterSource, time: tuple[int, ...], free: list[int]) -> tuple[int, ...]:
     if stamp_side(source.header[time[-1]]) == "end":
         return ()
     ends = [at for at in free[:50] if stamp_side(source.header[at]) == "end"]
@@ -269,18 +271,18 @@ def _end_columns(source: Dataset, time: tuple[int, ...], free: list[int]) -> tup
     return tuple(dates[:1]) if len(time) == 1 else ()
 
 
-def _holds_dates(source: Dataset, column: int) -> bool:
+def _holds_dates(source: MeterSource, column: int) -> bool:
     opens_with_one = any(map(split_stamp, source.cells(column)[:3]))
     of_customers = _CUSTOMER_NAME.fullmatch(fold(source.header[column]))
     return opens_with_one and not of_customers and source.mostly(column, split_stamp)
 
 
-def _holds_counted_times(source: Dataset, column: int) -> bool:
+def _holds_counted_times(source: MeterSource, column: int) -> bool:
     counts = as_counts(source.cells(column))
     return counts is not None and len(set(counts)) > 1 and counted_times(counts) is not None
 
 
-def _holds_clocks(source: Dataset, column: int) -> bool:
+def _holds_clocks(source: MeterSource, column: int) -> bool:
     if _PERIOD_NAME.fullmatch(fold(source.header[column])) and "12" in source.cells(column):
         return source.mostly(column, str.isdecimal)
     if _HOUR_NAME.fullmatch(fold(source.header[column])):
@@ -296,7 +298,7 @@ def _has_offset(cell: str) -> bool:
 
 
 def _day_columns(
-    source: Dataset, request: Request, time: tuple[int, ...], spare: list[int]
+    source: MeterSource, request: Request, time: tuple[int, ...], spare: list[int]
 ) -> DayColumns | None:
     if request.row_per_day is False:
         return None
@@ -328,7 +330,7 @@ def _day_columns(
     return day
 
 
-def _clocked_day(source: Dataset, request: Request, names: dict[int, str]) -> DayColumns:
+def _clocked_day(source: MeterSource, request: Request, names: dict[int, str]) -> DayColumns:
     ranges = range_starts(list(names.values()))
     times = [(parse_clock(name) or (-1,))[0] for name in ranges or names.values()]
     if times[-1] == 0 and (len(times) == 2 or times[0] < times[-2]):

@@ -13,7 +13,7 @@ from simulator.files.faults import FixableError, RowError, toml
 from simulator.loads.meters.body import Body, Labels
 from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import Names, Request, as_tuple
-from simulator.loads.meters.source import Dataset
+from simulator.loads.meters.source import MeterSource
 from simulator.loads.meters.stamps import as_counts, cer_times, is_clock, is_stamp
 
 _DIGIT = re.compile(r"\d")
@@ -35,7 +35,7 @@ class ChosenRows:
     signs: Ints  # (register,), -1 for those that are subtracted
 
 
-def choose_rows(source: Dataset, body: Body, layout: Layout, request: Request) -> ChosenRows:
+def choose_rows(source: MeterSource, body: Body, layout: Layout, request: Request) -> ChosenRows:
     if request.bad_rows == "skip":
         body = _without_bad_rows(body, layout, request)
     body = _without_furniture(source, body, layout, request)
@@ -108,7 +108,7 @@ def _without_bad_rows(body: Body, layout: Layout, request: Request) -> Body:
     return body.keep(kept)
 
 
-def _without_furniture(source: Dataset, body: Body, layout: Layout, request: Request) -> Body:
+def _without_furniture(source: MeterSource, body: Body, layout: Layout, request: Request) -> Body:
     """Drop empty rows, repeats of the header, and totals below the last reading."""
     column = layout.time[0]
     if body.has_datetimes(column):
@@ -146,7 +146,7 @@ def _is_total(words: list[str]) -> bool:
 
 
 def _matching(
-    source: Dataset, body: Body, filters: dict[str, Names], key: str, request: Request
+    source: MeterSource, body: Body, filters: dict[str, Names], key: str, request: Request
 ) -> Bools:
     """The rows that match a pattern in every filtered column. In a pattern, * is any text."""
     kept = np.ones(len(body), dtype=bool)

@@ -45,7 +45,7 @@ _TIME_WITHIN = 50  # columns from the left
 
 
 @dataclass(frozen=True)
-class Dataset:
+class MeterSource:
     label: str
     header: tuple[str, ...]
     units: tuple[str, ...]  # from a row of units below the header, or all ""
@@ -125,7 +125,7 @@ def open_frame(
     label: str,
     row_word: str = "row",
     row_numbers: pd.Index | None = None,
-) -> Dataset:
+) -> MeterSource:
     if frame.empty:
         raise InputError(f"{label} is empty. Give it a row for each time, and a column of values.")
     if isinstance(frame.columns, pd.MultiIndex):
@@ -140,10 +140,12 @@ def open_frame(
     sample = [list(map(trim, row)) for row in zip(*(as_text(head[at]) for at in head), strict=True)]
     lines = np.arange(len(frame)) if row_numbers is None else row_numbers.to_numpy()
     body = Body(header, frame, lines, f"{label}, {row_word}", request.decimal, ".", blanks)
-    return Dataset(label, header, ("",) * len(header), sample, blanks, lambda texts, numbers: body)
+    return MeterSource(
+        label, header, ("",) * len(header), sample, blanks, lambda texts, numbers: body
+    )
 
 
-def open_table(data: bytes, path: Path, request: Request) -> Dataset:
+def open_table(data: bytes, path: Path, request: Request) -> MeterSource:
     """`data` is a workbook, or UTF-8 text."""
     table = _chosen_table(data, path, request)
     width = len(table.header)
@@ -165,7 +167,7 @@ def open_table(data: bytes, path: Path, request: Request) -> Dataset:
     later = partial(later_tables, table) if request.table is None else list
     titles = tuple(" ".join(row) for row in table.titles)
     blanks = request.blank_cells
-    return Dataset(table.label, table.header, tuple(units), sample, blanks, load, later, titles)
+    return MeterSource(table.label, table.header, tuple(units), sample, blanks, load, later, titles)
 
 
 def _chosen_table(data: bytes, path: Path, request: Request) -> Delimited:

@@ -15,7 +15,7 @@ from simulator.files.numbers import is_number, to_number
 from simulator.loads.meters.body import Body
 from simulator.loads.meters.layout import Layout, match_names
 from simulator.loads.meters.options import VALUE_KEYS, Request, as_tuple
-from simulator.loads.meters.source import Dataset
+from simulator.loads.meters.source import MeterSource
 from simulator.loads.meters.stamps import as_counts
 from simulator.loads.meters.units import (
     PRICE_NAME,
@@ -59,7 +59,7 @@ class Columns:
         return self.amounts + self.away
 
 
-def choose_columns(source: Dataset, layout: Layout, request: Request) -> Columns:
+def choose_columns(source: MeterSource, layout: Layout, request: Request) -> Columns:
     header = source.header
     if layout.day:
         columns = Columns(layout.day.columns)
@@ -101,7 +101,7 @@ def choose_columns(source: Dataset, layout: Layout, request: Request) -> Columns
 
 
 def _note_other_energy(
-    source: Dataset, columns: Columns, others: list[int], request: Request
+    source: MeterSource, columns: Columns, others: list[int], request: Request
 ) -> None:
     """Say where readings may be of gas, or may leave out what the home exports."""
     header = source.header
@@ -125,7 +125,7 @@ def is_gas(text: str) -> bool:
     return bool(_GAS.search(spaced(text))) and not _NOT_ONLY_GAS.search(text)
 
 
-def _unnamed_columns(source: Dataset, layout: Layout, request: Request) -> Columns:
+def _unnamed_columns(source: MeterSource, layout: Layout, request: Request) -> Columns:
     header = source.header
     names = [header[at] for at in layout.spare]
     if found := match_names(source.label, names, request.wanted, headers=True):
@@ -163,18 +163,18 @@ def _unnamed_columns(source: Dataset, layout: Layout, request: Request) -> Colum
     return Columns((column,))
 
 
-def _states_load(source: Dataset, column: int) -> bool:
+def _states_load(source: MeterSource, column: int) -> bool:
     name = source.header[column]
     has_unit = units_in_text(f"({source.units[column]})") or units_in_text(name)
     return bool(has_unit) and not is_gas(name)
 
 
-def _states_price(source: Dataset, column: int) -> bool:
+def _states_price(source: MeterSource, column: int) -> bool:
     unit = price_unit_in(f"{source.header[column]} ({source.units[column]})")
     return unit is not None and unit.energy is not None
 
 
-def unmatched(source: Dataset, columns: Sequence[int], request: Request) -> InputError:
+def unmatched(source: MeterSource, columns: Sequence[int], request: Request) -> InputError:
     """The fault of a file in which nothing says which of these columns to read."""
 
     def likeness(at: int) -> tuple[object, ...]:
@@ -199,7 +199,7 @@ def unmatched(source: Dataset, columns: Sequence[int], request: Request) -> Inpu
 
 
 def read_price_values(
-    source: Dataset, body: Body, layout: Layout, columns: Columns, request: Request
+    source: MeterSource, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, str]:
     """The prices per MWh, (row, column), and their currency."""
     first = columns.added[0]
@@ -253,7 +253,7 @@ def _without_currency(body: Body, columns: Sequence[int]) -> tuple[Body, dict[st
 
 
 def read_values(
-    source: Dataset, body: Body, layout: Layout, columns: Columns, request: Request
+    source: MeterSource, body: Body, layout: Layout, columns: Columns, request: Request
 ) -> tuple[Floats, Bools]:
     """The readings in MW or MWh, (row, column), and which are in MWh, (row or 1, column)."""
     values, flags = body.numbers(columns.amounts), []
@@ -290,7 +290,7 @@ def _climbs(cells: list[str]) -> bool:
 
 
 def _units(
-    source: Dataset,
+    source: MeterSource,
     body: Body,
     layout: Layout,
     columns: Columns,

@@ -11,7 +11,7 @@ from simulator.findings.comparison import Secret
 from simulator.grid.feeder import Feeder
 from simulator.mechanisms.kinds import CUSTOM, KINDS, NONPRIVATE, ONE_CHANGE
 from simulator.mechanisms.options import MechanismOptions
-from simulator.scenario.document import Document
+from simulator.scenario.document import ScenarioDocument
 from simulator.scenario.public_keys import FeederSection
 from simulator.scenario.schema import Privacy, RunOptions
 from simulator.scenario.study import Study, build_study
@@ -24,12 +24,12 @@ _SLACK = 1e-5  # of a reserve, for the solver; any more would let the plan trade
 
 @dataclass(frozen=True, eq=False)
 class Setups:
-    document: Document
+    document: ScenarioDocument
     base: Study  # its customers are those whom every mechanism protects
     secret: Secret
 
     @staticmethod
-    def of(document: Document) -> "Setups":
+    def of(document: ScenarioDocument) -> "Setups":
         scenario, secret = document.scenario, KETTLE
         own = build_study(_as_stated(document)) if scenario.mechanism.kind == CUSTOM else None
         if privacy := scenario.privacy:
@@ -117,13 +117,13 @@ class Setups:
         )
 
 
-def _as_stated(document: Document) -> Document:
+def _as_stated(document: ScenarioDocument) -> ScenarioDocument:
     """With every series kept, and none of the slow ones that a comparison does not read."""
     run = RunOptions(**document.scenario.run.model_dump(exclude={"ac", "prices", "keep"}))
     return replace(document, scenario=document.scenario.model_copy(update={"run": run}))
 
 
-def _under(document: Document, kind: str = NONPRIVATE, **sections: Any) -> Document:
+def _under(document: ScenarioDocument, kind: str = NONPRIVATE, **sections: Any) -> ScenarioDocument:
     """The scenario under another mechanism, less what that one has no use for."""
     scenario, parts = _as_stated(document).scenario, KINDS[kind]
     stated, unused, dropped = scenario.mechanism, {"mu", "noisy_lines"}, {"beta"}

@@ -44,7 +44,7 @@ def choose_target(study: Study, customer: str | None, appliances: Sequence[str])
     chosen = tuple(dict.fromkeys(appliances)) or tuple(own)[:_APPLIANCES]
     parts, knows_away = [], False
     for batch in study.batches():
-        loads, public = study.loads.block(*batch), study.public.batch(*batch)
+        loads, public = study.loads.batch(*batch), study.public.batch(*batch)
         series = np.hstack([loads.load_p[:, [node]], *loads.appliances])
         kw = 1e3 * series[:, [0, *(1 + own[what] for what in chosen)]]
         prices = public.buy / 1e3, public.sell / 1e3
@@ -71,7 +71,7 @@ def _typical(study: Study) -> int:
     for among, invert in ((labelled, False), (study.feeder.parent.tolist(), True)):
         fit = np.isin(nodes, among, invert=invert)
         nodes = nodes[fit] if fit.any() else nodes
-    used = np.sum([study.loads.block(*one).load_p.sum(axis=0) for one in study.batches()], axis=0)
+    used = np.sum([study.loads.batch(*one).load_p.sum(axis=0) for one in study.batches()], axis=0)
     return int(nodes[np.argsort(used[nodes], kind="stable")[len(nodes) // 2]])
 
 

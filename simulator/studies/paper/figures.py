@@ -41,7 +41,7 @@ def periodic_release(feeder: Feeder, beta: float, kind: str) -> tuple[Floats, Fl
         loads=[{"nodes": [name], "pattern": "periodic", "reactive": "fixed"}],
         mechanism={"kind": kind, "on_infeasible": "record"},
     )
-    loads = setting.loads.block(0, _STEPS)
+    loads = setting.loads.batch(0, _STEPS)
     release = first_samples(setting.mechanism(), loads.load_p, loads.load_q)
     if release.failed.any():
         raise InfeasibleError(f"some steps have no plan when customer {name!r} has β = {beta:g} MW")

@@ -35,7 +35,7 @@ def study(tmp_path):
 
 def drawn(study, node=1):
     """kW and kvar at each step."""
-    loads = study.loads.block(0, study.axis.steps)
+    loads = study.loads.batch(0, study.axis.steps)
     return 1e3 * (loads.load_p + 1j * loads.load_q)[:, node]
 
 
@@ -116,10 +116,10 @@ def test_shapes_of_a_second_and_of_a_year_are_followed_in_any_batches(study, mon
         "New Load.pump bus1=b kv=11 kw=10 pf=1 yearly=year",
         time={"step": "1h", "steps": 12},
     )
-    whole = found.loads.block(0, 12).load_p
+    whole = found.loads.batch(0, 12).load_p
     assert whole[:, 1:] == pytest.approx(np.tile([0.6, 0.005], (12, 1)))
     monkeypatch.setattr(sources, "_VALUES_AT_ONCE", 8_000)
-    parts = [found.loads.block(*batch).load_p for batch in ((7, 12), (0, 7))]
+    parts = [found.loads.batch(*batch).load_p for batch in ((7, 12), (0, 7))]
     assert np.array_equal(np.vstack(parts[::-1]), whole)
 
 
@@ -127,7 +127,7 @@ def test_storage_empties_once_however_often_the_shapes_repeat(study):
     lines = DAY, f"{SHOP} daily=day", STORE
     found = study(*lines, time={"step": "3h", "steps": 40})
     assert drawn(found, 2) == pytest.approx([-40] * 3 + [0] * 37, abs=1e-6)
-    assert np.array_equal(found.loads.block(2, 9).load_p, found.loads.block(0, 40).load_p[2:9])
+    assert np.array_equal(found.loads.batch(2, 9).load_p, found.loads.batch(0, 40).load_p[2:9])
     held = study(*lines, loads=[{"pattern": "household"}])
     assert "storage.cell stays as at nominal load" in warnings(held)
 

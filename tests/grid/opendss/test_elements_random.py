@@ -204,7 +204,7 @@ def test_each_element_does_at_each_step_what_opendss_makes_it_do(tmp_path, monke
             load_study(scenario)
         return
     study = load_study(scenario)
-    ours = at_true_voltage(study.feeder.network, study.loads.block(0, STEPS))
+    ours = at_true_voltage(study.feeder.network, study.loads.batch(0, STEPS))
     columns = [study.feeder.nodes.index(name.removeprefix("load.")) - 1 for name in script.elements]
     wrong = ~(np.abs(ours[:, columns] - theirs).max(axis=0) < 1e-4)
     assert not np.array(script.elements)[wrong].tolist()

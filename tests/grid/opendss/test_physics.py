@@ -134,7 +134,7 @@ def test_the_standard_feeders_stay_within_a_hundredth_of_opendss(shared, name):
 
 def test_the_european_day_has_the_reference_figures(shared):
     feeder, reference = standard(shared, "european-lv")
-    loads = load_study({"feeder": {"source": feeder}}).loads.block(0, 1_440)
+    loads = load_study({"feeder": {"source": feeder}}).loads.batch(0, 1_440)
     flow, day = ac_flow(feeder, loads.load_p, loads.load_q), reference["day"]
     assert flow.substation_p.sum() * 1e3 / 60 == pytest.approx(day["source_kwh"], abs=0.01)
     assert flow.substation_p.max() * 1e3 == pytest.approx(day["peak_kw"], abs=0.01)
