@@ -142,16 +142,22 @@ def test_noise_that_customers_share_is_caught(monkeypatch):
 
 
 def test_a_masked_draw_that_carries_rounding_from_the_load_is_caught(monkeypatch):
-    real = Masked.release
+    """At some β the faulty sum is exact, and so no fault. At this one it moves some last bits."""
+    real, moved = Masked.release, []
+    options = {"step": 0, "window": "1d", "samples": 200}
+    options["overrides"] = {"privacy.beta_fraction": 0.02}
 
     def faulty(mechanism, load_p, *rest):
         release = real(mechanism, load_p, *rest)
-        release.drawn_p = load_p + (release.drawn_p - load_p)
+        rounded = load_p + (release.drawn_p - load_p)
+        moved.append((rounded != release.drawn_p).any())
+        release.drawn_p = rounded
         return release
 
-    assert not audit("daily-budget", step=0, window="1d", samples=200)["broken"]
+    assert not audit("daily-budget", **options)["broken"]
     monkeypatch.setattr(Masked, "release", faulty)
-    result = audit("daily-budget", step=0, window="1d", samples=200)
+    result = audit("daily-budget", **options)
+    assert any(moved)
     assert (result["broken"], result["evidence"]["mu"]["statistic"]) == (True, "rounding")
 
 
