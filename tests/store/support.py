@@ -125,7 +125,7 @@ def signalled_at(moment, number, data, path, options):
     def watched_write(sink, data):
         nonlocal writes
         writes += 1
-        if writes % 40 == 0:
+        if writes % 100 == 0:
             tick()
         return write(sink, data)
 
