@@ -73,7 +73,9 @@ class LedgerStage:
         privacy = self.study.scenario.privacy
         if out_of_budget.any() and privacy and privacy.on_exhausted == "stop":
             names = listing(np.array(self.study.customer_names)[out_of_budget])
-            raise BudgetSpentError(f"the privacy budget of {names} allows no further draw")
+            raise BudgetSpentError(
+                f"the privacy budget of {names} allows no further sample of noise"
+            )
         paying = wanted & ~out_of_budget & self._each_step
         return Permit(tuple(np.where(out_of_budget, 0.0, beta)), paying, out_of_budget, left)
 

@@ -107,7 +107,7 @@ def plan_document(plan: NominalPlan, then: Iterable[Next] = ()) -> Document:
     ]:
         figures += [
             ("Noise", f"σ = {spread(noise)}, for {plural(len(noise), 'customer')}"),
-            ("Risk", f"{money(plan.cvar, plan.currency)}/h in the dearest draws (CVaR)"),
+            ("Risk", f"{money(plan.cvar, plan.currency)}/h in the dearest outcomes (CVaR)"),
             (
                 "Flows",
                 f"their standard deviations add up to {power(sum(plan.std['flow_p'].values()), 4)}",
@@ -116,9 +116,7 @@ def plan_document(plan: NominalPlan, then: Iterable[Next] = ()) -> Document:
     low, high = plan.voltage_range
     figures.append(("Voltages", f"{low:.4f} to {high:.4f} pu on average"))
     if plan.infeasible_share is not None and plan.kind.dispatch.perturbs:
-        figures.append(
-            ("Limits", f"broken in {percent(plan.infeasible_share, 2)} of sampled draws")
-        )
+        figures.append(("Limits", f"broken in {percent(plan.infeasible_share, 2)} of samples"))
     cost = cost_text(plan.expected_cost, plan.nonprivate_cost, currency=plan.currency)
     warnings = [_IDLE] if plan.kind.meter else []
     if plan.series_vary:
@@ -172,7 +170,7 @@ def _price_table(pricing: Pricing, currency: str) -> Table:
         [
             node,
             *(f"{values[node]:z,.2f}" for values in columns.values()),
-            pricing.privacy_cost_shares.get(node),
+            _to_cents(pricing.privacy_cost_shares.get(node)),
         ]
         for node in pricing.prices
     ]
@@ -199,3 +197,7 @@ def _plan_tables(plan: NominalPlan) -> list[Block]:
         for place in places
     ]
     return [Table(("place", *columns), rows)]
+
+
+def _to_cents(share: float | None) -> str | None:
+    return None if share is None else f"{share:z.2f}"
