@@ -58,7 +58,9 @@ def add_to_page(app, name, source):
         bare = re.sub(r"^!\[.*\n|```text\n(?s:.*?)```\n", "", source[0], flags=re.MULTILINE)
         notebook = jupytext.reads(bare, "md")
         notebook.metadata["kernelspec"] = KERNEL
-        jupytext.write(notebook, path := Path(app.outdir, f"{name}.ipynb"))
+        path = Path(app.outdir, f"{name}.ipynb")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        jupytext.write(notebook, path)
         link = f'<p><a href="{path.name}" download>Download as a notebook</a></p>'
         source[0] = source[0].replace("\n", f"\n\n{link}\n", 1)
 
