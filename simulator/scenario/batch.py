@@ -1,6 +1,6 @@
 """The inputs of consecutive steps, as they enter the pipeline."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,10 +22,11 @@ class Batch:
 
     @staticmethod
     def of(first: int, loads: LoadBatch, public: PublicSeries) -> "Batch":
-        away = np.full(loads.load_p.shape, np.nan) if loads.away else None
-        for nodes, share in loads.away:
-            assert away is not None
-            away[:, nodes] = share
+        away = None
+        if loads.away:
+            away = np.full(loads.load_p.shape, np.nan)
+            for nodes, share in loads.away:
+                away[:, nodes] = share
         return Batch(first, loads.load_p, loads.load_q, public, away)
 
     def __len__(self) -> int:
@@ -46,8 +47,7 @@ class Batch:
         if (first, stop) == (self.first, self.stop):
             return self
         rows = slice(first - self.first, stop - self.first)
-        return replace(
-            self,
+        return Batch(
             first=first,
             gross_p=self.gross_p[rows],
             load_q=self.load_q[rows],
