@@ -106,7 +106,6 @@ def write_run(
         # One thread: the matrices are small, and sums then round the same way on any machine.
         with threadpool_limits(1):
             _simulate(study, checkpoints, fresh, processes, callbacks, progress)
-        checkpoints.assemble(path, complete=True)
         checkpoints.clear()
 
 
@@ -142,5 +141,7 @@ def _simulate(
         measured = measure_exposure(study, pipeline.dispatch, progress)
         checkpoints.begin(header_image(study, measured, bool(processes or callbacks)))
     done = checkpoints.steps
-    with bar("simulating", study.axis.steps, done, progress) as advance:
-        Loop(pipeline, checkpoints, callbacks, advance).run(processes)
+    with checkpoints.drafting(study.axis.steps):
+        with bar("simulating", study.axis.steps, done, progress) as advance:
+            Loop(pipeline, checkpoints, callbacks, advance).run(processes)
+        checkpoints.assemble()

@@ -134,7 +134,7 @@ class ChanceConstrained(Mechanism):
             output = plans.output[steps] + mixtures.respond(
                 normals(draw)[:, self.space.lines], steps
             )
-            return output, limits.violation(limits.state(output, inputs[steps]))
+            return output, limits.violation_at(output, inputs[steps])
 
         ready = np.flatnonzero(plans.feasible & ~short)
         draws = sample_until_feasible(attempt, plans.output, ready, limit)
@@ -154,10 +154,7 @@ class ChanceConstrained(Mechanism):
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> Bools:
         """Planning here starts from a copy of the memory, so it changes no release."""
-        protection, limits = self.protection, self.limits
-        customers = np.flatnonzero(protection.protected)
-        change = (customers[:, None] == np.arange(load_p.shape[1])) * protection.beta
-        changes = limits.given(change, change * protection.reactive.ratio)[0]
+        limits, customers = self.limits, np.flatnonzero(self.protection.protected)
         inputs, price = limits.given(load_p, load_q, public)
         memory = (self.memory or Memory.of(self.anchor)).copy()
 
@@ -173,8 +170,19 @@ class ChanceConstrained(Mechanism):
         known = dict.fromkeys([*memory.policies[-_WITNESSES:][::-1], self.anchor.policy])
         witnesses = [policy for policy in known if policy and any_plan_serves]
         found = np.zeros(load_p.shape, dtype=bool)
-        found[:, customers] = unplanned_neighbours(limits, inputs, changes, witnesses, has_plan)
+        found[:, customers] = unplanned_neighbours(
+            limits, inputs, *self._secret_changes, witnesses, has_plan
+        )
         return found
+
+    @cached_property
+    def _secret_changes(self) -> tuple[Floats, Floats]:
+        """Each customer's β as a change in the inputs, and the most that one moves each limit."""
+        protection = self.protection
+        customers = np.flatnonzero(protection.protected)
+        change = (customers[:, None] == np.arange(len(protection.beta))) * protection.beta
+        changes = self.limits.given(change, change * protection.reactive.ratio)[0]
+        return changes, self.limits.push(changes)
 
     def _solve(self, load_p: Floats, load_q: Floats, public: PublicSeries | None) -> Outcome:
         (inputs,), (price,) = self.limits.given(load_p, load_q, public)

@@ -99,7 +99,7 @@ def as_release(
     if output is not None:
         drawn_p, drawn_q = limits.drawn(output, inputs)
     elif broken.any():
-        violation[broken] = limits.violation(limits.state(plans.output[broken], inputs[broken]))
+        violation[broken] = limits.violation_at(plans.output[broken], inputs[broken])
     planned = limits.at_nodes(plans.output)
     output_p = planned.copy() if output is None else limits.at_nodes(output)
     return Release(

@@ -82,7 +82,7 @@ class OutputPerturbation(Mechanism):
                 given = np.hstack([curtailed[some], flows[some] + noise[hopeful]])
                 again = self.pinned.plan(given, price[some], nearest=False)
                 output[hopeful[again.feasible], sited] = again.output[again.feasible, sited]
-            return output, limits.violation(limits.state(output, inputs[steps]))
+            return output, limits.violation_at(output, inputs[steps])
 
         draws = sample_until_feasible(attempt, plans.output, np.flatnonzero(plans.feasible), limit)
         release = as_release(limits, inputs, price, plans, draws.output)

@@ -31,7 +31,7 @@ def solve_dispatch(
         else:
             alone = plan_dispatch(limits, given[None], price[step, None], gap, within)
             output[step], gaps[step] = alone.output[0], alone.gap[0]
-    feasible = limits.violation(limits.state(output, inputs)) == 0
+    feasible = limits.violation_at(output, inputs) == 0
     return Plans(output, feasible, limits.cost(output, inputs, price), gaps, len(inputs))
 
 

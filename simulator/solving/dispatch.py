@@ -100,8 +100,6 @@ class _Planner:
         self.feasible, self.settled = np.zeros((2, steps), dtype=bool)
         self.rows = limits.rows(np.zeros(0, dtype=int))
         self.bases = Bases.empty(steps, 0, ders)
-        least = limits.lowest(inputs.max(axis=0, initial=0, keepdims=True), self.lower)[0]
-        self.reachable = limits.reachable(least, self.upper, inputs)
         self.tried = self.solves = 0
         self.duals: list[tuple[Ints, Ints, Floats]] | None = None  # steps, rows and their duals
         # Of equally cheap dispatches it picks one, whatever the path: idle DERs and all the sun.
@@ -109,6 +107,10 @@ class _Planner:
         self.tie_break[limits.solar] *= -1
 
     def plan(self) -> Plans:
+        every = np.arange(len(self.inputs))
+        self._settle(every[:1], every[:1])
+        if not len(self.rows.index):
+            self._settle_unconstrained(every[1:])
         for steps, starts in self._waves():
             self._settle(steps, starts)
             reached(int(self.settled.sum()))
@@ -117,25 +119,38 @@ class _Planner:
         cost = self.base + self.limits.added_cost(self.output, self.price)
         return Plans(self.output, self.feasible, cost, self.gap, self.solves)
 
+    def _settle_unconstrained(self, steps: Ints) -> None:
+        """Settle at once the steps at which the merit order breaks no limit."""
+        limits = self.limits
+        for some in self._parts(steps):
+            self._solve(some, some)
+            _, excess = limits.excess_at(self.output[some], self.inputs[some])
+            free = some[excess.max(axis=1, initial=0) <= limits.tolerance / 10]
+            self.feasible[free] = self.settled[free] = True
+            if 2 * len(free) < len(some):
+                return
+
     def _waves(self) -> Iterator[tuple[Ints, Ints]]:
-        """Some steps, and for each the earlier step whose basis it starts from."""
+        """Some unsettled steps, and for each the earlier step whose basis it starts from."""
         count = len(self.inputs)
-        if count:
-            yield np.zeros(1, dtype=int), np.zeros(1, dtype=int)
-        for wider, stride in pairwise((count, *_STRIDES)):
+        for wider, stride in pairwise((max(count, 1), *_STRIDES)):
             steps = np.arange(0, count, stride)
-            steps = steps[steps % wider > 0]
-            while len(steps):
-                size = max(_WAVE_ENTRIES // (sum(self.rows.output.shape) + 1), 16)
-                some, steps = steps[:size], steps[size:]
+            for some in self._parts(steps[(steps % wider > 0) & ~self.settled[steps]]):
                 yield some, some - some % wider
+
+    def _parts(self, steps: Ints) -> Iterator[Ints]:
+        """As many steps at a time as fit in the cache, under the limits that are held by then."""
+        while len(steps):
+            size = max(_WAVE_ENTRIES // (sum(self.rows.output.shape) + 1), 16)
+            yield steps[:size]
+            steps = steps[size:]
 
     def _settle(self, steps: Ints, starts: Ints) -> None:
         """Solve these steps, holding more limits until none of them breaks another."""
         limits = self.limits
         while len(steps) and not self._too_large():
             self._solve(steps, starts)
-            rows, excess = self._excess(steps)
+            rows, excess = limits.excess_at(self.output[steps], self.inputs[steps])
             self.feasible[steps] = excess.max(axis=1, initial=0) <= limits.tolerance
             near = np.flatnonzero(excess.max(axis=0, initial=0) > limits.tolerance / 10)
             rows, excess = rows[near], excess[:, near]
@@ -145,15 +160,6 @@ class _Planner:
             steps = starts = steps[again]
             if len(steps):
                 self._hold(rows, np.where(wanted, excess, 0)[again])
-
-    def _excess(self, steps: Ints) -> tuple[Ints, Floats]:
-        """The rows that these steps may break, and how far past its bound each is."""
-        output, inputs, rows = self.output[steps], self.inputs[steps], self.reachable
-        if rows is None:
-            return self.limits.excess(self.limits.state(output, inputs))
-        excess = output @ rows.output.T
-        excess -= rows.right_side(inputs)
-        return rows.index, excess
 
     def _hold(self, rows: Ints, excess: Floats) -> None:
         """Hold each step's worst row, and the worst of all that are unlike those."""

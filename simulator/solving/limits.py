@@ -20,6 +20,7 @@ from simulator.grid.feeder import Feeder
 from simulator.grid.model import GridState
 from simulator.grid.physics import grid_model
 from simulator.public_series import PublicSeries
+from simulator.solving.state_map import StateMap, box, is_tall
 
 GENERATOR, VOLTAGE, FLOW, PIN = range(4)
 FACETS = np.radians(np.arange(15, 360, 30))  # normals of the 12-gon inside a line's circle
@@ -29,6 +30,7 @@ _DENSE_ENTRIES = 40_000
 _KNOWN_ENTRIES = 20_000_000
 _MAP_ENTRIES = 6_000_000
 _SMALL_MAP = 150_000
+_FEW_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -184,18 +186,19 @@ class Limits:
         return np.asarray(_stack(np.zeros((1, len(self.ders))), grid, np.zeros((1, given)))[0])
 
     @cached_property
-    def _map(self) -> Floats | None:
-        """The state's slopes, (state, DER and input), where a product with them is the quicker.
+    def _map(self) -> StateMap | None:
+        """The state's slopes, where a product with them is quicker than the grid's own equations.
 
         That is on a small feeder, and on a circuit with many more flows and voltages than loads.
         """
         size, ders = self.matrix.shape[1], len(self.ders)
         causes = ders + self.input_size
-        if size * causes > (_MAP_ENTRIES if size > 3 * causes else _SMALL_MAP):
+        if size * causes > (_MAP_ENTRIES if is_tall(size, causes) else _SMALL_MAP):
             return None
         output, inputs = np.hsplit(np.eye(causes), [ders])
         grid = self.grid.response(*self.drawn(output, inputs))
-        return _stack(output, grid, inputs[:, self.sun.start :]).T.copy()
+        slopes = _stack(output, grid, inputs[:, self.sun.start :]).T.copy()
+        return StateMap(slopes, self._idle, np.sqrt((self.matrix**2).sum(axis=0)))
 
     def given(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
@@ -290,14 +293,12 @@ class Limits:
         if self._map is None:
             grid = self.grid.state(*self.drawn(output, inputs))
             return _stack(output, grid, inputs[:, self.sun.start :])
-        state = np.concatenate([output, inputs], axis=1) @ self._map.T
-        state += self._idle
-        return state
+        return self._map.at(np.concatenate([output, inputs], axis=1))
 
     def response(self, output: Floats) -> Floats:
         """The change in the state from a change in DER output, (..., case, DER)."""
         if self._map is not None:
-            return output @ self._map[:, : len(self.ders)].T
+            return output @ self._map.slopes[:, : len(self.ders)].T
         if output.ndim > 2:
             return np.array([self.response(cases) for cases in output])
         same = np.zeros((len(output), self.input_size))
@@ -344,32 +345,35 @@ class Limits:
 
         Rows that the extremes of the batch keep clear of are never evaluated step by step.
         """
-        rows = self._within_reach(*_box(state), margin)
+        rows = self._within_reach(*box(state), margin)
         return rows, self.of_rows(rows, state) - self.bound[rows]
 
-    def reachable(self, lower: Floats, upper: Floats, inputs: Floats) -> Rows | None:
-        """The grid's limits that any output in this range may break at some of these inputs.
-
-        None if the feeder is too large to hold them all.
-        """
-        if self._map is None:
-            return None
-        centre, reach = _box(inputs)
-        centre, reach = np.r_[(upper + lower) / 2, centre], np.r_[(upper - lower) / 2, reach]
-        rows = self._within_reach(self._map @ centre + self._idle, self._map_magnitude @ reach, 0.0)
-        return self.rows(rows[rows >= len(self.der_rows)])
-
-    @cached_property
-    def _map_magnitude(self) -> Floats:
-        assert self._map is not None
-        return np.abs(self._map)
+    def excess_at(
+        self, output: Floats, inputs: Floats, margin: Floats | float = 0.0
+    ) -> tuple[Ints, Floats]:
+        """The `excess` of these steps. Where few rows are in reach, no state is worked out."""
+        if self._map is not None and len(output) > _FEW_STEPS:
+            causes = np.concatenate([output, inputs], axis=1)
+            rows = self._within_reach(*self._map.box_around(causes), margin)
+            if len(rows) < 2 * self.matrix.shape[1]:
+                excess = causes @ self._substituted(rows).T
+                excess += self.of_rows(rows, self._idle) - self.bound[rows]
+                return rows, excess
+        return self.excess(self.state(output, inputs), margin)
 
     def _within_reach(self, centre: Floats, reach: Floats, margin: Floats | float) -> Ints:
         return np.flatnonzero(self._matrix @ centre + self._magnitude @ reach + margin > self.bound)
 
     def violation(self, state: Floats) -> Floats:
         """Each step's worst breach of a limit in MW, or zero."""
-        worst = self.excess(state)[1].max(axis=1, initial=0.0)
+        return self._worst(self.excess(state)[1])
+
+    def violation_at(self, output: Floats, inputs: Floats) -> Floats:
+        """The same, from the DERs' output and the steps' inputs."""
+        return self._worst(self.excess_at(output, inputs)[1])
+
+    def _worst(self, excess: Floats) -> Floats:
+        worst = excess.max(axis=1, initial=0.0)
         return np.where(worst > self.tolerance, worst, 0.0)
 
     def grid_violation(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
@@ -388,7 +392,7 @@ class Limits:
         """The slopes of some rows, (row, DER and input)."""
         if self._map is not None:
             (one, other), (first, second) = self._columns[:, index], self._terms[:, index, None]
-            return self._map[one] * first + self._map[other] * second
+            return self._map.slopes[one] * first + self._map.slopes[other] * second
         known, size = self._known_rows, len(self.ders) + self.input_size
         if len(known) * size > _KNOWN_ENTRIES:
             known.clear()
@@ -410,14 +414,6 @@ class Limits:
         broken = broken[np.argsort(-excess[broken], kind="stable")]
         _, first = np.unique(4 * self.node[broken] + self.kind[broken], return_index=True)
         return broken[np.sort(first)][: 8 + min(len(self.feeder.nodes) // 20, 2 * len(known))]
-
-
-def _box(cases: Floats) -> tuple[Floats, Floats]:
-    """The centre of the cases' range in each column, and how far it reaches either way."""
-    if not len(cases):
-        return np.zeros(cases.shape[1]), np.zeros(cases.shape[1])
-    high, low = cases.max(axis=0), cases.min(axis=0)
-    return (high + low) / 2, (high - low) / 2
 
 
 def _stack(output: Floats, grid: GridState, given: Floats) -> Floats:

@@ -24,21 +24,22 @@ def unplanned_neighbours(
     limits: Limits,
     inputs: Floats,
     changes: Floats,
+    push: Floats,
     policies: Sequence[Policy],
     has_plan: Callable[[Floats, Ints], Bools],
 ) -> Bools:
     """(step, change): where `inputs` plus or minus the change is not known to have a plan.
 
-    `has_plan` takes some inputs, and the step that each is next to.
-    A change that fails once is not planned again: its later steps count only if cleared at once.
+    `push` is the changes' `Limits.push`. `has_plan` takes some inputs, and the step that each is
+    next to. A change that fails once is not planned again: its later steps count only if cleared at
+    once.
     """
     doubtful = np.arange(len(inputs))
-    push = limits.push(changes) if policies else 0.0
     tightened = [limits.tightened(policy.margin + push) for policy in policies]
     for share, tight in product(_OWN_SHARES, tightened):
         if len(doubtful):
             output = np.clip(share * inputs[:, limits.ders][doubtful], tight.lower, tight.upper)
-            doubtful = doubtful[tight.violation(tight.state(output, inputs[doubtful])) > 0]
+            doubtful = doubtful[tight.violation_at(output, inputs[doubtful]) > 0]
     for tight in tightened:
         if len(doubtful):
             free, within = np.zeros(len(doubtful)), (tight.lower, tight.upper)

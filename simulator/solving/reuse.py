@@ -266,7 +266,7 @@ class _Mixing:
         margins = np.array([policy.margin for policy in parts])
         widest = margins.max(axis=0)
         widest[self.rows.index] = -np.inf
-        rows, excess = limits.excess(limits.state(output, batch.inputs[steps]), widest)
+        rows, excess = limits.excess_at(output, batch.inputs[steps], widest)
         excess += weights @ margins[:, rows]
         good = excess.max(axis=1, initial=0) <= limits.tolerance / 10
         if not good.any():

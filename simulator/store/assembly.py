@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import h5py
@@ -11,59 +11,62 @@ from numpy.typing import NDArray
 
 from simulator.loads.household import EVENT_KINDS
 from simulator.mechanisms.base import Status
+from simulator.store.keeping import EVENTS_PATH
 from simulator.store.labels import in_currency, label, scale_of
 from simulator.store.layout import EVENTS, SERIES, TIME_UNITS
 
 _CHUNK_STEPS, _CHUNK_COLUMNS = 2_048, 32
+_LEAST_CHUNK_ENTRIES = 16_384  # so a short chunk is wider, since each costs a call to write
 _PROBE_BYTES = 4_096
 _BUFFER_ENTRIES = 250_000  # of one series; wide feeders get shorter chunks
+
+
+Arrays = dict[str, NDArray[Any]]  # by path in the run file
 
 
 class Assembly:
     """Adds steps, in order, to a file that holds only a header."""
 
-    def __init__(self, file: h5py.File, steps: int, events: int) -> None:
-        self._file, self._step, self._event = file, 0, 0
+    def __init__(self, file: h5py.File, steps: int) -> None:
+        self.file, self._step = file, 0
         self._series: dict[str, _Chunker] = {}
         self._start, self._seconds = int(file.attrs["start"]), int(file.attrs["step_seconds"])
         self._time = _empty_scale(file, "time", steps)
         self._time.attrs["units"] = TIME_UNITS
-        if events:
-            group = file.create_group("truth/events")
-            group.attrs["kinds"] = " ".join(EVENT_KINDS)
-            scale = _empty_scale(group, "event", events)
-            for name, (units, dtype) in EVENTS.items():
-                label(_empty(group, name, events, dtype), units, [scale])
 
-    def add(
-        self,
-        steps: int,
-        events: int,
-        arrays: Iterable[tuple[str, NDArray[Any]]],
-        check: Callable[[], None],
-    ) -> None:
-        """The next steps. A series that they lack is zero there. `check` follows each write."""
-        step, event = self._step, self._event
-        self._step, self._event = step + steps, event + events
+    def add(self, steps: int, series: Arrays) -> None:
+        """The next steps. A series that they lack is zero there."""
+        first, self._step = self._step, self._step + steps
         if steps:
-            numbers = np.arange(step, self._step)
-            self._time[step : self._step] = self._start + self._seconds * numbers
-        if events:
-            self._file["truth/events/event"][event : self._event] = np.arange(event, self._event)
-        for path, values in arrays:
-            if path in SERIES:
-                if path not in self._series:
-                    self._series[path] = _Chunker(_add_series(self._file, path))
-                self._series[path].put(step, values)
-            elif events:
-                self._file[path][event : self._event] = values
-            check()
+            numbers = np.arange(first, self._step)
+            self._time[first : self._step] = self._start + self._seconds * numbers
+        for path, values in series.items():
+            if path not in self._series:
+                self._series[path] = _Chunker(_add_series(self.file, path))
+            self._series[path].put(first, values)
+
+    def add_events(self, events: int, tables: Iterable[Arrays]) -> None:
+        """All of them, from tables that have this many rows in all."""
+        if not events:
+            return
+        group = self.file.create_group(EVENTS_PATH)
+        group.attrs["kinds"] = " ".join(EVENT_KINDS)
+        scale = _empty_scale(group, "event", events)
+        for name, (units, dtype) in EVENTS.items():
+            label(_empty(group, name, events, dtype), units, [scale])
+        first = 0
+        for table in tables:
+            stop = first + len(table[f"{EVENTS_PATH}/on"])
+            scale[first:stop] = np.arange(first, stop)
+            for path, values in table.items():
+                self.file[path][first:stop] = values
+            first = stop
 
     def finish(self, complete: bool, notes: dict[str, str]) -> None:
         for chunker in self._series.values():
             chunker.flush()
-        self._file.attrs.update(complete=complete, stopped=notes.get("stopped", ""))
-        self._file["truth"].attrs["infeasible"] = notes.get("infeasible", "")
+        self.file.attrs.update(complete=complete, stopped=notes.get("stopped", ""))
+        self.file["truth"].attrs["infeasible"] = notes.get("infeasible", "")
 
 
 class _Chunker:
@@ -130,7 +133,8 @@ def _add_series(file: h5py.File, path: str) -> h5py.Dataset:
     storage: dict[str, Any] = {}
     if all(shape):
         rows = min(_CHUNK_STEPS, max(_BUFFER_ENTRIES // _as_matrix(shape)[1], 64))
-        storage["chunks"] = tuple(map(_even_part, shape, (rows, _CHUNK_COLUMNS)))
+        columns = max(_CHUNK_COLUMNS, _LEAST_CHUNK_ENTRIES // rows)
+        storage["chunks"] = tuple(map(_even_part, shape, (rows, columns)))
         if series.packed:
             storage.update(compression="gzip", compression_opts=1)  # which has its own checksum
         else:

@@ -19,7 +19,7 @@ from simulator.store.layout import HDF5_FORMAT
 _LOCK_TRIES = 5
 
 
-class _Sink(io.FileIO):
+class Sink(io.FileIO):
     """A file that keeps its first failure to itself.
 
     HDF5 cannot close a file once a write has failed, and may crash trying. So it is told that
@@ -58,13 +58,13 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def replacing(path: Path, scratch: Path, durable: bool = True) -> Iterator[_Sink]:
+def replacing(path: Path, scratch: Path, durable: bool = True) -> Iterator[Sink]:
     """Write to `scratch`, and move it over `path` once it is whole.
 
     A `durable` file is on the disk by then, so that it also survives a power cut.
     """
     try:
-        with _Sink(scratch, "w+") as sink:
+        with Sink(scratch, "w+") as sink:
             try:
                 yield sink
             finally:
@@ -73,13 +73,13 @@ def replacing(path: Path, scratch: Path, durable: bool = True) -> Iterator[_Sink
                 sink.sync()
         scratch.replace(path)
         if durable:
-            _sync_folder(path.parent)
+            sync_folder(path.parent)
     finally:
         with suppress(OSError):
             scratch.unlink()
 
 
-def _sync_folder(path: Path) -> None:
+def sync_folder(path: Path) -> None:
     with suppress(OSError):  # Windows cannot open a folder
         folder = os.open(path, os.O_RDONLY)
         try:
@@ -89,7 +89,7 @@ def _sync_folder(path: Path) -> None:
 
 
 @contextmanager
-def hdf5_on(sink: _Sink) -> Iterator[h5py.File]:
+def hdf5_on(sink: Sink) -> Iterator[h5py.File]:
     """The sink as an HDF5 file: a new one, or the one that was already written to it.
 
     HDF5 calls back into Python to write, and does not survive an exception there. So Ctrl-C

@@ -1,8 +1,9 @@
 """The folder beside a run file that holds its finished checkpoints until the run is whole.
 
 An HDF5 file that is open for writing does not survive a kill. So each checkpoint is a file of its
-own, whose steps are never touched again once it has its name, and the run file is assembled from
-them at the end. One that is torn or of another run counts as not saved.
+own, whose steps are never touched again once it has its name, and one that is torn or of another
+run counts as not saved. A draft of the run file is filled alongside, but nothing depends on it: if
+it is lost, or the run ends early, the run file is assembled from the checkpoints.
 """
 
 import json
@@ -12,7 +13,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,8 +21,7 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 
 from simulator.errors import FORCE, RESUME, DpopfError, InputError
-from simulator.store.assembly import Assembly
-from simulator.store.atomic import hdf5_on, replacing, stamp
+from simulator.store.atomic import replacing, stamp, sync_folder
 from simulator.store.checkpoint_file import (
     MEMORY,
     Checkpoint,
@@ -30,11 +30,13 @@ from simulator.store.checkpoint_file import (
     read_index,
     write_checkpoint,
 )
+from simulator.store.draft import Draft
 from simulator.store.keeping import EVENTS_PATH, kept_paths
+from simulator.store.layout import SERIES
 
-# The bytes that checkpoints' memories may take, as a share of the bytes of their steps: during the
-# run, and while it is assembled.
-_MEMORY_SHARE, _LAST_MEMORY_SHARE = 0.5, 0.001
+# The bytes that checkpoints' memories may take, as a share of the bytes of their steps. The share
+# falls as the draft grows, so that the folder never holds more than twice the final file.
+_FIRST_MEMORY_SHARE, _LAST_MEMORY_SHARE = 0.5, 0.001
 
 
 class LostCheckpointError(DpopfError):
@@ -52,6 +54,8 @@ class Checkpoints:
         self.may_replace: list[int] | None = None  # the stamp of the file that `force` gave up
         self.kept = kept_paths(["all"], ac=False)
         self._scratch = self.folder / "writing.tmp"
+        self._draft: Draft | None = None  # if there is one, it holds every saved step
+        self._draft_path = self.folder / "draft.tmp"
         self._stamps = self.folder / "stamps.json"
         self._header_bytes = b""
         self._checksum = 0  # of the header, which ties each checkpoint to this run
@@ -87,6 +91,8 @@ class Checkpoints:
         records = (self._stamps, self._stamps.with_suffix(".tmp"), self._scratch)
         for path in (self.header, *records, *self.folder.glob("steps-*.bin")):
             path.unlink(missing_ok=True)
+        if self._draft is None:  # a killed run may have left one
+            self._draft_path.unlink(missing_ok=True)
         self._saved, self._memories, self._synced = [], [], 0
 
     def save(self, checkpoint: Checkpoint) -> None:
@@ -99,11 +105,39 @@ class Checkpoints:
         )
         with self._writing():
             with replacing(self._path(checkpoint.first), self._scratch, durable=False) as sink:
+                self._on_draft(lambda draft: draft.add(checkpoint.steps, series))
                 index = write_checkpoint(sink, checkpoint, self._checksum)
+                self._on_draft(Draft.wait)
             saved.append(index)
             if index.memory_bytes:
                 self._memories.append(index)
-            self._trim_memories(_MEMORY_SHARE)
+            left = 1 - (index.first + index.steps) / self._draft.steps if self._draft else 1
+            self._trim_memories(max(_FIRST_MEMORY_SHARE * left, _LAST_MEMORY_SHARE))
+
+    @contextmanager
+    def drafting(self, steps: int) -> Iterator[None]:
+        """Fill a run file of this many steps while they are saved, for `assemble` to finish."""
+        self._draft = self._new_draft(self._draft_path, steps)
+        try:
+            self._on_draft(self._add_saved)
+            yield
+        finally:
+            self._drop_draft()
+
+    def _on_draft(self, action: Callable[[Draft], None]) -> None:
+        """If the draft cannot be written, the run goes on without it."""
+        try:
+            if self._draft:
+                action(self._draft)
+        except OSError:
+            self._drop_draft()
+
+    def _drop_draft(self) -> None:
+        if self._draft:
+            self._draft.close()
+            self._draft = None
+            with suppress(OSError):
+                self._draft_path.unlink()
 
     @contextmanager
     def saving(self, behind: bool) -> Iterator[Callable[[Checkpoint], None]]:
@@ -184,35 +218,50 @@ class Checkpoints:
         """What a saved checkpoint handed on to the next."""
         return {path.removeprefix(MEMORY): a.copy() for path, a in self.read(first, MEMORY)}
 
-    def assemble(self, target: Path, complete: bool) -> None:
-        """Write the header and every saved checkpoint as one run file."""
-        if not complete:
-            with replacing(target, target.with_suffix(".tmp"), durable=False) as sink:
-                self._fill(sink, complete)
-            return
-        with self._writing(), replacing(_followed(target), self._scratch) as sink:
-            self._trim_memories(_LAST_MEMORY_SHARE)
-            with suppress(OSError):
-                shutil.copymode(target, self._scratch)
-            self._fill(sink, complete)
-            sink.sync()
-            if stamp(target) not in (None, self.may_replace):
-                raise InputError(
-                    f"another file was put at {target} during the run. Move it away and add "
-                    f"{RESUME}, or add {RESUME} and {FORCE} to replace it. Every step is saved."
-                )
-            self._note(result=stamp(self._scratch))
+    def copy_to(self, target: Path) -> None:
+        """Write the steps that are saved so far as an incomplete run file."""
+        with closing(self._new_draft(target, self.steps)) as draft:
+            self._add_saved(draft)
+            self._finish(draft, complete=False)
 
-    def _fill(self, sink: Any, complete: bool) -> None:
+    def assemble(self) -> None:
+        """Make a whole run file of the saved steps, and move it into place."""
+        with self._writing(), ExitStack() as tidy:
+            tidy.callback(self._drop_draft)
+            self._trim_memories(_LAST_MEMORY_SHARE)
+            if self._draft is None or self._draft.steps != self.steps:
+                self._drop_draft()
+                self._draft = self._new_draft(self._draft_path, self.steps)
+                self._add_saved(self._draft)
+            self._finish(self._draft, complete=True)
+            self._deliver(self.output)
+
+    def _new_draft(self, path: Path, steps: int) -> Draft:
+        self.saved()  # which reads the header of a run that another process began
+        return Draft(path, self._header_bytes, steps)
+
+    def _add_saved(self, draft: Draft) -> None:
+        for part in self.saved():
+            arrays = self.read(part.first)
+            draft.add(part.steps, {path: values for path, values in arrays if path in SERIES})
+
+    def _finish(self, draft: Draft, complete: bool) -> None:
         saved = self.saved()
-        sink.write(self._header_bytes)
-        with hdf5_on(sink) as file, ThreadPoolExecutor(1) as thread:
-            assembly = Assembly(file, self.steps, sum(part.events for part in saved))
-            for part in saved:
-                arrays = _one_ahead(self.read(part.first), thread)
-                assembly.add(part.steps, part.events, arrays, sink.check)
-            notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
-            assembly.finish(complete, notes)
+        events = (dict(self.read(part.first, EVENTS_PATH)) for part in saved if part.events)
+        notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
+        draft.finish(sum(part.events for part in saved), events, notes, complete)
+
+    def _deliver(self, target: Path) -> None:
+        if stamp(target) not in (None, self.may_replace):
+            raise InputError(
+                f"another file was put at {target} during the run. Move it away and add "
+                f"{RESUME}, or add {RESUME} and {FORCE} to replace it. Every step is saved."
+            )
+        with suppress(OSError):
+            shutil.copymode(target, self._draft_path)
+        self._note(result=stamp(self._draft_path))
+        self._draft_path.replace(_followed(target))
+        sync_folder(_followed(target).parent)
 
     def _write_header(self) -> None:
         with self._writing():
@@ -252,16 +301,6 @@ class Checkpoints:
 
     def _path(self, first: int) -> Path:
         return self.folder / f"steps-{first:09d}.bin"
-
-
-def _one_ahead(
-    arrays: Iterator[tuple[str, NDArray[Any]]], thread: ThreadPoolExecutor
-) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Each array is read and tested on the thread while the one before it is in use."""
-    reading = thread.submit(next, arrays, None)
-    while (array := reading.result()) is not None:
-        reading = thread.submit(next, arrays, None)
-        yield array
 
 
 def _followed(path: Path) -> Path:

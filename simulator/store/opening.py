@@ -56,7 +56,7 @@ def _unfinished(path: Path, partial: bool) -> h5py.File | None:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             snapshot = Path(folder) / "saved.h5"
-            checkpoints.assemble(snapshot, complete=False)
+            checkpoints.copy_to(snapshot)
             return open_file(snapshot)
     except LostCheckpointError:  # its writer has finished or started over in the meantime
         return _unfinished(path, partial)

@@ -202,11 +202,24 @@ def test_a_damaged_header_never_reaches_the_result(tmp_path, broken_off):
     assert contents(finish(short(16), path, resume=True, force=True)) == whole
 
 
-def test_damage_during_the_run_is_caught_at_the_end(tmp_path):
+def test_damage_during_the_run_never_reaches_the_result(tmp_path, broken_off):
+    """A run that stops early is assembled from its checkpoints, and a whole one is not."""
+
     def spoil(step):
         if step.number == 11:
             flip(tmp_path / "run.h5.partial/steps-000000000.bin", 3_000)
 
+    def stop_early(simulation):
+        yield simulation.env.timeout(14)
+        simulation.stop()
+
+    path = finish(short(16), tmp_path / "run.h5", on_release=spoil)
+    found, whole = contents(path), contents(broken_off / "whole.h5")
+    assert {key for key in whole if found[key] != whole[key]} == {
+        "truth@scripted",
+        "ledger@caveats",
+    }
+    path.unlink()
     with pytest.raises(simulator.DpopfError, match=r"steps-0+\.bin is damaged"):
-        finish(short(), tmp_path / "run.h5", on_release=spoil)
+        finish(short(16), path, on_release=spoil, processes=[stop_early])
     assert names(tmp_path) == ["run.h5.partial"]

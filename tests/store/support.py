@@ -109,7 +109,7 @@ def exit_code(function, *arguments):
 def signalled_at(moment, number, data, path, options):
     """Run, and get a signal just before the `moment`th thing that is done to the disk."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    count, writes, write = 0, 0, atomic._Sink.write
+    count, writes, write = 0, 0, atomic.Sink.write
 
     def tick():
         nonlocal count
@@ -130,7 +130,7 @@ def signalled_at(moment, number, data, path, options):
         return write(sink, data)
 
     sys.addaudithook(audit)
-    atomic._Sink.write = watched_write
+    atomic.Sink.write = watched_write
     try:
         finish(data, path, **options)
     except KeyboardInterrupt:

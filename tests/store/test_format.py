@@ -119,7 +119,7 @@ def assembled(path, lengths, series, source="radial15"):
     checkpoints.begin(header_image(study, Measured(), scripted=False))
     for first, length in zip(np.cumsum([0, *lengths]).tolist(), lengths, strict=False):
         checkpoints.save(Checkpoint(first, length, series(first, first + length)))
-    checkpoints.assemble(path, complete=True)
+    checkpoints.assemble()
     shutil.rmtree(checkpoints.folder)
     return path
 
@@ -153,7 +153,7 @@ def test_what_a_stretch_hands_on_comes_back_and_stays_out_of_the_file(tmp_path):
     checkpoints.folder.mkdir()
     checkpoints.begin(header_image(load_study(short()), Measured(), scripted=False))
     checkpoints.save(Checkpoint(0, 1, {}, {"on": np.zeros(1, int)}, memory=memory))
-    (later := Checkpoints(path)).assemble(path, complete=True)
+    (later := Checkpoints(path)).assemble()
     assert repr(later.memory(0)) == repr(memory)
     assert not [key for key in contents(path) if "memory" in key]
 

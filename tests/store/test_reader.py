@@ -93,14 +93,13 @@ def test_an_unfinished_run_is_read_only_on_request(tmp_path, run):
 
 def test_reading_a_run_that_finishes_meanwhile(tmp_path, monkeypatch):
     break_off(DATA, tmp_path / "run.h5", 2)
-    assemble = Checkpoints.assemble
+    copy_to = Checkpoints.copy_to
 
-    def overtaken(self, target, complete):
-        if not complete:
-            finish(DATA, tmp_path / "run.h5", resume=True)
-        assemble(self, target, complete)
+    def overtaken(self, target):
+        finish(DATA, tmp_path / "run.h5", resume=True)
+        copy_to(self, target)
 
-    monkeypatch.setattr(Checkpoints, "assemble", overtaken)
+    monkeypatch.setattr(Checkpoints, "copy_to", overtaken)
     with open_run(tmp_path / "run.h5", partial=True) as run:
         assert run.complete
 

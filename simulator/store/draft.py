@@ -1,0 +1,60 @@
+"""A run file in the making, which a thread of its own fills while its caller goes on."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from simulator.store.assembly import Arrays, Assembly
+from simulator.store.atomic import Sink, hdf5_on
+
+
+class Draft:
+    """The file at `path`, for exactly this many steps. It is whole only after `finish`.
+
+    HDF5 is called on that thread alone, where Ctrl-C cannot break into it.
+    """
+
+    def __init__(self, path: Path, header: bytes, steps: int) -> None:
+        self.path, self.steps = path, steps
+        self._thread, self._opened = ThreadPoolExecutor(1), ExitStack()
+        self._last: Future[None] = self._thread.submit(self._begin, header)
+
+    def add(self, steps: int, series: Arrays) -> None:
+        """Start on the next steps. A failure to write them is raised by a later call."""
+        self._after_the_last(lambda: self._assembly.add(steps, series))
+
+    def wait(self) -> None:
+        self._last.result()
+
+    def finish(
+        self, events: int, tables: Iterable[Arrays], notes: dict[str, str], complete: bool
+    ) -> None:
+        """`tables` hold this many events. A `complete` file is on the disk when this returns."""
+        self._after_the_last(lambda: self._assembly.add_events(events, tables))
+        self._after_the_last(lambda: self._assembly.finish(complete, notes))
+        self._after_the_last(self._assembly.file.close)
+        if complete:
+            self._after_the_last(self._sink.sync)
+        self._after_the_last(self._opened.close)
+        self.wait()
+
+    def close(self) -> None:
+        self._thread.submit(self._opened.close)
+        self._thread.shutdown()
+
+    def _begin(self, header: bytes) -> None:
+        self._sink = self._opened.enter_context(Sink(self.path, "w+"))
+        self._sink.write(header)
+        self._assembly = Assembly(self._opened.enter_context(hdf5_on(self._sink)), self.steps)
+
+    def _after_the_last(self, task: Callable[[], Any]) -> None:
+        def checked() -> None:
+            try:
+                task()
+            finally:
+                self._sink.check()
+
+        self.wait()
+        self._last = self._thread.submit(checked)
