@@ -9,7 +9,11 @@ class Settings(BaseModel):
     """Frozen, with unknown keys and NaN refused. Numbers may stand for node names."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
     )
 
     @field_validator("*", mode="before")

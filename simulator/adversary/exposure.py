@@ -17,7 +17,7 @@ from simulator.accounting.run import Run
 from simulator.accounting.spending import promised_mu
 from simulator.adversary.observers import Observer
 from simulator.adversary.sensing import sensitivities
-from simulator.arrays import Floats
+from simulator.arrays import Bools, Floats
 from simulator.grid.physics import grid_model
 from simulator.mechanisms.kinds import CLAIMED, DECLARED, PROVED, Kind, Perturbs
 from simulator.privacy.leak import RESOLUTION, SensedNoise
@@ -71,7 +71,7 @@ class Exposure:
         group = run.hdf5.get("truth/exposure")
         self._stored = {name: group[name][()] for name in EXPOSURE} if group else {}
         self.samples = len(self._stored.get("step", ()))
-        self._last: tuple[Observer, list[SensedNoise]] | None = None
+        self._last: tuple[Observer, Bools, Floats] | None = None  # and its `_leaks_to`
 
     @cached_property
     def _unplanned(self) -> dict[str, int]:
@@ -127,7 +127,7 @@ class Exposure:
         """The largest leak μ over the sampled steps and both neighbours, if it can be measured."""
         if observer.sees_prices or not self._is_measured(customer):
             return None
-        pair, worst = self._neighbours(customer), 0.0
+        pair = self._neighbours(customer)
         had_noise = self._stored["load_change"] != 0
         own = had_noise[:, pair.start]
         if self.run.kind.dispatch.perturbs is not Perturbs.POLICY:
@@ -136,34 +136,29 @@ class Exposure:
             if not set(observer.labels(self.run.feeder)) <= {f"flow_p:{name}" for name in noisy}:
                 return None
         new_policy = (self._stored["std_change"][:, pair] > MEASURING_SLACK).any(axis=1)
-        response_of = self._response_of(observer)
-        for sample, noise in enumerate(self._noise_seen_by(observer, response_of)):
-            if not own[sample]:
-                continue
-            # Noise that fills only part of the sensors' space moves that part when it changes.
-            if noise.thin and not observer.noise.all() and new_policy[sample]:
-                return math.inf
-            shifts = (self._stored[name][sample, pair] for name in ("shift_p", "shift_q"))
-            worst = max(worst, noise.mu(response_of(*shifts)))
-        return worst
-
-    def _noise_seen_by(self, observer: Observer, response_of: _Response) -> list[SensedNoise]:
-        """Cσ at each sample."""
         if self._last is None or self._last[0] != observer:
-            grid, beta = self.grid, self._stored["load_change"]
-            points = [place if q == "voltage" else 0 for q, place in observer.sensors]
-            is_voltage = observer.is_voltage
-            per_mw = np.where(is_voltage, np.maximum(grid.reach[points], 1e-12), 1.0)
-            factors = []
-            for response, squared in zip(
-                self._stored["response"], self._stored["squared_voltage"], strict=True
-            ):
-                own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared[points])), 1)
-                own = np.maximum(own, RESOLUTION * beta[beta > 0].min() * per_mw)
-                seen = response_of(-response, -response * self.run.feeder.tan_phi)
-                factors.append(SensedNoise.of(seen, own))
-            self._last = observer, factors
-        return self._last[1]
+            self._last = observer, *self._leaks_to(observer)
+        _, thin, leaks = self._last
+        # Noise that fills only part of the sensors' space moves that part when it changes.
+        if not observer.noise.all() and (thin & new_policy)[own].any():
+            return math.inf
+        return float(leaks[own, pair].max(initial=0.0))
+
+    def _leaks_to(self, observer: Observer) -> tuple[Bools, Floats]:
+        """Whether Cσ is thin, (sample,), and the leak μ of each change, (sample, neighbour)."""
+        stored, beta = self._stored, self._stored["load_change"]
+        response_of, is_voltage = self._response_of(observer), observer.is_voltage
+        points = np.array([place if q == "voltage" else 0 for q, place in observer.sensors])
+        per_mw = np.where(is_voltage, np.maximum(self.grid.reach[points], 1e-12), 1.0)
+        thin, leaks = np.zeros(self.samples, dtype=bool), np.zeros(beta.shape)
+        for sample, response in enumerate(stored["response"]):
+            squared = stored["squared_voltage"][sample, points]
+            own = observer.noise * np.where(is_voltage, 2 * np.sqrt(np.abs(squared)), 1)
+            own = np.maximum(own, RESOLUTION * beta[beta > 0].min() * per_mw)
+            noise = SensedNoise.of(response_of(-response, -response * self.run.feeder.tan_phi), own)
+            shifts = response_of(stored["shift_p"][sample], stored["shift_q"][sample])
+            thin[sample], leaks[sample] = noise.thin, noise.leaks(shifts)
+        return thin, leaks
 
     def _response_of(self, observer: Observer) -> _Response:
         """From more power drawn to the change in the readings, with voltages squared.

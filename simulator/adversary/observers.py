@@ -45,21 +45,21 @@ class Observer:
     power_noise: float = 0.0  # standard deviation of each flow reading, MW or Mvar
     voltage_noise: float = 0.0  # of each voltage reading, per unit
 
-    @property
+    @cached_property
     def noise(self) -> Floats:
         """Each sensor's standard deviation. A published price has none."""
         stds = {"voltage": self.voltage_noise, PRICE: 0.0}
         return np.array([stds.get(quantity, self.power_noise) for quantity, _ in self.sensors])
 
-    @property
+    @cached_property
     def is_voltage(self) -> Bools:
         return np.array([quantity == "voltage" for quantity, _ in self.sensors], dtype=bool)
 
-    @property
+    @cached_property
     def is_price(self) -> Bools:
         return np.array([quantity == PRICE for quantity, _ in self.sensors], dtype=bool)
 
-    @property
+    @cached_property
     def sees_prices(self) -> bool:
         return any(quantity == PRICE for quantity, _ in self.sensors)
 

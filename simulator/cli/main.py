@@ -84,6 +84,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The process is ours. Its imports make many lasting objects, which need no collecting.
         gc.set_threshold(1_000_000, 20, 100)
         atexit.register(gc.freeze)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin on the second core
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for consoles with no Greek

@@ -1,6 +1,6 @@
 """Plans at neighbouring loads, from which any observer's leak can be measured later."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -94,11 +94,11 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     drawn_p, drawn_q = plans.drawn_p, plans.drawn_q
     drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
     response = plans.response(0)
-    std = _flow_std(limits, response)
+    responses = (plans.response(k) for k in np.flatnonzero(plans.planned))
+    stds = _flow_stds(limits, responses)
     std_change = np.full(count, np.nan)
-    for k in np.flatnonzero(plans.planned[1:]).tolist():
-        difference = np.abs(_flow_std(limits, plans.response(k + 1)) - std)
-        std_change[k] = (difference / np.maximum(std, std.max() / 100)).max()
+    differences = np.abs(stds[1:] - stds[0]) / np.maximum(stds[0], stds[0].max() / 100)
+    std_change[plans.planned[1:]] = differences.max(axis=1)
     return {
         "step": np.array(step),
         "load_change": load_change,
@@ -110,12 +110,18 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     }
 
 
-def _flow_std(limits: Limits, response: Floats) -> Floats:
-    """Of each line, from the response of each node's DER to each noise."""
-    output = response[:, limits.ders]
-    output[:, limits.solar] = 0
-    flows = limits.response(output)[:, limits.flow_p][:, 1:]
-    return np.sqrt(np.einsum("nl,nl->l", flows, flows))
+def _flow_stds(limits: Limits, responses: Iterable[Floats]) -> Floats:
+    """Of each line, (plan, line), from each plan's response of each node's DER to each noise."""
+    sited = limits.ders[: limits.solar.start]
+    per_der = limits.response(np.eye(len(sited), len(limits.ders)))[:, limits.flow_p][:, 1:].copy()
+    stds: list[Floats] = []
+    last = None
+    for response in responses:
+        if last is None or not np.array_equal(response, last):
+            flows, last = response[:, sited] @ per_der, response
+            std = np.sqrt(np.einsum("nl,nl->l", flows, flows))
+        stds.append(std)
+    return np.array(stds)
 
 
 def _refuted(study: Study, arrays: dict[str, Floats]) -> Bools:

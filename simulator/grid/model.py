@@ -23,7 +23,8 @@ class GridState:
     @property
     def voltage(self) -> Floats:
         """Per-unit magnitude. A load far past collapse gives a negative u, which reads as 0."""
-        return np.sqrt(np.maximum(self.squared_voltage, 0.0))
+        squared = np.maximum(self.squared_voltage, 0.0)
+        return np.sqrt(squared, out=squared)
 
 
 class GridModel(Protocol):

@@ -109,7 +109,9 @@ class Network:
         """The phases to which a node is connected, and any points between two of them."""
         wires = self.leg_ends[self.leg_node == node].ravel()
         live = wires[(wires != GROUND) & is_live(self.voltage[wires], self.point_kv[wires])]
-        return np.flatnonzero(np.isin(self.point_ends, [*live, GROUND]).all(axis=1))
+        own = np.zeros(len(self.voltage) + 1, dtype=bool)
+        own[live] = own[GROUND] = True
+        return np.flatnonzero(own[self.point_ends[:, 0]] & own[self.point_ends[:, 1]])
 
     @property
     def node_bus(self) -> Ints:

@@ -91,7 +91,8 @@ class Tangent:
     def backward(self, weights: Floats) -> Floats:
         """The gradient, (case, input), of weighted sums of the outputs."""
         if self.dense is not None:
-            return weights @ self.dense.T
+            used = np.flatnonzero(weights.any(axis=0))  # often a few sensors of thousands
+            return weights[:, used] @ self.dense[:, used].T
         gradient = self._through(self.per_voltage.T, "T", self.injected.T, weights)
         per_input, per_offset = np.hsplit(gradient + weights @ self.per_cause, [len(self.nominal)])
         return per_input + per_offset @ self.taps.offset_per_input

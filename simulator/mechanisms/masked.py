@@ -108,9 +108,10 @@ class Masked(Mechanism):
             drawn += missed
             saturated |= missed.any(axis=1)
         release.status[saturated] = Status.SATURATED
-        release.violation[saturated] = self.limits.grid_violation(
-            release.drawn_p[saturated], release.drawn_q[saturated]
-        )
+        if saturated.any():
+            release.violation[saturated] = self.limits.grid_violation(
+                release.drawn_p[saturated], release.drawn_q[saturated]
+            )
         release.draws[:] = 1
         release.details["masked_load_p"] = masked_p
         return release

@@ -24,8 +24,8 @@ class SensedNoise:
     def of(cls, effect: Floats, sensor_noise: Floats) -> "SensedNoise":
         """`effect` is that of one standard deviation of each noise, (noise, sensor)."""
         whiten = 1 / sensor_noise
-        _, spread, basis = np.linalg.svd(effect * whiten, full_matrices=False)
-        return cls(whiten, basis, spread)
+        basis, spread, _ = np.linalg.svd((effect * whiten).T, full_matrices=False)
+        return cls(whiten, basis.T, spread)
 
     @property
     def thin(self) -> bool:
@@ -33,13 +33,16 @@ class SensedNoise:
         return bool((self.spread > UNCOVERED_MU).sum() < len(self.whiten))
 
     def mu(self, changes: Floats) -> float:
-        """The largest Mahalanobis norm of these changes in the mean readings, (case, sensor).
+        """The largest of the `leaks`."""
+        return float(self.leaks(changes).max())
+
+    def leaks(self, changes: Floats) -> Floats:
+        """The Mahalanobis norm of each of these changes in the mean readings, (case, sensor).
 
         A change that is NaN, as for a neighbour with no plan, is hidden by no noise.
         """
         changes = changes * self.whiten
         along = changes @ self.basis.T
-        across = changes - along @ self.basis
-        squared = (along**2 / (self.spread**2 + 1)).sum(axis=1) + (across**2).sum(axis=1)
-        worst = float(np.sqrt(squared.max()))
-        return worst if worst < UNCOVERED_MU else np.inf
+        changes -= along @ self.basis
+        squared = (along**2 / (self.spread**2 + 1)).sum(axis=1) + np.vecdot(changes, changes)
+        return np.where(squared < UNCOVERED_MU**2, np.sqrt(squared), np.inf)

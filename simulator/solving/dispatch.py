@@ -107,10 +107,7 @@ class _Planner:
         self.tie_break[limits.solar] *= -1
 
     def plan(self) -> Plans:
-        every = np.arange(len(self.inputs))
-        self._settle(every[:1], every[:1])
-        if not len(self.rows.index):
-            self._settle_unconstrained(every[1:])
+        self._settle_unconstrained()
         for steps, starts in self._waves():
             self._settle(steps, starts)
             reached(int(self.settled.sum()))
@@ -119,10 +116,10 @@ class _Planner:
         cost = self.base + self.limits.added_cost(self.output, self.price)
         return Plans(self.output, self.feasible, cost, self.gap, self.solves)
 
-    def _settle_unconstrained(self, steps: Ints) -> None:
-        """Settle at once the steps at which the merit order breaks no limit."""
+    def _settle_unconstrained(self) -> None:
+        """Settle at once the steps at which the merit order breaks no limit, while most do."""
         limits = self.limits
-        for some in self._parts(steps):
+        for some in self._parts(np.arange(len(self.inputs))):
             self._solve(some, some)
             _, excess = limits.excess_at(self.output[some], self.inputs[some])
             free = some[excess.max(axis=1, initial=0) <= limits.tolerance / 10]
@@ -133,6 +130,8 @@ class _Planner:
     def _waves(self) -> Iterator[tuple[Ints, Ints]]:
         """Some unsettled steps, and for each the earlier step whose basis it starts from."""
         count = len(self.inputs)
+        if not self.settled[:1].all():
+            yield np.zeros(1, dtype=int), np.zeros(1, dtype=int)
         for wider, stride in pairwise((max(count, 1), *_STRIDES)):
             steps = np.arange(0, count, stride)
             for some in self._parts(steps[(steps % wider > 0) & ~self.settled[steps]]):

@@ -7,6 +7,8 @@ import numpy as np
 
 from simulator.arrays import Floats
 
+_LEADING_AXES = 24
+
 
 @dataclass(frozen=True, eq=False)
 class StateMap:
@@ -23,23 +25,29 @@ class StateMap:
 
     def box_around(self, causes: Floats) -> tuple[Floats, Floats]:
         """A centre and a reach, (state,), within which the state of each of these cases lies."""
-        axes, slopes, magnitudes = self._turned
-        centre, reach = box(causes if axes is None else causes @ axes)
-        return slopes @ centre + self.idle, magnitudes @ reach
+        if not is_tall(*self.slopes.shape):
+            centre, reach = box(causes)
+            return self.at(centre), self._magnitudes @ reach
+        axes, leading, rest = self._principal
+        centre, reach = box(along := causes @ axes)
+        apart = np.linalg.norm((along - centre)[:, _LEADING_AXES:], axis=1).max()
+        return self.at(axes @ centre), leading @ reach[:_LEADING_AXES] + rest * apart
 
     @cached_property
-    def _turned(self) -> tuple[Floats | None, Floats, Floats]:
-        """The axes in which to box the causes, and the slopes along them with their sizes.
+    def _magnitudes(self) -> Floats:
+        return np.abs(self.slopes)
 
-        Along a circuit's wires, thousands of voltages follow a few sums of the loads. A box in the
-        principal axes is then far tighter than one in which every home peaks at once.
+    @cached_property
+    def _principal(self) -> tuple[Floats, Floats, Floats]:
+        """The principal axes, the sizes of the slopes along the first, and the norm of the rest.
+
+        Along a circuit's wires, thousands of voltages follow a few sums of the loads. A box in
+        those axes is far tighter than one in which every home peaks at once.
         """
-        if not is_tall(*self.slopes.shape):
-            return None, self.slopes, np.abs(self.slopes)
         weighted = self.slopes * self.weights[:, None]
-        axes = np.linalg.eigh(weighted.T @ weighted).eigenvectors
-        slopes = self.slopes @ axes
-        return axes, slopes, np.abs(slopes)
+        axes = np.linalg.eigh(weighted.T @ weighted).eigenvectors[:, ::-1].copy()
+        leading, rest = np.hsplit(self.slopes @ axes, [_LEADING_AXES])
+        return axes, np.abs(leading), np.sqrt(np.einsum("sa,sa->s", rest, rest))
 
 
 def is_tall(states: int, causes: int) -> bool:

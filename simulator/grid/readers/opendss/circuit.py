@@ -1,6 +1,7 @@
 """From a solved and frozen engine to a `Network`."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -73,7 +74,7 @@ def read_network(engine: Engine, customers: list[Customer]) -> tuple[Network, Fl
     beyond_source = ~np.isin(bus, bus[branch_wire[supplies]])
     inner = live & beyond_source
     floating = live & _floating(admittance, np.where(live, voltage, 0), kv, bus)
-    off_centre = _off_centre(wires, voltage / kv)
+    off_centre = _off_centre(three_phases(wires, buses), voltage / kv)
     pairs = _pairs(beyond_source & (floating | off_centre), bus)
     phase = [name.rpartition(".")[2] for name in wires]
     opposed = np.cos(np.angle(voltage[pairs[:, 0]] * voltage[pairs[:, 1]].conj())) < -0.95
@@ -156,15 +157,23 @@ def _floating(admittance: sparse.sparray, voltage: Phasors, kv: Floats, bus: Int
     return np.asarray(common > _FLOATING * balanced)[bus]
 
 
-def _off_centre(wires: tuple[str, ...], per_unit: Phasors) -> Bools:
+def three_phases(wires: Sequence[str], buses: Sequence[str]) -> Ints:
+    """(bus, 3): where its phases 1, 2 and 3 stand among the wires, or -1 for one that it lacks."""
+    at = {name: k for k, name in enumerate(wires)}
+    return np.array([[at.get(f"{bus}.{phase}", -1) for phase in "123"] for bus in buses])
+
+
+def sides(corners: Phasors) -> Floats:
+    """The line-to-line voltages, (bus, 3), of three phases' voltages to ground."""
+    return np.asarray(np.abs(corners - np.roll(corners, 1, axis=1)))
+
+
+def _off_centre(phases: Ints, per_unit: Phasors) -> Bools:
     """The phases of each delta that is open, or is grounded at a corner or along one side."""
-    at, found = {name: k for k, name in enumerate(wires)}, np.zeros(len(wires), dtype=bool)
-    for bus in {name.rpartition(".")[0] for name in wires}:
-        phases = [at[name] for phase in "123" if (name := f"{bus}.{phase}") in at]
-        if len(phases) == 3:
-            corners = per_unit[phases]
-            sides = np.abs(corners - np.roll(corners, 1))
-            found[phases] = sides.min() > 0.8 * sides.max() and abs(corners.mean()) > _OFF_CENTRE
+    phases, found = phases[(phases >= 0).all(axis=1)], np.zeros(len(per_unit), dtype=bool)
+    lengths, centre = sides(per_unit[phases]), per_unit[phases].mean(axis=1)
+    even = lengths.min(axis=1) > 0.8 * lengths.max(axis=1)
+    found[phases[even & (np.abs(centre) > _OFF_CENTRE)]] = True
     return found
 
 

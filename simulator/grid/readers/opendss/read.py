@@ -12,7 +12,7 @@ from simulator.errors import InputError, listing, plural
 from simulator.grid.checks import check_size
 from simulator.grid.feeder import Feeder
 from simulator.grid.network import Network, Script
-from simulator.grid.readers.opendss.circuit import read_network
+from simulator.grid.readers.opendss.circuit import read_network, sides, three_phases
 from simulator.grid.readers.opendss.controls import protection_notes, stop_unfollowed
 from simulator.grid.readers.opendss.customers import Customer, disable_opened, read_customers
 from simulator.grid.readers.opendss.elements import read_elements
@@ -137,16 +137,16 @@ def _rebase_deltas(session: Session) -> list[str]:
 
 def _better_bases(circuit: Any) -> dict[str, float]:
     """The listed kV that fits each bus whose own base is far from its line-to-line voltages."""
+    buses, bases = circuit.AllBusNames, circuit.Settings.VoltageBases
+    phases = three_phases(circuit.AllNodeNames, buses)
+    (whole,) = np.nonzero((phases >= 0).all(axis=1))
+    across = sides(phasors(circuit.AllBusVolts)[phases[whole]] / 1e3).mean(axis=1)
+    nearest = bases[np.abs(bases - across[:, None]).argmin(axis=1)]
     found = {}
-    for bus in circuit.Buses:
-        phases = phasors(bus.Voltages)[np.isin(bus.Nodes, (1, 2, 3))] / 1e3
-        if len(phases) == 3 and bus.kVBase:
-            across = np.abs(phases - np.roll(phases, 1)).mean()
-            bases = circuit.Settings.VoltageBases
-            nearest = bases[np.abs(bases - across).argmin()]
-            far_off = not 2 / 3 < across / (3**0.5 * bus.kVBase) < 3 / 2
-            if far_off and abs(across - nearest) < nearest / 5:
-                found[bus.Name] = float(nearest)
+    for k, kv, level in zip(whole.tolist(), across.tolist(), nearest.tolist(), strict=True):
+        own = 3**0.5 * circuit.Buses(k).kVBase
+        if own and not 2 / 3 < kv / own < 3 / 2 and abs(kv - level) < level / 5:
+            found[buses[k]] = level
     return found
 
 
