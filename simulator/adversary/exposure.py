@@ -116,8 +116,9 @@ class Exposure:
         shift, beta = self._stored["shift_p"][:, pair][beta > 0], beta[beta > 0]
         if np.isnan(shift).any() and not found:
             found.append("a neighbouring load has no feasible plan")
-        moved = np.abs(self.grid.response(np.nan_to_num(shift), 0 * np.nan_to_num(shift)).flow_p)
-        if (ratio := (moved[:, node] / beta).max()) > 1 + MEASURING_SLACK:
+        per_mw, _ = sensitivities(self.grid, Observer("own-flow", (("flow_p", node),)))
+        moved = np.abs(np.nan_to_num(shift) @ per_mw[:, 0])
+        if (ratio := (moved / beta).max()) > 1 + MEASURING_SLACK:
             found.append(f"the sensitivity is above β: the own flow moves by {ratio:.3g} β")
         if (change := np.nan_to_num(self._stored["std_change"][:, pair]).max()) > MEASURING_SLACK:
             found.append(f"the noise policy changes with the secret: a flow's std by {change:.1%}")

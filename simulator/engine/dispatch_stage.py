@@ -65,7 +65,9 @@ class DispatchStage:
         self.study, self.options = study, study.scenario.mechanism
         self._starting = study.mechanism()
         self._memory: Memory | None = None
-        self._nonprivate = Deterministic(Limits(study.feeder), self.options)
+        # A circuit's limits take long to set up. A balanced feeder's are used on another thread.
+        limits = self._starting.limits if study.feeder.network else Limits(study.feeder)
+        self._nonprivate = Deterministic(limits, self.options)
         self._planners = lru_cache(maxsize=8)(self._build_planners)
 
     def planners(self, conditions: Conditions, beta: tuple[float, ...] | None = None) -> Planners:

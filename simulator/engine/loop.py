@@ -12,10 +12,10 @@ from simulator.engine import recording
 from simulator.engine.conditions import Conditions
 from simulator.engine.ledger_stage import BudgetSpentError
 from simulator.engine.pipeline import Pipeline
-from simulator.engine.recording import Arrays
 from simulator.engine.simulation import Callback, Controls, Process, Simulation, Step, start_events
 from simulator.progress import Advance, following
 from simulator.scenario.batch import Batch
+from simulator.store.assembly import Arrays
 from simulator.store.checkpoint_file import Checkpoint
 from simulator.store.checkpoints import Checkpoints
 
@@ -77,6 +77,7 @@ class Loop:
         inputs = Batch.of(first, loads, study.public.batch(first, stop))
         parts: list[Arrays] = []
         notes: dict[str, str] = {}
+        drawn: Arrays = {}
         step, length = first, stop - first
         while step < stop and not controls.stopped:
             conditions = controls.conditions
@@ -92,6 +93,9 @@ class Loop:
             used = self._release(series, step, results.steps)
             pipeline.commit(results, used)
             parts.append({path: values[:used] for path, values in series.items()})
+            if used == stop - first:
+                release = results.dispatched.release
+                drawn = {"p": release.drawn_p, "q": release.drawn_q}
             if not self.explained:
                 status = results.dispatched.release.status[:used]
                 if why := pipeline.dispatch.explain(
@@ -111,7 +115,7 @@ class Loop:
             series = recording.without_blanks(series)
         events = recording.events_of(loads, study.axis.start + step * study.axis.step_seconds)
         memory = pipeline.memory() if stop < study.axis.steps else {}
-        return Checkpoint(first, step - first, series, events, notes, memory)
+        return Checkpoint(first, step - first, series, events, notes, memory, drawn)
 
     def _release(self, series: Arrays, first: int, steps: int) -> int:
         """Let the clock pass these steps. Returns how many, should the conditions change."""

@@ -94,7 +94,7 @@ def _sample(study: Study, planners: Planners, step: int) -> Sample | None:
     drawn_p, drawn_q = plans.drawn_p, plans.drawn_q
     drawn_p[~plans.planned] = drawn_q[~plans.planned] = np.nan
     response = plans.response(0)
-    responses = (plans.response(k) for k in np.flatnonzero(plans.planned))
+    responses = (plans.response(k) for k in np.flatnonzero(plans.planned).tolist())
     stds = _flow_stds(limits, responses)
     std_change = np.full(count, np.nan)
     differences = np.abs(stds[1:] - stds[0]) / np.maximum(stds[0], stds[0].max() / 100)

@@ -1,16 +1,13 @@
 """From the pipeline's results to the series of a run file. Only here do they get their paths."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from simulator.engine.pipeline import Results
 from simulator.loads.sources import LoadBatch
 from simulator.scenario.study import Study
+from simulator.store.assembly import Arrays
 from simulator.store.layout import BATTERY_SERIES, EVENTS, OPTIONAL_SERIES, SERIES
-
-Arrays = dict[str, NDArray[Any]]  # by path in the run file
+from simulator.store.observed import observed_series
 
 
 def series_of(results: Results) -> Arrays:
@@ -22,9 +19,7 @@ def series_of(results: Results) -> Arrays:
         "public/substation_price": batch.public.price,
         "public/buy": batch.public.buy,
         "public/sell": batch.public.sell,
-        "observed/flow_p": state.flow_p[:, 1:],
-        "observed/flow_q": state.flow_q[:, 1:],
-        "observed/voltage": state.voltage,
+        **observed_series(state),
         "truth/load_p": batch.load_p,
         "truth/load_q": batch.load_q,
         "truth/solar_p": batch.public.solar_p,

@@ -16,6 +16,7 @@ from simulator.errors import OUTPUT, InputError, require
 from simulator.progress import bar
 from simulator.scenario.document import ScenarioSource, read_document
 from simulator.scenario.study import Study, build_study
+from simulator.solving.second_core import second_core
 from simulator.store.checkpoints import Checkpoints
 from simulator.store.header import header_image
 from simulator.store.keeping import kept_paths
@@ -104,7 +105,7 @@ def write_run(
         checkpoints.kept = kept_series(study)
         fresh = earlier is None or not checkpoints.saved()
         # One thread: the matrices are small, and sums then round the same way on any machine.
-        with threadpool_limits(1):
+        with threadpool_limits(1), second_core():
             _simulate(study, checkpoints, fresh, processes, callbacks, progress)
         checkpoints.clear()
 

@@ -46,6 +46,7 @@ def read_columns(
     """
     data, start, lines, left_out = _even_rows(table, after, skip_misfits)
     size = min(max(_PARSE_BYTES, _COLUMN_BYTES * len(table.header)), _MOST_BYTES)
+    size = min(size, max(len(data) // 2, _PARSE_BYTES // 2))  # so that a second core has a part
     spaced = b'"' in data or f"{table.delimiter} ".encode() in data[start : start + _SAMPLE_BYTES]
 
     def parse(chunk: slice, types: dict[int, str], numbers: Sequence[int]) -> dict[int, Any]:

@@ -88,6 +88,18 @@ class Tangent:
         """The change in the outputs, (case, output), for changes in the inputs."""
         return self._effect(self.causes(change)) if self.dense is None else change @ self.dense
 
+    def outputs(self, inputs: Floats) -> Floats:
+        """The outputs themselves, (case, output)."""
+        if self.dense is None:
+            return self.forward(inputs) + self.unloaded
+        return np.column_stack([inputs, np.ones(len(inputs))]) @ self._dense_and_unloaded
+
+    @cached_property
+    def _dense_and_unloaded(self) -> Floats:
+        """One product is quicker than a product and then a sum over thousands of outputs."""
+        assert self.dense is not None
+        return np.vstack([self.dense, self.unloaded])
+
     def backward(self, weights: Floats) -> Floats:
         """The gradient, (case, input), of weighted sums of the outputs."""
         if self.dense is not None:
@@ -307,9 +319,7 @@ class ThreePhase:
         return causes, correction, at_end
 
     def _outputs(self, drawn_p: Floats, drawn_q: Floats) -> Floats:
-        outputs = self._tangent.forward(np.hstack([drawn_p, drawn_q]))
-        outputs += self._tangent.unloaded
-        return outputs
+        return self._tangent.outputs(np.hstack([drawn_p, drawn_q]))
 
     def _split(self, outputs: Floats) -> GridState:
         flows = self._tangent.flows

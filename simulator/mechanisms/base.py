@@ -13,6 +13,7 @@ from simulator.errors import InfeasibleError, listing
 from simulator.public_series import PublicSeries
 
 if TYPE_CHECKING:
+    from simulator.solving.limits import Limits
     from simulator.solving.memory import Memory, Packed
 
 
@@ -173,6 +174,8 @@ class Mechanism(ABC):
 
     `public` has a row for each row of loads. None means the feeder's own price, and no sun.
     """
+
+    limits: "Limits"
 
     @abstractmethod
     def release(

@@ -51,10 +51,11 @@ class Shape:
 
     def normal_matrix(self, weight: Floats) -> Floats:
         """The upper triangle, at least, of `matrix.T @ diag(weight) @ matrix` for each step."""
-        wide, head, places, products = self._split
-        size, width = self.matrix.shape[1], head.shape[1]
-        normal = np.zeros((len(weight), size, size))
-        normal[:, :width, :width] = (head.T * weight[:, None, wide]) @ head
+        wide, rows, places, products = self._split
+        size, width = self.matrix.shape[1], self.norms.start
+        normal = np.empty((len(weight), size, size))
+        np.matmul(rows[:, :width].T * weight[:, None, wide], rows, out=normal[:, :width])
+        normal[:, width:] = 0
         normal.reshape(len(weight), -1)[:, places] += (products @ weight.T).T
         return normal
 
@@ -66,14 +67,14 @@ class Shape:
         thin = matrix.copy()
         thin[is_wide, :width] = 0
         row, column = np.nonzero(thin)
-        entry, other = np.nonzero(matrix[row])
+        entry, other = np.nonzero(thin[row])
         row, column = row[entry], column[entry]
         once = other <= column
         row, column, other = row[once], column[once], other[once]
         places, place = np.unique(other * matrix.shape[1] + column, return_inverse=True)
         values = matrix[row, column] * matrix[row, other]
         products = sparse.csr_array((values, (place, row)), (len(places), len(matrix)))
-        return np.flatnonzero(is_wide), matrix[is_wide, :width], places, products
+        return np.flatnonzero(is_wide), matrix[is_wide], places, products
 
 
 @dataclass(frozen=True)

@@ -308,7 +308,8 @@ class Limits:
     def push(self, changes: Floats) -> Floats:
         """The most that any one of these changes of the inputs, (case, input), moves each row."""
         idle = np.zeros((len(changes), len(self.ders)))
-        return np.asarray(np.abs(self.values(self.state(idle, changes) - self._idle)).max(axis=0))
+        moves = self.values(self.state(idle, changes) - self._idle)
+        return np.asarray(np.abs(moves, out=moves).max(axis=0))
 
     def tightened(self, margin: Floats) -> "Limits":
         """These limits, each nearer by its margin, and with no costs: any dispatch will do."""

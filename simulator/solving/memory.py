@@ -24,6 +24,7 @@ class Memory:
     policies: list[Policy] = field(default_factory=list)  # the one used last comes last
     bounds: list[Cut] = field(default_factory=list)
     refusals: list[Cut] = field(default_factory=list)  # each is positive only where no plan exists
+    pause: int = 0  # how many steps go straight to the solver when reuse next fails
 
     @classmethod
     def of(cls, anchor: Outcome) -> "Memory":
@@ -33,7 +34,7 @@ class Memory:
 
     def copy(self) -> "Memory":
         lists = list(self.policies), list(self.bounds), list(self.refusals)
-        return Memory(self.rows, self.responding, *lists)
+        return Memory(self.rows, self.responding, *lists, self.pause)
 
     def add(self, outcome: Outcome) -> None:
         if outcome.cut is not None:
@@ -50,6 +51,7 @@ class Memory:
             "policies": np.array([policy.output for policy in kept]),
             "bounds": as_table(self.bounds),
             "refusals": as_table(self.refusals),
+            "pause": np.array(self.pause),
         }
 
     @classmethod
@@ -64,4 +66,6 @@ class Memory:
             known.get(output.tobytes()) or space.policies(output[None])[0]
             for output in packed["policies"]
         ]
-        return cls(packed["rows"], packed["responding"], policies, bounds, refusals)
+        return cls(
+            packed["rows"], packed["responding"], policies, bounds, refusals, int(packed["pause"])
+        )

@@ -10,8 +10,6 @@ Steps are taken in order, so a plan depends only on the inputs of its own step a
 Nothing outlives a batch but the Memory that its caller hands in.
 """
 
-from contextlib import closing
-
 import numpy as np
 
 from simulator.arrays import Floats, Ints
@@ -19,17 +17,21 @@ from simulator.progress import reached
 from simulator.solving.bounds import Bounds, as_table
 from simulator.solving.conic import ConicSolver
 from simulator.solving.highs import Simplex
-from simulator.solving.lanes import Lane, SecondLane
+from simulator.solving.lanes import Lane, Wave
 from simulator.solving.memory import Memory
 from simulator.solving.outcome import Cut, Outcome, PolicyPlans
 from simulator.solving.policy import Mixtures, Policy
+from simulator.solving.second_core import SecondCore, second_core
 
 _POLICIES = 160  # more of them slow the LP more than they save in conic solves
-_WAVE = 2_500  # steps times cones and noises, that make a solve worth its overhead
-_LONG_WAVE = 30_000  # the same, while no step is to be reused; more would not fit the cache
+_WAVE = 4_000  # steps times cones and noises, that make a solve worth its overhead
+_LONG_WAVE = 20_000  # the same, while no step is to be reused; more would not fit the cache
+_TURN = 16  # steps in a row that one lane takes, so that each starts near the one before
+_TIGHT_GAP = 1e-6  # below it, one step teaches others little
 _LP_SIZE = 1_200  # the size of a program whose solve, in a long wave, costs as much as one LP
 _CREDIT = 16  # LPs that may be wasted before steps go straight to the solver for a while
-_LONG_JOB = 1_500_000  # open steps times cones and noises, that are worth starting a process for
+_LONG_JOB = 500_000  # open steps times the cost of each, that are worth starting a process for
+_OVERHEAD = 150  # what any solve costs beside its cones times noises
 _PAUSES = 64, 1_024  # the shortest and the longest such while, in steps
 
 
@@ -37,7 +39,7 @@ def plan_policies(
     solver: ConicSolver, inputs: Floats, price: Floats, gap: float, memory: Memory
 ) -> PolicyPlans:
     """Chance-constrained plans. They start from `memory`, and add to it."""
-    with closing(SecondLane(solver)) as second:
+    with second_core() as second:
         return _Reuse(solver, inputs, price, gap, memory).plan(second)
 
 
@@ -62,11 +64,10 @@ class _Reuse:
         self._learn(memory.bounds, memory.refusals)
         self.lane = Lane(solver, memory.rows, memory.responding, self.allowed)
         self.lp = _Mixing(self, memory)
-        self.credit, self.pause = float(_CREDIT), _PAUSES[0]
+        self.pause = max(memory.pause, _PAUSES[0])
+        self.credit = _CREDIT if self.pause == _PAUSES[0] else _CREDIT / 2
 
-    def plan(self, second: SecondLane) -> PolicyPlans:
-        if self.lane.size > _WAVE and self.open.sum() * self.lane.size > _LONG_JOB:
-            second.start_process()  # so that it is ready when reuse first fails
+    def plan(self, second: SecondCore) -> PolicyPlans:
         wave: list[int] = []
         step = 0
         while self.open[step:].any():
@@ -76,6 +77,8 @@ class _Reuse:
             if not self._reuse(step):
                 self.open[step] = False
                 wave.append(step)
+            if self.credit < _CREDIT / 2 and self.open.sum() * self._step_cost() > _LONG_JOB:
+                second.prepare(self.solver.space)  # so that it is ready if reuse fails
             if wave and (len(wave) >= self._wave_size() or self.credit < 0):
                 self._solve(np.array(wave))
                 wave = []
@@ -85,7 +88,7 @@ class _Reuse:
         if wave:
             self._solve(np.array(wave))
         self.memory.rows, self.memory.responding = self.lane.rows, self.lane.responding
-        self.memory.policies = self.lp.by_last_use()
+        self.memory.policies, self.memory.pause = self.lp.by_last_use(), self.pause
         twin = self.twin
         output, mixtures = (
             self.output[twin],
@@ -94,10 +97,16 @@ class _Reuse:
         cost = self.base + self.limits.added_cost(output, self.price)
         return PolicyPlans(output, mixtures.index >= 0, cost, self.gap[twin], self.solves, mixtures)
 
+    def _step_cost(self) -> int:
+        return self.lane.size + _OVERHEAD
+
     def _wave_size(self) -> int:
         """Steps that are solved together learn nothing from each other, so the first go alone."""
+        most = max(_WAVE // self.lane.size, 1)
+        if self.solves and self.allowed < _TIGHT_GAP:
+            return most
         known = len(self.memory.bounds) + len(self.memory.refusals)
-        return min(1 + known // 3, max(_WAVE // self.lane.size, 1))
+        return min(1 + known // 3, most)
 
     def _reuse(self, step: int) -> bool:
         """Settle this step, and any later ones that its basis serves, with the known policies."""
@@ -115,26 +124,32 @@ class _Reuse:
         if self.credit > 2 * _CREDIT:
             self.pause = _PAUSES[0]
 
-    def _solve_without_reuse(self, second: SecondLane, step: int) -> int:
-        """Solve the next steps outright, more each time that reuse fails. Returns the last."""
-        steps, size = np.flatnonzero(self.open), max(_LONG_WAVE // self.lane.size, 1)
-        if len(steps) * self.lane.size > _LONG_JOB:
-            second.start_process()
-        steps, size = steps[: self.pause], min(size, self.pause // 2)
+    def _solve_without_reuse(self, second: SecondCore, step: int) -> int:
+        """Solve the next steps outright, more each time that reuse fails. Returns the last.
+
+        Two lanes take turns and learn nothing from each other, so that it makes no difference
+        whether the second has a core of its own.
+        """
+        steps = np.flatnonzero(self.open)[: self.pause]
+        size = min(max(_LONG_WAVE // self.lane.size, 1), self.pause // 2)
         self.open[steps] = False
         self.credit, self.pause = _CREDIT / 2, min(2 * self.pause, _PAUSES[1])
-        waves = [steps[first : first + size] for first in range(0, len(steps), size)]
-        given = [(self.inputs[wave], self.price[wave]) for wave in waves]
-        outcomes: list[list[Outcome]] = [[]] * len(waves)
-        theirs = second.begin(self.lane, given[1::2])
-        for k in range(0, len(waves), 2):
-            outcomes[k] = self.lane.solve(given[k])
-            reached(int(waves[k][-1]))
-        outcomes[1::2] = theirs()
-        self._record(steps, [outcome for wave in outcomes for outcome in wave])
+        turn = size * max(_TURN // size, 1)
+        is_ours = np.arange(len(steps)) // turn % 2 == 0
+        ours, theirs = steps[is_ours], steps[~is_ours]
+        their_outcomes, outcomes = second.begin(self.lane, self._in_waves(theirs, size)), []
+        for wave in self._in_waves(ours, size):
+            outcomes += self.lane.solve(wave)
+            reached(int(ours[len(outcomes) - 1]))
+        outcomes += their_outcomes()
+        self._record(steps, [outcomes[k] for k in np.argsort(np.r_[ours, theirs])])
         last = int(steps.max(initial=step))
         self._earn(last - step - len(steps))
         return last
+
+    def _in_waves(self, steps: Ints, size: int) -> list[Wave]:
+        waves = (steps[first : first + size] for first in range(0, len(steps), size))
+        return [(self.inputs[wave], self.price[wave]) for wave in waves]
 
     def gap_of(self, steps: Ints, output: Floats, penalty: Floats) -> Floats:
         added = self.limits.added_cost(output, self.price[steps])

@@ -18,7 +18,7 @@ _ITERATIONS = 40
 _ROUNDING = 3e-8  # of the objective: no solver proves more beside a large penalty
 _FEASIBLE = 5e-8
 _DIVERGED = 300  # times the dearest cost: duals this large may prove that there is no plan
-_COLD_SHARE = 0.02  # of a warm start, which keeps it clear of every boundary
+_COLD_SHARE = 0.1  # of a warm start, which keeps it clear of every boundary
 _REMEMBERED = 3  # the solves that the mean so far counts as, beside new ones
 
 

@@ -19,7 +19,7 @@ from simulator.store.assembly import deflated
 from simulator.store.keeping import EVENTS_PATH
 from simulator.store.layout import SERIES
 
-MEMORY = "memory/"
+MEMORY, DRAWN = "memory/", "drawn/"
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Checkpoint:
     events: dict[str, NDArray[Any]] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)  # "stopped" and "infeasible" say why
     memory: dict[str, NDArray[Any]] = field(default_factory=dict)  # for the next checkpoint only
+    # The "p" and "q" that gave the observed series, if they were worked out in one piece.
+    drawn: dict[str, NDArray[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Index:
     events: int
     notes: dict[str, str]
     arrays: dict[str, tuple[str, tuple[int, ...], int, int]]  # type, shape, bytes and checksum
+    derived: list[str]  # the series that are left out, since they follow from the draws
 
     @cached_property
     def step_bytes(self) -> int:
@@ -54,7 +57,10 @@ class Index:
 
 
 def write_checkpoint(sink: Any, checkpoint: Checkpoint, key: int) -> Index:
-    arrays = {path: _stored(path, values) for path, values in checkpoint.series.items()}
+    series, derived = checkpoint.series, _derivable(checkpoint)
+    arrays = {path: _stored(path, series[path]) for path in series if path not in derived}
+    if derived:
+        arrays |= {DRAWN + name: values for name, values in checkpoint.drawn.items()}
     arrays |= {f"{EVENTS_PATH}/{name}": values for name, values in checkpoint.events.items()}
     arrays |= {MEMORY + name: values for name, values in checkpoint.memory.items()}
     entries, parts = {}, []
@@ -65,7 +71,7 @@ def write_checkpoint(sink: Any, checkpoint: Checkpoint, key: int) -> Index:
         parts.append(data)
         entries[path] = values.dtype.str, values.shape, len(data), zlib.crc32(data)
     events = len(checkpoint.events.get("on", ()))
-    index = Index(checkpoint.first, checkpoint.steps, events, checkpoint.notes, entries)
+    index = Index(checkpoint.first, checkpoint.steps, events, checkpoint.notes, entries, derived)
     line = json.dumps(asdict(index)).encode() + b"\n"
     for data in (b"%08x" % zlib.crc32(line, key) + line, *parts):
         sink.write(data)
@@ -91,6 +97,14 @@ def read_arrays(file: BinaryIO, index: Index, prefix: str) -> Iterator[tuple[str
         values = np.frombuffer(zlib.decompress(data) if _is_packed(path) else data, dtype)
         values = values.reshape(shape)
         yield path, np.broadcast_to(values, (index.steps, *shape[1:])) if path in SERIES else values
+
+
+def _derivable(checkpoint: Checkpoint) -> list[str]:
+    """The observed series, if they take more than twice the room of the draws behind them."""
+    paths = [path for path in checkpoint.series if path.startswith("observed/")]
+    observed = sum(checkpoint.series[path].size for path in paths)
+    drawn = sum(values.size for values in checkpoint.drawn.values())
+    return paths if 0 < 2 * drawn < observed else []
 
 
 def _is_packed(path: str) -> bool:

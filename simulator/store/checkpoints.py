@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from simulator.errors import FORCE, RESUME, DpopfError, InputError
 from simulator.store.atomic import replacing, stamp, sync_folder
 from simulator.store.checkpoint_file import (
+    DRAWN,
     MEMORY,
     Checkpoint,
     Index,
@@ -33,6 +34,7 @@ from simulator.store.checkpoint_file import (
 from simulator.store.draft import Draft
 from simulator.store.keeping import EVENTS_PATH, kept_paths
 from simulator.store.layout import SERIES
+from simulator.store.observed import Observing
 
 # The bytes that checkpoints' memories may take, as a share of the bytes of their steps. The share
 # falls as the draft grows, so that the folder never holds more than twice the final file.
@@ -117,7 +119,7 @@ class Checkpoints:
     @contextmanager
     def drafting(self, steps: int) -> Iterator[None]:
         """Fill a run file of this many steps while they are saved, for `assemble` to finish."""
-        self._draft = self._new_draft(self._draft_path, steps)
+        self._draft = self._new_draft(steps)
         try:
             self._on_draft(self._add_saved)
             yield
@@ -216,13 +218,17 @@ class Checkpoints:
 
     def memory(self, first: int) -> dict[str, NDArray[Any]]:
         """What a saved checkpoint handed on to the next."""
-        return {path.removeprefix(MEMORY): a.copy() for path, a in self.read(first, MEMORY)}
+        return self._named(first, MEMORY)
+
+    def _named(self, first: int, prefix: str) -> dict[str, NDArray[Any]]:
+        return {path.removeprefix(prefix): a.copy() for path, a in self.read(first, prefix)}
 
     def copy_to(self, target: Path) -> None:
         """Write the steps that are saved so far as an incomplete run file."""
-        with closing(self._new_draft(target, self.steps)) as draft:
+        steps = self.steps  # which reads the header too
+        with closing(Draft(target, self._header_bytes, steps, complete=False)) as draft:
             self._add_saved(draft)
-            self._finish(draft, complete=False)
+            self._finish(draft)
 
     def assemble(self) -> None:
         """Make a whole run file of the saved steps, and move it into place."""
@@ -231,25 +237,29 @@ class Checkpoints:
             self._trim_memories(_LAST_MEMORY_SHARE)
             if self._draft is None or self._draft.steps != self.steps:
                 self._drop_draft()
-                self._draft = self._new_draft(self._draft_path, self.steps)
+                self._draft = self._new_draft(self.steps)
                 self._add_saved(self._draft)
-            self._finish(self._draft, complete=True)
+            self._finish(self._draft)
             self._deliver(self.output)
 
-    def _new_draft(self, path: Path, steps: int) -> Draft:
-        self.saved()  # which reads the header of a run that another process began
-        return Draft(path, self._header_bytes, steps)
+    def _new_draft(self, steps: int) -> Draft:
+        self.saved()  # which reads the header of a run that is resumed
+        return Draft(self._draft_path, self._header_bytes, steps, complete=True)
 
     def _add_saved(self, draft: Draft) -> None:
+        observing = None
         for part in self.saved():
-            arrays = self.read(part.first)
-            draft.add(part.steps, {path: values for path, values in arrays if path in SERIES})
+            series = {path: values for path, values in self.read(part.first) if path in SERIES}
+            if part.derived:
+                observing = observing or Observing(self._header_bytes)
+                series |= observing.series(part.derived, self._named(part.first, DRAWN))
+            draft.add(part.steps, series)
 
-    def _finish(self, draft: Draft, complete: bool) -> None:
+    def _finish(self, draft: Draft) -> None:
         saved = self.saved()
         events = (dict(self.read(part.first, EVENTS_PATH)) for part in saved if part.events)
         notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
-        draft.finish(sum(part.events for part in saved), events, notes, complete)
+        draft.finish(sum(part.events for part in saved), events, notes)
 
     def _deliver(self, target: Path) -> None:
         if stamp(target) not in (None, self.may_replace):

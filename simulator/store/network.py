@@ -1,10 +1,11 @@
-"""A three-phase circuit in a run file: all that its linear model and its AC flow are made from."""
+"""The grid in a run file: all that its linear model and its AC flow are made from."""
 
 from typing import Any
 
 import h5py
 import numpy as np
 
+from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
 from simulator.grid.load_curves import PARAMETERS
 from simulator.grid.network import NO_REGULATORS, Network, Regulators
 from simulator.store.labels import add_array, add_scale, label
@@ -65,7 +66,16 @@ def write_network(file: h5py.File, network: Network) -> None:
         _write(file.create_group("regulators"), network.regulators, _REGULATORS, names)
 
 
-def read_network(file: h5py.File) -> Network:
+def read_feeder(file: h5py.File) -> Feeder:
+    group, nodes = file["feeder"], tuple(file["node"].asstr()[()])
+    arrays = {name: group[name][()] for name in (*NODE_ARRAYS, *LINE_ARRAYS)}
+    arrays["network"] = _read_network(file) if "network" in file else None
+    arrays["curtailable"] = tuple(np.flatnonzero(group.get("curtailable", ())).tolist())
+    voltage = float(group.attrs["root_voltage"])
+    return Feeder(name=group.attrs["name"], nodes=nodes, root_voltage=voltage, **arrays)
+
+
+def _read_network(file: h5py.File) -> Network:
     """A file with no /regulators, as all of format 2 are, was run with every tap frozen."""
     group, regulators = file["network"], NO_REGULATORS
     if "regulators" in file:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simulator.errors import InputError, listing, suggest
-from simulator.grid.feeder import LINE_ARRAYS, NODE_ARRAYS, Feeder
+from simulator.grid.feeder import Feeder
 from simulator.loads.axis import TimeAxis, instant
 from simulator.mechanisms.kinds import KINDS, Kind
 from simulator.public_series import PublicSeries, PublicSource, steady_series
@@ -20,7 +20,7 @@ from simulator.store.integrity import damaged
 from simulator.store.keeping import EVENTS_PATH, kept_paths, matching
 from simulator.store.labels import scale_of
 from simulator.store.layout import CUSTOMER, EVENTS, POINT, SERIES
-from simulator.store.network import read_network
+from simulator.store.network import read_feeder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -194,12 +194,7 @@ class RunFile:
     def feeder(self) -> Feeder:
         """The feeder before any event: its nodes, impedances, limits, nominal loads and DERs."""
         self.require_open()
-        group = self.hdf5["feeder"]
-        arrays = {name: group[name][()] for name in (*NODE_ARRAYS, *LINE_ARRAYS)}
-        arrays["network"] = read_network(self.hdf5) if "network" in self else None
-        arrays["curtailable"] = tuple(np.flatnonzero(group.get("curtailable", ())).tolist())
-        voltage = float(group.attrs["root_voltage"])
-        return Feeder(name=group.attrs["name"], nodes=self.nodes, root_voltage=voltage, **arrays)
+        return read_feeder(self.hdf5)
 
     def blocks(self) -> Iterator[tuple[int, int]]:
         """Walk through the run in batches that fit in memory.

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks.baselines import PlainProgram
 from simulator.grid.synthetic import random_feeder
-from simulator.solving import lanes, reuse
+from simulator.solving import reuse, second_core
 from simulator.solving.policy import tail_factor
 from tests.support import mechanism, protection, varied_loads
 
@@ -156,22 +156,25 @@ def test_a_second_process_changes_no_bit_and_may_die(monkeypatch):
     monkeypatch.setattr(reuse, "_CREDIT", 2)
     monkeypatch.setattr(reuse, "_PAUSES", (16, 32))
     alone = mechanism(feeder).plan(inputs)
-    begin, ask, answered = lanes.SecondLane.begin, lanes.SecondLane._ask, []
+    core, answered = second_core.SecondCore, []
+    begin, ask = core.begin, core._ask
 
-    def once_started(second, *given):
-        second._greeting.result()
+    def once_ready(second, *given):
+        second._thread.submit(int).result()
         if answered[-1]:
             second._process.kill()
-        return begin(second, *given)
+        waiting = begin(second, *given)
+        second._thread.submit(int).result()
+        return waiting
 
-    def noted(second, message):
-        answered.append(answer := ask(second, message))
+    def noted(second, *question):
+        answered.append(answer := ask(second, *question))
         return answer
 
     monkeypatch.setattr(reuse, "_LONG_JOB", 0)
-    monkeypatch.setattr(lanes, "_cores", lambda: 2)
-    monkeypatch.setattr(lanes.SecondLane, "begin", once_started)
-    monkeypatch.setattr(lanes.SecondLane, "_ask", noted)
+    monkeypatch.setattr(second_core, "_cores", lambda: 2)
+    monkeypatch.setattr(core, "begin", once_ready)
+    monkeypatch.setattr(core, "_ask", noted)
     shared = mechanism(feeder).plan(inputs)
     assert answered[1] and answered[2] is None
     assert np.array_equal(shared.output, alone.output) and np.array_equal(shared.gap, alone.gap)

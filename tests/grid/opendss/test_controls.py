@@ -10,23 +10,8 @@ from simulator.grid import three_phase
 from simulator.grid.ac import ac_flow
 from simulator.grid.model import GridState
 from simulator.grid.physics import grid_model
-from tests.grid.opendss.circuits import plain_engine, plain_voltages, read
+from tests.grid.opendss.circuits import VALLEY, plain_engine, plain_voltages, read
 
-VALLEY = """\
-New Circuit.valley basekv=20 pu=1.01 bus1=grid mvasc3=400 mvasc1=350
-New Linecode.wire nphases=3 r1=0.6 x1=0.45 r0=1.1 x0=1.4 units=km
-New Line.a grid ford linecode=wire length=9 units=km
-New Transformer.up buses=[ford hill] kvs=[20 20] kvas=[6000 6000] xhl=0.05 %loadloss=0.01
-New RegControl.up transformer=up winding=2 vreg=119 band=1.6 ptratio=100 ctprim=100
-New Line.b hill inn linecode=wire length=5 units=km
-New Load.ford bus1=ford kv=20 kw=2600 pf=0.92 vminpu=0.8 vmaxpu=1.2
-New Load.inn bus1=inn kv=20 kw=900 pf=0.9 vminpu=0.8 vmaxpu=1.2
-New Load.barn phases=1 bus1=inn.2 kv=11.55 kw=150 pf=0.9 vminpu=0.8 vmaxpu=1.2
-{}
-Set VoltageBases=[20]
-CalcVoltageBases
-Set MaxControlIter=500
-"""
 FORMS = {
     "plain": "",
     "compensated": "RegControl.up.r=3 x=2",

@@ -15,7 +15,8 @@ from simulator.errors import InputError
 from simulator.grid.physics import grid_model
 from simulator.report.plots.feeder import _map
 from simulator.scenario.study import load_study
-from tests.grid.opendss.circuits import VILLAGE, read
+from simulator.store.checkpoints import Checkpoints
+from tests.grid.opendss.circuits import VALLEY, VILLAGE, read
 from tests.store.support import break_off, contents, finish
 
 
@@ -168,4 +169,27 @@ def test_a_resumed_ac_run_with_controls_at_work_gives_the_same_bits(tmp_path):
     path, whole = tmp_path / "run.h5", finish(given, tmp_path / "whole.h5")
     for _ in range(2):
         break_off(given, path, 1, resume=True)
+    assert contents(finish(given, path, resume=True)) == contents(whole)
+
+
+REGULATED = VALLEY.format(
+    "\n".join(f"New Line.s{k} inn spur{k} linecode=wire length=1 units=km" for k in range(4))
+)
+
+
+@pytest.mark.parametrize("kind", ["masked", "chance-constrained"])
+@pytest.mark.parametrize("keep", ["all", "voltage"])
+def test_checkpoints_hold_draws_in_place_of_flows_and_give_the_same_bits(tmp_path, kind, keep):
+    """An event cuts the second batch in two, so that one is saved in full."""
+    outage = {"kind": "derating", "node": "line.b", "factor": 0.9, "at": 7}
+    settings = {"checkpoint_steps": 5, "keep": keep, "measure_steps": 0}
+    given = scenario(tmp_path, kind, run=settings, events=[outage], time={"steps": 18})
+    (tmp_path / "master.dss").write_text(REGULATED)
+    path, whole = tmp_path / "run.h5", finish(given, tmp_path / "whole.h5")
+    break_off(given, path, 3)
+    derived = [index.derived for index in Checkpoints(path).saved()]
+    assert ["observed/voltage" in paths for paths in derived] == [True, False, True]
+    with simulator.open_run(path, partial=True) as part, simulator.open_run(whole) as run:
+        assert np.array_equal(part.array("voltage"), run.array("voltage", 0, 15))
+        assert ("observed/flow_p" in part) == (keep == "all")
     assert contents(finish(given, path, resume=True)) == contents(whole)
