@@ -1,6 +1,7 @@
 """The non-private optimal power flow, the paper's (1). Other mechanisms build on it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from simulator.mechanisms.base import (
 from simulator.mechanisms.options import MechanismOptions
 from simulator.mechanisms.sampling import sample_moments
 from simulator.public_series import PublicSeries
-from simulator.solving.dispatch import plan_dispatch
+from simulator.solving.dispatch import plan_dispatch, usual_limits
 from simulator.solving.limits import Limits
 from simulator.solving.outcome import Plans
+
+_LONG_BATCH = 128
 
 
 class Deterministic(Mechanism):
@@ -40,10 +43,15 @@ class Deterministic(Mechanism):
         price = self.limits.prices(len(inputs)) if price is None else price
         given = self.limits, inputs, price, self.options.gap, self.within
         if self.options.reuse:
-            return plan_dispatch(*given, nearest=nearest)
+            long = len(inputs) >= _LONG_BATCH and self.limits.are_many
+            return plan_dispatch(*given, nearest=nearest, held=self._usual if long else None)
         from simulator.solving.direct import solve_dispatch  # cvxpy is slow to import
 
         return solve_dispatch(*given)
+
+    @cached_property
+    def _usual(self) -> Ints:
+        return usual_limits(self.limits, self.options.gap, self.within)
 
     def dispatch(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None

@@ -22,6 +22,8 @@ from simulator.solving.outcome import Plans
 
 _STRIDES = 16_384, 1_024, 64, 4, 1  # between the steps of each wave
 _WAVE_ENTRIES = 150_000  # steps that pivot together, times the LP's rows and columns
+_PROBES = 256
+_CHECKED_TOGETHER = 256  # steps, on a circuit whose usual limits are held
 _TIE_BREAK = 1e-8  # of the dearest cost
 _FEW_DERS = 200  # up to here, a limit that proves needless costs little
 _MOST_TERMS = 100_000  # limits held times DERs; beyond it, the grid's equations are the smaller
@@ -37,12 +39,27 @@ def plan_dispatch(
     within: tuple[Floats, Floats],
     *,
     nearest: bool = True,
+    held: Ints | None = None,
 ) -> Plans:
     """The cheapest DER outputs `within` a range or, where limits must break, the least breach.
 
     Unless the `nearest` dispatch is wanted, that of a step which breaks a limit means nothing.
+    The limits `held` are in the LP from the start.
     """
-    return _Planner(limits, inputs, price, gap, within, nearest).plan()
+    return _Planner(limits, inputs, price, gap, within, nearest, held).plan()
+
+
+def usual_limits(limits: Limits, gap: float, within: tuple[Floats, Floats]) -> Ints:
+    """Those that bind at made-up loads around the nominal ones, which are public.
+
+    Finding a limit takes a pass over all of a circuit's voltages, so it is not done for each batch.
+    """
+    feeder, rng = limits.feeder, np.random.default_rng(0)
+    level = rng.exponential(size=(_PROBES, len(feeder.nodes))) * rng.random((_PROBES, 1))
+    inputs, price = limits.given(level * feeder.load_p, level * feeder.load_q)
+    planner = _Planner(limits, inputs, price, gap, within, nearest=False)
+    planner.plan()
+    return planner.rows.index[planner.bases.tight.any(axis=0)]
 
 
 def dispatch_duals(
@@ -90,6 +107,7 @@ class _Planner:
         gap: float,
         within: tuple[Floats, Floats],
         nearest: bool,
+        held: Ints | None = None,
     ) -> None:
         self.limits, self.inputs, self.price = limits, inputs, price
         self.allowed, (self.lower, self.upper) = gap / (1 + gap), within
@@ -98,8 +116,8 @@ class _Planner:
         self.base = limits.base_cost(inputs, price)
         self.output, self.gap = np.zeros((steps, ders)), np.zeros(steps)
         self.feasible, self.settled = np.zeros((2, steps), dtype=bool)
-        self.rows = limits.rows(np.zeros(0, dtype=int))
-        self.bases = Bases.empty(steps, 0, ders)
+        self.rows = limits.rows(np.zeros(0, dtype=int) if held is None else held)
+        self.bases = Bases.empty(steps, len(self.rows.index), ders)
         self.tried = self.solves = 0
         self.duals: list[tuple[Ints, Ints, Floats]] | None = None  # steps, rows and their duals
         # Of equally cheap dispatches it picks one, whatever the path: idle DERs and all the sun.
@@ -107,10 +125,20 @@ class _Planner:
         self.tie_break[limits.solar] *= -1
 
     def plan(self) -> Plans:
-        self._settle_unconstrained()
+        together = _CHECKED_TOGETHER if len(self.rows.index) else 1
+        if not len(self.rows.index):
+            self._settle_unconstrained()
+        unchecked = np.zeros(0, dtype=int)
         for steps, starts in self._waves():
-            self._settle(steps, starts)
-            reached(int(self.settled.sum()))
+            if self._too_large():
+                break
+            self._solve(steps, starts)
+            unchecked = np.r_[unchecked, steps]
+            if len(unchecked) >= together:
+                self._settle(unchecked)
+                unchecked = unchecked[:0]
+                reached(int(self.settled.sum()))
+        self._settle(unchecked)
         if not self.settled.all():
             self._solve_on_network()
         cost = self.base + self.limits.added_cost(self.output, self.price)
@@ -118,13 +146,12 @@ class _Planner:
 
     def _settle_unconstrained(self) -> None:
         """Settle at once the steps at which the merit order breaks no limit, while most do."""
-        limits = self.limits
-        for some in self._parts(np.arange(len(self.inputs))):
-            self._solve(some, some)
-            _, excess = limits.excess_at(self.output[some], self.inputs[some])
-            free = some[excess.max(axis=1, initial=0) <= limits.tolerance / 10]
+        for steps in self._parts(np.arange(len(self.inputs))):
+            self._solve(steps, steps)
+            _, excess = self.limits.excess_at(self.output[steps], self.inputs[steps])
+            free = steps[excess.max(axis=1, initial=0) <= self.limits.tolerance / 10]
             self.feasible[free] = self.settled[free] = True
-            if 2 * len(free) < len(some):
+            if 2 * len(free) < len(steps):
                 return
 
     def _waves(self) -> Iterator[tuple[Ints, Ints]]:
@@ -144,21 +171,26 @@ class _Planner:
             yield steps[:size]
             steps = steps[size:]
 
-    def _settle(self, steps: Ints, starts: Ints) -> None:
-        """Solve these steps, holding more limits until none of them breaks another."""
+    def _settle(self, steps: Ints) -> None:
+        """Hold more limits and solve these steps again, until none of them breaks another."""
+        while len(steps := self._check(steps)) and not self._too_large():
+            self._solve(steps, steps)
+
+    def _check(self, steps: Ints) -> Ints:
+        """Settle the solved steps that break no further limit. Returns the rest, and holds more."""
+        if not len(steps):
+            return steps
         limits = self.limits
-        while len(steps) and not self._too_large():
-            self._solve(steps, starts)
-            rows, excess = limits.excess_at(self.output[steps], self.inputs[steps])
-            self.feasible[steps] = excess.max(axis=1, initial=0) <= limits.tolerance
-            near = np.flatnonzero(excess.max(axis=0, initial=0) > limits.tolerance / 10)
-            rows, excess = rows[near], excess[:, near]
-            wanted, given_up = worth_holding(limits, rows, excess, self.rows.index, self.nearest)
-            again = wanted.any(axis=1)
-            self.gap[steps[given_up]], self.settled[steps[~again]] = np.nan, True
-            steps = starts = steps[again]
-            if len(steps):
-                self._hold(rows, np.where(wanted, excess, 0)[again])
+        rows, excess = limits.excess_at(self.output[steps], self.inputs[steps])
+        near = np.flatnonzero(excess.max(axis=0, initial=0) > limits.tolerance / 10)
+        rows, excess = rows[near], excess[:, near]
+        self.feasible[steps] = excess.max(axis=1, initial=0) <= limits.tolerance
+        wanted, given_up = worth_holding(limits, rows, excess, self.rows.index, self.nearest)
+        again = wanted.any(axis=1)
+        self.gap[steps[given_up]], self.settled[steps[~again]] = np.nan, True
+        if again.any():
+            self._hold(rows, np.where(wanted, excess, 0)[again])
+        return steps[again]
 
     def _hold(self, rows: Ints, excess: Floats) -> None:
         """Hold each step's worst row, and the worst of all that are unlike those."""

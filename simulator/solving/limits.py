@@ -200,6 +200,11 @@ class Limits:
         slopes = _stack(output, grid, inputs[:, self.sun.start :]).T.copy()
         return StateMap(slopes, self._idle, np.sqrt((self.matrix**2).sum(axis=0)))
 
+    @property
+    def are_many(self) -> bool:
+        """Whether there are far more limits than loads, as on a three-phase circuit."""
+        return self._map is not None and is_tall(*self._map.slopes.shape)
+
     def given(
         self, load_p: Floats, load_q: Floats, public: PublicSeries | None = None
     ) -> tuple[Floats, Floats]:
