@@ -23,13 +23,14 @@ ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("DPOPF_SHARED", ROOT.parent / "shared"))
 RELEASE = "b373b82"
 TARGET = 0.5
+TURNS = 2  # the releases take turns, and the quicker run of each counts
 
 CHANCE = {"privacy.epsilon": 1.0, "privacy.delta": 0.01, "privacy.beta_fraction": 0.1}
 MASKED = CHANCE | {"privacy.delta": 1e-5, "privacy.beta_fraction": 0.03, "mechanism.kind": "masked"}
 
 # As `harness.timed_run` does it, in whichever release is on the path.
 _WITHOUT_IMPORTS = """
-import sys, time, cvxpy, simulator
+import sys, time, cvxpy, pandas, simulator
 from simulator.findings.summary import summarise
 simulator.run("periodic-load", sys.argv[2], progress=False, force=True).close()
 start = time.perf_counter()
@@ -51,7 +52,7 @@ def medium_voltage() -> None:
 
 
 def european() -> None:
-    """55 homes from 29 real ones: once they run out, they are used again a week later."""
+    """Real homes on 29 of its 55 loads, or on all: once they run out, they come a week later."""
     if not SHARED.is_dir():
         print(f"european: not run, since {SHARED} is absent. DPOPF_SHARED names another folder.")
         return
@@ -60,11 +61,12 @@ def european() -> None:
     homes = {f"load{k + 1}": np.roll(readings[:, k % 29], -336 * (k // 29)) for k in range(55)}
     keys = {"feeder.source": str(SHARED.resolve() / "opendss" / "european-lv" / "Master.dss")}
     with _workplace() as folder:
-        pd.DataFrame(homes, real.index).to_csv(folder / "loads.csv")
-        for label, ders in (
-            ("voltages binding", {"ders.size": 4}),
-            ("no limit binding", {"ders.size": 1, "ders.min_fraction": -1}),
+        for label, metered, ders in (
+            ("voltages binding often", 55, {"ders.size": 4}),
+            ("voltages binding at times", 29, {"ders.size": 4, "ders.min_fraction": -1}),
+            ("no limit binding", 55, {"ders.size": 1, "ders.min_fraction": -1}),
         ):
+            pd.DataFrame(homes, real.index).iloc[:, :metered].to_csv(folder / "loads.csv")
             week, year = keys | ders | CHANCE | {"time.steps": 336}, keys | ders | MASKED
             _compare(folder, f"European LV, {label}, a chance-constrained week", week, "kWh")
             _compare(folder, f"European LV, {label}, a masked year", year, "kWh")
@@ -85,7 +87,9 @@ def _workplace() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", "--prefix=old/", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        # As an install does. Python may have been told to keep no bytecode of its own.
+        compiling = [sys.executable, "-m", "compileall", "-q", folder, ROOT / "simulator"]
+        subprocess.run(compiling, check=True)
         yield Path(folder)
 
 
@@ -97,20 +101,26 @@ def _compare(
     if unit:
         lines.append(f'loads = [{{file = "loads.csv", unit = "{unit}"}}]')
     (scenario := folder / "scenario.toml").write_text("\n".join(lines))
-    files, seconds = (folder / "new.h5", folder / "old.h5"), []
-    for tree, file in zip((ROOT, folder / "old"), files, strict=True):
-        arguments = ["-m", "simulator", "run", str(scenario), "-o", str(file)]
-        if not whole:
-            arguments = ["-c", _WITHOUT_IMPORTS, str(scenario), str(file)]
-        start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
-        done = subprocess.run([sys.executable, *arguments], cwd=tree, env=env, capture_output=True)
-        if done.returncode:
-            raise RuntimeError(done.stderr.decode())
-        seconds.append(time.perf_counter() - start if whole else float(done.stdout))
-    _require_equal_costs(*files)
-    at_most(case, *seconds, TARGET)
-    for file in files:
-        file.unlink()
+    new, old = folder / "new.h5", folder / "old.h5"
+    turns = [
+        (_seconds(ROOT, scenario, new, whole), _seconds(folder / "old", scenario, old, whole))
+        for _ in range(TURNS)
+    ]
+    _require_equal_costs(new, old)
+    at_most(case, *np.min(turns, axis=0), TARGET)
+
+
+def _seconds(tree: Path, scenario: Path, file: Path, whole: bool) -> float:
+    """Of the `whole` command, or of a run and its summary once everything is imported."""
+    file.unlink(missing_ok=True)
+    arguments = ["-m", "simulator", "run", str(scenario), "-o", str(file)]
+    if not whole:
+        arguments = ["-c", _WITHOUT_IMPORTS, str(scenario), str(file)]
+    start, env = time.perf_counter(), os.environ | {"PYTHONPATH": str(tree)}
+    done = subprocess.run([sys.executable, *arguments], cwd=tree, env=env, capture_output=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr.decode())
+    return time.perf_counter() - start if whole else float(done.stdout)
 
 
 def _require_equal_costs(new_file: Path, old_file: Path) -> None:

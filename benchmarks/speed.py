@@ -43,15 +43,21 @@ def congested() -> None:
 
 
 def erratic_cases() -> Iterator[tuple[str, Feeder, pd.DataFrame]]:
-    """The hardest case for reuse: a month of loads, in MW, in which no step resembles another."""
+    """The hardest case for reuse: a month of loads, in MW, in which no step resembles another.
+
+    Of 32 random feeders of 12 nodes, release 0.2.0 was slowest on the first here. The second is an
+    ordinary one.
+    """
     times = pd.date_range("2016-01-01", periods=2_880, freq="15min")
-    feeders = [(feeder, 0.5) for feeder in _congested_feeders()]
-    for number, (feeder, spread) in enumerate(
-        [*feeders, (random_feeder(12, 5, congested=True), 0.25)]
-    ):
+    cases = [(f"congested {k}", feeder, 0.5) for k, feeder in enumerate(_congested_feeders())]
+    cases += [
+        ("12 nodes, hard", random_feeder(12, 13, congested=True, tan_phi=(0.2, 0.6)), 0.25),
+        ("12 nodes, easy", random_feeder(12, 5, congested=True), 0.25),
+    ]
+    for name, feeder, spread in cases:
         shape = len(times), len(feeder.lines)
         level = np.random.default_rng(0).gamma(spread**-2, spread**2, shape)
-        case = f"congested {number}, a month of independent loads with {spread:.0%} spread"
+        case = f"{name}, a month of independent loads with {spread:.0%} spread"
         yield case, feeder, pd.DataFrame(level * feeder.load_p[1:], times, feeder.lines)
 
 

@@ -77,7 +77,10 @@ class _Chunker:
         self._rows, self._columns = _as_matrix(dataset.chunks or (1, 1))
         self._width = _as_matrix(dataset.shape)[1]
         padded = math.ceil(self._width / self._columns) * self._columns
-        self._buffer = np.zeros((self._rows, padded), dataset.dtype)
+        self._buffer = np.zeros(
+            (self._rows, padded if self._packed else self._width), dataset.dtype
+        )
+        self._filled = 0  # rows of the buffer; those beyond hold older steps
         self._first: int | None = None  # the step of the buffer's first row, if it is in use
         self._last = (b"", b"")  # a chunk and its compressed form; a ledger's often repeat
 
@@ -89,13 +92,15 @@ class _Chunker:
                 self.flush()
                 self._first = step - row
             part, values = values[: self._rows - row], values[self._rows - row :]
-            self._buffer[row : row + len(part), : self._width] = part
+            self._buffer[self._filled : row], self._filled = 0, row + len(part)
+            self._buffer[row : self._filled, : self._width] = part
             step += len(part)
 
     def flush(self) -> None:
         if self._first is None:
             return
         dataset, first = self._dataset, self._first
+        self._buffer[self._filled :] = 0
         if self._packed:
             for column in range(0, self._width, self._columns):
                 data = self._buffer[:, column : column + self._columns].tobytes()
@@ -103,9 +108,9 @@ class _Chunker:
                     self._last = data, deflated(data)
                 dataset.id.write_direct_chunk((first, column)[: dataset.ndim], self._last[1])
         else:
-            values = self._buffer[: len(dataset) - first, : self._width]
+            values = self._buffer[: len(dataset) - first]
             dataset[first : first + len(values)] = values if dataset.ndim > 1 else values[:, 0]
-        self._buffer[:], self._first = 0, None
+        self._filled, self._first = 0, None
 
 
 def deflated(data: Any) -> bytes:
