@@ -105,7 +105,7 @@ def write_run(
         checkpoints.kept = kept_series(study)
         fresh = earlier is None or not checkpoints.saved()
         # One thread: the matrices are small, and sums then round the same way on any machine.
-        with threadpool_limits(1), second_core():
+        with threadpool_limits(1), second_core(study.axis.steps):
             _simulate(study, checkpoints, fresh, processes, callbacks, progress)
         checkpoints.clear()
 

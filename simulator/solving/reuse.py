@@ -30,8 +30,6 @@ _TURN = 16  # steps in a row that one lane takes, so that each starts near the o
 _TIGHT_GAP = 1e-6  # below it, one step teaches others little
 _LP_SIZE = 1_200  # the size of a program whose solve, in a long wave, costs as much as one LP
 _CREDIT = 16  # LPs that may be wasted before steps go straight to the solver for a while
-_LONG_JOB = 500_000  # open steps times the cost of each, that are worth starting a process for
-_OVERHEAD = 150  # what any solve costs beside its cones times noises
 _PAUSES = 64, 1_024  # the shortest and the longest such while, in steps
 
 
@@ -39,7 +37,7 @@ def plan_policies(
     solver: ConicSolver, inputs: Floats, price: Floats, gap: float, memory: Memory
 ) -> PolicyPlans:
     """Chance-constrained plans. They start from `memory`, and add to it."""
-    with second_core() as second:
+    with second_core(len(inputs)) as second:
         return _Reuse(solver, inputs, price, gap, memory).plan(second)
 
 
@@ -77,8 +75,8 @@ class _Reuse:
             if not self._reuse(step):
                 self.open[step] = False
                 wave.append(step)
-            if self.credit < _CREDIT / 2 and self.open.sum() * self._step_cost() > _LONG_JOB:
-                second.prepare(self.solver.space)  # so that it is ready if reuse fails
+            if self.credit < _CREDIT * 3 / 4:
+                second.prepare(self.lane)  # so that it is ready if reuse fails
             if wave and (len(wave) >= self._wave_size() or self.credit < 0):
                 self._solve(np.array(wave))
                 wave = []
@@ -96,9 +94,6 @@ class _Reuse:
         )
         cost = self.base + self.limits.added_cost(output, self.price)
         return PolicyPlans(output, mixtures.index >= 0, cost, self.gap[twin], self.solves, mixtures)
-
-    def _step_cost(self) -> int:
-        return self.lane.size + _OVERHEAD
 
     def _wave_size(self) -> int:
         """Steps that are solved together learn nothing from each other, so the first go alone."""
@@ -119,7 +114,7 @@ class _Reuse:
 
     def _earn(self, steps: int) -> None:
         """Credit the LP with steps that needed no solve. Later ones must not steer this one."""
-        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.3), 1.2)
+        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.2), 0.6)
         self.credit = min(self.credit + worth * steps, 4 * _CREDIT)
         if self.credit > 2 * _CREDIT:
             self.pause = _PAUSES[0]

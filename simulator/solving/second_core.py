@@ -24,16 +24,21 @@ from simulator.solving.outcome import Outcome
 from simulator.solving.policy import PolicySpace
 
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_LONG_JOB = 500_000  # steps times the size of each solve, that are worth starting a process for
+_OVERHEAD = 150  # what any solve costs beside its size
 _in_use: ContextVar["SecondCore | None"] = ContextVar("second core", default=None)
 
 
 @contextmanager
-def second_core() -> Iterator["SecondCore"]:
-    """The outermost block owns the process, so that a run starts it once and not for each batch."""
+def second_core(steps: int) -> Iterator["SecondCore"]:
+    """For a job of this many steps.
+
+    The outermost block owns the process, so that a run starts it once and not for each batch.
+    """
     if core := _in_use.get():
         yield core
         return
-    token = _in_use.set(core := SecondCore())
+    token = _in_use.set(core := SecondCore(steps))
     try:
         yield core
     finally:
@@ -42,14 +47,16 @@ def second_core() -> Iterator["SecondCore"]:
 
 
 class SecondCore:
-    def __init__(self) -> None:
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
         self._process: subprocess.Popen[bytes] | None = None
         self._thread = ThreadPoolExecutor(1)
         self._space: PolicySpace | None = None  # whose programs the process solves
 
-    def prepare(self, space: PolicySpace) -> None:
-        """Have the process get ready for this space's programs, starting it if need be."""
-        if space is self._space or not self._started():
+    def prepare(self, like: Lane) -> None:
+        """Have the process get ready for this lane's programs, if the job is long enough."""
+        space, work = like.solver.space, self._steps * (like.size + _OVERHEAD)
+        if space is self._space or work < _LONG_JOB or not self._started():
             return
         self._space, feeder = space, replace(space.limits.feeder, profiles=None)
         terms = space.lines, space.sigma, space.z, space.penalty, space.published

@@ -171,7 +171,7 @@ def test_a_second_process_changes_no_bit_and_may_die(monkeypatch):
         answered.append(answer := ask(second, *question))
         return answer
 
-    monkeypatch.setattr(reuse, "_LONG_JOB", 0)
+    monkeypatch.setattr(second_core, "_LONG_JOB", 0)
     monkeypatch.setattr(second_core, "_cores", lambda: 2)
     monkeypatch.setattr(core, "begin", once_ready)
     monkeypatch.setattr(core, "_ask", noted)

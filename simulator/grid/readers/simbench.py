@@ -7,6 +7,7 @@ out the grid's rows and columns first, and gives the same tables in a fraction o
 import io
 import re
 from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -52,11 +53,13 @@ def read_simbench(code: str, options: FeederOptions) -> Feeder:
     folder = _data_folder(scenario)
     _check_attached(folder, subnets, code)
     net = _network(folder, subnets, keep_switches)
-    net["profiles"] = {
-        key: _profiles(folder / f"{file}Profile.csv", set(net[kind]["profile"]))
-        for kind, (file, key, _) in _INJECTIONS.items()
-        if len(net.get(kind, ()))
-    }
+    with ThreadPoolExecutor() as threads:
+        reading = {
+            key: threads.submit(_profiles, folder / f"{file}Profile.csv", set(net[kind]["profile"]))
+            for kind, (file, key, _) in _INJECTIONS.items()
+            if len(net.get(kind, ()))
+        }
+    net["profiles"] = {key: table.result() for key, table in reading.items()}
     # SimBench lists storage at full discharge, which overloads lines in some grids.
     feeder = read_net(net, code, f"SimBench {code}", options, idle_storage=True)
     notes = ["ignored: SimBench's study cases, measurements and automatic tap control"]

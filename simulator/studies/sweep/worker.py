@@ -15,6 +15,7 @@ from simulator._version import __version__
 from simulator.accounting.run import Run, open_run
 from simulator.engine.runner import write_run
 from simulator.errors import DpopfError
+from simulator.solving.second_core import second_core
 
 Score = Callable[[Run], dict[str, Any]]
 
@@ -43,7 +44,7 @@ def simulate(version: str, sweep: str, name: str, parcel: bytes) -> Receipt:
         return Receipt(f"a worker has dpopf {__version__}. Install {version} there, as here.")
     path = Path(worker.local_directory, sweep, name, "run.h5")
     try:
-        with _ONE_AT_A_TIME:
+        with _ONE_AT_A_TIME, second_core(steps=0):  # no helper: other workers have the other cores
             study, score = pickle.loads(parcel)
             write_run(lambda _: study, path, force=True)
             scores, failure = scored(path, score)
