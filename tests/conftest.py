@@ -1,3 +1,4 @@
+import compileall
 import gc
 import os
 from contextlib import ExitStack
@@ -18,6 +19,12 @@ settings.load_profile("quick")
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 threadpool_limits(1)
 gc.set_threshold(100_000)  # imports make millions of objects that last
+
+
+def pytest_configure(config):
+    """Where Python keeps no bytecode, every process that a test starts would compile it all."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(simulator.__file__).parent, quiet=2)
 
 
 def pytest_collection_finish():

@@ -65,8 +65,8 @@ class DispatchStage:
         self.study, self.options = study, study.scenario.mechanism
         self._starting = study.mechanism()
         self._memory: Memory | None = None
-        # A circuit's limits take long to set up. A balanced feeder's are used on another thread.
-        limits = self._starting.limits if study.feeder.network else Limits(study.feeder)
+        # Many limits take long to set up, and then keep nothing from one call to the next.
+        limits = self._starting.limits if self._starting.limits.are_many else Limits(study.feeder)
         self._nonprivate = Deterministic(limits, self.options)
         self._planners = lru_cache(maxsize=8)(self._build_planners)
 

@@ -28,6 +28,11 @@ class Cones:
     allowed: Floats  # (term,): the std that is free of charge
     weight: float  # the penalty's, over the limits' cost scale
 
+    def is_like(self, other: "Cones") -> bool:
+        """Whether it has the same limits and responding DERs as another of the same space."""
+        same_rows = np.array_equal(self.rows.index, other.rows.index)
+        return same_rows and np.array_equal(self.responding, other.responding)
+
 
 def find_cones(space: PolicySpace, rows: Rows, responding: Ints) -> Cones:
     """A direction that no responding DER moves needs no cone."""

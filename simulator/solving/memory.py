@@ -67,5 +67,10 @@ class Memory:
             for output in packed["policies"]
         ]
         return cls(
-            packed["rows"], packed["responding"], policies, bounds, refusals, int(packed["pause"])
+            packed["rows"],
+            packed["responding"],
+            policies,
+            bounds,
+            refusals,
+            int(packed.get("pause", 0)),
         )

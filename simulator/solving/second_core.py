@@ -101,7 +101,8 @@ class SecondCore:
             pickle.dump(message, self._process.stdin)
             self._process.stdin.flush()
             return _Unpickler(self._process.stdout, space).load()
-        except (OSError, EOFError, ValueError, pickle.PickleError):
+        except Exception:
+            self._process.kill()  # after a lost message, it could answer for the wrong space
             return None
 
 

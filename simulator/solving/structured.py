@@ -134,7 +134,7 @@ class Structured:
 
     def translated(self, other: "Structured", point: Point) -> Point | None:
         """One point of another program, as nearly as this one has it. What is new is slack."""
-        if other is self:
+        if self.cones.is_like(other.cones):  # even if it was built anew, which depends on a cache
             return point
         if not np.array_equal(self.hinged, other.hinged):
             return None

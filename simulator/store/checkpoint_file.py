@@ -45,7 +45,7 @@ class Index:
     events: int
     notes: dict[str, str]
     arrays: dict[str, tuple[str, tuple[int, ...], int, int]]  # type, shape, bytes and checksum
-    derived: list[str]  # the series that are left out, since they follow from the draws
+    derived: list[str] = field(default_factory=list)  # left out, since they follow from the draws
 
     @cached_property
     def step_bytes(self) -> int:

@@ -21,6 +21,7 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 
 from simulator.errors import FORCE, RESUME, DpopfError, InputError
+from simulator.progress import shown
 from simulator.store.atomic import replacing, stamp, sync_folder
 from simulator.store.checkpoint_file import (
     DRAWN,
@@ -248,7 +249,7 @@ class Checkpoints:
 
     def _add_saved(self, draft: Draft) -> None:
         observing = None
-        for part in self.saved():
+        for part in shown(self.saved(), "reading saved steps"):
             series = {path: values for path, values in self.read(part.first) if path in SERIES}
             if part.derived:
                 observing = observing or Observing(self._header_bytes)

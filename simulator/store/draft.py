@@ -1,9 +1,9 @@
 """A run file in the making, which a thread of its own fills while its caller goes on."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,15 +52,18 @@ class Draft:
 
     def _begin(self, header: bytes) -> None:
         self._sink = self._opened.enter_context(Sink(self.path, "w+"))
-        self._sink.write(header)
-        self._assembly = Assembly(self._opened.enter_context(hdf5_on(self._sink)), self.steps)
+        with self._checked():
+            self._sink.write(header)
+            self._assembly = Assembly(self._opened.enter_context(hdf5_on(self._sink)), self.steps)
 
     def _after_the_last(self, task: Callable[[], Any]) -> None:
-        def checked() -> None:
-            try:
-                task()
-            finally:
-                self._sink.check()
-
         self.wait()
-        self._last = self._thread.submit(checked)
+        self._last = self._thread.submit(self._checked()(task))
+
+    @contextmanager
+    def _checked(self) -> Iterator[None]:
+        """A failure to write is the cause of whatever else HDF5 then raises."""
+        try:
+            yield
+        finally:
+            self._sink.check()

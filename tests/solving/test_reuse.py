@@ -178,3 +178,12 @@ def test_a_second_process_changes_no_bit_and_may_die(monkeypatch):
     shared = mechanism(feeder).plan(inputs)
     assert answered[1] and answered[2] is None
     assert np.array_equal(shared.output, alone.output) and np.array_equal(shared.gap, alone.gap)
+
+
+def test_a_plan_does_not_depend_on_which_programs_are_still_kept(monkeypatch):
+    """The helper process keeps other programs than a second lane in this one does."""
+    feeder = random_feeder(10, 0, congested=True)
+    inputs, chosen = np.hstack(varied_loads(feeder, 60, 0)), mechanism(feeder)
+    kept = chosen.plan(inputs)
+    monkeypatch.setattr(chosen.solver, "_programs", chosen.solver._programs.__wrapped__)
+    assert kept.solves > 5 and np.array_equal(chosen.plan(inputs).output, kept.output)

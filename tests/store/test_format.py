@@ -136,6 +136,7 @@ def test_chunks_hold_the_steps_however_they_were_saved(tmp_path, lengths):
     def series(first, stop):
         found = {"observed/voltage": values, "ledger/sigma": steady, "steps/cost": values[:, 0]}
         found |= {"truth/plan/voltage_std": values} if stop == 5_000 else {}
+        found |= {"truth/draw_p": values} if first == 0 or stop == 5_000 else {}
         return {path: whole[first:stop] for path, whole in found.items()}
 
     path = assembled(tmp_path / "run.h5", lengths, series, str(tmp_path / "wide.csv"))
@@ -145,6 +146,8 @@ def test_chunks_hold_the_steps_however_they_were_saved(tmp_path, lengths):
             assert file[name][()].tobytes() == series(0, 5_000)[name].tobytes()
         late = np.arange(5_000)[:, None] >= 5_000 - lengths[-1]
         assert np.array_equal(file["truth/plan/voltage_std"], values * late)
+        early = np.arange(5_000)[:, None] < lengths[0]
+        assert np.array_equal(file["truth/draw_p"], values * (early | late))
 
 
 def test_what_a_stretch_hands_on_comes_back_and_stays_out_of_the_file(tmp_path):

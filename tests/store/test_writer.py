@@ -11,6 +11,7 @@ from filelock import FileLock
 import simulator
 from simulator import InputError
 from simulator.store import atomic
+from simulator.store.assembly import Assembly
 from simulator.store.checkpoints import Checkpoints
 from tests.store.support import break_off, contents, finish, names, posix, short
 
@@ -187,3 +188,25 @@ def test_a_folder_that_goes_while_it_is_made_is_not_in_the_way(tmp_path, monkeyp
     folder = tmp_path / "locked"
     with pytest.raises(InputError, match="another process"), atomic.only_writer(folder, folder):
         pass
+
+
+def test_a_whole_run_is_not_read_back_and_a_draft_that_fails_is_made_anew(tmp_path, monkeypatch):
+    add, read, added, prefixes = Assembly.add, Checkpoints.read, [], []
+
+    def failing_once(assembly, steps, series):
+        added.append(steps)
+        if len(added) == 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        add(assembly, steps, series)
+
+    def noted(checkpoints, first, prefix=""):
+        prefixes.append(prefix)
+        return read(checkpoints, first, prefix)
+
+    monkeypatch.setattr(Assembly, "add", failing_once)
+    monkeypatch.setattr(Checkpoints, "read", noted)
+    whole = contents(finish(short(), tmp_path / "whole.h5"))
+    assert len(added) == 3 and "" not in prefixes
+    assert contents(finish(short(), tmp_path / "run.h5")) == whole
+    assert len(added) == 8 and prefixes.count("") == 3
+    assert names(tmp_path) == ["run.h5", "whole.h5"]
