@@ -10,6 +10,8 @@ Steps are taken in order, so a plan depends only on the inputs of its own step a
 Nothing outlives a batch but the Memory that its caller hands in.
 """
 
+import weakref
+
 import numpy as np
 
 from simulator.arrays import Floats, Ints
@@ -195,7 +197,8 @@ class _Mixing:
     """
 
     def __init__(self, batch: _Reuse, memory: Memory) -> None:
-        self.batch, self.limits, self.ders = batch, batch.limits, len(batch.limits.ders)
+        self.batch: _Reuse = weakref.proxy(batch)  # a cycle would keep every batch's arrays alive
+        self.limits, self.ders = batch.limits, len(batch.limits.ders)
         self.dollars = self.limits.unit * self.limits.cost_scale
         self.policies = list(memory.policies)
         self.last_used = {policy: k - len(self.policies) for k, policy in enumerate(self.policies)}

@@ -1,5 +1,6 @@
 """The fast path against plain solves of the whole program."""
 
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -187,3 +188,16 @@ def test_a_plan_does_not_depend_on_which_programs_are_still_kept(monkeypatch):
     kept = chosen.plan(inputs)
     monkeypatch.setattr(chosen.solver, "_programs", chosen.solver._programs.__wrapped__)
     assert kept.solves > 5 and np.array_equal(chosen.plan(inputs).output, kept.output)
+
+
+def test_a_batch_leaves_nothing_for_the_collector():
+    """The command collects seldom, so ten years would hold the arrays of all their batches."""
+    feeder = random_feeder(10, 0, congested=True)
+    inputs, chosen = np.hstack(varied_loads(feeder, 30, 0)), mechanism(feeder)
+    gc.collect()
+    gc.disable()
+    try:
+        chosen.plan(inputs)
+        assert not [item for item in gc.get_objects() if type(item) is reuse._Reuse]
+    finally:
+        gc.enable()
