@@ -27,6 +27,13 @@ def pytest_configure(config):
         compileall.compile_dir(Path(simulator.__file__).parent, quiet=2)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers(config):
+    """One more than there are cores, since workers often wait for a disk or another process."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores + 1
+
+
 def pytest_collection_finish():
     gc.freeze()
 

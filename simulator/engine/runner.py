@@ -102,7 +102,7 @@ def write_run(
         if earlier and earlier.finished:
             return
         _check_runnable(study, path)
-        checkpoints.kept = kept_series(study)
+        checkpoints.kept, checkpoints.progress = kept_series(study), progress
         fresh = earlier is None or not checkpoints.saved()
         # One thread: the matrices are small, and sums then round the same way on any machine.
         with threadpool_limits(1), second_core(study.axis.steps):

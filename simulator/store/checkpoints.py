@@ -21,7 +21,7 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 
 from simulator.errors import FORCE, RESUME, DpopfError, InputError
-from simulator.progress import shown
+from simulator.progress import bar
 from simulator.store.atomic import replacing, stamp, sync_folder
 from simulator.store.checkpoint_file import (
     DRAWN,
@@ -56,6 +56,7 @@ class Checkpoints:
         self.header = self.folder / "header.h5"
         self.may_replace: list[int] | None = None  # the stamp of the file that `force` gave up
         self.kept = kept_paths(["all"], ac=False)
+        self.progress: bool | None = None  # whether to show a bar; None is only on a terminal
         self._scratch = self.folder / "writing.tmp"
         self._draft: Draft | None = None  # if there is one, it holds every saved step
         self._draft_path = self.folder / "draft.tmp"
@@ -248,13 +249,17 @@ class Checkpoints:
         return Draft(self._draft_path, self._header_bytes, steps, complete=True)
 
     def _add_saved(self, draft: Draft) -> None:
+        if not self.saved():
+            return
         observing = None
-        for part in shown(self.saved(), "reading saved steps"):
-            series = {path: values for path, values in self.read(part.first) if path in SERIES}
-            if part.derived:
-                observing = observing or Observing(self._header_bytes)
-                series |= observing.series(part.derived, self._named(part.first, DRAWN))
-            draft.add(part.steps, series)
+        with bar("reading saved steps", self.steps, show=self.progress) as advance:
+            for part in self.saved():
+                series = {path: values for path, values in self.read(part.first) if path in SERIES}
+                if part.derived:
+                    observing = observing or Observing(self._header_bytes)
+                    series |= observing.series(part.derived, self._named(part.first, DRAWN))
+                draft.add(part.steps, series)
+                advance(part.first + part.steps)
 
     def _finish(self, draft: Draft) -> None:
         saved = self.saved()

@@ -93,6 +93,13 @@ def test_saved_steps_are_not_simulated_again(tmp_path, monkeypatch):
     assert firsts == [8]
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_reading_saved_steps_back_shows_a_bar_if_asked(tmp_path, capsys, progress):
+    break_off(short(), tmp_path / "run.h5", 2)
+    finish(short(), tmp_path / "run.h5", resume=True, progress=progress)
+    assert ("reading saved steps   0%" in capsys.readouterr().err) == progress
+
+
 def test_a_run_with_no_seed_keeps_the_one_that_it_drew(tmp_path):
     path = tmp_path / "run.h5"
     break_off(short(seed=None), path, 1)
