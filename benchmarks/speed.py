@@ -45,8 +45,8 @@ def congested() -> None:
 def erratic_cases() -> Iterator[tuple[str, Feeder, pd.DataFrame]]:
     """The hardest case for reuse: a month of loads, in MW, in which no step resembles another.
 
-    Of 32 random feeders of 12 nodes, release 0.2.0 was slowest on the first here. The second is an
-    ordinary one.
+    Of 32 random feeders of 12 nodes, the first here is among those on which release 0.2.0 was
+    slowest. The second is a middling one.
     """
     times = pd.date_range("2016-01-01", periods=2_880, freq="15min")
     cases = [(f"congested {k}", feeder, 0.5) for k, feeder in enumerate(_congested_feeders())]

@@ -25,7 +25,7 @@ from simulator.solving.outcome import Cut, Outcome, PolicyPlans
 from simulator.solving.policy import Mixtures, Policy
 from simulator.solving.second_core import SecondCore, second_core
 
-_POLICIES = 160  # more of them slow the LP more than they save in conic solves
+_POLICIES = 96  # more of them slow the LP more than they save in conic solves
 _WAVE = 4_000  # steps times cones and noises, that make a solve worth its overhead
 _LONG_WAVE = 20_000  # the same, while no step is to be reused; more would not fit the cache
 _TURN = 16  # steps in a row that one lane takes, so that each starts near the one before
@@ -116,7 +116,7 @@ class _Reuse:
 
     def _earn(self, steps: int) -> None:
         """Credit the LP with steps that needed no solve. Later ones must not steer this one."""
-        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.2), 0.6)
+        worth = 4.0 if self.solver.space.stiff else min(max(self.lane.size / _LP_SIZE, 0.3), 0.6)
         self.credit = min(self.credit + worth * steps, 4 * _CREDIT)
         if self.credit > 2 * _CREDIT:
             self.pause = _PAUSES[0]
