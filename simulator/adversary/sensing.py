@@ -57,14 +57,9 @@ def read_batches(run: Run, observer: Observer, states: States, seed: int) -> Ite
     return (read(first, stop) for first, stop in run.blocks())
 
 
-def measured(state: GridState) -> tuple[Floats, Floats, Floats]:
-    """The lines' flows and the voltages, as a run stores them."""
-    return state.flow_p[:, 1:], state.flow_q[:, 1:], state.voltage
-
-
 def read_state(grid: GridModel, observer: Observer, drawn_p: Floats, drawn_q: Floats) -> Floats:
     """Noiseless readings of the linear model when each node draws this much, (step, node)."""
-    return observer.read(grid.feeder, *measured(grid.state(drawn_p, drawn_q)))
+    return observer.read(grid.feeder, *grid.state(drawn_p, drawn_q).measured())
 
 
 def linear_form(observer: Observer, readings: Floats) -> Floats:

@@ -26,6 +26,10 @@ class GridState:
         squared = np.maximum(self.squared_voltage, 0.0)
         return np.sqrt(squared, out=squared)
 
+    def measured(self) -> tuple[Floats, Floats, Floats]:
+        """The lines' flows and the voltages, as a run stores them."""
+        return self.flow_p[:, 1:], self.flow_q[:, 1:], self.voltage
+
 
 class GridModel(Protocol):
     """Flows and squared voltages, affine in the power drawn at each node, (step, node)."""

@@ -125,8 +125,10 @@ class _Planner:
         self.tie_break[limits.solar] *= -1
 
     def plan(self) -> Plans:
-        together = _CHECKED_TOGETHER if len(self.rows.index) else 1
-        if not len(self.rows.index):
+        if len(self.rows.index):
+            together = _CHECKED_TOGETHER
+        else:
+            together = 1
             self._settle_unconstrained()
         unchecked = np.zeros(0, dtype=int)
         for steps, starts in self._waves():

@@ -92,7 +92,8 @@ class _Chunker:
                 self.flush()
                 self._first = step - row
             part, values = values[: self._rows - row], values[self._rows - row :]
-            self._buffer[self._filled : row], self._filled = 0, row + len(part)
+            self._buffer[self._filled : row] = 0
+            self._filled = row + len(part)
             self._buffer[row : self._filled, : self._width] = part
             step += len(part)
 

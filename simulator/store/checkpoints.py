@@ -242,7 +242,7 @@ class Checkpoints:
                 self._draft = self._new_draft(self.steps)
                 self._add_saved(self._draft)
             self._finish(self._draft)
-            self._deliver(self.output)
+            self._deliver()
 
     def _new_draft(self, steps: int) -> Draft:
         self.saved()  # which reads the header of a run that is resumed
@@ -267,7 +267,8 @@ class Checkpoints:
         notes = {k: v for part in reversed(saved) for k, v in part.notes.items()}
         draft.finish(sum(part.events for part in saved), events, notes)
 
-    def _deliver(self, target: Path) -> None:
+    def _deliver(self) -> None:
+        target = self.output
         if stamp(target) not in (None, self.may_replace):
             raise InputError(
                 f"another file was put at {target} during the run. Move it away and add "

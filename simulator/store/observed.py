@@ -17,11 +17,8 @@ from simulator.store.network import read_feeder
 
 
 def observed_series(state: GridState) -> Arrays:
-    return {
-        "observed/flow_p": state.flow_p[:, 1:],
-        "observed/flow_q": state.flow_q[:, 1:],
-        "observed/voltage": state.voltage,
-    }
+    flow_p, flow_q, voltage = state.measured()
+    return {"observed/flow_p": flow_p, "observed/flow_q": flow_q, "observed/voltage": voltage}
 
 
 class Observing:

@@ -15,7 +15,7 @@ from scipy.linalg import lstsq
 from simulator.adversary.attacks.unmasking import Unmasked, unmask
 from simulator.adversary.observers import sensor_distances
 from simulator.adversary.replica import Replica, affordable, can_replay, fresh_normals
-from simulator.adversary.sensing import linear_form, measured, read_state, sensitivities
+from simulator.adversary.sensing import linear_form, read_state, sensitivities
 from simulator.adversary.view import View, through, unprotected
 from simulator.arrays import Bools, Floats, Ints
 from simulator.grid.ac import ac_flow
@@ -320,7 +320,7 @@ class _Model:
             flow = ac_flow(feeder, drawn_p, drawn_q)
             state = flow.flow_p, flow.flow_q, flow.voltage
         elif feeder.network and feeder.network.regulators:
-            state = measured(self.grid.settled(drawn_p, drawn_q))
+            state = self.grid.settled(drawn_p, drawn_q).measured()
         else:
             return 0.0
         real = linear_form(observer, observer.read(feeder, *state))

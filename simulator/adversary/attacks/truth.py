@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simulator.accounting.run import Run
-from simulator.adversary.sensing import States, measured
+from simulator.adversary.sensing import States
 from simulator.arrays import Bools, Floats, Ints
 from simulator.errors import InputError, listing, suggest
 from simulator.grid.physics import grid_model
@@ -125,7 +125,7 @@ def nonprivate_states(run: Run, ac: bool) -> States:
 
             flow = ac_flow(feeder, drawn_p, drawn_q)
             return flow.flow_p, flow.flow_q, flow.voltage
-        return measured(grid.settled(drawn_p, drawn_q))
+        return grid.settled(drawn_p, drawn_q).measured()
 
     return states
 

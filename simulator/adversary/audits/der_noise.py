@@ -24,7 +24,6 @@ from simulator.adversary.audits.trials import Trials
 from simulator.adversary.likelihood import SHIFTS, Distinguisher, rounding, spectral_weights
 from simulator.adversary.observers import resolve_observer
 from simulator.adversary.replica import affordable
-from simulator.adversary.sensing import measured
 from simulator.arrays import Floats
 from simulator.errors import InputError
 from simulator.grid.physics import grid_model
@@ -205,7 +204,7 @@ class _Windows:
             load_p, load_q = batch.gross_p + signs * change_p, batch.load_q + signs * change_q
             histories.append(replace(batch, gross_p=load_p, load_q=load_q))
         state = self.trials.many(histories, seeds).dispatched.state
-        readings = observer.read(self.request.study.feeder, *measured(state))
+        readings = observer.read(self.request.study.feeder, *state.measured())
         readings = readings.reshape(len(seeds), len(batch), len(names), -1)
         if observer.noise.any():
             readings += observer.noise * self.request.rng.standard_normal(readings[:, :, :1].shape)

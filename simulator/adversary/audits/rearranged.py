@@ -25,7 +25,6 @@ from simulator.adversary.audits.result import (
     Reshaping,
     TwinHistories,
 )
-from simulator.adversary.sensing import measured
 from simulator.arrays import Bools, Floats, Ints
 from simulator.batteries.physics import follow
 from simulator.batteries.rule import Fleet
@@ -165,7 +164,7 @@ class _Twins:
             self.pipeline.commit(results, results.steps)
             memories[history] = self.pipeline.memory()
             done(len(batch))
-            readings = request.observer.read(study.feeder, *measured(results.dispatched.state))
+            readings = request.observer.read(study.feeder, *results.dispatched.state.measured())
             return results, readings.copy().view(np.int64)
 
         for batch, groups in self._batches(appliance):
